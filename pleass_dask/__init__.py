@@ -1,0 +1,16 @@
+"""Partial least squares for sparse longitudinal data (PLEASS), on Dask and xarray."""
+
+from pleass_dask import datasets
+from pleass_dask.accessor import PleassAccessor
+from pleass_dask.cohort.constructors import from_dataframe, from_dense, from_lists
+from pleass_dask.cohort.simulation import simulate, true_beta
+from pleass_dask.cohort.store import open_cohort
+from pleass_dask.errors import ConvergenceWarning, DataWarning, InputError, StoreError
+from pleass_dask.fitting import fit
+from pleass_dask.model import Model, load_model
+from pleass_dask.smoothers.face import Face
+from pleass_dask.smoothers.given import Surfaces
+from pleass_dask.smoothers.likelihood import Likelihood
+from pleass_dask.smoothers.local_linear import LocalLinear
+
+__version__ = "0.1.0"

@@ -1,0 +1,69 @@
+"""`dataset.pleass`: what can be done with a cohort, or with a model's results."""
+
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+import xarray as xr
+
+from pleass_dask import results, summaries
+from pleass_dask.cohort import partitions, store, subsets
+from pleass_dask.fitting import fit
+from pleass_dask.model import Model
+from pleass_dask.storage.places import Options, Path
+from pleass_dask.storage.store import write_store
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@xr.register_dataset_accessor("pleass")  # type: ignore[no-untyped-call]
+class PleassAccessor:
+    """Available as `.pleass` on every `xarray.Dataset` once the package is imported."""
+
+    def __init__(self, dataset: xr.Dataset) -> None:
+        self._dataset = dataset
+
+    def partition(self, n_partitions: int | None = None) -> xr.Dataset:
+        """The cohort, lazy, in partitions of whole subjects with about equally many visits.
+
+        By default the setting `pleass.partition-size` decides their number.
+        """
+        return partitions.partition(self._dataset, n_partitions)
+
+    def subset(self, mask_or_positions: Any) -> xr.Dataset:
+        """The subjects that a mask, positions or a slice picks, with their visits."""
+        return subsets.subset(self._dataset, mask_or_positions)
+
+    def fit(self, *args: Any, **kwargs: Any) -> Model:
+        """Fit a model. The arguments are those of `pleass_dask.fit`."""
+        return fit(self._dataset, *args, **kwargs)
+
+    def summary(self) -> summaries.Summary:
+        """The cohort's sizes, and each variable's range and missing values, in one pass."""
+        return summaries.of_cohort(self._dataset)
+
+    def plot(self, value: str | None = None) -> "Figure":
+        """Some subjects' trajectories, beside the pairs of times that are seen together."""
+        from pleass_dask.plots import cohort_overview
+
+        return cohort_overview(self._dataset, value)
+
+    def to_zarr(
+        self, path: Path, overwrite: bool = False, *, storage_options: Options = None
+    ) -> None:
+        """Store a cohort or results, in a folder or at an fsspec URL: whole, or not at all."""
+        if "obs" in self._dataset.dims:
+            store.write_cohort(self._dataset, path, overwrite, storage_options)
+        else:
+            write_store(self._dataset, "scores", path, overwrite, storage_options)
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """The variables that have one value per subject, as a pandas table indexed by id."""
+        return results.to_dataframe(self._dataset)
+
+    def write(self, path: Path, overwrite: bool = False, *, storage_options: Options = None) -> None:
+        """Stream results to `.csv`, `.csv.gz`, `.tsv`, `.parquet` or `.zarr`: whole, or not at all.
+
+        In text files, an id that a spreadsheet would run as a formula gets a leading apostrophe.
+        """
+        results.write(self._dataset, path, overwrite, storage_options)

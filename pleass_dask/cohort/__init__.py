@@ -1,0 +1,1 @@
+"""The ragged cohort: its schema, partitions, constructors and store."""

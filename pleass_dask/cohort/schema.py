@@ -1,0 +1,171 @@
+"""The cohort's layout: the CF conventions' contiguous ragged array, with roles in attributes."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pleass_dask import graphs, limits
+from pleass_dask.cohort.clock import Clock
+from pleass_dask.errors import InputError, listing
+from pleass_dask.kernels.jit import Array
+
+ROW_NUMBER = "row_number"
+"""Each subject's place in the cohort. It shows when `subject` was reordered without `obs`."""
+RESERVED = ("subject", "obs", "time", "rowsize", ROW_NUMBER)
+
+Names = str | Iterable[str] | None
+
+
+def as_names(names: Names) -> tuple[str, ...]:
+    """No name, one, or several, as a tuple.
+
+    >>> as_names("age"), as_names(None)
+    (('age',), ())
+    """
+    if names is None:
+        return ()
+    return tuple(names) if isinstance(names, Iterable) and not isinstance(names, str) else (names,)
+
+
+@dataclass(frozen=True)
+class Roles:
+    """What each of the user's columns is for."""
+
+    subject: str = "subject"
+    time: str = "time"
+    values: tuple[str, ...] = ("value",)
+    responses: tuple[str, ...] = ()
+    covariates: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, cohort: xr.Dataset) -> "Roles":
+        """The roles of a cohort's variables. Without attributes, those on `obs` are values."""
+
+        def present(role: str) -> tuple[str, ...]:
+            return tuple(n for n in as_names(cohort.attrs.get(f"pleass_{role}")) if n in cohort)
+
+        on_obs = [str(n) for n, v in cohort.data_vars.items() if v.dims == ("obs",) and n != "time"]
+        return cls(
+            cohort.attrs.get("pleass_subject", "subject"),
+            cohort.attrs.get("pleass_time", "time"),
+            present("values") or tuple(on_obs),
+            present("responses"),
+            present("covariates"),
+        )
+
+    @property
+    def per_subject(self) -> tuple[str, ...]:
+        """The responses and covariates."""
+        return tuple(dict.fromkeys(self.responses + self.covariates))
+
+    def attrs(self) -> dict[str, Any]:
+        """The roles as attributes of a dataset."""
+        return {
+            f"pleass_{role}": list(names) if isinstance(names, tuple) else names
+            for role, names in vars(self).items()
+        }
+
+
+def assemble(arrays: Mapping[str, Any], roles: Roles, clock: Clock) -> xr.Dataset:
+    """Label flat arrays, in memory or in subject-aligned chunks, as a cohort."""
+    variables = {
+        name: xr.Variable("obs" if name in ("time", *roles.values) else "subject", data)
+        for name, data in arrays.items()
+    }
+    variables["rowsize"].attrs["sample_dimension"] = "obs"
+    variables["time"].attrs |= clock.attrs()
+    ids = variables.pop("subject")
+    ids.attrs["cf_role"] = "timeseries_id"
+    attrs = {"Conventions": "CF-1.11", "featureType": "timeSeries", **roles.attrs()}
+    return renumber(xr.Dataset(variables, subject_coordinate(ids), attrs))
+
+
+def subject_coordinate(ids: xr.Variable) -> xr.Coordinates:
+    """The ids as a coordinate: indexed when in memory, and otherwise left lazy."""
+    return xr.Coordinates({"subject": ids}, indexes={} if ids.chunks else None)
+
+
+def renumber(cohort: xr.Dataset) -> xr.Dataset:
+    """Vouch for a cohort's present order of subjects, and for its chunks."""
+    chunks = cohort["rowsize"].chunks
+    numbers = graphs.row_numbers(chunks[0]) if chunks else np.arange(cohort.sizes["subject"])
+    return mark_aligned(cohort.assign_coords({ROW_NUMBER: ("subject", numbers)}))
+
+
+def mark_aligned(cohort: xr.Dataset) -> xr.Dataset:
+    """Note that the chunks of `rowsize` and `time` hold the same subjects."""
+    cohort = cohort.copy()
+    cohort.variables["rowsize"].encoding = {"pleass_partitions": _chunks(cohort)}
+    return cohort
+
+
+def is_aligned(cohort: xr.Dataset) -> bool:
+    """Whether the chunks are still the ones that were noted as aligned."""
+    noted = cohort.variables["rowsize"].encoding.get("pleass_partitions")
+    return noted == _chunks(cohort) and all(noted)
+
+
+def _chunks(cohort: xr.Dataset) -> tuple[Any, Any]:
+    return cohort.variables["rowsize"].chunks, cohort.variables["time"].chunks
+
+
+def is_lazy(dataset: xr.Dataset) -> bool:
+    """Whether any variable is a Dask array."""
+    return any(variable.chunks is not None for variable in dataset.variables.values())
+
+
+def check_layout(cohort: object) -> None:
+    """Refuse what is not a cohort, as far as that shows without reading data."""
+    if not isinstance(cohort, xr.Dataset):
+        raise InputError(
+            f"Expected a cohort (an xarray Dataset), not a {type(cohort).__name__}. "
+            "Make one with from_dataframe, read_table, from_lists, from_dense or open_cohort."
+        )
+    check_variable(cohort, "rowsize", "subject", "iu")
+    check_variable(cohort, "time", "obs", "iuf")
+
+
+def check_variable(cohort: xr.Dataset, name: str, dim: str, kinds: str = "biufOUT") -> None:
+    """Refuse a variable that is absent, on another dimension, or of another kind."""
+    if name not in cohort.variables:
+        raise InputError(f"The cohort has no variable {name!r}. It has {listing(cohort.variables)}.")
+    variable = cohort.variables[name]
+    if variable.dims != (dim,):
+        raise InputError(f"{name!r} must lie along {dim!r} alone, not along {variable.dims}.")
+    if getattr(variable.dtype, "kind", "O") not in kinds:
+        wanted = {"iu": "whole numbers", "biufOUT": "numbers or text"}.get(kinds, "numeric")
+        raise InputError(f"{name!r} must be {wanted}, not of the type {variable.dtype}.")
+
+
+def check_row_sizes(rowsize: Array, n_obs: int | None = None) -> None:
+    """Refuse row sizes that are negative, past the limit, or do not add up to `n_obs`."""
+    if rowsize.min(initial=0) < 0:
+        raise InputError("The row sizes ('rowsize') include a negative number.")
+    if rowsize.max(initial=0) > limits.VISITS_PER_SUBJECT:
+        raise InputError(
+            f"One subject has {rowsize.max():,} visits, past the limit of "
+            f"{limits.VISITS_PER_SUBJECT:,}. Is the right column used as the subject?"
+        )
+    if n_obs is not None:
+        check_total(int(rowsize.sum()), n_obs)
+
+
+def check_total(total: int, n_obs: int) -> None:
+    """Refuse row sizes whose sum is not the number of observations."""
+    if total != n_obs:
+        raise InputError(
+            f"The row sizes ('rowsize') add up to {total:,}, but there are {n_obs:,} observations. "
+            "isel, sel and where cut one dimension only; cohort.pleass.subset(...) cuts both."
+        )
+
+
+def check_order(found: Array, expected: Array) -> None:
+    """Refuse subjects that were moved without their visits."""
+    if not np.array_equal(found, expected):
+        raise InputError(
+            "The subjects were reordered without their visits, as isel and sortby do. Use "
+            f"cohort.pleass.subset(...). If you moved both yourself, drop {ROW_NUMBER!r}."
+        )

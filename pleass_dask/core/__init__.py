@@ -1,0 +1,1 @@
+"""The small NumPy values that smoothers and regression share."""

@@ -1,0 +1,99 @@
+"""A covariance on the grid, its eigenfunctions, and prediction from noisy visits."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pleass_dask.core.batch import Batch
+from pleass_dask.kernels.jit import Array
+from pleass_dask.kernels.solves import best_linear_prediction
+
+# Eigenvalues below this share of the first are rounding error.
+_RANK_TOLERANCE = 1e-12
+# The noise is at least this share of the curves' variance, which keeps the solves well posed.
+LEAST_NOISE = 1e-9
+
+
+def trapezoid_weights(size: int, span: float = 1.0) -> Array:
+    """The weights that integrate over `size` equally spaced nodes.
+
+    >>> trapezoid_weights(3).tolist()
+    [0.25, 0.5, 0.25]
+    """
+    weights = np.full(size, span / (size - 1))
+    weights[[0, -1]] /= 2
+    return weights
+
+
+def interpolate(table: Array, position: Array) -> Array:
+    """The rows of `table` at positions in grid steps, by straight lines."""
+    left = np.minimum(position.astype(int), len(table) - 2)
+    share = (position - left).reshape(-1, *[1] * (table.ndim - 1))
+    result: Array = table[left] * (1 - share) + table[left + 1] * share
+    return result
+
+
+@dataclass(frozen=True)
+class Process:
+    """A positive semi-definite covariance (the paper's v_A), held as its eigendecomposition."""
+
+    eigenvalues: Array
+    eigenfunctions: Array
+    """(node, eigenvalue), orthonormal under `weights`."""
+    weights: Array
+
+    @classmethod
+    def from_covariance(cls, covariance: Array) -> "Process":
+        """Clip the negative eigenvalues of a surface on the unit square."""
+        weights = trapezoid_weights(len(covariance))
+        root = np.sqrt(weights)[:, None]
+        values, vectors = np.linalg.eigh(root * (covariance + covariance.T) / 2 * root.T)
+        values, vectors = values[::-1], vectors[:, ::-1]
+        # A surface with no positive part still needs one direction, of negligible variance.
+        values = np.maximum(values, np.eye(1, len(values))[0] * 1e-14)
+        kept = values > _RANK_TOLERANCE * values[0]
+        functions = vectors[:, kept] / root
+        # A lopsided ramp fixes the signs, for odd functions too.
+        ramp = weights * np.exp(np.linspace(0, 2, len(weights)))
+        return cls(values[kept], functions * np.where(ramp @ functions < 0, -1, 1), weights)
+
+    @cached_property
+    def factor(self) -> Array:
+        """(node, eigenvalue), with `factor @ factor.T` the covariance."""
+        return np.ascontiguousarray(self.eigenfunctions * np.sqrt(self.eigenvalues))
+
+    @cached_property
+    def covariance(self) -> Array:
+        """The covariance at each pair of nodes."""
+        return self.factor @ self.factor.T
+
+    @property
+    def variance(self) -> float:
+        """The variance of a curve, averaged over time."""
+        return float(self.eigenvalues.sum() / self.weights.sum())
+
+    def loadings(self, functions: Array) -> Array:
+        """Write the integral of a curve times each column in terms of its standard scores."""
+        result: Array = self.factor.T @ (self.weights[:, None] * functions)
+        return result
+
+    def count_explaining(self, fraction: float) -> int:
+        """The fewest eigenfunctions that hold this fraction of the variance."""
+        explained = np.cumsum(self.eigenvalues) / self.eigenvalues.sum()
+        return min(int(np.searchsorted(explained, fraction - 1e-12)) + 1, len(explained))
+
+    def predict(
+        self, residuals: Batch, noise: float, loadings: Array
+    ) -> tuple[Array, Array, float]:
+        """The BLUP of `scores @ loadings`, its error variance, and the visits' deviance."""
+        return best_linear_prediction(
+            residuals.starts,
+            residuals.position,
+            residuals.value,
+            self.covariance,
+            self.factor,
+            max(float(noise), LEAST_NOISE * self.variance),
+            loadings,
+            self.factor @ loadings,
+        )

@@ -1,0 +1,98 @@
+"""The cohort as the numerical layers see it: a way to sum over it, and a bounded sample."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol, TypeVar
+
+import numpy as np
+
+from pleass_dask.core.batch import Batch
+from pleass_dask.core.statistic import Statistic
+from pleass_dask.errors import InputError, listing
+from pleass_dask.kernels.jit import Array
+
+S = TypeVar("S", bound=Statistic)
+
+
+class Reduce(Protocol):
+    """One pass over the data: the sum of `statistic` over all batches."""
+
+    def __call__(self, name: str, statistic: Callable[[Batch], S]) -> S: ...
+
+
+@dataclass(frozen=True)
+class Units:
+    """A fit works on the unit interval, with each variable less a centre and over a scale."""
+
+    first: float
+    last: float
+    value_centre: float
+    value_scale: float
+    scalar_centre: Array
+    scalar_scale: Array
+
+    @property
+    def span(self) -> float:
+        """The length of the domain."""
+        return self.last - self.first
+
+
+@dataclass(frozen=True)
+class Study:
+    """The subjects of one fit.
+
+    A group is what cross-validation leaves out: a fold, or one subject under leave-one-out.
+    Bandwidths and penalties are always tuned on the folds.
+    """
+
+    reduce: Reduce
+    sample: Batch
+    n_subjects: int
+    n_folds: int
+    leave_one_out: bool
+    grid_size: int
+    covariates: tuple[str, ...]
+    least_components: int
+    units: Units
+
+    @property
+    def n_given(self) -> int:
+        """The number of scalars before the response: the constant and the covariates."""
+        return 1 + len(self.covariates)
+
+    @property
+    def sample_is_all(self) -> bool:
+        """Whether the sample holds every subject."""
+        return len(self.sample) == self.n_subjects
+
+    @property
+    def n_groups(self) -> int:
+        """The number of refits in cross-validation."""
+        return self.n_subjects if self.leave_one_out else self.n_folds
+
+    def members(self, group: int) -> Array:
+        """The rows of the sample in a group."""
+        return np.array([group]) if self.leave_one_out else self.sample.rows(group)
+
+    def sample_without(self, group: int) -> Batch:
+        """The sample, less a group."""
+        return self.sample.take(np.delete(np.arange(len(self.sample)), self.members(group)))
+
+    def share(self, group: int, by_fold: S, statistic: Callable[[Batch], S]) -> S:
+        """A group's part of `by_fold`, which is the sum of `statistic` over the cohort."""
+        if self.leave_one_out:
+            return statistic(self.sample.take(self.members(group))).total()
+        return by_fold.fold(group)
+
+    def check_covariates(self, gram: Array) -> None:
+        """Refuse a covariate that the ones before it determine."""
+        for last in range(2, self.n_given):
+            weights = np.linalg.solve(gram[:last, :last], gram[:last, last])
+            left = gram[last, last] - weights @ gram[:last, last]
+            if left <= 1e-9 * gram[last, last]:
+                size = np.abs(weights[1:]) * np.sqrt(np.diag(gram)[1:last] / gram[last, last])
+                others = [self.covariates[i] for i in np.flatnonzero(size > 1e-3)]
+                raise InputError(
+                    f"The covariate {self.covariates[last - 1]!r} is collinear with "
+                    f"{listing(others)}, so their effects cannot be told apart. Leave one out."
+                )

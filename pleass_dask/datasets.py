@@ -1,0 +1,33 @@
+"""The data shipped with the package.
+
+It comes from the Mayo Clinic trial in primary biliary cholangitis (Therneau and Grambsch 2000),
+by way of R's `survival` package, under the LGPL, version 2 or later.
+"""
+
+from importlib.resources import files
+
+import pandas as pd
+
+CREDIT = (
+    "Data: the Mayo Clinic trial in primary biliary cholangitis (Therneau and Grambsch 2000), "
+    "from R's survival package (LGPL 2 or later)."
+)
+
+
+def _read(name: str) -> pd.DataFrame:
+    with files("pleass_dask").joinpath("data", name).open("rb") as file:
+        return pd.read_csv(file)
+
+
+def pbc() -> pd.DataFrame:
+    """The paper's task: 285 patients' `alk_phos` (U/L) by `id` and `day`, and their last `ast`."""
+    names = {"subject": "id", "time": "day", "value": "alk_phos", "response": "ast"}
+    return _read("pbc.csv").rename(columns=names)
+
+
+def pbcseq() -> pd.DataFrame:
+    """The whole trial: 312 patients, a row per visit.
+
+    `status` is 0 for censored, 1 for transplanted and 2 for dead, on the day `futime`.
+    """
+    return _read("pbcseq.csv")

@@ -1,0 +1,125 @@
+"""Which variables a model uses, and how a partition of them becomes numbers."""
+
+import json
+from dataclasses import asdict, dataclass
+
+import numpy as np
+import pandas as pd
+
+from pleass_dask.cohort.clock import Clock
+from pleass_dask.cohort.columns import as_text
+from pleass_dask.core.batch import Batch
+from pleass_dask.errors import InputError, listing
+from pleass_dask.graphs import Block
+from pleass_dask.kernels.jit import Array
+from pleass_dask.kernels.visits import place_visits
+
+
+def is_text(array: Array) -> bool:
+    """Whether a variable holds labels."""
+    return array.dtype.kind in "OUT"
+
+
+def factorize(array: Array) -> tuple[Array, list[str]]:
+    """Each item's place in a list of distinct labels, where "" means missing."""
+    codes, uniques = pd.factorize(array.astype(object, copy=False) if is_text(array) else array)
+    return codes, [*as_text(pd.Series(uniques)), ""]
+
+
+def finite(block: Block, name: str) -> Array:
+    """A numeric variable as floats, refusing infinity."""
+    numbers = block[name].astype(float, copy=False)
+    if np.isinf(numbers).any():
+        raise InputError(f"{name!r} holds an infinite value. Correct it, or make it NaN.")
+    return numbers
+
+
+@dataclass(frozen=True)
+class Scalar:
+    """A per-subject variable: a number, or one column for each of `levels` but the first."""
+
+    name: str
+    levels: tuple[str, ...] = ()
+
+    @property
+    def labels(self) -> list[str]:
+        """Readable names for its columns.
+
+        >>> Scalar("sex", ("f", "m")).labels
+        ['sex=m']
+        """
+        return [f"{self.name}={level}" for level in self.levels[1:]] or [self.name]
+
+    def encode(self, block: Block) -> Array:
+        """(subject, column), with NaN where the variable is missing."""
+        array = block[self.name]
+        if not self.levels:
+            if is_text(array):
+                raise InputError(f"{self.name!r} was numeric in the fit, but here it holds text.")
+            return finite(block, self.name)[:, None]
+        codes, labels = factorize(array)
+        if unseen := sorted(set(labels) - {"", *self.levels}):
+            raise InputError(
+                f"{self.name!r} has the level {listing(unseen)}, which the fit never saw. "
+                f"Its levels are {listing(self.levels)}."
+            )
+        rows = [[label == level if label else np.nan for level in self.levels[1:]] for label in labels]
+        result: Array = np.array(rows, float)[codes]
+        return result
+
+
+@dataclass(frozen=True)
+class Design:
+    """The variables, names and times of a model."""
+
+    subject: str
+    time: str
+    value: str
+    covariates: tuple[Scalar, ...]
+    response: Scalar | None
+    clock: Clock
+    domain: tuple[float, float]
+    grid_size: int
+
+    @property
+    def covariate_labels(self) -> list[str]:
+        """The names of the covariates' columns."""
+        return [label for covariate in self.covariates for label in covariate.labels]
+
+    @property
+    def time_label(self) -> str:
+        """The time's name with its unit."""
+        described = self.clock.describe()
+        return f"{self.time} ({described})" if described else self.time
+
+    def scalars(self, block: Block, with_response: bool) -> Array:
+        """(subject, scalar): a constant, the covariates' columns, and perhaps the response."""
+        wanted = [*self.covariates, *([self.response] if with_response and self.response else [])]
+        constant = np.ones((len(block["rowsize"]), 1))
+        return np.hstack([constant, *(scalar.encode(block) for scalar in wanted)])
+
+    def place(
+        self, block: Block, scalars: Array, wanted: Array, units: tuple[float, float] = (0.0, 1.0)
+    ) -> tuple[Batch, Array]:
+        """All subjects with the usable visits of those wanted, and their counts outside."""
+        time, value = (block[name].astype(float, copy=False) for name in ("time", self.value))
+        grid = self.domain, slack(self.domain), self.grid_size - 1
+        *visits, outside = place_visits(block["rowsize"], time, value, wanted, *grid, units)
+        return Batch(*visits, scalars, np.zeros(len(scalars), np.int64)), outside
+
+    def to_json(self) -> str:
+        """As stored with a model."""
+        return json.dumps(asdict(self))
+
+    @classmethod
+    def from_json(cls, text: str) -> "Design":
+        """The inverse of `to_json`."""
+        found = json.loads(text)
+        scalars = [s and Scalar(s["name"], tuple(s["levels"])) for s in (*found["covariates"], found["response"])]
+        found |= {"covariates": tuple(scalars[:-1]), "response": scalars[-1]}
+        return cls(**found | {"clock": Clock(**found["clock"]), "domain": tuple(found["domain"])})
+
+
+def slack(domain: tuple[float, float]) -> float:
+    """How far past an end of the domain a time may lie through rounding alone."""
+    return 1e-9 * (domain[1] - domain[0]) if np.isfinite(domain).all() else 0.0

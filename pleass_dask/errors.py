@@ -1,0 +1,63 @@
+"""The exceptions and warnings of the package."""
+
+import importlib
+from collections.abc import Iterable
+from types import ModuleType
+
+
+class InputError(ValueError):
+    """The data or an argument cannot be used. The message names the cause."""
+
+
+class StoreError(OSError):
+    """A store is missing, damaged, unfinished or too new, or may not be replaced."""
+
+
+class OutputExistsError(StoreError, FileExistsError):
+    """Something is already where an output should go."""
+
+
+class DataWarning(UserWarning):
+    """The result stands, but some data was left out or looks doubtful."""
+
+
+class ConvergenceWarning(DataWarning):
+    """An iterative fit stopped before it reached its optimum."""
+
+
+def listing(items: Iterable[object], most: int = 20) -> str:
+    """Quote the first items for a message. `repr` keeps control characters off the terminal."""
+    shown = [repr(item.item() if hasattr(item, "item") else item) for item in items]
+    more = f" and {len(shown) - most:,} more" if len(shown) > most else ""
+    return ", ".join(text if len(text) <= 80 else text[:77] + "..." for text in shown[:most]) + more
+
+
+def require_choice(name: str, value: object, choices: Iterable[object]) -> None:
+    """Refuse an argument that is none of its choices."""
+    allowed = list(choices)
+    if value not in allowed:
+        raise InputError(f"{name} must be one of {listing(allowed)}, not {value!r}.")
+
+
+def require_count(name: str, value: object, least: int, most: int | None = None) -> None:
+    """Refuse an argument that is not a whole number within its limits."""
+    number = value.__index__() if hasattr(value, "__index__") else None
+    if number is None or isinstance(value, bool) or not least <= number <= (most or number):
+        limits = f"from {least:,} to the limit of {most:,}" if most else f"of at least {least}"
+        raise InputError(f"{name} must be a whole number {limits}, not {value!r}.")
+
+
+def optional_import(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or name the extra that installs it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise missing_extra(module, extra) from error
+
+
+def missing_extra(module: str, extra: str) -> ImportError:
+    """The error for an optional dependency that is not installed."""
+    return ImportError(
+        f"This needs {module.partition('.')[0]}, which comes with the '{extra}' extra, "
+        f'pleass-dask[{extra}]. In a checkout, run: pip install ".[{extra}]"'
+    )

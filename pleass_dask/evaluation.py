@@ -1,0 +1,86 @@
+"""Errors and coverage on a cohort with known responses, by map-reduce."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import logit
+
+from pleass_dask import graphs
+from pleass_dask.cohort.clock import Clock
+from pleass_dask.cohort.partitions import Checked
+from pleass_dask.core.statistic import Statistic
+from pleass_dask.errors import DataWarning, InputError
+from pleass_dask.graphs import Block
+from pleass_dask.kernels.jit import Array
+from pleass_dask.regression.predictor import Predictor
+from pleass_dask.scoring import Scorer
+
+# The AUC comes from a histogram of the log odds, whose bins count as ties.
+_BINS, _REACH = 20_000, 15.0
+
+
+@dataclass(frozen=True)
+class _Sums(Statistic):
+    count: int
+    terms: Array
+    histogram: Array
+
+
+@dataclass(frozen=True)
+class _Evaluate:
+    scorer: Scorer
+    predictor: Predictor
+    clock: Clock
+    training_mean: float
+
+    def __call__(self, block: Block) -> _Sums:
+        assert self.scorer.design.response is not None
+        response = self.scorer.design.response.encode(block)[:, 0]
+        known = ~np.isnan(response)
+        scores = self.predictor(self.scorer.residuals(block, self.clock)[0])
+        y, found = response[known], {name: values[known] for name, values in scores.items()}
+        error, histogram = y - found["prediction"], np.zeros((2, 0))
+        size = np.abs(error)
+        if self.predictor.binomial:
+            size = -np.log(np.maximum(1 - size, 1e-15))
+            odds = np.clip(logit(found["prediction"]), -_REACH, _REACH)
+            histogram = np.array([np.histogram(odds[y == k], _BINS, (-_REACH, _REACH))[0] for k in (0, 1)])
+        terms = [
+            error**2,
+            (y - self.training_mean) ** 2,
+            size,
+            -error,
+            (found["response_lower"] <= y) & (y <= found["response_upper"]),
+            found["response_upper"] - found["response_lower"],
+            found["mean_upper"] - found["mean_lower"],
+        ]
+        return _Sums(len(y), np.array([term.sum() for term in terms]), histogram)
+
+
+def evaluate(
+    scorer: Scorer, predictor: Predictor, cohort: xr.Dataset, training_mean: float
+) -> pd.Series:
+    """The figures of `Model.evaluate`."""
+    assert scorer.design.response is not None
+    name = scorer.design.response.name
+    arrays = scorer.arrays(cohort, name)
+    task = _Evaluate(scorer, predictor, Clock.of(cohort["time"].attrs), training_mean)
+    sums = graphs.reduce_partitions("evaluate", Checked(task), arrays)
+    if not sums.count:
+        raise InputError(f"No subject has a value of the response {name!r}.")
+    if missing := cohort.sizes["subject"] - sums.count:
+        message = f"Left out of the evaluation: {missing:,} subjects with a missing {name!r}."
+        warnings.warn(message, DataWarning, stacklevel=3)
+    squared, null, size, bias, *intervals = sums.terms / sums.count
+    figures = {"mse": squared, "rmse": np.sqrt(squared), "mae": size}
+    if predictor.binomial:
+        others, events = sums.histogram.astype(float)
+        pairs = others.sum() * events.sum()
+        auc = events @ (np.cumsum(others) - others / 2) / pairs if pairs else np.nan
+        figures = {"brier": squared, "log_loss": size, "auc": auc}
+    figures |= {"remspe": squared / null if null else np.nan, "bias": bias}
+    figures |= dict(zip(["coverage", "response_width", "mean_width"], intervals, strict=True))
+    return pd.Series({"n_subjects": sums.count, **figures}, name=name)

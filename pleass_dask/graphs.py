@@ -1,0 +1,132 @@
+"""The two graph shapes: reduce partitions to one statistic, and map them to per-subject arrays."""
+
+import functools
+import operator
+import uuid
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import dask
+import dask.array as da
+import numpy as np
+from dask.base import get_scheduler
+from dask.delayed import delayed
+
+from pleass_dask.kernels.jit import Array
+from pleass_dask.progress import Meter
+
+T = TypeVar("T")
+Block = dict[str, Array]
+"""One partition's arrays, by name."""
+
+_FAN_IN = 8
+
+
+@dataclass(frozen=True)
+class _Slices:
+    """Enough of an array for Dask, from a function that reads a range of rows."""
+
+    read: Callable[[int, int], Array]
+    shape: tuple[int]
+    dtype: np.dtype[Any]
+    ndim: int = 1
+
+    def __getitem__(self, key: Any) -> Any:
+        rows = range(self.shape[0])[key[0] if isinstance(key, tuple) else key]
+        if isinstance(rows, int):
+            return self.read(rows, rows + 1)[0]
+        if not rows:
+            return np.empty(0, self.dtype)
+        return self.read(min(rows[0], rows[-1]), max(rows[0], rows[-1]) + 1)[:: rows.step]
+
+
+def lazy_array(
+    name: str, read: Callable[[int, int], Array], chunks: tuple[int, ...], dtype: Any
+) -> Any:
+    """A Dask array whose reads happen inside the tasks that use them. `name` is its identity."""
+    source = _Slices(read, (sum(chunks),), np.dtype(dtype))
+    meta = np.empty(0, dtype)
+    return da.from_array(source, (chunks,), name=name, fancy=False, inline_array=True, meta=meta)
+
+
+def row_numbers(chunks: tuple[int, ...]) -> Any:
+    """0, 1, 2, ... in these chunks."""
+    return lazy_array(f"row-number-{dask.base.tokenize(chunks)}", np.arange, chunks, np.int64)
+
+
+def _call(function: Callable[[Block], T], names: tuple[str, ...], *arrays: Array) -> T:
+    return function(dict(zip(names, arrays, strict=True)))
+
+
+def apply(name: str, function: Callable[[Block], Any], arrays: Mapping[str, Any]) -> Any:
+    """One task per partition, as an array of opaque blocks in the chunks of the first array."""
+    token = uuid.uuid4().hex
+    # The function carries the model. As a key of its own it is in the graph once.
+    shared = delayed(function, name=f"pleass-parameters-{token}", traverse=False)
+    inputs = [item for array in arrays.values() for item in (array, "i")]
+    return da.blockwise(
+        _call,
+        "i",
+        *(shared, None, tuple(arrays), None, *inputs),
+        name=f"pleass-{name}-{token}",
+        align_arrays=False,
+        adjust_chunks={"i": next(iter(arrays.values())).chunks[0]},
+        meta=np.empty(0, object),
+    )
+
+
+def _merge(parts: Any, **_: Any) -> Any:
+    return functools.reduce(operator.add, parts) if isinstance(parts, list) else parts
+
+
+def reduce_partitions(name: str, function: Callable[[Block], T], arrays: Mapping[str, Any]) -> T:
+    """Compute `function` on each partition and add up the results, in order, in a tree."""
+    blocks, meta = apply(name, function, arrays), np.empty((), object)
+    options = {"split_every": _FAN_IN, "concatenate": False, "dtype": object, "meta": meta}
+    total = da.reduction(blocks, _merge, _merge, name=f"pleass-{name}-sum", **options)
+    result: T = compute(name, total.to_delayed().item())[0]
+    return result
+
+
+def map_partitions(
+    name: str,
+    function: Callable[[Block], Mapping[str, Array]],
+    arrays: Mapping[str, Any],
+    outputs: Mapping[str, tuple[Any, int | None]],
+) -> dict[str, Any]:
+    """Lazy arrays with a row per subject. `outputs` gives each one's type and width, if any."""
+    blocks = apply(name, function, arrays)
+    return {key: pick(blocks, key, dtype, width) for key, (dtype, width) in outputs.items()}
+
+
+def pick(blocks: Any, key: str, dtype: Any, width: int | None = None) -> Any:
+    """The array that each opaque block holds under `key`."""
+    index = "i" if width is None else "ij"
+    return da.blockwise(
+        operator.getitem,
+        index,
+        *(blocks, "i", key, None),
+        name=f"pleass-column-{dask.base.tokenize(blocks.name, key)}",
+        new_axes={} if width is None else {"j": width},
+        meta=np.empty((0,) * len(index), dtype),
+    )
+
+
+def active_client() -> Any:
+    """The `distributed` client that would run a graph now, or None."""
+    owner = getattr(get_scheduler(), "__self__", None)
+    return owner if hasattr(owner, "scatter") else None
+
+
+def compute(name: str, *collections: Any) -> tuple[Any, ...]:
+    """Compute with the active scheduler, showing progress on stderr if that is switched on."""
+    with Meter(name) as meter:
+        if not meter.visible:
+            return tuple(dask.compute(*collections))
+        if (client := active_client()) is None:
+            with meter.local_tasks():
+                return tuple(dask.compute(*collections))
+        futures = client.compute(list(collections))
+        meter.follow(futures)
+        return tuple(client.gather(futures))

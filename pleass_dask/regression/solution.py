@@ -1,0 +1,52 @@
+"""The regression's steps in order: refit, cross-validate, choose, calibrate."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pleass_dask import limits
+from pleass_dask.core.study import Study
+from pleass_dask.kernels.jit import Array
+from pleass_dask.regression.basis import beta_path
+from pleass_dask.regression.calibration import Calibration, beta_stderr, calibrate, missed_variance
+from pleass_dask.regression.logistic import fit_links
+from pleass_dask.regression.validation import Candidates, Losses, Validation, squared_errors
+from pleass_dask.smoothers.base import Estimate
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The chosen model, in the study's standard units, or in log odds for a yes/no response."""
+
+    n_components: int
+    beta: Array
+    beta_stderr: Array
+    baseline: Array
+    losses: Losses
+    calibration: Calibration
+    converged: bool
+
+
+def solve(
+    study: Study, estimate: Estimate, method: str, family: str, cap: int, fixed: int | None
+) -> Solution:
+    """Try up to `cap` components and keep the best number, or else the `fixed` one."""
+    count = min(max(cap, fixed or 0), limits.COMPONENTS)
+    moments, betas = estimate.moments, beta_path(estimate.moments, method, count)
+    validation = Validation(study, estimate.without, method, count)
+    links = fit_links(validation, estimate.gram) if family == "binomial" else None
+    losses = links.losses if links else validation.reduce(squared_errors)
+    chosen = losses.choose() if fixed is None else fixed
+
+    beta, held_out = betas[:, chosen], validation.sample
+    stderr = beta_stderr(betas, validation.betas, chosen, int(np.argmin(losses.mean)))
+    missed = missed_variance(study, Candidates(moments, beta[:, None]))
+    calibration = calibrate(held_out.errors[:, chosen], held_out.variance[:, chosen], missed)
+    if links is None:
+        return Solution(chosen, beta, stderr, moments.baseline, losses, calibration, True)
+
+    baseline, scale = links.coefficients[chosen, :-1], float(links.coefficients[chosen, -1])
+    stderr = np.sqrt((scale * stderr) ** 2 + links.scale_variance[chosen] * beta**2)
+    floor = scale**2 * calibration.mean_floor
+    in_log_odds = Calibration(1.0, floor, floor, calibration.levels, calibration.quantiles)
+    return Solution(chosen, scale * beta, stderr, baseline, losses, in_log_odds, links.converged)

@@ -1,0 +1,132 @@
+"""Predict each subject from the fit that left it out, for every number of components at once."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pleass_dask.core.batch import Batch
+from pleass_dask.core.moments import Moments
+from pleass_dask.core.statistic import Statistic
+from pleass_dask.core.study import S, Study
+from pleass_dask.kernels.jit import Array
+from pleass_dask.regression.basis import beta_path
+
+# A larger model must beat a smaller by this many standard errors of the paired difference ...
+_STANDARD_ERRORS = 0.5
+# ... and by this share of the error. Beta can blow up while predictions gain next to nothing.
+_LEAST_GAIN = 2e-4
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """Predictions for some subjects. The last two are (subject, 0 to most components)."""
+
+    scalars: Array
+    baseline: Array
+    """The part of the prediction that needs no visits."""
+    curve_term: Array
+    variance: Array
+
+    @property
+    def errors(self) -> Array:
+        """The response less its linear prediction."""
+        result: Array = (self.scalars[:, -1] - self.baseline)[:, None] - self.curve_term
+        return result
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """One fit's models, from no components to the most."""
+
+    moments: Moments
+    betas: Array
+
+    def predict(self, batch: Batch, rows: Array | None = None) -> HeldOut:
+        """Apply every model to `rows`."""
+        moments = self.moments
+        part = batch.less(moments.effects, rows)
+        loadings = moments.process.loadings(self.betas)
+        estimate, variance, _ = moments.process.predict(part, moments.noise, loadings)
+        baseline = part.scalars[:, : len(moments.baseline)] @ moments.baseline
+        return HeldOut(part.scalars, baseline, estimate, variance)
+
+
+class Validation:
+    """The refits without each group, and their predictions for the sample."""
+
+    def __init__(
+        self, study: Study, without: Callable[[int], Moments], method: str, count: int
+    ) -> None:
+        self._study = study
+        self._refits: list[Candidates] = []
+        betas, parts = [], []
+        for group in range(study.n_groups):
+            moments = without(group)
+            refit = Candidates(moments, beta_path(moments, method, count))
+            betas.append(refit.betas)
+            parts.append(vars(refit.predict(study.sample, study.members(group))).values())
+            if not study.sample_is_all:
+                # A fresh copy of the process travels without its cached tables.
+                light = replace(moments, process=replace(moments.process))
+                self._refits.append(Candidates(light, refit.betas))
+        self.betas = np.array(betas)
+        """(group, node, components)."""
+        self.sample = HeldOut(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def reduce(self, statistic: Callable[[HeldOut], S]) -> S:
+        """Sum a statistic of the held-out predictions over every subject."""
+        if self._study.sample_is_all:
+            return statistic(self.sample)
+        return self._study.reduce("cross-validate", _OverFolds(self._refits, statistic))
+
+
+@dataclass(frozen=True)
+class _OverFolds:
+    refits: list[Candidates]
+    statistic: Callable[[HeldOut], Statistic]
+
+    def __call__(self, batch: Batch) -> Statistic:
+        parts: Iterator[Statistic] = (
+            self.statistic(refit.predict(batch, batch.rows(fold)))
+            for fold, refit in enumerate(self.refits)
+        )
+        return sum(parts, start=next(parts))
+
+
+@dataclass(frozen=True)
+class Losses(Statistic):
+    """Sums of the subjects' losses under each number of components, and of their products."""
+
+    count: int
+    sums: Array
+    products: Array
+
+    @classmethod
+    def of(cls, losses: Array) -> "Losses":
+        """From (subject, components)."""
+        return cls(len(losses), np.ones(len(losses)) @ losses, losses.T @ losses)
+
+    @property
+    def mean(self) -> Array:
+        """The cross-validation curve."""
+        return self.sums / self.count
+
+    def stderr_from_best(self) -> Array:
+        """The standard error of each model's excess over the best one."""
+        best = int(np.argmin(self.sums))
+        squares = np.diag(self.products) - 2 * self.products[best] + self.products[best, best]
+        variance = squares / self.count - (self.mean - self.mean[best]) ** 2
+        result: Array = np.sqrt(np.maximum(variance, 0) / self.count)
+        return result
+
+    def choose(self) -> int:
+        """The fewest components whose error is within noise of the least."""
+        least = self.mean.min()
+        slack = np.maximum(_STANDARD_ERRORS * self.stderr_from_best(), _LEAST_GAIN * least)
+        return int(np.argmax(self.mean <= least + slack))
+
+
+def squared_errors(held_out: HeldOut) -> Losses:
+    """The loss for a continuous response."""
+    return Losses.of(held_out.errors**2)

@@ -1,0 +1,1 @@
+"""From sufficient statistics to the mean, the covariances and the noise variance."""

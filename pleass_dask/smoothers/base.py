@@ -1,0 +1,43 @@
+"""What a smoother must provide."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from pleass_dask.core.moments import Moments
+from pleass_dask.core.study import Study
+from pleass_dask.kernels.jit import Array
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A smoother's result, in the study's standard units."""
+
+    moments: Moments
+    without: Callable[[int], Moments]
+    """Refits with one group left out."""
+    gram: Array
+    """The Gram matrix of the scalars."""
+    settings: dict[str, Any]
+    """What was chosen, in the user's units, as JSON values."""
+    converged: bool = True
+
+
+class Smoother(ABC):
+    """A way to estimate the surfaces."""
+
+    name: ClassVar[str]
+    grid_size: ClassVar[int] = 101
+    variance_fraction: ClassVar[float] = 0.95
+    """The default cap on components."""
+    refits: ClassVar[bool] = True
+    """Whether the surfaces depend on the subjects, so that refits show their uncertainty."""
+
+    def grid(self) -> tuple[tuple[float, float] | None, int]:
+        """The default domain (None: the range of the times) and grid size."""
+        return None, self.grid_size
+
+    @abstractmethod
+    def estimate(self, study: Study) -> Estimate:
+        """Run the passes that this smoother needs."""

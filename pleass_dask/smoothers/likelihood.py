@@ -1,0 +1,138 @@
+"""Surfaces by maximum likelihood, which weights each subject's visits by their covariance."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar
+
+import numpy as np
+
+from pleass_dask import limits
+from pleass_dask.core.batch import Batch
+from pleass_dask.core.moments import Moments, regress_response
+from pleass_dask.core.process import LEAST_NOISE, Process, trapezoid_weights
+from pleass_dask.core.study import Study
+from pleass_dask.errors import require_count
+from pleass_dask.kernels.jit import Array
+from pleass_dask.smoothers.base import Estimate, Smoother
+from pleass_dask.smoothers.binned import bin_visits, tuned_curve
+from pleass_dask.smoothers.mixed_model import MixedModel, Score
+from pleass_dask.smoothers.scoring_steps import Climb, Prior, climb, propose
+from pleass_dask.smoothers.splines import orthonormal_splines
+
+_BASIS_SIZES = (4, 5, 6, 8, 10, 12, 15, 18, 22, 27)
+# A small basis can miss a fast oscillation altogether, so the search always gets this far.
+_ALWAYS_TRIED = 12
+_PRIOR_SUBJECTS = 2.0
+_PRIOR_RANGE = 0.25
+# Tolerances, in log likelihood.
+_ROUGH, _FINE = 0.2, 0.01
+# Up to this size each refit runs to convergence. Past it a fold moves the estimate so little that
+# one step from the subtracted scores is as good.
+_ITERATE_REFITS_UP_TO = 5_000
+
+
+@dataclass(frozen=True)
+class Likelihood(Smoother):
+    """A Gaussian mixed model on cubic splines, fitted by penalised Fisher scoring.
+
+    Args:
+        n_basis: The number of splines. By default AIC picks from 4 to 27.
+        max_iterations: The most scoring steps in one stage. A fit that needs more says so with a
+            `ConvergenceWarning`.
+    """
+
+    n_basis: int | None = None
+    max_iterations: int = 100
+
+    name: ClassVar[str] = "likelihood"
+    grid_size: ClassVar[int] = 201
+    variance_fraction: ClassVar[float] = 1.0
+
+    def __post_init__(self) -> None:
+        if self.n_basis is not None:
+            require_count("n_basis", self.n_basis, 4, limits.N_BASIS)
+        require_count("max_iterations", self.max_iterations, 1)
+
+    def estimate(self, study: Study) -> Estimate:
+        # The mean may be rougher than the basis that suits the covariance.
+        offset = tuned_curve(bin_visits(study).values())
+        model, prior = min(self._search(study, offset), key=lambda fit: fit[0])[1:]
+        fit = self._climb(model, prior, study.sample, _FINE)
+        passes: list[Score] = []
+
+        def on_everyone(model: MixedModel) -> tuple[Score, Array]:
+            collect = partial(model.score_by_fold, study.n_folds)
+            passes[:] = [study.reduce("likelihood", collect)]
+            information = model.score_and_information(study.sample)[1]
+            return passes[0].total(), information * study.n_subjects / len(study.sample)
+
+        iterations = fit.iterations
+        if study.n_subjects > _ITERATE_REFITS_UP_TO or not study.sample_is_all:
+            # The last step is about one standard error long, and leaves a tenth of that.
+            fit = climb(fit.model, prior, on_everyone, fit.step.freedom() / 2, self.max_iterations)
+            iterations += fit.iterations
+            if not np.array_equal(passes[0].total().deviance, fit.score.deviance):
+                on_everyone(fit.last)
+
+        def without(group: int) -> Moments:
+            if passes and not study.leave_one_out:
+                score = fit.score - passes[0].fold(group)
+                information = fit.information * score.gram[0, 0] / study.n_subjects
+                model = propose(fit.last, prior, score, information).apply(fit.last)
+                return _moments(model, score.gram, study.n_given)
+            refit = self._climb(fit.model, prior, study.sample_without(group), _FINE)
+            return _moments(refit.model, refit.score.gram, study.n_given)
+
+        moments = _moments(fit.model, fit.score.gram, study.n_given)
+        settings = {"n_basis": len(model.root), "iterations": iterations}
+        return Estimate(moments, without, fit.score.gram, settings, fit.converged)
+
+    def _climb(self, model: MixedModel, prior: Prior, batch: Batch, tolerance: float) -> Climb:
+        evaluate = partial(MixedModel.score_and_information, batch=batch)
+        return climb(model, prior, evaluate, tolerance, self.max_iterations)
+
+    def _search(self, study: Study, offset: Array) -> Iterator[tuple[float, MixedModel, Prior]]:
+        """Fit larger and larger bases to the sample, each from the last, while the AIC falls."""
+        sample, weights = study.sample, trapezoid_weights(study.grid_size)
+        variance = max(float(np.mean(sample.less(offset[:, None]).value ** 2)), 1e-12)
+        smallest = max(study.least_components, 4)
+        sizes = [smallest, *(k for k in _BASIS_SIZES if smallest < k <= study.grid_size / 2)]
+        model, scores = None, []
+        for size in [self.n_basis] if self.n_basis else sizes:
+            basis = orthonormal_splines(study.grid_size, size)
+            project = basis.T * weights
+            target = variance * project @ _matern(study.grid_size) @ project.T
+            least_noise = LEAST_NOISE * variance * len(sample.value)
+            prior = Prior(np.linalg.cholesky(target), least_noise, _PRIOR_SUBJECTS)
+            if model is None:
+                start = np.zeros((size, sample.scalars.shape[1])), prior.root, variance / 4
+            else:
+                factor = project @ model.factor
+                root = np.linalg.cholesky(factor @ factor.T + 0.1 * target)
+                start = project @ model.basis @ model.coefficients, root, model.noise
+            fit = self._climb(MixedModel(offset, basis, *start), prior, sample, _ROUGH)
+            model = fit.model
+            scores.append(float(fit.score.deviance) + 2 * fit.step.freedom())
+            yield scores[-1], model, prior
+            if size >= _ALWAYS_TRIED and scores[-1] > min(scores):
+                return
+
+
+def _matern(grid_size: int) -> Array:
+    """The Matérn 5/2 correlation between the nodes."""
+    nodes = np.linspace(0, 1, grid_size)
+    distance = np.sqrt(5) * np.abs(nodes[:, None] - nodes) / _PRIOR_RANGE
+    correlation: Array = (1 + distance + distance**2 / 3) * np.exp(-distance)
+    return correlation
+
+
+def _moments(model: MixedModel, gram: Array, n_given: int) -> Moments:
+    """Average the model, which is of the curve given the response, over the response."""
+    baseline, contrast = regress_response(gram, n_given)
+    variance = max(float(contrast @ gram @ contrast / gram[0, 0]), 0.0)
+    trend = model.effects[:, -1]  # Without a response it meets a zero baseline and variance.
+    covariance = model.factor @ model.factor.T + variance * np.outer(trend, trend)
+    effects = model.effects[:, :n_given] + np.outer(trend, baseline)
+    process = Process.from_covariance(covariance)
+    return Moments(effects, process, model.noise, variance * trend, baseline)

@@ -1,0 +1,170 @@
+"""Penalised Fisher scoring for the mixed model."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+
+from pleass_dask.kernels.jit import Array
+from pleass_dask.smoothers.mixed_model import MixedModel, Score
+from pleass_dask.smoothers.splines import triangle
+
+Evaluate = Callable[[MixedModel], tuple[Score, Array]]
+
+_INNER_STEPS = 30
+# One inner step keeps at least this share of every variance.
+_SHRINK = 0.2
+
+
+@dataclass(frozen=True)
+class Prior:
+    """An inverse-Wishart pull on the covariance and the noise, and a ridge on the coefficients.
+
+    It keeps variances positive, and fills in directions that the visits say nothing about.
+    """
+
+    root: Array
+    """The root of the covariance that it pulls towards."""
+    noise: float
+    weight: float
+    """In subjects."""
+
+    def penalty(self, model: MixedModel, gram: Array) -> float:
+        """Minus the log density, up to a constant."""
+        relative = np.linalg.solve(model.root, self.root)
+        variances = np.sum(relative**2) - 2 * np.linalg.slogdet(relative)[1] - len(relative)
+        variances += np.log(model.noise) + self.noise / model.noise
+        whitened = np.linalg.solve(self.root, model.coefficients)
+        ridge = np.sum(whitened @ gram * whitened) / gram[0, 0]
+        return float(self.weight * variances + ridge) / 2
+
+
+@dataclass(frozen=True)
+class Step:
+    """A move in whitened coordinates, and the rise in log posterior that it promises."""
+
+    coefficients: Array
+    variances: Array
+    gain: float
+    freedom: Callable[[], float]
+    """The effective number of parameters."""
+
+    def apply(self, model: MixedModel, length: float = 1.0) -> MixedModel:
+        """The model after this share of the step."""
+        size = len(model.root)
+        change = np.eye(size) + length * triangle(size).unpack(self.variances)
+        return replace(
+            model,
+            coefficients=model.coefficients + length * model.root @ self.coefficients.T,
+            root=model.root @ np.linalg.cholesky(change),
+            noise=model.noise * float(1 + length * self.variances[-1]),
+        )
+
+
+def propose(model: MixedModel, prior: Prior, score: Score, information: Array) -> Step:
+    """Maximise the exact prior plus the likelihood's quadratic approximation."""
+    size, width = model.coefficients.shape
+    lower = score.coefficient_information.reshape(width, width, size, size)
+    blocks = lower + lower.swapaxes(0, 1) * (1 - np.eye(width))[:, :, None, None]
+    seen = blocks.transpose(0, 2, 1, 3).reshape(width * size, -1)
+    relative = np.linalg.solve(prior.root, model.root)
+    spread = score.gram / score.gram[0, 0] + 1e-9 * np.eye(width)
+    pull = spread @ np.linalg.solve(prior.root, model.coefficients).T @ relative
+    gradient = (score.coefficient_gradient - pull).ravel()
+    normal = seen + np.kron(spread, relative.T @ relative)
+    move = np.linalg.solve(normal, gradient)
+    variances, gain, curvature = _variance_step(model, prior, score.variance_gradient, information)
+
+    def freedom() -> float:
+        fixed = np.trace(np.linalg.solve(normal, seen))
+        return float(fixed + np.trace(cho_solve(curvature, information)))
+
+    return Step(move.reshape(width, size), variances, gain + float(move @ gradient) / 2, freedom)
+
+
+def _variance_step(
+    model: MixedModel, prior: Prior, gradient: Array, information: Array
+) -> tuple[Array, float, tuple[Array, bool]]:
+    """Newton's method on the client, so that one pass goes far even near the boundary."""
+    size, half = len(model.root), prior.weight / 2
+    entries = triangle(size)
+    relative = np.linalg.solve(model.root, prior.root)
+    target, noise_target = relative @ relative.T, prior.noise / model.noise
+
+    def objective(x: Array) -> tuple[float, Array]:
+        whiten = np.linalg.inv(np.linalg.cholesky(np.eye(size) + entries.unpack(x)))
+        penalty = np.sum((whiten @ relative) ** 2) - 2 * np.log(np.diag(whiten)).sum()
+        penalty += np.log1p(x[-1]) + noise_target / (1 + x[-1])
+        return float(x @ (gradient - information @ x / 2) - half * penalty), whiten
+
+    x = np.zeros(len(gradient))
+    start, whiten = objective(x)
+    height = start
+    for _ in range(_INNER_STEPS):
+        inverse, noise = whiten.T @ whiten, 1 + x[-1]
+        pulled = inverse @ target @ inverse
+        slope = gradient - information @ x
+        slope[:-1] += half * entries.linear(pulled - inverse)
+        slope[-1] += half * (noise_target / noise - 1) / noise
+        # The prior's curvature without its negative term, which keeps the matrix definite.
+        matrix = information.copy()
+        outer = np.outer(entries.pack(inverse), entries.pack(pulled))
+        matrix[:-1, :-1] += 2 * half * entries.quadratic(outer)
+        matrix[-1, -1] += half * (2 * noise_target / noise + 1e-6) / noise**2
+        matrix[np.diag_indices_from(matrix)] *= 1 + 1e-10
+        curvature = cho_factor(matrix, check_finite=False)
+        direction = cho_solve(curvature, slope, check_finite=False)
+        change = np.linalg.eigvalsh(whiten @ entries.unpack(direction) @ whiten.T)[0]
+        length = (1 - _SHRINK) / max(-change, -direction[-1] / noise, 1 - _SHRINK)
+        while (trial := objective(x + length * direction))[0] < height and length > 1e-6:
+            length /= 2
+        x, (height, whiten) = x + length * direction, trial
+        if direction @ slope < min(0.05 * (height - start), 1.0) + 1e-9:
+            break
+    return x, height - start, curvature
+
+
+@dataclass(frozen=True)
+class Climb:
+    """Where the iterations ended: `model` is `step` applied to `last`, the last one evaluated."""
+
+    last: MixedModel
+    score: Score
+    information: Array
+    step: Step
+    iterations: int
+    converged: bool
+
+    @property
+    def model(self) -> MixedModel:
+        """The best estimate."""
+        return self.step.apply(self.last) if self.converged else self.last
+
+
+def climb(
+    model: MixedModel, prior: Prior, evaluate: Evaluate, tolerance: float, max_iterations: int
+) -> Climb:
+    """Take scoring steps until one promises less than `tolerance` in log likelihood."""
+    best, height, length = None, -np.inf, 1.0
+    for iteration in range(1, max_iterations + 1):
+        score, information = evaluate(model)
+        reached = -float(score.deviance) / 2 - prior.penalty(model, score.gram)
+        if best is None or reached > height:
+            step = propose(model, prior, score, information)
+            best = Climb(model, score, information, step, iteration, step.gain < tolerance)
+            height, length = reached, min(1.0, 2 * length)
+        else:
+            length /= 3
+            best = replace(best, iterations=iteration, converged=best.step.gain * length < tolerance)
+            if best.converged:
+                return replace(best, step=_standstill(best.step))
+        if best.converged:
+            break
+        model = best.step.apply(best.last, length)
+    assert best is not None
+    return best
+
+
+def _standstill(step: Step) -> Step:
+    return replace(step, coefficients=0 * step.coefficients, variances=0 * step.variances, gain=0.0)

@@ -1,0 +1,98 @@
+"""Read a stored array inside the task that uses it.
+
+zarr itself returns the fill value for a deleted chunk, and hands every read to one event loop.
+Reading the chunks directly turns any damage into an error, and is several times faster.
+"""
+
+import json
+from dataclasses import dataclass
+from typing import Any
+
+import google_crc32c
+import numpy as np
+from numcodecs import Blosc, VLenUTF8
+
+from pleass_dask.errors import StoreError
+from pleass_dask.kernels.jit import Array
+from pleass_dask.storage.places import MARKER, Place
+
+CODECS = [
+    {"name": "blosc", "configuration": {"cname": "lz4", "clevel": 3, "shuffle": "shuffle"}},
+    {"name": "crc32c"},
+]
+
+
+def checksum(data: bytes | Array) -> int:
+    """The CRC-32C that zarr appends to a chunk."""
+    return int(google_crc32c.value(data))
+
+
+def damaged(store: Place, cause: str) -> StoreError:
+    """The error for a store that cannot be trusted."""
+    return StoreError(f"{store} is damaged: {cause}. Write it again, or restore it from a copy.")
+
+
+@dataclass(frozen=True)
+class StoredArray:
+    """An array chunked along its first axis only."""
+
+    store: Place
+    write_id: str
+    key: str
+    shape: tuple[int, ...]
+    rows_per_chunk: int
+    dtype: np.dtype[Any]
+    dims: tuple[str, ...]
+    attrs: dict[str, Any]
+
+    @classmethod
+    def describe(cls, store: Place, write_id: str, key: str, metadata: bytes) -> "StoredArray":
+        """From the array's zarr metadata."""
+        found = json.loads(metadata)
+        attrs = found["attributes"]
+        dtype = object if found["data_type"] == "string" else found["data_type"]
+        if "pleass_dtype" in attrs:
+            dtype = attrs.pop("pleass_dtype")
+            del attrs["units"]
+        rows = found["chunk_grid"]["configuration"]["chunk_shape"][0]
+        shape, dims = tuple(found["shape"]), tuple(found["dimension_names"])
+        return cls(store, write_id, key, shape, rows, np.dtype(dtype), dims, attrs)
+
+    def load(self) -> Array:
+        """The whole array."""
+        return self.read(0, self.shape[0]) if all(self.shape) else np.empty(self.shape, self.dtype)
+
+    def read(self, start: int, stop: int) -> Array:
+        """The rows from `start` to `stop`."""
+        size, rest = self.rows_per_chunk, self.shape[1:]
+        chunks = range(start // size, (stop - 1) // size + 1)
+        out = np.empty((len(chunks), size, *rest), self.dtype)
+        try:
+            for index, target in zip(chunks, out, strict=True):
+                self._decode(f"{self.key}/c/{index}" + "/0" * len(rest), target)
+        finally:
+            self._check_unchanged()
+        return out.reshape(-1, *rest)[start - chunks[0] * size : stop - chunks[0] * size]
+
+    def _decode(self, name: str, out: Array) -> None:
+        try:
+            data = (self.store / name).read()
+        except FileNotFoundError:
+            raise damaged(self.store, f"the chunk {name} is missing") from None
+        body = np.frombuffer(data, np.uint8)[:-4]
+        if len(body) < 16 or checksum(body) != int.from_bytes(data[-4:], "little"):
+            raise damaged(self.store, f"the chunk {name} fails its checksum")
+        if self.dtype == object:
+            out[...] = VLenUTF8().decode(Blosc().decode(body)).reshape(out.shape)
+        elif int.from_bytes(data[4:8], "little") == out.nbytes:  # Blosc's header gives the size.
+            Blosc().decode(body, out=out.reshape(-1).view(np.uint8))
+        else:
+            raise damaged(self.store, f"the chunk {name} has the wrong size")
+
+    def _check_unchanged(self) -> None:
+        try:
+            unchanged = self.write_id.encode() in (self.store / MARKER).read()
+        except FileNotFoundError:
+            unchanged = False
+        if not unchanged:
+            raise StoreError(f"{self.store} was replaced or removed while open. Open it again.")

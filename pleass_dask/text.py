@@ -1,0 +1,26 @@
+"""Keep users' text as text wherever it is shown."""
+
+import pandas as pd
+
+
+def printable(text: str) -> str:
+    r"""Spell out the control characters that a terminal would obey.
+
+    >>> print(printable("a\x1b[2Jb"))
+    a\x1b[2Jb
+    """
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def inert_cells(cells: pd.Series) -> pd.Series:
+    """Put an apostrophe before text that a spreadsheet would run as a formula.
+
+    >>> inert_cells(pd.Series(["=1+1", "007"])).tolist()
+    ["'=1+1", '007']
+    """
+    return cells.mask(cells.str.match(r"[\t\r]|\s*[=+\-@]"), "'" + cells)
+
+
+def without_math(text: str) -> str:
+    """Keep matplotlib from reading dollar signs as mathematics."""
+    return printable(text).replace("$", r"\$")
