@@ -61,7 +61,9 @@ class PleassAccessor:
         """The variables that have one value per subject, as a pandas table indexed by id."""
         return results.to_dataframe(self._dataset)
 
-    def write(self, path: Path, overwrite: bool = False, *, storage_options: Options = None) -> None:
+    def write(
+        self, path: Path, overwrite: bool = False, *, storage_options: Options = None
+    ) -> None:
         """Stream results to `.csv`, `.csv.gz`, `.tsv`, `.parquet` or `.zarr`: whole, or not at all.
 
         In text files, an id that a spreadsheet would run as a formula gets a leading apostrophe.

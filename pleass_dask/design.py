@@ -63,7 +63,9 @@ class Scalar:
                 f"{self.name!r} has the level {listing(unseen)}, which the fit never saw. "
                 f"Its levels are {listing(self.levels)}."
             )
-        rows = [[label == level if label else np.nan for level in self.levels[1:]] for label in labels]
+        rows = [
+            [label == level if label else np.nan for level in self.levels[1:]] for label in labels
+        ]
         result: Array = np.array(rows, float)[codes]
         return result
 
@@ -115,7 +117,10 @@ class Design:
     def from_json(cls, text: str) -> "Design":
         """The inverse of `to_json`."""
         found = json.loads(text)
-        scalars = [s and Scalar(s["name"], tuple(s["levels"])) for s in (*found["covariates"], found["response"])]
+        scalars = [
+            s and Scalar(s["name"], tuple(s["levels"]))
+            for s in (*found["covariates"], found["response"])
+        ]
         found |= {"covariates": tuple(scalars[:-1]), "response": scalars[-1]}
         return cls(**found | {"clock": Clock(**found["clock"]), "domain": tuple(found["domain"])})
 

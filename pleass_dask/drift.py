@@ -28,7 +28,9 @@ class Expectation:
         """Warn of doubts. The words hold no counts, so that partitions repeat them exactly."""
         used, (first, last) = len(batch.value), self.design.domain
         domain = f"the model's domain, {first:g} to {last:g} in {self.design.time_label!r}"
-        if n_outside >= max(_FEWEST_OUTSIDE, (self.share_outside + _EXTRA_OUTSIDE) * (used + n_outside)):
+        if n_outside >= max(
+            _FEWEST_OUTSIDE, (self.share_outside + _EXTRA_OUTSIDE) * (used + n_outside)
+        ):
             _warn(
                 f"Many times lie outside {domain}, and are ignored (see n_outside). Are they in "
                 "another unit, or counted from another origin?"

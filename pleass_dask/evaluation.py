@@ -47,7 +47,9 @@ class _Evaluate:
         if self.predictor.binomial:
             size = -np.log(np.maximum(1 - size, 1e-15))
             odds = np.clip(logit(found["prediction"]), -_REACH, _REACH)
-            histogram = np.array([np.histogram(odds[y == k], _BINS, (-_REACH, _REACH))[0] for k in (0, 1)])
+            histogram = np.array(
+                [np.histogram(odds[y == k], _BINS, (-_REACH, _REACH))[0] for k in (0, 1)]
+            )
         terms = [
             error**2,
             (y - self.training_mean) ** 2,

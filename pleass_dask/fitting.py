@@ -98,13 +98,17 @@ def fit(
         arrays = block_arrays(cohort, [variables.value, *variables.scalars])
         survey = variables.surveyor(family, domain).run(arrays)
         check_enough(survey, variables.value, needs_pairs=smoother.refits)
-        design = make_design(cohort, variables, survey, family, event, domain, int(grid_size or own_size))
+        design = make_design(
+            cohort, variables, survey, family, event, domain, int(grid_size or own_size)
+        )
         study = make_study(arrays, design, survey, cv, n_components or 0)
         survey.warn()
         estimate = smoother.estimate(study)
         fraction = variance_fraction or (smoother.variance_fraction if design.response else 0.95)
         cap = estimate.moments.process.count_explaining(fraction)
-        solution = solve(study, estimate, method, family, cap, n_components) if design.response else None
+        solution = (
+            solve(study, estimate, method, family, cap, n_components) if design.response else None
+        )
         count = solution.n_components if solution else cap if n_components is None else n_components
         described = {"method": method, "smoother": smoother.name, "family": family}
         model = Model(label_fit(design, survey, study, estimate, solution, count, described))
@@ -137,7 +141,9 @@ def _check_arguments(
     if grid_size is not None:
         require_count("grid_size", grid_size, 5, limits.GRID_SIZE)
     if variance_fraction is not None and not 0 < variance_fraction <= 1:
-        raise InputError(f"variance_fraction must be above 0 and at most 1, not {variance_fraction}.")
+        raise InputError(
+            f"variance_fraction must be above 0 and at most 1, not {variance_fraction}."
+        )
     if event is not None and family != "binomial":
         raise InputError("event applies only to family='binomial'.")
 

@@ -45,11 +45,18 @@ def label_fit(
             "eigenfunctions": (("mode", "time"), process.eigenfunctions.T / np.sqrt(span)),
             "basis": (("component", "time"), basis.T),
             "covariate_means": ("covariate", units.scalar_centre[1:given] + z_scale * centre[1:]),
-            "covariate_curves": (("covariate", "time"), (x_scale * moments.effects[:, 1:] / z_scale).T),
+            "covariate_curves": (
+                ("covariate", "time"),
+                (x_scale * moments.effects[:, 1:] / z_scale).T,
+            ),
         },
         {
             "time": ("time", np.linspace(*design.domain, design.grid_size), _time_attrs(design)),
-            "time_other": ("time_other", np.linspace(*design.domain, design.grid_size), _time_attrs(design)),
+            "time_other": (
+                "time_other",
+                np.linspace(*design.domain, design.grid_size),
+                _time_attrs(design),
+            ),
             "mode": np.arange(1, len(process.eigenvalues) + 1),
             "component": np.arange(1, n_components + 1),
             "covariate": np.array(design.covariate_labels, object),
@@ -64,7 +71,8 @@ def label_fit(
         "n_visits": visits,
         "converged": int(estimate.converged and (solution is None or solution.converged)),
         "noise_variance": x_scale**2 * moments.noise,
-        "typical_residual": x_scale * float(np.abs(study.sample.less(moments.effects).value).mean()),
+        "typical_residual": x_scale
+        * float(np.abs(study.sample.less(moments.effects).value).mean()),
         "share_outside": outside / (visits + outside),
     }
     return dataset if solution is None else _with_regression(dataset, study, estimate, solution)
@@ -88,7 +96,10 @@ def _with_regression(
         beta=("time", per_area * solution.beta),
         beta_stderr=("time", per_area * solution.beta_stderr),
         covariate_totals=("covariate", y_scale * solution.baseline[1:] / z_scale),
-        covariate_effects=("covariate", y_scale * (solution.baseline[1:] - through_curve) / z_scale),
+        covariate_effects=(
+            "covariate",
+            y_scale * (solution.baseline[1:] - through_curve) / z_scale,
+        ),
         cv_error=("n_components", y_scale**2 * losses.mean),
         cv_stderr=("n_components", y_scale**2 * losses.stderr_from_best()),
         error_quantile=("level", calibration.quantiles),
@@ -112,7 +123,9 @@ def read_moments(dataset: xr.Dataset) -> Moments:
         Process(data["eigenvalues"], data["eigenfunctions"].T, weights),
         attrs["noise_variance"],
         data.get("cross_covariance", np.zeros(len(time))),
-        np.append(attrs.get("intercept", 0.0), data.get("covariate_totals", 0 * data["covariate_means"])),
+        np.append(
+            attrs.get("intercept", 0.0), data.get("covariate_totals", 0 * data["covariate_means"])
+        ),
     )
 
 

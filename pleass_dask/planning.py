@@ -25,7 +25,9 @@ from pleass_dask.survey import Survey, Surveyor
 def pick_variable(role: str, chosen: str | None, offered: tuple[str, ...]) -> str | None:
     """The variable asked for, or else the only one on offer."""
     if chosen is None and len(offered) > 1:
-        raise InputError(f"The cohort has several {role}s: {listing(offered)}. Pick one with {role}=.")
+        raise InputError(
+            f"The cohort has several {role}s: {listing(offered)}. Pick one with {role}=."
+        )
     return chosen if chosen is not None else next(iter(offered), None)
 
 
@@ -137,11 +139,15 @@ class _Batcher:
 
     def __call__(self, block: Block) -> Batch:
         units, scalars = self.units, self.design.scalars(block, with_response=True)
-        for column, centre, scale in zip(scalars.T, units.scalar_centre, units.scalar_scale, strict=True):
+        for column, centre, scale in zip(
+            scalars.T, units.scalar_centre, units.scalar_scale, strict=True
+        ):
             column -= centre
             column /= scale
         wanted = ~np.isnan(scalars @ np.ones(scalars.shape[1]))
-        batch, _ = self.design.place(block, scalars, wanted, (units.value_centre, units.value_scale))
+        batch, _ = self.design.place(
+            block, scalars, wanted, (units.value_centre, units.value_scale)
+        )
         batch = replace(batch, fold=assign_folds(block[POSITION], self.n_folds))
         usable = batch.visits > 0
         return batch if usable.all() else batch.take(np.flatnonzero(usable))

@@ -45,11 +45,17 @@ def _lazy_columns(dataset: xr.Dataset) -> dict[str, Any]:
 
 
 def _arrow_table(block: dict[str, Array]) -> pa.Table:
-    return pa.table({n: pa.array(a, pa.string() if a.dtype.kind in "OUT" else None) for n, a in block.items()})
+    return pa.table(
+        {n: pa.array(a, pa.string() if a.dtype.kind in "OUT" else None) for n, a in block.items()}
+    )
 
 
 def _delimited(separator: str, block: dict[str, Array]) -> bytes:
-    text = {n: inert_cells(pd.Series(a, dtype=str)).to_numpy(object) for n, a in block.items() if a.dtype.kind in "OUT"}
+    text = {
+        n: inert_cells(pd.Series(a, dtype=str)).to_numpy(object)
+        for n, a in block.items()
+        if a.dtype.kind in "OUT"
+    }
     sink = pa.BufferOutputStream()
     options = csv.WriteOptions(include_header=False, delimiter=separator)
     csv.write_csv(_arrow_table(block | text), sink, options)

@@ -31,7 +31,9 @@ class Summary(dict[str, Any]):
 
     def __repr__(self) -> str:
         width = max(len(name) for name, _ in self.rows())
-        return "\n".join([self.title, *(f"  {name:<{width}}  {text}" for name, text in self.rows())])
+        return "\n".join(
+            [self.title, *(f"  {name:<{width}}  {text}" for name, text in self.rows())]
+        )
 
     def _repr_pretty_(self, printer: Any, _: bool) -> None:
         printer.text(repr(self))
@@ -48,7 +50,9 @@ class Summary(dict[str, Any]):
 
 def _words(value: Any) -> str:
     if isinstance(value, dict):
-        inner = {k: f"({_words(v)})" if isinstance(v, dict) else _words(v) for k, v in value.items()}
+        inner = {
+            k: f"({_words(v)})" if isinstance(v, dict) else _words(v) for k, v in value.items()
+        }
         return ", ".join(f"{key}: {text}" for key, text in inner.items())
     if isinstance(value, list):
         return (" to " if value and isinstance(value[0], float) else ", ").join(map(_words, value))
@@ -67,13 +71,19 @@ def of_model(dataset: xr.Dataset, design: Design) -> Summary:
         facts["response"] = design.response.name
         facts |= {"event": design.response.levels[1]} if design.response.levels else {}
     facts |= {"time": design.time_label, "domain": list(design.domain)}
-    facts |= {name: attrs[name] for name in ("n_subjects", "n_visits", "method", "family", "smoother")}
+    facts |= {
+        name: attrs[name] for name in ("n_subjects", "n_visits", "method", "family", "smoother")
+    }
     facts |= {"settings": json.loads(attrs["settings"]), "converged": bool(attrs["converged"])}
     facts |= {"n_components": count, "noise_variance": attrs["noise_variance"]}
     if design.response:
         curve = dataset["cv_error"].to_numpy()
         name = "cv_log_loss" if design.response.levels else "cv_mse"
-        facts |= {"cv": attrs["cv"], name: float(curve[count]), f"{name}_without_curve": float(curve[0])}
+        facts |= {
+            "cv": attrs["cv"],
+            name: float(curve[count]),
+            f"{name}_without_curve": float(curve[0]),
+        }
         if design.covariates:
             facts["covariate_effects"] = dataset["covariate_effects"].to_series().to_dict()
     return Summary("PLEASS model", facts)
@@ -113,7 +123,9 @@ def of_cohort(cohort: xr.Dataset) -> Summary:
     roles, clock = schema.Roles.of(cohort), Clock.of(cohort["time"].attrs)
     names = ["rowsize", "time", *roles.values, *roles.per_subject]
     arrays = partitions.block_arrays(cohort, names)
-    tally = graphs.reduce_partitions("summarise", partitions.Checked(partial(_tally, names)), arrays)
+    tally = graphs.reduce_partitions(
+        "summarise", partitions.Checked(partial(_tally, names)), arrays
+    )
 
     def describe(name: str) -> dict[str, Any]:
         extent, missing = tally.extents[name], tally.missing[name]
@@ -127,7 +139,11 @@ def of_cohort(cohort: xr.Dataset) -> Summary:
         "n_visits": cohort.sizes["obs"],
         "visits_per_subject": describe("rowsize").get("range", []),
         "n_partitions": arrays["rowsize"].npartitions,
-        "time": {"name": roles.time, **({"in": clock.describe()} if clock.describe() else {}), **describe("time")},
+        "time": {
+            "name": roles.time,
+            **({"in": clock.describe()} if clock.describe() else {}),
+            **describe("time"),
+        },
     }
     for role in ("values", "responses", "covariates"):
         if named := getattr(roles, role):

@@ -96,7 +96,9 @@ class Surveyor:
             return min(min(most, max(by_visits, _FEWEST_SAMPLED)) / max(subjects, 1), 1.0)
 
         def survey(fraction: float) -> Survey:
-            return graphs.reduce_partitions("survey", Checked(partial(self._block, fraction)), arrays)
+            return graphs.reduce_partitions(
+                "survey", Checked(partial(self._block, fraction)), arrays
+            )
 
         planned = share(arrays["rowsize"].size, arrays["time"].size)
         found = survey(planned)

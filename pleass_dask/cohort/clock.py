@@ -88,7 +88,11 @@ class Clock:
         """An argument as numbers. It may hold dates if this clock is on the calendar."""
         try:
             index = pd.Index(np.atleast_1d(times).tolist() if np.ndim(times) == 0 else times)
-            if index.dtype.kind in "iuf" or self.on_calendar or (index.dtype.kind == "m" and self.unit):
+            if (
+                index.dtype.kind in "iuf"
+                or self.on_calendar
+                or (index.dtype.kind == "m" and self.unit)
+            ):
                 return self.numbers(index)
         except (TypeError, ValueError) as error:
             raise InputError(f"{name} must hold times, not {times!r}.") from error
@@ -122,7 +126,9 @@ class Clock:
 
 def _timestamp(value: Any) -> pd.Timestamp:
     try:
-        stamp = pd.Timestamp(datetime.datetime.fromisoformat(value) if isinstance(value, str) else value)
+        stamp = pd.Timestamp(
+            datetime.datetime.fromisoformat(value) if isinstance(value, str) else value
+        )
     except (TypeError, ValueError):
         raise InputError(
             f"{value!r} is not a date like 2020-01-31 (nor, as a time_origin, 'calendar' or "

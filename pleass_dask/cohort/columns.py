@@ -15,7 +15,9 @@ def require_columns(wanted: Any, present: Any) -> None:
     """Refuse a table that lacks a column, or has it twice."""
     present = list(present)
     if missing := [name for name in dict.fromkeys(wanted) if name not in present]:
-        raise InputError(f"There is no column {listing(missing)}. The columns are {listing(present, 50)}.")
+        raise InputError(
+            f"There is no column {listing(missing)}. The columns are {listing(present, 50)}."
+        )
     if twice := [name for name in wanted if present.count(name) > 1]:
         raise InputError(f"More than one column is named {twice[0]!r}.")
 

@@ -174,7 +174,9 @@ def _subjects(
     """The layout, and a table of what is given once per subject."""
     own = {"subject": np.arange(count) if ids is None else ids, **(covariates or {})}
     own |= {} if response is None else {"response": response}
-    roles = Roles(responses=("response",) * (response is not None), covariates=tuple(covariates or ()))
+    roles = Roles(
+        responses=("response",) * (response is not None), covariates=tuple(covariates or ())
+    )
     layout = Layout(roles, "constant", *time)
     for name, given in own.items():
         if np.shape(given) != (count,):

@@ -64,8 +64,14 @@ def _join(parts: list[Any]) -> Any:
 
 def _profile(frame: pd.DataFrame, layout: Layout) -> tuple[int, Array, Clock | None]:
     ids = columns.as_ids(frame[layout.roles.subject])
-    sampled = ids[np.random.default_rng(0).integers(len(ids), size=_IDS_SAMPLED)] if len(ids) else ids
-    return len(ids), sampled, layout.clock(frame) if frame[layout.roles.time].notna().any() else None
+    sampled = (
+        ids[np.random.default_rng(0).integers(len(ids), size=_IDS_SAMPLED)] if len(ids) else ids
+    )
+    return (
+        len(ids),
+        sampled,
+        layout.clock(frame) if frame[layout.roles.time].notna().any() else None,
+    )
 
 
 def _label(frame: pd.DataFrame, subject: str, bounds: Array) -> pd.DataFrame:

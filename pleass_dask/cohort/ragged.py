@@ -72,7 +72,9 @@ def to_ragged(frame: pd.DataFrame, layout: Layout, clock: Clock) -> Block:
     order = _order(owner, time, list(values.values()))
     owner, time = owner[order], time[order]
     values = {name: column[order] for name, column in values.items()}
-    is_visit = frame[IS_VISIT].to_numpy(bool)[order] if IS_VISIT in frame else np.ones(len(ids), bool)
+    is_visit = (
+        frame[IS_VISIT].to_numpy(bool)[order] if IS_VISIT in frame else np.ones(len(ids), bool)
+    )
 
     own = {}
     for name, stored in zip(roles.responses, layout.stored_roles.responses, strict=True):
@@ -107,7 +109,9 @@ def _order(owner: Array, time: Array, values: list[Array]) -> Array:
     if strictly_sorted(owner, time):
         return np.arange(len(owner))
     order = np.lexsort([time, owner])
-    return order if strictly_sorted(owner[order], time[order]) else np.lexsort([*values, time, owner])
+    return (
+        order if strictly_sorted(owner[order], time[order]) else np.lexsort([*values, time, owner])
+    )
 
 
 def _known(column: Array) -> Array:

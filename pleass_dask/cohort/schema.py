@@ -131,7 +131,9 @@ def check_layout(cohort: object) -> None:
 def check_variable(cohort: xr.Dataset, name: str, dim: str, kinds: str = "biufOUT") -> None:
     """Refuse a variable that is absent, on another dimension, or of another kind."""
     if name not in cohort.variables:
-        raise InputError(f"The cohort has no variable {name!r}. It has {listing(cohort.variables)}.")
+        raise InputError(
+            f"The cohort has no variable {name!r}. It has {listing(cohort.variables)}."
+        )
     variable = cohort.variables[name]
     if variable.dims != (dim,):
         raise InputError(f"{name!r} must lie along {dim!r} alone, not along {variable.dims}.")

@@ -27,7 +27,9 @@ def subset(cohort: xr.Dataset, which: Any) -> xr.Dataset:
     if which.dtype == bool:
         if which.shape != (size,):
             raise InputError(f"The mask has the shape {which.shape}, for {size:,} subjects.")
-        return _mask(cohort, which) if schema.is_lazy(cohort) else _take(cohort, np.flatnonzero(which))
+        return (
+            _mask(cohort, which) if schema.is_lazy(cohort) else _take(cohort, np.flatnonzero(which))
+        )
     if which.ndim != 1 or (which.size and which.dtype.kind not in "iu"):
         raise InputError(
             "subset takes a mask, positions or a slice. To pick by id, pass "
@@ -85,7 +87,9 @@ def _mask(cohort: xr.Dataset, mask: Any) -> xr.Dataset:
     arrays = partitions.block_arrays(cohort, [])
     old = {"subject": arrays["rowsize"].chunks[0], "obs": arrays["time"].chunks[0]}
     keep = partitions.rechunked(xr.Variable("subject", mask), old).data
-    counts = graphs.reduce_partitions("subset", partitions.Checked(_kept), arrays | {"subject": keep})
+    counts = graphs.reduce_partitions(
+        "subset", partitions.Checked(_kept), arrays | {"subject": keep}
+    )
     new = dict(zip(old, zip(*counts, strict=True), strict=True))
     filled = [i for i, size in enumerate(new["subject"]) if size] or [0]
 

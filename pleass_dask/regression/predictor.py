@@ -61,12 +61,17 @@ class Predictor:
         reach = normal * (stderr if self.wald else np.sqrt(scaled + calibration.mean_floor))
         if self.binomial:
             chance, tail = probability(centre, variance), (1 - self.level) / 2
-            mean = np.minimum(expit(centre - reach), chance), np.maximum(expit(centre + reach), chance)
+            mean = (
+                np.minimum(expit(centre - reach), chance),
+                np.maximum(expit(centre + reach), chance),
+            )
             response = (chance >= 1 - tail).astype(float), (chance > tail).astype(float)
             return dict(zip(PREDICTIONS, (chance, stderr, *mean, *response), strict=True))
         multiplier = normal if self.wald else calibration.response_multiplier(self.level)
         wide = multiplier * np.sqrt(scaled + calibration.response_floor)
         # The mean response is never less certain than the response itself.
-        reach, wide = (reach, np.maximum(wide, reach)) if self.wald else (np.minimum(reach, wide), wide)
+        reach, wide = (
+            (reach, np.maximum(wide, reach)) if self.wald else (np.minimum(reach, wide), wide)
+        )
         results = centre, stderr, centre - reach, centre + reach, centre - wide, centre + wide
         return dict(zip(PREDICTIONS, results, strict=True))

@@ -25,6 +25,10 @@ class Binned:
         """All folds together."""
         return Binned(self.count.sum(axis=0), self.total.sum(axis=0))
 
+    def folds(self) -> list["Binned"]:
+        """Each fold on its own."""
+        return list(map(Binned, self.count, self.total))
+
     def complements(self) -> "Binned":
         """For each fold, the sums over the others."""
         return Binned(self.count.sum(axis=0) - self.count, self.total.sum(axis=0) - self.total)

@@ -14,7 +14,7 @@ from pleass_dask.kernels.jit import Array
 from pleass_dask.smoothers.binned import BinnedSmoother, Bins, Rules
 from pleass_dask.smoothers.bins import Binned
 from pleass_dask.smoothers.splines import b_splines, triangle
-from pleass_dask.smoothers.tuning import Smooth, cross_validate
+from pleass_dask.smoothers.tuning import Smooth, smoothest_best
 
 # Penalties tried, per unit of weight in the data.
 _PENALTIES = 10.0 ** np.arange(1, -9.1, -0.5)
@@ -60,7 +60,7 @@ class Face(BinnedSmoother):
         def settle(given: float | None, bins: Binned, fit: Callable[[float], Array]) -> float:
             if given is not None:
                 return float(given)
-            return cross_validate(bins, ((p, fit(p)) for p in _PENALTIES * bins.count.sum()))
+            return smoothest_best((p, bins.loss(fit(p))) for p in _PENALTIES * bins.count.sum())
 
         def settle_curve(given: float | None, bins: Binned) -> tuple[float, Smooth]:
             penalty = settle(given, bins, splines.curve(bins.complements()))
@@ -115,7 +115,9 @@ class _Splines:
 
         def fit(penalty: float) -> tuple[Array, Array]:
             solved = _solve(normal, penalty * roughness, right)
-            return basis @ entries.unpack(solved[..., :count]) @ basis.T, solved[..., count]
+            values, vectors = np.linalg.eigh(entries.unpack(solved[..., :count]))
+            root = basis @ (vectors * np.sqrt(np.maximum(values, 0))[..., None, :])
+            return root @ np.swapaxes(root, -1, -2), solved[..., count]
 
         return fit
 

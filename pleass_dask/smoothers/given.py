@@ -43,7 +43,9 @@ class Surfaces(Smoother):
     def __post_init__(self) -> None:
         size = np.size(self.mean)
         shapes = {"mean": (size,), "covariance": (size, size), "noise_variance": ()}
-        optional = [name for name in ("cross_covariance", "time") if getattr(self, name) is not None]
+        optional = [
+            name for name in ("cross_covariance", "time") if getattr(self, name) is not None
+        ]
         for name, shape in (shapes | dict.fromkeys(optional, (size,))).items():
             array = np.asarray(getattr(self, name))
             if array.shape != shape or size < 2:

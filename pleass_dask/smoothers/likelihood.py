@@ -25,6 +25,7 @@ _BASIS_SIZES = (4, 5, 6, 8, 10, 12, 15, 18, 22, 27)
 _ALWAYS_TRIED = 12
 _PRIOR_SUBJECTS = 2.0
 _PRIOR_RANGE = 0.25
+_PRIOR_NOISE = 0.05
 # Tolerances, in log likelihood.
 _ROUGH, _FINE = 0.2, 0.01
 # Up to this size each refit runs to convergence. Past it a fold moves the estimate so little that
@@ -70,7 +71,13 @@ class Likelihood(Smoother):
         iterations = fit.iterations
         if study.n_subjects > _ITERATE_REFITS_UP_TO or not study.sample_is_all:
             # The last step is about one standard error long, and leaves a tenth of that.
-            fit = climb(fit.model, prior, on_everyone, fit.step.freedom() / 2, self.max_iterations)
+            fit = climb(
+                fit.model,
+                prior,
+                on_everyone,
+                fit.step.freedom(fit.information) / 2,
+                self.max_iterations,
+            )
             iterations += fit.iterations
             if not np.array_equal(passes[0].total().deviance, fit.score.deviance):
                 on_everyone(fit.last)
@@ -98,12 +105,18 @@ class Likelihood(Smoother):
         variance = max(float(np.mean(sample.less(offset[:, None]).value ** 2)), 1e-12)
         smallest = max(study.least_components, 4)
         sizes = [smallest, *(k for k in _BASIS_SIZES if smallest < k <= study.grid_size / 2)]
+        sizes = [
+            k
+            for k in sizes
+            if k <= max(smallest, _ALWAYS_TRIED)
+            or np.sum(np.minimum(sample.visits, k) ** 2) >= 60 * k**2
+        ]
         model, scores = None, []
         for size in [self.n_basis] if self.n_basis else sizes:
             basis = orthonormal_splines(study.grid_size, size)
             project = basis.T * weights
             target = variance * project @ _matern(study.grid_size) @ project.T
-            least_noise = LEAST_NOISE * variance * len(sample.value)
+            least_noise = variance * (_PRIOR_NOISE + LEAST_NOISE * len(sample.value))
             prior = Prior(np.linalg.cholesky(target), least_noise, _PRIOR_SUBJECTS)
             if model is None:
                 start = np.zeros((size, sample.scalars.shape[1])), prior.root, variance / 4
@@ -113,7 +126,8 @@ class Likelihood(Smoother):
                 start = project @ model.basis @ model.coefficients, root, model.noise
             fit = self._climb(MixedModel(offset, basis, *start), prior, sample, _ROUGH)
             model = fit.model
-            scores.append(float(fit.score.deviance) + 2 * fit.step.freedom())
+            freedom = map(fit.step.freedom, (fit.information, fit.last.scatter(sample)))
+            scores.append(float(fit.score.deviance) + 2 * max(freedom))
             yield scores[-1], model, prior
             if size >= _ALWAYS_TRIED and scores[-1] > min(scores):
                 return

@@ -7,6 +7,7 @@ to `root (I + D) root'` and the noise to `noise (1 + d)`. There the equations ar
 however small some variances are. `D`'s free entries followed by `d` form the "variance" vector.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -61,7 +62,7 @@ class MixedModel:
     def _covariance(self) -> Array:
         return self.factor @ self.factor.T
 
-    def _terms(self, batch: Batch, rows: Array, keep: bool) -> tuple[Score, Array]:
+    def _terms(self, batch: Batch, rows: Array, keep: bool) -> tuple[Score, Array, Array]:
         part, size = batch.less(self.effects, rows), len(self.root)
         scores, weighted, deviance, distance, each = likelihood_terms(
             part.starts,
@@ -78,23 +79,42 @@ class MixedModel:
         for_noise = distance - len(part.value) - np.trace(excess)
         gradient = np.append(triangle(size).linear(excess), for_noise) / 2
         gram = part.scalars.T @ part.scalars
-        return Score(np.array(deviance), part.scalars.T @ scores, weighted, gradient, gram), each
+        score = Score(np.array(deviance), part.scalars.T @ scores, weighted, gradient, gram)
+        return score, scores, each
 
     def score_by_fold(self, n_folds: int, batch: Batch) -> Score:
         """One pass's statistic. Its size depends on the basis alone."""
         return Score.stack([self._terms(batch, batch.rows(k), False)[0] for k in range(n_folds)])
 
+    def _blocks(self, batch: Batch) -> Iterator[tuple[Score, Array, Array]]:
+        """For a few subjects at a time: their score, and each one's u and packed M."""
+        entries = triangle(len(self.root))
+        for start in range(0, len(batch), _BLOCK):
+            rows = np.arange(start, min(start + _BLOCK, len(batch)))
+            score, scores, each = self._terms(batch, rows, True)
+            yield score, scores, each.take(entries.row * entries.size + entries.column, axis=1)
+
+    def scatter(self, batch: Batch) -> Array:
+        """The sum of squares of the subjects' own gradients for the covariance.
+
+        It equals the information if the model holds, and exceeds it under heavy tails.
+        """
+        entries = triangle(len(self.root))
+        total = np.zeros((len(entries.row),) * 2)
+        for _, scores, packed in self._blocks(batch):
+            own = (scores[:, entries.row] * scores[:, entries.column] - packed) * entries.copies / 2
+            total += own.T @ own
+        return np.pad(total, (0, 1))
+
     def score_and_information(self, batch: Batch) -> tuple[Score, Array]:
         """The score, and the Fisher information about the variance vector."""
-        size, total = len(self.root), None
+        size, parts = len(self.root), []
         entries = triangle(size)
         outer = np.zeros((len(entries.row),) * 2)
-        for start in range(0, len(batch), _BLOCK):
-            score, each = self._terms(batch, np.arange(start, min(start + _BLOCK, len(batch))), True)
-            packed = each.take(entries.row * size + entries.column, axis=1)
+        for score, _, packed in self._blocks(batch):
             outer += packed.T @ packed
-            total = score if total is None else total + score
-        assert total is not None
+            parts.append(score)
+        total = sum(parts[1:], start=parts[0])
         # With M as in the kernel: the sums of M and of M @ M give the terms for the noise.
         first = total.coefficient_information[0, 0].reshape(size, size)
         second = outer[entries.slot[:, None], entries.slot[None, :]].sum(axis=-1)

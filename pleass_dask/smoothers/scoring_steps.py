@@ -47,8 +47,8 @@ class Step:
     coefficients: Array
     variances: Array
     gain: float
-    freedom: Callable[[], float]
-    """The effective number of parameters."""
+    freedom: Callable[[Array], float]
+    """The effective number of parameters, given the variance of the variance gradient."""
 
     def apply(self, model: MixedModel, length: float = 1.0) -> MixedModel:
         """The model after this share of the step."""
@@ -76,9 +76,9 @@ def propose(model: MixedModel, prior: Prior, score: Score, information: Array) -
     move = np.linalg.solve(normal, gradient)
     variances, gain, curvature = _variance_step(model, prior, score.variance_gradient, information)
 
-    def freedom() -> float:
+    def freedom(scatter: Array) -> float:
         fixed = np.trace(np.linalg.solve(normal, seen))
-        return float(fixed + np.trace(cho_solve(curvature, information)))
+        return float(fixed + np.trace(cho_solve(curvature, scatter)))
 
     return Step(move.reshape(width, size), variances, gain + float(move @ gradient) / 2, freedom)
 
@@ -156,7 +156,9 @@ def climb(
             height, length = reached, min(1.0, 2 * length)
         else:
             length /= 3
-            best = replace(best, iterations=iteration, converged=best.step.gain * length < tolerance)
+            best = replace(
+                best, iterations=iteration, converged=best.step.gain * length < tolerance
+            )
             if best.converged:
                 return replace(best, step=_standstill(best.step))
         if best.converged:

@@ -17,8 +17,3 @@ def smoothest_best(scored: Iterable[tuple[float, float]]) -> float:
     finite = np.abs(losses[np.isfinite(losses)])
     slack = 1e-9 * finite.min() if len(finite) else 0.0
     return float(settings[np.argmax(losses <= losses.min() + slack)])
-
-
-def cross_validate(by_fold: Binned, path: Iterable[tuple[float, Array]]) -> float:
-    """The best setting on a path of fits to `by_fold.complements()`, smoothest first."""
-    return smoothest_best((setting, by_fold.loss(fits)) for setting, fits in path)

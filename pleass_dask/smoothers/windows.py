@@ -7,10 +7,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from pleass_dask.kernels.jit import Array
 from pleass_dask.smoothers.bins import Binned
-from pleass_dask.smoothers.tuning import cross_validate, smoothest_best
+from pleass_dask.smoothers.tuning import smoothest_best
 
 _WIDEST = 2.0
 _STEP = 1.3
@@ -36,8 +37,13 @@ class Windows:
 
     def by_cross_validation(self, by_fold: Binned) -> float:
         """The bandwidth that best predicts the left-out folds."""
-        path = self._path(by_fold.complements())
-        return cross_validate(by_fold, ((bandwidth, fit) for bandwidth, fit, _ in path))
+        parts = [(by_fold, by_fold.complements())]
+        if self.dimensions == 2:  # One surface at a time fits the processor's cache.
+            parts = list(zip(by_fold.folds(), parts[0][1].folds(), strict=True))
+        scores = np.array(
+            [[(h, test.loss(fit)) for h, fit, _ in self._path(rest)] for test, rest in parts]
+        )
+        return smoothest_best(zip(scores[0, :, 0], scores[:, :, 1].sum(axis=0), strict=True))
 
     def by_gcv(self, bins: Binned, squares: float) -> float:
         """The bandwidth with the least generalised cross-validation score."""
@@ -67,17 +73,22 @@ class Windows:
 
     def _fit(self, bins: Binned, bandwidth: float) -> tuple[Array, Array, Array]:
         """The fit, a visit's weight in it, and where the window holds enough data."""
-        size = bins.count.shape[-1]
-        gap = np.arange(size)[:, None] - np.arange(size, dtype=float)
-        inside = 1 - (gap / (bandwidth * (size - 1))) ** 2
-        k0 = np.where(inside > 1e-9, np.abs(inside) ** self.power, 0.0)
-        kernels = k0, k0 * gap, k0 * gap**2
+        kernels = _kernels(bins.count.shape[-1], bandwidth, self.power)
         local = _line if self.dimensions == 1 else _plane
         weight, level, correction, inflation, spread = local(bins, *kernels)
         sloped = (spread > _LEAST_SPREAD) & (inflation < _MOST_INFLATION)
         inflation = np.where(sloped, inflation, 1.0)
         enough = sloped & (weight > 0.999 * self.unit * inflation)
         return level - np.where(sloped, correction, 0.0), self.unit * inflation / weight, enough
+
+
+def _kernels(size: int, bandwidth: float, power: float) -> list[Array]:
+    """(bin, node): the kernel, times the gap in grid steps to the powers 0, 1 and 2."""
+    gap = np.arange(1.0 - size, size)
+    inside = 1 - (gap / (bandwidth * (size - 1))) ** 2
+    kernel = np.where(inside > 1e-9, np.abs(inside) ** power, 0.0)
+    windows = sliding_window_view(np.array([kernel, kernel * gap, kernel * gap**2]), size, axis=1)
+    return list(np.ascontiguousarray(windows[:, :, ::-1]))
 
 
 def _line(bins: Binned, k0: Array, k1: Array, k2: Array) -> tuple[Array, ...]:

@@ -74,7 +74,9 @@ def write_store(
             data, attrs = _encode(key, variable)
             target = _create(group, key, data, attrs, variable.dims)
             if isinstance(data, da.Array) and data.size:
-                rows = {0: target.chunks[0] * _CHUNKS_PER_TASK} | dict.fromkeys(range(1, data.ndim), -1)
+                rows = {0: target.chunks[0] * _CHUNKS_PER_TASK} | dict.fromkeys(
+                    range(1, data.ndim), -1
+                )
                 sources.append(data.rechunk(rows, method="tasks"))
                 targets.append(target)
             elif data.size:
@@ -82,7 +84,9 @@ def write_store(
         if sources:
             graphs.compute("write", da.store(sources, targets, lock=False, compute=False))
         attrs = {k: v for k, v in _json(dataset.attrs).items() if k not in _OWN_ATTRS}
-        attrs["coordinates"] = " ".join(_key(str(name)).replace(" ", "%20") for name in dataset.coords)
+        attrs["coordinates"] = " ".join(
+            _key(str(name)).replace(" ", "%20") for name in dataset.coords
+        )
         arrays = [[key, checksum((staging / key / MARKER).read())] for key in variables]
         own = kind, FORMAT_VERSIONS[kind], uuid.uuid4().hex, json.dumps(arrays)
         attrs |= dict(zip(_OWN_ATTRS, own, strict=True))
