@@ -14,6 +14,8 @@ from pleass_dask.regression.validation import Candidates
 # of the curves' variance, because a smoother cannot tell a faint direction from none.
 _DIRECTIONS = 10
 _FAINTEST = 0.002
+# A direction may hide a coefficient whose square is this many times its estimate's variance.
+_UNSEEN = 2.0
 # At least this share of the unexplained variance is the response's own noise.
 _LEAST_RESPONSE_NOISE = 0.05
 _MOST_QUANTILES = 2_000
@@ -53,12 +55,16 @@ def calibrate(errors: Array, variance: Array, missed: float) -> Calibration:
     return Calibration(slope, mean_floor, floor, ranks / len(sizes), sizes[ranks])
 
 
-def missed_variance(study: Study, model: Candidates) -> float:
+def missed_variance(study: Study, model: Candidates, evidence: float) -> float:
     """The variance of the signal that a model's one beta gets wrong or leaves out.
 
     Regress its residuals on the predicted standard scores of the leading directions. A direction
     adds the variance of its coefficient, which is large where the visits say little, and the
     square of the coefficient as far as that stands out from noise.
+
+    `evidence` is how many standard errors the curve gains in cross-validation. Where it is clear,
+    an unseen direction is taken to hold about a quarter of the fitted beta's squared norm.
+    Where it is not, any of the unexplained variance may be signal.
     """
     moments, sample = model.moments, study.sample
     nodes = np.linspace(-1, 1, study.grid_size)
@@ -70,20 +76,25 @@ def missed_variance(study: Study, model: Candidates) -> float:
     scores = probe.predict(sample.less(moments.effects), moments.noise, leading)[0]
     errors = model.predict(sample).errors[:, 0]
     information, axes = np.linalg.eigh(scores.T @ scores)
-    noise = float(np.mean(errors**2))
+    noise = max(float(np.mean(errors**2)), 1e-24)
     coefficients = (errors @ scores @ axes) / (information + 1)
+    size = float(probe.weights @ model.betas[:, 0] ** 2) / 4
+    prior = size * probe.eigenvalues[:_DIRECTIONS] @ axes**2 + noise * np.exp(-(evidence**2) / 2)
+    prior = np.minimum(prior, noise)
     detected = np.maximum(coefficients**2 - 2 * noise / (information + 1), 0)
-    unknown = noise / (information * study.n_subjects / len(sample) + 1)
+    detected *= prior * information / (prior * information + noise)
+    seen = information * study.n_subjects / len(sample) / (_UNSEEN * noise)
+    unknown = prior / (1 + prior * seen)
     return float(detected.sum() + unknown.sum() + noise * study.n_given / study.n_subjects)
 
 
 def beta_stderr(betas: Array, refits: Array, chosen: int, best: int) -> Array:
     """Beta's pointwise error, by a jackknife over the groups that cross-validation left out.
 
-    It is taken for a model with one more component, or the best predictor if that is larger, and
+    It is taken for a model with one component more than the chosen and the best predictor, and
     includes the distance to it: stopping early is a bias that resampling cannot see.
     """
-    larger = min(max(chosen + 1, best), betas.shape[1] - 1)
+    larger = min(max(chosen, best) + 1, betas.shape[1] - 1)
     variance = (len(refits) - 1) * refits[:, :, larger].var(axis=0)
     result: Array = np.sqrt(variance + (betas[:, larger] - betas[:, chosen]) ** 2)
     return result

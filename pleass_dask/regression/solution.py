@@ -39,8 +39,10 @@ def solve(
     chosen = losses.choose() if fixed is None else fixed
 
     beta, held_out = betas[:, chosen], validation.sample
-    stderr = beta_stderr(betas, validation.betas, chosen, int(np.argmin(losses.mean)))
-    missed = missed_variance(study, Candidates(moments, beta[:, None]))
+    stderr = beta_stderr(betas, validation.betas, chosen, losses.best)
+    if rivals := [beta_path(rival, method, chosen)[:, -1] for rival in estimate.rivals]:
+        stderr = np.hypot(stderr, rivals[-1] - rivals[0])
+    missed = missed_variance(study, Candidates(moments, beta[:, None]), losses.evidence(chosen))
     calibration = calibrate(held_out.errors[:, chosen], held_out.variance[:, chosen], missed)
     if links is None:
         return Solution(chosen, beta, stderr, moments.baseline, losses, calibration, True)

@@ -1,7 +1,7 @@
 """What a smoother must provide."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -22,6 +22,8 @@ class Estimate:
     settings: dict[str, Any]
     """What was chosen, in the user's units, as JSON values."""
     converged: bool = True
+    rivals: Sequence[Moments] = ()
+    """Fits to the sample as chosen and then less smooth, whose gap shows the smoothing bias."""
 
 
 class Smoother(ABC):

@@ -20,9 +20,13 @@ from pleass_dask.smoothers.mixed_model import MixedModel, Score
 from pleass_dask.smoothers.scoring_steps import Climb, Prior, climb, propose
 from pleass_dask.smoothers.splines import orthonormal_splines
 
-_BASIS_SIZES = (4, 5, 6, 8, 10, 12, 15, 18, 22, 27)
+_BASIS_SIZES = (4, 5, 6, 7, 8, 10, 12, 15, 18, 22, 27)
 # A small basis can miss a fast oscillation altogether, so the search always gets this far.
 _ALWAYS_TRIED = 12
+# A larger basis needs this many pairs of visits for each entry of its covariance.
+_PAIRS_PER_ENTRY = 60
+# Entries of the covariance that end at zero are free under AIC, yet they add noise to beta.
+_LEAST_CHARGE = 1.5
 _PRIOR_SUBJECTS = 2.0
 _PRIOR_RANGE = 0.25
 _PRIOR_NOISE = 0.05
@@ -58,8 +62,10 @@ class Likelihood(Smoother):
     def estimate(self, study: Study) -> Estimate:
         # The mean may be rougher than the basis that suits the covariance.
         offset = tuned_curve(bin_visits(study).values())
-        model, prior = min(self._search(study, offset), key=lambda fit: fit[0])[1:]
-        fit = self._climb(model, prior, study.sample, _FINE)
+        scores, tried, priors = zip(*self._search(study, offset), strict=True)
+        best = int(np.argmin(scores))
+        prior = priors[best]
+        fit = self._climb(tried[best].model, prior, study.sample, _FINE)
         passes: list[Score] = []
 
         def on_everyone(model: MixedModel) -> tuple[Score, Array]:
@@ -92,27 +98,23 @@ class Likelihood(Smoother):
             return _moments(refit.model, refit.score.gram, study.n_given)
 
         moments = _moments(fit.model, fit.score.gram, study.n_given)
-        settings = {"n_basis": len(model.root), "iterations": iterations}
-        return Estimate(moments, without, fit.score.gram, settings, fit.converged)
+        settings = {"n_basis": len(prior.root), "iterations": iterations}
+        rivals = [_moments(f.model, f.score.gram, study.n_given) for f in tried[best : best + 2]]
+        return Estimate(moments, without, fit.score.gram, settings, fit.converged, rivals)
 
     def _climb(self, model: MixedModel, prior: Prior, batch: Batch, tolerance: float) -> Climb:
         evaluate = partial(MixedModel.score_and_information, batch=batch)
         return climb(model, prior, evaluate, tolerance, self.max_iterations)
 
-    def _search(self, study: Study, offset: Array) -> Iterator[tuple[float, MixedModel, Prior]]:
-        """Fit larger and larger bases to the sample, each from the last, while the AIC falls."""
+    def _search(self, study: Study, offset: Array) -> Iterator[tuple[float, Climb, Prior]]:
+        """Fit larger and larger bases to the sample, each from the last, while the criterion falls.
+
+        It is Takeuchi's form of AIC, which does not mistake heavy tails for structure.
+        """
         sample, weights = study.sample, trapezoid_weights(study.grid_size)
         variance = max(float(np.mean(sample.less(offset[:, None]).value ** 2)), 1e-12)
-        smallest = max(study.least_components, 4)
-        sizes = [smallest, *(k for k in _BASIS_SIZES if smallest < k <= study.grid_size / 2)]
-        sizes = [
-            k
-            for k in sizes
-            if k <= max(smallest, _ALWAYS_TRIED)
-            or np.sum(np.minimum(sample.visits, k) ** 2) >= 60 * k**2
-        ]
         model, scores = None, []
-        for size in [self.n_basis] if self.n_basis else sizes:
+        for size in [self.n_basis] if self.n_basis else _basis_sizes(study):
             basis = orthonormal_splines(study.grid_size, size)
             project = basis.T * weights
             target = variance * project @ _matern(study.grid_size) @ project.T
@@ -126,11 +128,25 @@ class Likelihood(Smoother):
                 start = project @ model.basis @ model.coefficients, root, model.noise
             fit = self._climb(MixedModel(offset, basis, *start), prior, sample, _ROUGH)
             model = fit.model
-            freedom = map(fit.step.freedom, (fit.information, fit.last.scatter(sample)))
-            scores.append(float(fit.score.deviance) + 2 * max(freedom))
-            yield scores[-1], model, prior
+            parameters = len(fit.information) + model.coefficients.size
+            effective = fit.step.freedom(fit.last.scatter(sample))
+            charge = max(2 * effective, _LEAST_CHARGE * parameters)
+            scores.append(float(fit.score.deviance) + charge)
+            yield scores[-1], fit, prior
             if size >= _ALWAYS_TRIED and scores[-1] > min(scores):
                 return
+
+
+def _basis_sizes(study: Study) -> list[int]:
+    """The sizes worth trying, in order."""
+    smallest, visits = max(study.least_components, 4), study.sample.visits
+
+    def supported(size: int) -> bool:
+        pairs = np.sum(np.minimum(visits, size) ** 2)
+        return bool(size <= _ALWAYS_TRIED or pairs >= _PAIRS_PER_ENTRY * size**2)
+
+    larger = (size for size in _BASIS_SIZES if smallest < size <= study.grid_size / 2)
+    return [smallest, *filter(supported, larger)]
 
 
 def _matern(grid_size: int) -> Array:

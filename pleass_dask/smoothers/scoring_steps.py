@@ -15,6 +15,8 @@ Evaluate = Callable[[MixedModel], tuple[Score, Array]]
 _INNER_STEPS = 30
 # One inner step keeps at least this share of every variance.
 _SHRINK = 0.2
+# The ridge's weight, in subjects. A heavier one bends beta towards the prior's shapes.
+_RIDGE = 0.03
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,7 @@ class Prior:
         variances = np.sum(relative**2) - 2 * np.linalg.slogdet(relative)[1] - len(relative)
         variances += np.log(model.noise) + self.noise / model.noise
         whitened = np.linalg.solve(self.root, model.coefficients)
-        ridge = np.sum(whitened @ gram * whitened) / gram[0, 0]
+        ridge = _RIDGE * np.sum(whitened @ gram * whitened) / gram[0, 0]
         return float(self.weight * variances + ridge) / 2
 
 
@@ -69,7 +71,7 @@ def propose(model: MixedModel, prior: Prior, score: Score, information: Array) -
     blocks = lower + lower.swapaxes(0, 1) * (1 - np.eye(width))[:, :, None, None]
     seen = blocks.transpose(0, 2, 1, 3).reshape(width * size, -1)
     relative = np.linalg.solve(prior.root, model.root)
-    spread = score.gram / score.gram[0, 0] + 1e-9 * np.eye(width)
+    spread = _RIDGE * (score.gram / score.gram[0, 0] + 1e-9 * np.eye(width))
     pull = spread @ np.linalg.solve(prior.root, model.coefficients).T @ relative
     gradient = (score.coefficient_gradient - pull).ravel()
     normal = seen + np.kron(spread, relative.T @ relative)
