@@ -12,7 +12,7 @@ from pleass_dask.core.batch import Batch
 from pleass_dask.errors import InputError, listing
 from pleass_dask.graphs import Block
 from pleass_dask.kernels.jit import Array
-from pleass_dask.kernels.visits import place_visits
+from pleass_dask.kernels.visits import group_subjects, place_visits
 
 
 def is_text(array: Array) -> bool:
@@ -101,13 +101,41 @@ class Design:
         return np.hstack([constant, *(scalar.encode(block) for scalar in wanted)])
 
     def place(
-        self, block: Block, scalars: Array, wanted: Array, units: tuple[float, float] = (0.0, 1.0)
+        self,
+        block: Block,
+        scalars: Array,
+        units: tuple[float, float] = (0.0, 1.0),
+        fold: Array | None = None,
     ) -> tuple[Batch, Array]:
-        """All subjects with the usable visits of those wanted, and their counts outside."""
+        """The usable visits on the grid, and each subject's count of visits outside the domain.
+
+        Without `fold` every subject stays, in order. With it they are grouped by fold, and those
+        with a missing scalar or no usable visit are dropped.
+        """
         time, value = (block[name].astype(float, copy=False) for name in ("time", self.value))
-        grid = self.domain, slack(self.domain), self.grid_size - 1
-        *visits, outside = place_visits(block["rowsize"], time, value, wanted, *grid, units)
-        return Batch(*visits, scalars, np.zeros(len(scalars), np.int64)), outside
+        grid = *self.domain, slack(self.domain), self.grid_size - 1.0
+
+        def attempt(sizes: Array) -> tuple[Batch, Array, Array]:
+            if fold is None:
+                own = starts = np.concatenate([[0], np.cumsum(sizes)])
+                subjects = scalars, np.zeros(len(sizes), np.int64)
+            else:
+                order, starts, own = group_subjects(sizes, fold, int(fold.max(initial=0)) + 1)
+                subjects = scalars.take(order, axis=0), fold.take(order)
+            visits = block["rowsize"], time, value
+            position, scaled, used, outside = place_visits(*visits, sizes, own, grid, units)
+            return (
+                Batch(starts, position[: starts[-1]], scaled[: starts[-1]], *subjects),
+                used,
+                outside,
+            )
+
+        sizes = block["rowsize"]
+        if np.isnan(scalars).any():
+            sizes = sizes * ~np.isnan(scalars).any(axis=1)
+        # Most often every visit is usable. If not, the first attempt has counted those that are.
+        batch, used, outside = attempt(sizes)
+        return batch if np.array_equal(used, sizes) else attempt(used)[0], outside
 
     def to_json(self) -> str:
         """As stored with a model."""

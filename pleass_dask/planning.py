@@ -1,7 +1,7 @@
 """From a cohort and a survey of it, to the `Study` that the numerical layers work on."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -144,13 +144,8 @@ class _Batcher:
         ):
             column -= centre
             column /= scale
-        wanted = ~np.isnan(scalars @ np.ones(scalars.shape[1]))
-        batch, _ = self.design.place(
-            block, scalars, wanted, (units.value_centre, units.value_scale)
-        )
-        batch = replace(batch, fold=assign_folds(block[POSITION], self.n_folds))
-        usable = batch.visits > 0
-        return batch if usable.all() else batch.take(np.flatnonzero(usable))
+        fold = assign_folds(block[POSITION], self.n_folds)
+        return self.design.place(block, scalars, (units.value_centre, units.value_scale), fold)[0]
 
 
 @dataclass(frozen=True)
@@ -169,7 +164,7 @@ def _units(design: Design, survey: Survey, sample: Block) -> Units:
     plain = [0, -1] if design.response and design.response.levels else [0]
     centre[plain], scale[plain] = 0.0, 1.0
     scale[np.ptp(scalars, axis=0) == 0] = 1.0
-    value = design.place(sample, scalars, np.ones(len(scalars), bool))[0].value
+    value = design.place(sample, scalars)[0].value
     extent = survey.extents[design.value]
     spread = float(value.std()) if np.ptp(value) else extent.highest - extent.lowest
     return Units(*design.domain, float(value.mean()), spread, centre, scale)

@@ -53,7 +53,7 @@ class Scorer:
         if design.covariates:
             _refuse_missing(scalars[:, 1:], design, block)
             scalars[:, 1:] -= self.covariate_means
-        batch, outside = design.place(block, scalars, np.ones(len(scalars), bool))
+        batch, outside = design.place(block, scalars)
         residuals = batch.less(self.effects)
         self.expectation.check(batch, residuals, int(outside.sum()))
         return residuals, outside

@@ -13,6 +13,7 @@ class Batch:
     """Subject `i` has the visits `starts[i]:starts[i + 1]`, at `position` grid steps.
 
     The columns of `scalars` are a constant 1, the covariates, and last the response, if any.
+    Subjects are in the order of their `fold`.
     """
 
     starts: Array
@@ -31,7 +32,7 @@ class Batch:
 
     def rows(self, fold: int) -> Array:
         """The subjects of one fold."""
-        return np.flatnonzero(self.fold == fold)
+        return np.arange(*np.searchsorted(self.fold, [fold, fold + 1]))
 
     def less(self, effects: Array, rows: Array | None = None) -> "Batch":
         """Subtract curves (node, scalar) times the leading scalars, keeping only `rows`."""

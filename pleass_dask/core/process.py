@@ -7,7 +7,7 @@ import numpy as np
 
 from pleass_dask.core.batch import Batch
 from pleass_dask.kernels.jit import Array
-from pleass_dask.kernels.solves import best_linear_prediction
+from pleass_dask.kernels.solves import solve_subjects
 
 # Eigenvalues below this share of the first are rounding error.
 _RANK_TOLERANCE = 1e-12
@@ -87,7 +87,9 @@ class Process:
         self, residuals: Batch, noise: float, loadings: Array
     ) -> tuple[Array, Array, float]:
         """The BLUP of `scores @ loadings`, its error variance, and the visits' deviance."""
-        return best_linear_prediction(
+        width = loadings.shape[1]
+        pairs = np.column_stack([np.tile(np.arange(width), 2), np.r_[[width] * width, :width]])
+        products, deviance, _ = solve_subjects(
             residuals.starts,
             residuals.position,
             residuals.value,
@@ -96,4 +98,8 @@ class Process:
             max(float(noise), LEAST_NOISE * self.variance),
             loadings,
             self.factor @ loadings,
+            pairs.astype(np.int64),
         )
+        estimate, variance = products[:width], products[width:]
+        np.subtract(np.sum(loadings**2, axis=0)[:, None], variance, out=variance)
+        return estimate.T, np.maximum(variance, 0, out=variance).T, deviance

@@ -16,6 +16,7 @@ R = TypeVar("R")
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
     "error_model": "numpy",
+    "no_cfunc_wrapper": True,
     "fastmath": {"reassoc", "contract", "nsz"},
 }
 

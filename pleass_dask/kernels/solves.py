@@ -3,6 +3,9 @@
 A curve is `factor @ scores`, with standard scores, and `covariance` is `factor @ factor.T`. With F
 the factor at a subject's times, the visits have covariance S = FF' + noise I. Subjects with few
 visits factorise S. The rest factorise F'F + noise I (Woodbury), so no cost is quadratic in visits.
+
+The matrices are too small to vectorise one by one. So subjects whose matrices have the same size
+are solved side by side, each in a lane: the last axis of the work arrays.
 """
 
 import numpy as np
@@ -10,6 +13,9 @@ import numpy as np
 from pleass_dask.kernels.jit import Array, helper, kernel
 
 _ALWAYS_FEW = 6
+_MOST_LANES = 64
+# Lanes are few enough that their matrices hold about this many numbers, and stay in the cache.
+_CACHED = 16_000
 
 
 @kernel
@@ -37,23 +43,51 @@ def subtract_effects(
 
 
 @helper
+def _by_size(starts: Array, most: int) -> tuple[Array, Array]:
+    """Order the subjects by their visits, counting all above `most` as one more.
+
+    Returns the order, and where each number of visits ends in it.
+    """
+    n = len(starts) - 1
+    ends, order = np.zeros(most + 3, np.int64), np.empty(n, np.int64)
+    for i in range(n):
+        ends[min(starts[i + 1] - starts[i], most + 1) + 1] += 1
+    for visits in range(most + 2):
+        ends[visits + 1] += ends[visits]
+    for i in range(n):
+        visits = min(starts[i + 1] - starts[i], most + 1)
+        order[ends[visits]] = i
+        ends[visits] += 1
+    return order, ends
+
+
+@helper
 def _fill_visits(
-    matrix: Array, covariance: Array, position: Array, start: int, size: int, noise: float
+    matrix: Array,
+    where: Array,
+    sides: Array,
+    count: int,
+    covariance: Array,
+    on_grid: Array,
+    noise: float,
 ) -> None:
+    """Fill S, and the columns of `on_grid` at the visits."""
     one = np.uint64(1)
-    for j in range(size):
-        s = position[np.uint64(start + j)]
-        g = np.uint64(s)
-        f = s - g
+    for j in range(len(matrix)):
+        for lane in range(count):
+            g = np.uint64(np.int64(where[j, lane]))
+            f = where[j, lane] - np.int64(g)
+            for p in range(on_grid.shape[1]):
+                sides[j, p, lane] = on_grid[g, p] + f * (on_grid[g + one, p] - on_grid[g, p])
         for k in range(j + 1):
-            t = position[np.uint64(start + k)]
-            h = np.uint64(t)
-            e = t - h
-            near = covariance[g, h] + e * (covariance[g, h + one] - covariance[g, h])
-            far = covariance[g + one, h]
-            far += e * (covariance[g + one, h + one] - far)
-            matrix[j, k] = near + f * (far - near)
-        matrix[j, j] += noise
+            extra = noise if k == j else 0.0
+            for lane in range(count):
+                g, h = np.uint64(np.int64(where[j, lane])), np.uint64(np.int64(where[k, lane]))
+                f, e = where[j, lane] - np.int64(g), where[k, lane] - np.int64(h)
+                near = covariance[g, h] + e * (covariance[g, h + one] - covariance[g, h])
+                far = covariance[g + one, h]
+                far += e * (covariance[g + one, h + one] - far)
+                matrix[j, k, lane] = near + f * (far - near) + extra
 
 
 @helper
@@ -100,92 +134,64 @@ def _fill_scores(
 
 
 @helper
-def _cholesky(matrix: Array, vector: Array, size: int, noise: float) -> tuple[float, float]:
-    """Factorise in place, with reciprocals on the diagonal, and forward-solve for `vector`.
+def _whiten(matrix: Array, sides: Array, count: int, noise: float) -> float:
+    """Factorise in place, with reciprocals on the diagonal, and forward-solve for `sides`.
 
-    Returns the solution's squared norm, and the log determinant of `matrix / noise`.
+    Returns the sum of the log determinants of `matrix / noise`.
     """
-    norm, logarithm, product = 0.0, 0.0, 1.0
-    for j in range(size):
-        pivot, solved = matrix[j, j], vector[j]
-        for k in range(j):
-            entry = matrix[j, k]
+    logarithm, product, per_noise = 0.0, 1.0, 1.0 / noise
+    for j in range(len(matrix)):
+        for k in range(j + 1):
             for m in range(k):
-                entry -= matrix[j, m] * matrix[k, m]
-            entry *= matrix[k, k]
-            matrix[j, k] = entry
-            pivot -= entry * entry
-            solved -= entry * vector[k]
-        pivot = max(pivot, noise)  # True in exact arithmetic.
-        matrix[j, j] = 1.0 / np.sqrt(pivot)
-        vector[j] = solved * matrix[j, j]
-        norm += vector[j] * vector[j]
-        product *= pivot / noise
-        if product > 1e200:
-            logarithm, product = logarithm + np.log(product), 1.0
-    return norm, logarithm + np.log(product)
+                for lane in range(count):
+                    matrix[j, k, lane] -= matrix[j, m, lane] * matrix[k, m, lane]
+            if k < j:
+                for lane in range(count):
+                    matrix[j, k, lane] *= matrix[k, k, lane]
+        # In exact arithmetic no pivot is below the noise.
+        for lane in range(count):
+            product *= max(matrix[j, j, lane] * per_noise, 1.0)
+            if product > 1e200:
+                logarithm, product = logarithm + np.log(product), 1.0
+        for lane in range(count):
+            matrix[j, j, lane] = 1.0 / np.sqrt(max(matrix[j, j, lane], noise))
+        for p in range(sides.shape[1]):
+            for k in range(j):
+                for lane in range(count):
+                    sides[j, p, lane] -= matrix[j, k, lane] * sides[k, p, lane]
+            for lane in range(count):
+                sides[j, p, lane] *= matrix[j, j, lane]
+    return logarithm + np.log(product)
 
 
 @helper
-def _factorise(
+def _fill_lanes(
     matrix: Array,
-    vector: Array,
-    position: Array,
-    residual: Array,
-    start: int,
-    stop: int,
-    covariance: Array,
+    sides: Array,
+    rows: Array,
+    visits: tuple[Array, Array, Array],
     factor: Array,
+    loadings: Array,
     noise: float,
-) -> tuple[bool, int, float, float]:
-    """Factorise the smaller form. Returns (is it S?, its size, r'S^-1 r, log det of S / noise)."""
-    few = stop - start <= len(vector)
-    size = stop - start if few else factor.shape[1]
-    squares = 0.0
-    if few:
-        _fill_visits(matrix, covariance, position, start, size, noise)
-        for j in range(size):
-            vector[j] = residual[start + j]
-    else:
-        squares = _fill_scores(matrix, vector, factor, position, residual, start, stop, noise)
-    norm, log_determinant = _cholesky(matrix, vector, size, noise)
-    return few, size, norm if few else (squares - norm) / noise, log_determinant
-
-
-@helper
-def _whiten(
-    out: Array,
-    matrix: Array,
-    few: bool,
-    size: int,
-    position: Array,
-    start: int,
-    on_grid: Array,
-    on_scores: Array,
-) -> None:
-    """Forward-solve for the columns of `on_grid` at the visits, or else those of `on_scores`."""
-    width = out.shape[1]
-    for j in range(size):
-        if few:
-            g = np.uint64(position[start + j])
-            h = g + np.uint64(1)
-            f = position[start + j] - g
+) -> float:
+    """Fill the Woodbury form, with the loadings and F'r as its sides. Returns the sum of r'r."""
+    starts, position, residual = visits
+    rank, width = loadings.shape
+    own, vector, squares = np.empty((rank, rank)), np.empty(rank), 0.0
+    for lane in range(len(rows)):
+        start, stop = starts[rows[lane]], starts[rows[lane] + 1]
+        squares += _fill_scores(own, vector, factor, position, residual, start, stop, noise)
+        for j in range(rank):
+            sides[j, width, lane] = vector[j]
+            for k in range(j + 1):
+                matrix[j, k, lane] = own[j, k]
             for p in range(width):
-                out[j, p] = on_grid[g, p] + f * (on_grid[h, p] - on_grid[g, p])
-        else:
-            for p in range(width):
-                out[j, p] = on_scores[j, p]
-        for k in range(j):
-            entry = matrix[j, k]
-            for p in range(width):
-                out[j, p] -= entry * out[k, p]
-        entry = matrix[j, j]
-        for p in range(width):
-            out[j, p] *= entry
+                sides[j, p, lane] = loadings[j, p]
+    return squares
 
 
 @kernel
-def best_linear_prediction(
+def solve_subjects(
     starts: Array,
     position: Array,
     residual: Array,
@@ -194,83 +200,58 @@ def best_linear_prediction(
     noise: float,
     loadings: Array,
     targets: Array,
-) -> tuple[Array, Array, float]:
-    """Predict `scores @ loadings` for each subject; `targets` is `factor @ loadings`.
+    pairs: Array,
+) -> tuple[Array, float, float]:
+    """Each subject's products a'S^-1 b, for the `pairs` (a, b) of columns at its visits.
 
-    Returns the predictions, their error variances, and the visits' Gaussian deviance.
+    The columns are those of `targets`, which is `factor @ loadings`, and last the residuals r,
+    which may only be second in a pair. So (p, last) is the best linear prediction of
+    `scores @ loadings[:, p]`, and (p, p) is the variance that it explains.
+
+    Returns the products as (pair, subject), the Gaussian deviance, and the sum of r'S^-1 r.
     """
-    n, width = len(starts) - 1, loadings.shape[1]
-    most = max(factor.shape[1], _ALWAYS_FEW)
-    matrix, vector, solved = np.empty((most, most)), np.empty(most), np.empty((most, width))
-    estimate, variance, prior = np.empty((n, width)), np.empty((n, width)), np.zeros(width)
-    for a in range(len(loadings)):
-        for p in range(width):
-            prior[p] += loadings[a, p] ** 2
-    deviance = len(residual) * np.log(noise)
-    for i in range(n):
-        start = starts[i]
-        few, size, distance, log_determinant = _factorise(
-            matrix, vector, position, residual, start, starts[i + 1], covariance, factor, noise
-        )
-        deviance += distance + log_determinant
-        _whiten(solved, matrix, few, size, position, start, targets, loadings)
-        for p in range(width):
-            total = squares = 0.0
-            for j in range(size):
-                total += solved[j, p] * vector[j]
-                squares += solved[j, p] * solved[j, p]
-            estimate[i, p] = total
-            variance[i, p] = max(prior[p] - squares, 0.0) if few else noise * squares
-    return estimate, variance, deviance
-
-
-@kernel
-def likelihood_terms(
-    starts: Array,
-    position: Array,
-    residual: Array,
-    scalars: Array,
-    covariance: Array,
-    factor: Array,
-    noise: float,
-    identity: Array,
-    keep: bool,
-) -> tuple[Array, Array, float, float, Array]:
-    """With M = F'S^-1 F and u = F'S^-1 r, sum what a scoring step needs.
-
-    Returns each subject's u; the sums of M times each product of two scalars (lower triangle);
-    the deviance; the sum of r'S^-1 r; and, if `keep`, each subject's M.
-    """
-    n, rank, width = len(starts) - 1, factor.shape[1], scalars.shape[1]
-    most = max(rank, _ALWAYS_FEW)
-    matrix, vector, solved = np.empty((most, most)), np.empty(most), np.empty((most, rank))
-    scores = np.zeros((n, rank))
-    weighted = np.zeros((width, width, rank * rank))
-    each = np.empty((n if keep else 1, rank * rank))
+    rank, last = loadings.shape
+    most, done = max(rank, _ALWAYS_FEW), 0
+    order, ends = _by_size(starts, most)
+    products, total = np.empty((len(pairs), len(order))), np.empty(_MOST_LANES)
     deviance, distances = len(residual) * np.log(noise), 0.0
-    for i in range(n):
-        start = starts[i]
-        few, size, distance, log_determinant = _factorise(
-            matrix, vector, position, residual, start, starts[i + 1], covariance, factor, noise
-        )
-        deviance += distance + log_determinant
-        distances += distance
-        _whiten(solved, matrix, few, size, position, start, factor, identity)
-        slot, sign = i if keep else 0, 1.0 if few else -noise
-        for c in range(rank * rank):
-            each[slot, c] = 0.0
-        for j in range(size):
-            for a in range(rank):
-                scores[i, a] += solved[j, a] * vector[j]
-                entry = sign * solved[j, a]
-                for b in range(rank):
-                    each[slot, np.uint64(a * rank + b)] += entry * solved[j, b]
-        if not few:
-            for a in range(rank):
-                each[slot, a * rank + a] += 1.0
-        for a in range(width):
-            for b in range(a + 1):
-                product = scalars[i, a] * scalars[i, b]
-                for c in range(rank * rank):
-                    weighted[a, b, c] += product * each[slot, c]
-    return scores, weighted, deviance, distances, each
+    for visits in range(most + 2):
+        if done == ends[visits]:
+            continue
+        few = visits <= most
+        size = visits if few else rank
+        lanes = min(max(_CACHED // (size * (size + last) + 1), 8), _MOST_LANES)
+        matrix, where = np.empty((size, size, lanes)), np.empty((size, lanes))
+        sides = np.empty((size, last + 1, lanes))
+        while done < ends[visits]:
+            count = min(lanes, ends[visits] - done)
+            rows, squares, norm = order[done : done + count], 0.0, 0.0
+            done += count
+            if few:
+                for lane in range(count):
+                    for j in range(size):
+                        visit = np.uint64(starts[rows[lane]] + j)
+                        where[j, lane], sides[j, last, lane] = position[visit], residual[visit]
+                _fill_visits(matrix, where, sides, count, covariance, targets, noise)
+            else:
+                own = starts, position, residual
+                squares = _fill_lanes(matrix, sides, rows, own, factor, loadings, noise)
+            deviance += _whiten(matrix, sides, count, noise)
+            for j in range(size):
+                for lane in range(count):
+                    norm += sides[j, last, lane] * sides[j, last, lane]
+            distances += norm if few else (squares - norm) / noise
+            for pair in range(len(pairs)):
+                a, b, start, scale = pairs[pair, 0], pairs[pair, 1], 0.0, 1.0
+                if not few and b < last:  # F'S^-1 F = I - noise (F'F + noise I)^-1.
+                    scale = -noise
+                    for j in range(rank):
+                        start += loadings[j, a] * loadings[j, b]
+                for lane in range(count):
+                    total[lane] = 0.0
+                for j in range(size):
+                    for lane in range(count):
+                        total[lane] += sides[j, a, lane] * sides[j, b, lane]
+                for lane in range(count):
+                    products[pair, np.uint64(rows[lane])] = start + scale * total[lane]
+    return products, deviance + distances, distances

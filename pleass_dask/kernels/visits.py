@@ -35,44 +35,71 @@ def scan_visits(
 
 
 @kernel
+def group_subjects(sizes: Array, fold: Array, n_folds: int) -> tuple[Array, Array, Array]:
+    """Order the subjects that have visits by fold, then by their number of visits.
+
+    Later loops then read each fold in one sweep, and their branches are predictable.
+    Returns the order, the starts in that order, and each subject's own start.
+    """
+    classes = 16
+    next_row = np.zeros(n_folds * classes + 1, np.int64)
+    next_visit = np.zeros(n_folds * classes + 1, np.int64)
+    for i in range(len(fold)):
+        group = fold[i] * classes + min(sizes[i], classes)
+        next_row[group] += sizes[i] > 0
+        next_visit[group] += sizes[i]
+    for group in range(n_folds * classes):
+        next_row[group + 1] += next_row[group]
+        next_visit[group + 1] += next_visit[group]
+    order, starts = np.empty(next_row[-1], np.int64), np.empty(next_row[-1] + 1, np.int64)
+    own = np.zeros(len(fold), np.int64)
+    starts[-1] = next_visit[-1]
+    for i in range(len(fold)):
+        if sizes[i] > 0:
+            group = fold[i] * classes + min(sizes[i], classes) - 1
+            row, start = next_row[group], next_visit[group]
+            next_row[group], next_visit[group] = row + 1, start + sizes[i]
+            order[row], starts[row], own[i] = i, start, start
+    return order, starts, own
+
+
+@kernel
 def place_visits(
     rowsize: Array,
     time: Array,
     value: Array,
-    wanted: Array,
-    domain: tuple[float, float],
-    slack: float,
-    steps: int,
+    sizes: Array,
+    destination: Array,
+    grid: tuple[float, float, float, float],
     units: tuple[float, float],
 ) -> tuple[Array, Array, Array, Array]:
-    """Put usable visits on the grid, with values less `units[0]` and over `units[1]`.
+    """Put each subject's usable visits, for which `sizes` has room, at its `destination`.
 
-    Returns the starts, positions, values, and each subject's count of visits outside the domain.
+    `grid` is the first and last time, the slack beyond them, and the number of steps.
+    Returns the positions; the values less `units[0]` and over `units[1]`; and each subject's
+    counts of visits used, and outside the domain.
     """
-    starts = np.zeros(len(rowsize) + 1, np.int64)
-    outside = np.zeros(len(rowsize), np.int64)
+    used, outside = np.zeros(len(rowsize), np.int64), np.zeros(len(rowsize), np.int64)
     position, scaled = np.empty(len(time)), np.empty(len(time))
-    first, last = domain
+    first, last, slack, steps = grid
     per_time, per_value = steps / (last - first), 1.0 / units[1]
     # The last node is reached from the cell before it, so `int(position) + 1` is always a node.
     end = steps * (1.0 - 2.0**-52)
-    start = kept = 0
+    start = 0
     for i in range(len(rowsize)):
-        stop = start + rowsize[i]
-        if wanted[i]:
-            for j in range(start, stop):
-                t, x = time[j], value[j]
-                if np.isnan(t) or np.isnan(x):
-                    continue
-                if t < first - slack or t > last + slack:
-                    outside[i] += 1
-                    continue
-                position[kept] = min(max((t - first) * per_time, 0.0), end)
-                scaled[kept] = (x - units[0]) * per_value
-                kept += 1
-        start = stop
-        starts[i + 1] = kept
-    return starts, position[:kept], scaled[:kept], outside
+        stop, to = start + rowsize[i], destination[i]
+        for j in range(start, stop if sizes[i] else start):
+            t, x = time[np.uint64(j)], value[np.uint64(j)]
+            if np.isnan(t) or np.isnan(x):
+                continue
+            if t < first - slack or t > last + slack:
+                outside[i] += 1
+                continue
+            position[np.uint64(to)] = min(max((t - first) * per_time, 0.0), end)
+            scaled[np.uint64(to)] = (x - units[0]) * per_value
+            to += 1
+        used[i], start = to - destination[i], stop
+    return position, scaled, used, outside
 
 
 @helper
@@ -88,9 +115,12 @@ def _scramble(number: int) -> float:
 def assign_folds(index: Array, n_folds: int) -> Array:
     """Deal each run of `n_folds` subjects one to a fold, starting from a scrambled fold."""
     fold = np.empty(len(index), np.int64)
+    first, shift = -n_folds, 0
     for i in range(len(index)):
-        run = index[i] // n_folds
-        dealt = index[i] - run * n_folds + int(_scramble(run) * n_folds)
+        if not first <= index[i] < first + n_folds:
+            run = index[i] // n_folds
+            first, shift = run * n_folds, int(_scramble(run) * n_folds)
+        dealt = index[i] - first + shift
         fold[i] = dealt - n_folds if dealt >= n_folds else dealt
     return fold
 

@@ -9,18 +9,19 @@ however small some variances are. `D`'s free entries followed by `d` form the "v
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add
 
 import numpy as np
 
 from pleass_dask.core.batch import Batch
 from pleass_dask.core.statistic import Statistic
 from pleass_dask.kernels.jit import Array
-from pleass_dask.kernels.solves import likelihood_terms
+from pleass_dask.kernels.solves import solve_subjects
 from pleass_dask.smoothers.splines import triangle
 
-# Subjects whose matrices are held at once while the information is summed.
-_BLOCK = 2_000
+# The subjects' matrices are held about this many numbers at a time, which stay in the cache.
+_BLOCK = 100_000
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class Score(Statistic):
     coefficient_gradient: Array
     """(scalar, basis function)."""
     coefficient_information: Array
-    """(scalar, scalar, basis function squared), lower triangle only."""
+    """(packed pair of scalars, packed pair of basis functions)."""
     variance_gradient: Array
     gram: Array
 
@@ -62,37 +63,33 @@ class MixedModel:
     def _covariance(self) -> Array:
         return self.factor @ self.factor.T
 
-    def _terms(self, batch: Batch, rows: Array, keep: bool) -> tuple[Score, Array, Array]:
-        part, size = batch.less(self.effects, rows), len(self.root)
-        scores, weighted, deviance, distance, each = likelihood_terms(
-            part.starts,
-            part.position,
-            part.value,
-            part.scalars,
-            self._covariance,
-            self.factor,
-            self.noise,
-            np.eye(size),
-            keep,
-        )
-        excess = scores.T @ scores - weighted[0, 0].reshape(size, size)
-        for_noise = distance - len(part.value) - np.trace(excess)
-        gradient = np.append(triangle(size).linear(excess), for_noise) / 2
-        gram = part.scalars.T @ part.scalars
-        score = Score(np.array(deviance), part.scalars.T @ scores, weighted, gradient, gram)
-        return score, scores, each
+    def _blocks(self, batch: Batch, rows: Array) -> Iterator[tuple[Score, Array, Array]]:
+        """For a few of `rows` at a time: their score, and each one's u and packed M.
+
+        With F the factor at a subject's times, S the visits' covariance and r their residuals,
+        u = F'S^-1 r and M = F'S^-1 F. Subjects are along the last axis.
+        """
+        entries, pairs = triangle(len(self.root)), triangle(batch.scalars.shape[1])
+        size = entries.size
+        process = self._covariance, self.factor, self.noise, np.eye(size), self.factor
+        wanted = np.column_stack([np.r_[:size, entries.row], np.r_[[size] * size, entries.column]])
+        length = max(_BLOCK // len(entries.row), 256)
+        for start in range(0, max(len(rows), 1), length):
+            part = batch.less(self.effects, rows[start : start + length])
+            visits, scalars = (part.starts, part.position, part.value), part.scalars.T.copy()
+            products, deviance, distance = solve_subjects(*visits, *process, wanted)
+            scores, packed = products[:size], products[size:]
+            weighted = (scalars[pairs.row] * scalars[pairs.column]) @ packed.T
+            excess = scores @ scores.T - entries.unpack(weighted[0])
+            for_noise = distance - len(part.value) - np.trace(excess)
+            gradient = np.append(entries.linear(excess), for_noise) / 2
+            sums = scalars @ scores.T, weighted, gradient, scalars @ scalars.T
+            yield Score(np.array(deviance), *sums), scores, packed
 
     def score_by_fold(self, n_folds: int, batch: Batch) -> Score:
         """One pass's statistic. Its size depends on the basis alone."""
-        return Score.stack([self._terms(batch, batch.rows(k), False)[0] for k in range(n_folds)])
-
-    def _blocks(self, batch: Batch) -> Iterator[tuple[Score, Array, Array]]:
-        """For a few subjects at a time: their score, and each one's u and packed M."""
-        entries = triangle(len(self.root))
-        for start in range(0, len(batch), _BLOCK):
-            rows = np.arange(start, min(start + _BLOCK, len(batch)))
-            score, scores, each = self._terms(batch, rows, True)
-            yield score, scores, each.take(entries.row * entries.size + entries.column, axis=1)
+        folds = (self._blocks(batch, batch.rows(fold)) for fold in range(n_folds))
+        return Score.stack([reduce(add, (score for score, _, _ in fold)) for fold in folds])
 
     def scatter(self, batch: Batch) -> Array:
         """The sum of squares of the subjects' own gradients for the covariance.
@@ -101,22 +98,21 @@ class MixedModel:
         """
         entries = triangle(len(self.root))
         total = np.zeros((len(entries.row),) * 2)
-        for _, scores, packed in self._blocks(batch):
-            own = (scores[:, entries.row] * scores[:, entries.column] - packed) * entries.copies / 2
-            total += own.T @ own
-        return np.pad(total, (0, 1))
+        for _, scores, packed in self._blocks(batch, np.arange(len(batch))):
+            own = scores[entries.row] * scores[entries.column] - packed
+            total += own @ own.T
+        return np.pad(total * np.outer(entries.copies, entries.copies) / 4, (0, 1))
 
     def score_and_information(self, batch: Batch) -> tuple[Score, Array]:
         """The score, and the Fisher information about the variance vector."""
-        size, parts = len(self.root), []
-        entries = triangle(size)
+        entries, parts = triangle(len(self.root)), []
         outer = np.zeros((len(entries.row),) * 2)
-        for score, _, packed in self._blocks(batch):
-            outer += packed.T @ packed
+        for score, _, packed in self._blocks(batch, np.arange(len(batch))):
+            outer += packed @ packed.T
             parts.append(score)
-        total = sum(parts[1:], start=parts[0])
-        # With M as in the kernel: the sums of M and of M @ M give the terms for the noise.
-        first = total.coefficient_information[0, 0].reshape(size, size)
+        total = reduce(add, parts)
+        # The sums of M and of M @ M give the terms for the noise.
+        first = entries.unpack(total.coefficient_information[0])
         second = outer[entries.slot[:, None], entries.slot[None, :]].sum(axis=-1)
         information = np.empty((len(outer) + 1,) * 2)
         information[:-1, :-1] = entries.quadratic(outer)

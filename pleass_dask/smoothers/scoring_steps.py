@@ -67,8 +67,7 @@ class Step:
 def propose(model: MixedModel, prior: Prior, score: Score, information: Array) -> Step:
     """Maximise the exact prior plus the likelihood's quadratic approximation."""
     size, width = model.coefficients.shape
-    lower = score.coefficient_information.reshape(width, width, size, size)
-    blocks = lower + lower.swapaxes(0, 1) * (1 - np.eye(width))[:, :, None, None]
+    blocks = triangle(size).unpack(score.coefficient_information[triangle(width).slot])
     seen = blocks.transpose(0, 2, 1, 3).reshape(width * size, -1)
     relative = np.linalg.solve(prior.root, model.root)
     spread = _RIDGE * (score.gram / score.gram[0, 0] + 1e-9 * np.eye(width))
