@@ -101,7 +101,7 @@ def _with_regression(
             y_scale * (solution.baseline[1:] - through_curve) / z_scale,
         ),
         cv_error=("n_components", y_scale**2 * losses.mean),
-        cv_stderr=("n_components", y_scale**2 * losses.stderr_from(losses.best)),
+        cv_stderr=("n_components", y_scale**2 * losses.stderr_from(solution.n_components)),
         error_quantile=("level", calibration.quantiles),
     ).assign_coords(n_components=np.arange(len(losses.mean)), level=calibration.levels)
     return result.assign_attrs(

@@ -8,6 +8,7 @@ from scipy.special import ndtri
 from pleass_dask.core.process import Process
 from pleass_dask.core.study import Study
 from pleass_dask.kernels.jit import Array
+from pleass_dask.regression.selection import jackknife_variance
 from pleass_dask.regression.validation import Candidates
 
 # Missed signal is looked for in this many directions. Each counts as holding at least this share
@@ -95,6 +96,6 @@ def beta_stderr(betas: Array, refits: Array, chosen: int, best: int) -> Array:
     includes the distance to it: stopping early is a bias that resampling cannot see.
     """
     larger = min(max(chosen, best) + 1, betas.shape[1] - 1)
-    variance = (len(refits) - 1) * refits[:, :, larger].var(axis=0)
+    variance = jackknife_variance(refits[:, :, larger])
     result: Array = np.sqrt(variance + (betas[:, larger] - betas[:, chosen]) ** 2)
     return result

@@ -10,6 +10,7 @@ from pleass_dask.kernels.jit import Array
 from pleass_dask.regression.basis import beta_path
 from pleass_dask.regression.calibration import Calibration, beta_stderr, calibrate, missed_variance
 from pleass_dask.regression.logistic import fit_links
+from pleass_dask.regression.selection import choose_components
 from pleass_dask.regression.validation import Candidates, Losses, Validation, squared_errors
 from pleass_dask.smoothers.base import Estimate
 
@@ -36,10 +37,11 @@ def solve(
     validation = Validation(study, estimate.without, method, count)
     links = fit_links(validation, estimate.gram) if family == "binomial" else None
     losses = links.losses if links else validation.reduce(squared_errors)
-    chosen = losses.choose() if fixed is None else fixed
+    chosen, best = choose_components(losses, betas, validation.betas)
+    chosen = chosen if fixed is None else fixed
 
     beta, held_out = betas[:, chosen], validation.sample
-    stderr = beta_stderr(betas, validation.betas, chosen, losses.best)
+    stderr = beta_stderr(betas, validation.betas, chosen, best)
     if rivals := [beta_path(rival, method, chosen)[:, -1] for rival in estimate.rivals]:
         stderr = np.hypot(stderr, rivals[-1] - rivals[0])
     missed = missed_variance(study, Candidates(moments, beta[:, None]), losses.evidence(chosen))

@@ -12,13 +12,6 @@ from pleass_dask.core.study import S, Study
 from pleass_dask.kernels.jit import Array
 from pleass_dask.regression.basis import beta_path
 
-# A larger model must beat a smaller by this many standard errors of the paired difference ...
-_STANDARD_ERRORS = 0.5
-# ... and by this share of the error. Beta can blow up while predictions gain next to nothing.
-_LEAST_GAIN = 2e-4
-# Each component also costs this many subjects' loss, so that a lucky dip does not set the bar.
-_COMPONENT_COST = 0.5
-
 
 @dataclass(frozen=True)
 class HeldOut:
@@ -114,15 +107,6 @@ class Losses(Statistic):
         """The cross-validation curve."""
         return self.sums / self.count
 
-    @property
-    def _charged(self) -> Array:
-        return self.mean * (1 + _COMPONENT_COST * np.arange(len(self.sums)) / self.count)
-
-    @property
-    def best(self) -> int:
-        """The number of components with the least error, after a small charge for each."""
-        return int(np.argmin(self._charged))
-
     def stderr_from(self, other: int) -> Array:
         """The standard error of each model's excess over another."""
         squares = np.diag(self.products) - 2 * self.products[other] + self.products[other, other]
@@ -134,12 +118,6 @@ class Losses(Statistic):
         """By how many standard errors this many components beat none."""
         gain = self.mean[0] - self.mean[count]
         return float(gain / max(self.stderr_from(0)[count], 1e-3 * gain)) if gain > 0 else 0.0
-
-    def choose(self) -> int:
-        """The fewest components whose error is within noise of the least."""
-        least = self._charged.min()
-        slack = np.maximum(_STANDARD_ERRORS * self.stderr_from(self.best), _LEAST_GAIN * least)
-        return int(np.argmax(self._charged <= least + slack))
 
 
 def squared_errors(held_out: HeldOut) -> Losses:
