@@ -12,5 +12,28 @@ from pleass_dask.smoothers.face import Face
 from pleass_dask.smoothers.given import Surfaces
 from pleass_dask.smoothers.likelihood import Likelihood
 from pleass_dask.smoothers.local_linear import LocalLinear
+from pleass_dask.tables.reader import read_table
 
 __version__ = "0.1.0"
+__all__ = [
+    "ConvergenceWarning",
+    "DataWarning",
+    "Face",
+    "InputError",
+    "Likelihood",
+    "LocalLinear",
+    "Model",
+    "PleassAccessor",
+    "StoreError",
+    "Surfaces",
+    "datasets",
+    "fit",
+    "from_dataframe",
+    "from_dense",
+    "from_lists",
+    "load_model",
+    "open_cohort",
+    "read_table",
+    "simulate",
+    "true_beta",
+]

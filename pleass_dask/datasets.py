@@ -9,7 +9,7 @@ from importlib.resources import files
 import pandas as pd
 
 CREDIT = (
-    "Data: the Mayo Clinic trial in primary biliary cholangitis (Therneau and Grambsch 2000), "
+    "The Mayo Clinic trial in primary biliary cholangitis (Therneau and Grambsch 2000), "
     "from R's survival package (LGPL 2 or later)."
 )
 

@@ -13,6 +13,7 @@ from pleass_dask.errors import InputError, listing
 from pleass_dask.graphs import Block
 from pleass_dask.kernels.jit import Array
 from pleass_dask.kernels.visits import group_subjects, place_visits
+from pleass_dask.text import with_unit
 
 
 def is_text(array: Array) -> bool:
@@ -82,6 +83,8 @@ class Design:
     clock: Clock
     domain: tuple[float, float]
     grid_size: int
+    units: dict[str, str]
+    """Of the variables that had the attribute `units`."""
 
     @property
     def covariate_labels(self) -> list[str]:
@@ -91,8 +94,7 @@ class Design:
     @property
     def time_label(self) -> str:
         """The time's name with its unit."""
-        described = self.clock.describe()
-        return f"{self.time} ({described})" if described else self.time
+        return with_unit(self.time, self.clock.describe())
 
     def scalars(self, block: Block, with_response: bool) -> Array:
         """(subject, scalar): a constant, the covariates' columns, and perhaps the response."""

@@ -39,17 +39,18 @@ class Expectation:
         if not subjects:
             return
         seen = slice(None, None, used // _VISITS_LOOKED_AT + 1)
-        if subjects >= 10 and used >= 2 * subjects:
-            if np.ptp(batch.position[seen]) < 0.04 * self.design.grid_size:
-                _warn(f"The times cover only a sliver of {domain}. Are they in another unit?")
+        sliver = np.ptp(batch.position[seen]) < 0.04 * self.design.grid_size
+        if sliver and subjects >= 10 and used >= 2 * subjects:
+            _warn(f"The times cover only a sliver of {domain}. Are they in another unit?")
         # A few subjects can differ a lot by chance, so the fewer there are, the more it takes.
         factor = _SCALE_FACTOR ** (1 + 3 / np.sqrt(subjects))
         values = batch.value[seen]
         too_far = np.abs(residuals.value[seen]).mean() > factor * self.typical_residual
         spread = np.abs(values - values.mean()).mean()
         if too_far or (subjects >= 5 and spread * factor < self.typical_residual):
+            how = "lie far from" if too_far else "vary far less than"
             _warn(
-                f"The values of {self.design.value!r} {'lie far from' if too_far else 'vary far less than'} "
+                f"The values of {self.design.value!r} {how} "
                 "those of the training cohort. Are they in other units?"
             )
 

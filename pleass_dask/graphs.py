@@ -123,10 +123,10 @@ def compute(name: str, *collections: Any) -> tuple[Any, ...]:
     """Compute with the active scheduler, showing progress on stderr if that is switched on."""
     with Meter(name) as meter:
         if not meter.visible:
-            return tuple(dask.compute(*collections))
+            return tuple(dask.base.compute(*collections))
         if (client := active_client()) is None:
             with meter.local_tasks():
-                return tuple(dask.compute(*collections))
+                return tuple(dask.base.compute(*collections))
         futures = client.compute(list(collections))
         meter.follow(futures)
         return tuple(client.gather(futures))

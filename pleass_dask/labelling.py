@@ -131,5 +131,8 @@ def read_moments(dataset: xr.Dataset) -> Moments:
 
 def read_calibration(dataset: xr.Dataset) -> Calibration:
     """The calibration of the intervals, in the user's units."""
-    floors = (dataset.attrs[name] for name in ("variance_slope", "mean_floor", "response_floor"))
-    return Calibration(*floors, dataset["level"].to_numpy(), dataset["error_quantile"].to_numpy())
+    slope, mean, response = (
+        dataset.attrs[n] for n in ("variance_slope", "mean_floor", "response_floor")
+    )
+    levels, quantiles = dataset["level"].to_numpy(), dataset["error_quantile"].to_numpy()
+    return Calibration(slope, mean, response, levels, quantiles)

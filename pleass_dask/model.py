@@ -83,7 +83,7 @@ class Model:
 
     @property
     def covariate_effects(self) -> xr.DataArray:
-        """Each covariate's effect with the curve held fixed: per unit, or against the first level."""
+        """Each covariate's effect with the curve held fixed: per unit, or against level one."""
         return self._get("covariate_effects")
 
     @property
@@ -209,9 +209,9 @@ class Model:
 
     def plot(self) -> "Figure":
         """An overview: the mean, covariance, eigenfunctions, beta, and cross-validation."""
-        from pleass_dask.plots import overview
+        from pleass_dask.plots import model_overview
 
-        return overview(self)
+        return model_overview(self)
 
     def summary(self) -> summaries.Summary:
         """The model's main facts, which print as text or as a table in a notebook."""

@@ -92,6 +92,7 @@ def make_design(
         )
     response = _response(variables.response, survey, family, event) if variables.response else None
     roles, times = schema.Roles.of(cohort), survey.extents["time"]
+    names = variables.value, *variables.scalars
     return Design(
         roles.subject,
         roles.time,
@@ -101,6 +102,7 @@ def make_design(
         Clock.of(cohort["time"].attrs),
         domain or (times.lowest, times.highest),
         grid_size,
+        {n: str(cohort[n].attrs["units"]) for n in names if "units" in cohort[n].attrs},
     )
 
 

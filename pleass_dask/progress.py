@@ -29,12 +29,14 @@ class Meter:
             print(file=sys.stderr)
 
     def show(self, done: float) -> None:
-        """Draw the bar, at most a hundred times, so that a log stays short."""
+        """Draw the bar, at most five times a second and once per percent, to keep a log short."""
         now, done = time.monotonic(), int(100 * done) / 100
-        if self.visible and done > self._shown and now >= self._quiet_until:
-            self._shown = done
-            line = f"{self._name:<15}[{'#' * int(30 * done):<30}] {done:4.0%} {now - self._start:5.1f} s"
-            print(f"\r{line}", end="", file=sys.stderr, flush=True)
+        due = now >= self._quiet_until or (done == 1 and self._shown >= 0)
+        if self.visible and done > self._shown and due:
+            self._shown, self._quiet_until = done, now + 0.2
+            bar, seconds = "#" * int(30 * done), now - self._start
+            line = f"\r{self._name:<15}[{bar:<30}] {done:4.0%} {seconds:5.1f} s"
+            print(line, end="", file=sys.stderr, flush=True)
 
     def local_tasks(self) -> Any:
         """A context in which the local scheduler's tasks move the bar."""
@@ -58,4 +60,4 @@ class Meter:
             def _draw_stop(self, **_: Any) -> None:
                 """The meter ends its own line."""
 
-        Relay(futures)
+        Relay(futures)  # type: ignore[no-untyped-call]

@@ -69,7 +69,7 @@ def _stream(columns: dict[str, Any], encode: Any) -> Iterator[Any]:
     window = 2 * max(sum(client.nthreads().values()) if client else CPU_COUNT, 1)
     with Meter("write") as meter:
         for start in range(0, len(tasks), window):
-            yield from dask.compute(*tasks[start : start + window])
+            yield from dask.base.compute(*tasks[start : start + window])
             meter.show(min((start + window) / len(tasks), 1))
 
 

@@ -18,6 +18,16 @@ from pleass_dask.graphs import Block
 from pleass_dask.kernels.jit import Array
 
 
+def value_name(cohort: xr.Dataset, design: Design) -> str:
+    """The variable of a cohort that holds a model's value."""
+    # `from_lists` and `from_dense` take no names, so "value" and a lone name match each other.
+    offered, value = schema.Roles.of(cohort).values, design.value
+    if value not in cohort and len(offered) == 1 and "value" in (value, *offered):
+        value = offered[0]
+    schema.check_variable(cohort, value, "obs", "biuf")
+    return value
+
+
 @dataclass(frozen=True)
 class Scorer:
     """Turns a partition of new subjects into their residuals from the model's mean."""
@@ -32,11 +42,7 @@ class Scorer:
         design = self.design
         schema.check_layout(cohort)
         Clock.of(cohort["time"].attrs).check_convertible(design.clock)
-        # `from_lists` and `from_dense` take no names, so "value" and a lone name match each other.
-        offered, value = schema.Roles.of(cohort).values, design.value
-        if value not in cohort and len(offered) == 1 and "value" in (value, *offered):
-            value = offered[0]
-        schema.check_variable(cohort, value, "obs", "biuf")
+        value = value_name(cohort, design)
         scalars = [*(covariate.name for covariate in design.covariates), *more]
         for name in scalars:
             schema.check_variable(cohort, name, "subject")

@@ -21,6 +21,15 @@ def inert_cells(cells: pd.Series) -> pd.Series:
     return cells.mask(cells.str.match(r"[\t\r]|\s*[=+\-@]"), "'" + cells)
 
 
+def with_unit(name: str, unit: str | None) -> str:
+    """A label for an axis.
+
+    >>> with_unit("dose", "mg"), with_unit("dose", None)
+    ('dose (mg)', 'dose')
+    """
+    return f"{name} ({unit})" if unit else name
+
+
 def without_math(text: str) -> str:
     """Keep matplotlib from reading dollar signs as mathematics."""
     return printable(text).replace("$", r"\$")

@@ -81,8 +81,15 @@ class Clock:
             index = index.tz_convert(None) if index.tz else index
             index = index - pd.Timestamp(self.origin if self.on_calendar else EPOCH)
         if index.dtype.kind == "m":
-            return np.asarray(index / pd.Timedelta(days=1), float) / DAYS_IN[self.unit]
+            return np.asarray(index / pd.Timedelta(days=1) / DAYS_IN[self.unit], float)
         return np.asarray(index, float)
+
+    def shown(self, times: Array) -> Array:
+        """Times as a reader knows them: dates on the calendar, and otherwise the numbers."""
+        if not self.on_calendar:
+            return times
+        since = pd.to_timedelta(times * DAYS_IN[self.unit], "D")
+        return np.asarray(pd.Timestamp(self.origin) + since.as_unit("us"))
 
     def user_times(self, name: str, times: Any) -> Array:
         """An argument as numbers. It may hold dates if this clock is on the calendar."""

@@ -46,7 +46,7 @@ def _refuse(bad: Any, column: pd.Series, ids: Array, complaint: str) -> None:
         row = int(np.argmax(np.asarray(bad)))
         raise InputError(
             f"{column.name!r} {complaint} {listing([column.iloc[row]])} for subject "
-            f"{listing([ids[row]])} ({int(bad.sum()):,} such in all). Correct it, or leave it blank."
+            f"{listing([ids[row]])} ({int(bad.sum()):,} such in all). Correct it, or blank it."
         )
 
 
@@ -57,7 +57,8 @@ def as_text(column: pd.Series) -> Array:
         str(int(item)) if isinstance(item, float) and item.is_integer() else str(item)
         for item in uniques.tolist()
     ]
-    return np.array([*labels, ""], object)[codes]
+    text: Array = np.array([*labels, ""], object)[codes]
+    return text
 
 
 def as_covariate(column: pd.Series, ids: Array) -> Array:
@@ -82,8 +83,8 @@ def as_ids(column: pd.Series) -> Array:
     """Whole numbers, other numbers, or strings."""
     if column.isna().any():
         raise InputError(
-            f"{column.name!r} is missing in {int(column.isna().sum()):,} rows, so they belong to no "
-            "subject. Fill it in, or remove those rows."
+            f"{column.name!r} is missing in {int(column.isna().sum()):,} rows, so they belong to "
+            "no subject. Fill it in, or remove those rows."
         )
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(column.dtype.categories.dtype)

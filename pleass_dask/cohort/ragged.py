@@ -138,7 +138,7 @@ def _one_each(
         culprit = owner[rows[differs[0]]]
         found = pd.unique(column[rows[owner[rows] == culprit]])
         raise InputError(
-            f"{name!r} differs within subject {listing([subjects[culprit]])} ({listing(found, 4)}), "
-            f"but {role} is one value per subject. {advice}"
+            f"{name!r} differs within subject {listing([subjects[culprit]])} "
+            f"({listing(found, 4)}), but {role} is one value per subject. {advice}"
         )
     return result

@@ -54,7 +54,7 @@ class _Generator:
     def time(self, run: int) -> Array:
         times = self._stream(run, 1).random((_RUN, 6))
         seen = np.arange(6) < self.rowsize(run)[:, None]
-        return np.sort(np.where(seen, times, 2.0))[seen]
+        return np.asarray(np.sort(np.where(seen, times, 2.0))[seen])
 
     def _scores(self, run: int) -> Array:
         return self._stream(run, 2).standard_normal((_RUN, 9)) * np.sqrt(EIGENVALUES)

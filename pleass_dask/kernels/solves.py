@@ -161,7 +161,7 @@ def _whiten(matrix: Array, sides: Array, count: int, noise: float) -> float:
                     sides[j, p, lane] -= matrix[j, k, lane] * sides[k, p, lane]
             for lane in range(count):
                 sides[j, p, lane] *= matrix[j, j, lane]
-    return logarithm + np.log(product)
+    return float(logarithm + np.log(product))
 
 
 @helper

@@ -92,10 +92,12 @@ def missed_variance(study: Study, model: Candidates, evidence: float) -> float:
 def beta_stderr(betas: Array, refits: Array, chosen: int, best: int) -> Array:
     """Beta's pointwise error, by a jackknife over the groups that cross-validation left out.
 
-    It is taken for a model with one component more than the chosen and the best predictor, and
-    includes the distance to it: stopping early is a bias that resampling cannot see.
+    Stopping early is a bias that resampling cannot see. So it includes the gap to a model with one
+    component more than the chosen and the best predictor, as far as that stands out from noise.
     """
     larger = min(max(chosen, best) + 1, betas.shape[1] - 1)
-    variance = jackknife_variance(refits[:, :, larger])
-    result: Array = np.sqrt(variance + (betas[:, larger] - betas[:, chosen]) ** 2)
+    gap = (betas[:, larger] - betas[:, chosen]) ** 2
+    gap_noise = jackknife_variance(refits[:, :, larger] - refits[:, :, chosen])
+    bias = gap * max(1 - gap_noise.sum() / max(gap.sum(), 1e-300), 0)
+    result: Array = np.sqrt(jackknife_variance(refits[:, :, chosen or larger]) + bias)
     return result

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import Generic
 
 import numpy as np
 
@@ -77,12 +78,12 @@ class Validation:
 
 
 @dataclass(frozen=True)
-class _OverFolds:
+class _OverFolds(Generic[S]):
     refits: list[Candidates]
-    statistic: Callable[[HeldOut], Statistic]
+    statistic: Callable[[HeldOut], S]
 
-    def __call__(self, batch: Batch) -> Statistic:
-        parts: Iterator[Statistic] = (
+    def __call__(self, batch: Batch) -> S:
+        parts: Iterator[S] = (
             self.statistic(refit.predict(batch, batch.rows(fold)))
             for fold, refit in enumerate(self.refits)
         )

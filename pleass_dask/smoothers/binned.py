@@ -114,10 +114,10 @@ def bin_visits(study: Study) -> VisitBins:
     return by_fold
 
 
-def tuned_curve(by_fold: Binned) -> Array:
+def tuned_curve(by_fold: Binned, caution: float = 0.0) -> Array:
     """A local linear curve at the bandwidth that cross-validation picks."""
     line = Windows(1)
-    return line.smooth(by_fold.pooled(), line.by_cross_validation(by_fold))
+    return line.smooth(by_fold.pooled(), line.by_cross_validation(by_fold, caution))
 
 
 def covariate_slopes(by_fold: VisitBins, study: Study) -> Array:

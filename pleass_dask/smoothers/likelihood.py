@@ -34,7 +34,7 @@ _PRIOR_NOISE = 0.05
 _ROUGH, _FINE = 0.2, 0.01
 # Up to this size each refit runs to convergence. Past it a fold moves the estimate so little that
 # one step from the subtracted scores is as good.
-_ITERATE_REFITS_UP_TO = 5_000
+_ITERATE_REFITS_UP_TO = 1_500
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class Likelihood(Smoother):
 
     def estimate(self, study: Study) -> Estimate:
         # The mean may be rougher than the basis that suits the covariance.
-        offset = tuned_curve(bin_visits(study).values())
+        offset = tuned_curve(bin_visits(study).values(), caution=1.0)
         scores, tried, priors = zip(*self._search(study, offset), strict=True)
         best = int(np.argmin(scores))
         prior = priors[best]
@@ -133,7 +133,8 @@ class Likelihood(Smoother):
             charge = max(2 * effective, _LEAST_CHARGE * parameters)
             scores.append(float(fit.score.deviance) + charge)
             yield scores[-1], fit, prior
-            if size >= _ALWAYS_TRIED and scores[-1] > min(scores):
+            # The bases are not nested, so one size may miss a peak that the next one catches.
+            if size >= _ALWAYS_TRIED and min(scores[-2:]) > min(scores):
                 return
 
 

@@ -71,13 +71,15 @@ class MixedModel:
         """
         entries, pairs = triangle(len(self.root)), triangle(batch.scalars.shape[1])
         size = entries.size
-        process = self._covariance, self.factor, self.noise, np.eye(size), self.factor
+        process = self._covariance, self.factor, self.noise
+        targets = np.eye(size), self.factor
         wanted = np.column_stack([np.r_[:size, entries.row], np.r_[[size] * size, entries.column]])
         length = max(_BLOCK // len(entries.row), 256)
         for start in range(0, max(len(rows), 1), length):
             part = batch.less(self.effects, rows[start : start + length])
-            visits, scalars = (part.starts, part.position, part.value), part.scalars.T.copy()
-            products, deviance, distance = solve_subjects(*visits, *process, wanted)
+            visits = part.starts, part.position, part.value
+            scalars = part.scalars.T.copy()
+            products, deviance, distance = solve_subjects(*visits, *process, *targets, wanted)
             scores, packed = products[:size], products[size:]
             weighted = (scalars[pairs.row] * scalars[pairs.column]) @ packed.T
             excess = scores @ scores.T - entries.unpack(weighted[0])

@@ -35,15 +35,22 @@ class Windows:
         """Fit at every node. A window with too little data widens until it has enough."""
         return self._widened(bins, bandwidth)[0]
 
-    def by_cross_validation(self, by_fold: Binned) -> float:
-        """The bandwidth that best predicts the left-out folds."""
+    def by_cross_validation(self, by_fold: Binned, caution: float = 0.0) -> float:
+        """The widest bandwidth that predicts the left-out folds within `caution` standard errors
+        of the best."""
         parts = [(by_fold, by_fold.complements())]
         if self.dimensions == 2:  # One surface at a time fits the processor's cache.
             parts = list(zip(by_fold.folds(), parts[0][1].folds(), strict=True))
-        scores = np.array(
-            [[(h, test.loss(fit)) for h, fit, _ in self._path(rest)] for test, rest in parts]
+        widths, by_part = self._widths(by_fold), []
+        for test, rest in parts:
+            terms = (fit * (test.count * fit - 2 * test.total) for _, fit, _ in self._path(rest))
+            by_part.append([term.sum(axis=-1 if self.dimensions == 1 else None) for term in terms])
+        losses = np.column_stack(by_part)
+        total, gaps = losses.sum(axis=1), losses - losses[np.argmin(losses.sum(axis=1))]
+        stderr = gaps.std(axis=1, ddof=1) * np.sqrt(losses.shape[1])
+        return smoothest_best(
+            zip(widths, np.maximum(total - caution * stderr, total.min()), strict=True)
         )
-        return smoothest_best(zip(scores[0, :, 0], scores[:, :, 1].sum(axis=0), strict=True))
 
     def by_gcv(self, bins: Binned, squares: float) -> float:
         """The bandwidth with the least generalised cross-validation score."""
@@ -56,11 +63,16 @@ class Windows:
 
     def _path(self, bins: Binned) -> Iterator[tuple[float, Array, Array]]:
         """Narrower and narrower fits; each is the widened form of the next."""
-        bandwidth, wider = _WIDEST, None
-        while wider is None or bandwidth * (bins.count.shape[-1] - 1) >= 2:
+        wider = None
+        for bandwidth in self._widths(bins):
             wider = self._widened(bins, bandwidth, wider)
             yield bandwidth, *wider
-            bandwidth /= _STEP
+
+    @staticmethod
+    def _widths(bins: Binned) -> list[float]:
+        """From the widest down to two grid steps."""
+        count = np.log(_WIDEST * (bins.count.shape[-1] - 1) / 2) // np.log(_STEP)
+        return [_WIDEST / _STEP**k for k in range(int(count) + 1)]
 
     def _widened(
         self, bins: Binned, bandwidth: float, wider: tuple[Array, Array] | None = None

@@ -121,7 +121,7 @@ def _as_text(values: Array, key: str) -> Array:
 
 
 def _encode(key: str, variable: xr.Variable) -> tuple[Any, dict[str, Any]]:
-    data = variable.data if isinstance(variable.data, da.Array) else variable.to_numpy()
+    data: Any = variable.data if isinstance(variable.data, da.Array) else variable.to_numpy()
     attrs, kind = _json(variable.attrs), data.dtype.kind
     if data.ndim == 0 or kind not in "biufOUTM":
         raise InputError(f"{key!r} cannot be stored: only arrays of numbers, text or dates can.")
@@ -129,8 +129,9 @@ def _encode(key: str, variable: xr.Variable) -> tuple[Any, dict[str, Any]]:
         attrs |= {"units": "microseconds since 1970-01-01", "pleass_dtype": "datetime64[us]"}
         data = data.astype("datetime64[us]").astype(np.int64)
     elif kind in "OUT":
-        lazy = isinstance(data, da.Array)
-        data = data.map_blocks(_as_text, key, dtype=object) if lazy else _as_text(data, key)
+        data = (
+            data.map_blocks(_as_text, key, dtype=object) if variable.chunks else _as_text(data, key)
+        )
     return data, attrs
 
 

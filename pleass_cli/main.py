@@ -1,0 +1,136 @@
+"""The commands and their arguments. The work, with its heavy imports, is in `jobs`."""
+
+from typing import Annotated, Any
+
+import typer
+
+from pleass_cli.options import Outcomes, Run, Table, grouped, option
+
+app = typer.Typer(
+    help="Predict an outcome from a few noisy measurements per subject, at irregular times.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+
+Inputs = Annotated[list[str], typer.Argument(help="Tables (files, globs, URLs), or one store.")]
+Output = Annotated[str, option("Where to write.", "--output", "-o")]
+Overwrite = Annotated[bool, option("Replace an earlier output.", "--overwrite")]
+Plot = Annotated[str | None, option("Also draw an overview to this .png, .svg or .pdf.")]
+
+
+def _run(job: str, run: Run, *arguments: Any) -> None:
+    from pleass_cli import jobs, session
+
+    session.perform(run, lambda: getattr(jobs, job)(*arguments))
+
+
+@app.command()
+@grouped
+def ingest(
+    inputs: Inputs,
+    output: Output,
+    table: Table,
+    outcomes: Outcomes,
+    run: Run,
+    overwrite: Overwrite = False,
+) -> None:
+    """Store a table of visits as a cohort, which later commands read much faster."""
+    _run("ingest", run, inputs, output, overwrite, table, outcomes)
+
+
+@app.command()
+@grouped
+def fit(
+    inputs: Inputs,
+    output: Output,
+    table: Table,
+    outcomes: Outcomes,
+    run: Run,
+    method: Annotated[str, option("pls or fpca.")] = "pls",
+    smoother: Annotated[str, option("auto, likelihood, lls or face.")] = "auto",
+    family: Annotated[str, option("gaussian, or binomial for a yes/no response.")] = "gaussian",
+    event: Annotated[str | None, option("The label whose probability is predicted.")] = None,
+    n_components: Annotated[int | None, option("By default cross-validation decides.")] = None,
+    cv: Annotated[str, option("The number of folds, or loo.")] = "10",
+    domain: Annotated[tuple[str, str] | None, option("The first and last time.")] = None,
+    grid_size: Annotated[int | None, option("The number of times in the results.")] = None,
+    plot: Plot = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Fit a model and save it."""
+    settings = {
+        "method": method,
+        "smoother": smoother,
+        "family": family,
+        "event": event,
+        "n_components": n_components,
+        "cv": int(cv) if cv.isdecimal() else cv,
+        "domain": domain and tuple(map(_number_or_date, domain)),
+        "grid_size": grid_size,
+    }
+    _run("fit", run, inputs, output, overwrite, table, outcomes, settings, plot)
+
+
+def _number_or_date(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+@app.command()
+@grouped
+def predict(
+    model: Annotated[str, typer.Argument(help="A saved model.")],
+    inputs: Inputs,
+    output: Annotated[str, option("A .csv, .csv.gz, .tsv, .parquet or .zarr.", "--output", "-o")],
+    table: Table,
+    run: Run,
+    level: Annotated[float, option("The coverage of the intervals.")] = 0.95,
+    interval: Annotated[str, option("calibrated, or wald for the paper's.")] = "calibrated",
+    overwrite: Overwrite = False,
+) -> None:
+    """Score subjects. The model remembers the names of its columns."""
+    _run("predict", run, model, inputs, output, overwrite, table, level, interval)
+
+
+@app.command()
+@grouped
+def info(
+    inputs: Annotated[list[str], typer.Argument(help="A model, a cohort, scores, or tables.")],
+    table: Table,
+    outcomes: Outcomes,
+    run: Run,
+    plot: Plot = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Describe a model, a cohort or a table."""
+    _run("info", run, inputs, table, outcomes, plot, overwrite)
+
+
+@app.command()
+@grouped
+def simulate(
+    n: Annotated[int, typer.Argument(help="The number of subjects.")],
+    output: Output,
+    run: Run,
+    scenario: Annotated[int, option("The paper's scenario: 1, 2 or 3.")] = 1,
+    snr: Annotated[float, option("The ratio of signal to noise.")] = 3.0,
+    seed: Annotated[int, option("The same seed gives the same subjects.")] = 0,
+    overwrite: Overwrite = False,
+) -> None:
+    """Store a cohort from the paper's simulation."""
+    _run("simulate", run, n, scenario, snr, seed, output, overwrite)
+
+
+@app.command()
+@grouped
+def demo(run: Run, plot: Plot = None, overwrite: Overwrite = False) -> None:
+    """Fit the PBC liver data that ships with the package, and score held-out patients."""
+    _run("demo", run, plot, overwrite)
+
+
+def main() -> None:
+    """Run the command line."""
+    app(prog_name="pleass")

@@ -1,0 +1,90 @@
+"""Run a job on the chosen scheduler, and report its result, its warnings or its error."""
+
+import contextlib
+import json
+import logging
+import os
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import dask
+import typer
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from pleass_cli.options import Run
+from pleass_dask.errors import DataWarning, InputError, require_count
+from pleass_dask.summaries import Summary
+from pleass_dask.text import printable
+
+Report = dict[str, Summary]
+"""In JSON, the facts of the part named "" are at the top level."""
+
+_SECONDS_BEFORE_PROGRESS = 1.0
+
+
+@contextlib.contextmanager
+def _scheduler(run: Run) -> Iterator[None]:
+    if run.workers is None and run.scheduler is None:
+        yield
+        return
+    if run.workers is not None and run.scheduler is not None:
+        raise InputError("Pass --workers or --scheduler, not both.")
+    from distributed import Client
+
+    # A task's error reaches this process too, where it is shown without a traceback.
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    options: dict[str, Any] = {"address": run.scheduler, "timeout": 10}
+    if run.scheduler is None:
+        require_count("--workers", run.workers, 1)
+        options = {"n_workers": run.workers, "threads_per_worker": 1, "host": "127.0.0.1"}
+        options |= {"dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
+    with Client(**options):
+        yield
+
+
+def _say(label: str, style: str, message: str) -> None:
+    text = Text.assemble((f"{label}: ", style), printable(message))
+    Console(stderr=True).print(text, soft_wrap=True)
+
+
+def _show(summary: Summary) -> None:
+    table, console = Table.grid(padding=(0, 2)), Console(highlight=False)
+    table.add_column(style="cyan", overflow="fold")
+    table.add_column(overflow="fold")
+    for name, words in summary.rows():
+        table.add_row(Text(f"  {name}"), Text(words))
+    console.print(Text(summary.title, "bold"), table, sep="\n")
+
+
+def perform(run: Run, job: Callable[[], Report]) -> None:
+    """Do a job. Any failure ends in a message and the exit code 1."""
+    warned: list[str] = []
+
+    def warn(message: Warning | str, category: type[Warning], *_: Any) -> None:
+        if issubclass(category, DataWarning) and str(message) not in warned:
+            warned.append(str(message))
+            _say("Warning", "yellow", str(message))
+
+    settings = {"pleass.progress": not run.quiet, "pleass.progress-delay": _SECONDS_BEFORE_PROGRESS}
+    try:
+        with warnings.catch_warnings(action="always"), dask.config.set(settings), _scheduler(run):
+            warnings.showwarning = warn  # type: ignore[assignment]
+            report = job()
+    except Exception as error:
+        if os.environ.get("PLEASS_DEBUG"):
+            raise
+        message = str(error)
+        if not isinstance(error, InputError | OSError | ImportError):
+            message = f"{type(error).__name__}: {error} (PLEASS_DEBUG=1 shows where.)"
+        _say("Error", "red", message)
+        if run.json:
+            print(json.dumps({"error": message, "warnings": warned}))
+        raise typer.Exit(1) from None
+    if run.json:
+        print(json.dumps({**report.pop(""), **report, "warnings": warned}))
+    else:
+        for summary in report.values():
+            _show(summary)

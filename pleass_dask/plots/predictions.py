@@ -1,0 +1,69 @@
+"""Pictures of a model at work on subjects."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from pleass_dask.cohort import schema
+from pleass_dask.cohort.clock import Clock
+from pleass_dask.cohort.subsets import subset
+from pleass_dask.errors import InputError
+from pleass_dask.model import Model
+from pleass_dask.plots import canvas
+from pleass_dask.plots.models import label_of, on_grid
+from pleass_dask.scoring import value_name
+
+_MOST_PANELS = 36
+
+
+def reconstructions(
+    model: Model, cohort: xr.Dataset, subjects: Any = None, level: float = 0.95
+) -> Figure:
+    """Some subjects' curves with their bands and visits. `subjects` is as in `subset`."""
+    part = canvas.sample(cohort, 6)[0] if subjects is None else subset(cohort, subjects)
+    if not 0 < part.sizes["subject"] <= _MOST_PANELS:
+        raise InputError(f"Pick 1 to {_MOST_PANELS} subjects, not {part.sizes['subject']:,}.")
+    part, design = part.compute(), model.design
+    curves, rowsize = model.reconstruct(part, level=level), part["rowsize"].to_numpy()
+    times = Clock.of(part["time"].attrs).convert(part["time"].to_numpy(), rowsize, design.clock)
+    values, owner = (
+        part[value_name(part, design)].to_numpy(),
+        np.repeat(range(len(rowsize)), rowsize),
+    )
+    figure, axes = canvas.panels(len(rowsize), 3)
+    for row, ax in enumerate(axes):
+        own, title = curves.isel(subject=row), f"{design.subject} {part['subject'].values[row]}"
+        _, grid = on_grid(model, ax, title, label_of(model, design.value))
+        ax.fill_between(
+            grid, own["lower"], own["upper"], alpha=0.2, lw=0, label=f"{level:.0%} band"
+        )
+        ax.plot(grid, own["curve"], label="curve")
+        ax.plot(design.clock.shown(times[owner == row]), values[owner == row], "k.", label="visits")
+    axes[0].legend(fontsize="small")
+    return figure
+
+
+def predicted_against_observed(
+    model: Model, cohort: xr.Dataset, n_subjects: int = 5_000, ax: Axes | None = None
+) -> Axes:
+    """A scatter plot; for a yes/no response, the rate of events in each tenth of predicted risk."""
+    part, words = canvas.sample(cohort, n_subjects)
+    predicted, response = model.predict(part)["prediction"].to_numpy(), model.design.response
+    assert response is not None
+    schema.check_variable(part, response.name, "subject")
+    observed = response.encode({response.name: part[response.name].to_numpy()})[:, 0]
+    predicted, observed = predicted[~np.isnan(observed)], observed[~np.isnan(observed)]
+    if not len(observed):
+        raise InputError(f"No subject has a value of the response {response.name!r}.")
+    label = response.labels[0] if response.levels else label_of(model, response.name)
+    ax = canvas.labelled(ax, f"Predictions for {words}", f"predicted {label}", f"observed {label}")
+    if response.levels:
+        groups = np.array_split(np.argsort(predicted), min(10, len(predicted)))
+        ax.plot([predicted[g].mean() for g in groups], [observed[g].mean() for g in groups], "o-")
+    else:
+        ax.plot(predicted, observed, ".", alpha=min(1, 20 / np.sqrt(len(observed))), mew=0)
+    ax.axline((predicted.mean(), predicted.mean()), slope=1, color="grey", linewidth=0.8)
+    return ax

@@ -1,0 +1,42 @@
+"""What a file format hands on: some rows of the wanted columns, and where they stand."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from pleass_dask.errors import InputError, listing
+from pleass_dask.kernels.jit import Array
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Row `i` is known to the user as `f"{place} {rows[i]}"`, such as "visits.csv, line 12"."""
+
+    columns: dict[str, pa.Array]
+    place: str
+    rows: Array
+    typed: bool = False
+    """Whether the format has types of its own, so that text is meant as text."""
+    decimal: str | None = "."
+    """What `1.234` suggests if no other cell decides."""
+
+    def keep(self, mask: Array) -> "Chunk":
+        """Only these rows."""
+        if mask.all():
+            return self
+        columns = {name: column.filter(mask) for name, column in self.columns.items()}
+        return Chunk(columns, self.place, self.rows[mask], self.typed, self.decimal)
+
+    def cell(self, name: str, mask: Array) -> str | None:
+        """The first cell that a mask picks, in words."""
+        if not mask.any():
+            return None
+        row = int(np.argmax(mask))
+        text = listing([self.columns[name][row].as_py()])
+        return f"{self.place} {self.rows[row]}: {name!r} holds {text}"
+
+    def refuse(self, name: str, mask: Array, complaint: str) -> None:
+        """Raise for the first cell that a mask picks, if any."""
+        if found := self.cell(name, mask):
+            raise InputError(f"{found}, {complaint}")

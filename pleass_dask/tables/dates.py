@@ -1,0 +1,99 @@
+"""Dates as people write them."""
+
+import warnings
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pleass_dask.errors import InputError
+from pleass_dask.kernels.jit import Array
+from pleass_dask.tables.cells import blanked, matches
+from pleass_dask.tables.chunk import Chunk
+from pleass_dask.tables.dialect import DATE_ORDERS, Dialect, option
+
+_CLOCK = r"(?:(?:T|,? +|:)\d{1,2}:\d\d.*)?"
+_YEAR_FIRST = r"\d{4}[-/.]\d{1,2}[-/.]\d{1,2}"
+_IN_DOUBT = r"(\d{1,2})[-/.] ?(\d{1,2})[-/.] ?(\d{4}|\d\d)"
+_MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[A-Za-z]*\.?"
+_DAY = r"\d{1,2}(?:st|nd|rd|th|\.)?"
+_NAMED = rf"{_DAY}[- /]?{_MONTH}[- /]?(?:\d{{4}}|\d\d)|{_MONTH} {_DAY},? \d{{4}}"
+DATE = f"(?:{_YEAR_FIRST}|{_IN_DOUBT}|{_NAMED}){_CLOCK}"
+COMPACT = r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])"
+"""As in 20200304. A column is taken for dates only if all its cells are like that."""
+
+
+def _parse(column: pa.Array, order: str) -> Array:
+    """Dates in UTC, with NaT for what is no date."""
+    encoded = column.dictionary_encode()
+    parts = "-".join(f"\\{order.index(part) + 1}" for part in "ymd")
+    text = encoded.dictionary
+    for pattern, replacement in [
+        (rf"^{_IN_DOUBT}\b", parts),
+        (r"^(69|[7-9]\d)-(\d+)-", r"19\1-\2-"),
+        (r"^(\d\d)-(\d+)-", r"20\1-\2-"),
+        (r"^(\d{4})[/.](\d+)[/.]", r"\1-\2-"),
+        (r"([A-Za-z]\d{4}|-\d+)[:,] ?(\d+:)", r"\1 \2"),
+    ]:
+        text = pc.replace_substring_regex(text, pattern, replacement)
+    uniques = pd.Series(text.to_pylist(), dtype=object)
+    dates = pd.to_datetime(uniques, format="ISO8601", utc=True, errors="coerce").dt.as_unit("us")
+    # The lenient parser would swap a day and a month that are impossible as they stand.
+    year_first = r"\d{4}-(0?[1-9]|1[0-2])-\d\d? .*"
+    rest = dates.isna().to_numpy() & matches(text, f"{year_first}|(?:{_NAMED})(?: .*)?")
+    if rest.any():
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            found = pd.to_datetime(uniques[rest], format="mixed", utc=True, errors="coerce")
+        dates = dates.where(~rest, found.dt.as_unit("us"))
+    table = np.append(dates.dt.tz_convert(None).to_numpy("datetime64[us]"), np.datetime64("NaT"))
+    result: Array = table[encoded.indices.fill_null(-1).to_numpy()]
+    return result
+
+
+@dataclass
+class Orders:
+    """What a column's cells say about the order of day, month and year."""
+
+    refuted: dict[str, str] = field(default_factory=dict)
+    """For each order, a cell that is no date in it."""
+    doubtful: str | None = None
+
+    def observe(self, chunk: Chunk, name: str) -> None:
+        """Take in a chunk's cells."""
+        in_doubt = matches(chunk.columns[name], _IN_DOUBT + _CLOCK)
+        if in_doubt.any():
+            self.doubtful = self.doubtful or chunk.cell(name, in_doubt)
+            for order in set(DATE_ORDERS) - set(self.refuted):
+                dates = _parse(blanked(chunk.columns[name], ~in_doubt), order)
+                if cell := chunk.cell(name, in_doubt & np.isnat(dates)):
+                    self.refuted[order] = cell
+
+    def settle(self, dialect: Dialect) -> str:
+        """The only order in which every cell is a date."""
+        left = [order for order in DATE_ORDERS if order not in self.refuted]
+        if dialect.date_order or not self.doubtful or len(left) == 1:
+            return dialect.date_order or left[0]
+        if not left:
+            raise InputError(
+                f"{self.refuted['dmy']}, which is no date with the day first, and "
+                f"{self.refuted['mdy']}, which is none with the month first."
+            )
+        raise InputError(
+            f"{self.doubtful}, which is ambiguous: no date in the column shows the order of day, "
+            f"month and year. Pass {' or '.join(option('date_order', order) for order in left)}."
+        )
+
+
+def parse_dates(chunk: Chunk, name: str, missing: Array, order: str) -> Array:
+    """Dates, with NaT for missing."""
+    column = chunk.columns[name]
+    dates = _parse(blanked(column, missing | ~matches(column, f"{DATE}|{COMPACT}")), order)
+    chunk.refuse(
+        name,
+        np.isnat(dates) & ~missing,
+        "which is not a date like the column's others. Correct it, or if it means missing, pass "
+        "it as missing= (--missing).",
+    )
+    return dates

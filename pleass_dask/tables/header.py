@@ -1,0 +1,88 @@
+"""Find the header row, and in it the wanted columns."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from pleass_dask.errors import InputError, listing
+from pleass_dask.tables.dates import DATE
+
+SEARCHED_ROWS = 100
+_NUMBERED = re.compile(r"(.*?)[\s_.=:]*?((?:(?<![^\s_=:])-)?\d+(?:[.,]\d+)?)")
+
+
+def plain(name: str) -> str:
+    """A name without its case, its invisible characters and its spacing.
+
+    >>> plain(" Alk  Phos ")
+    'alk_phos'
+    """
+    visible = re.sub("[\ufeff\u200b]", "", unicodedata.normalize("NFKC", name))
+    return re.sub(r"[\s_]+", "_", visible.strip().casefold())
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """The columns to read. A wide table's own are named `WIDE` plus their time."""
+
+    required: tuple[str, ...]
+    optional: tuple[str, ...] = ()
+    wide: bool | str = False
+
+    def count_in(self, row: Sequence[str]) -> int:
+        """How many of the required names a row holds."""
+        cells = set(map(plain, row))
+        return sum(plain(name) in cells for name in self.required)
+
+    def locate(self, header: Sequence[str], file: str) -> dict[str, int]:
+        """Each wanted column's position. An exact name beats one in another case."""
+        found, plain_header = {}, [plain(cell) for cell in header]
+        for name in (*self.required, *self.optional):
+            exact = [i for i, cell in enumerate(header) if cell.strip() == name]
+            matches = exact or [i for i, cell in enumerate(plain_header) if cell == plain(name)]
+            if len(matches) > 1:
+                raise InputError(f"{file}: more than one column is named {name!r}.")
+            if matches:
+                found[name] = matches[0]
+        if absent := [name for name in self.required if name not in found]:
+            raise InputError(
+                f"{file}: there is no column {listing(absent)}. "
+                f"The columns are {listing(filter(None, header), 50) or 'none'}."
+            )
+        return found | (self._times(header, set(found.values()), file) if self.wide else {})
+
+    def _times(self, header: Sequence[str], taken: set[int], file: str) -> dict[str, int]:
+        by_prefix: dict[str, list[tuple[str, int]]] = {}
+        for i, cell in enumerate(map(str.strip, header)):
+            if i not in taken and re.fullmatch(DATE, cell):
+                by_prefix.setdefault("", []).append((cell, i))
+            elif i not in taken and (match := _NUMBERED.fullmatch(cell)):
+                by_prefix.setdefault(plain(match[1]).strip("_"), []).append((match[2], i))
+        offered = [prefix for prefix, columns in by_prefix.items() if len(columns) > 1]
+        chosen = [plain(self.wide).strip("_.")] if isinstance(self.wide, str) else offered
+        if len(chosen) != 1 or chosen[0] not in by_prefix:
+            raise InputError(
+                f"{file}: a wide table has a column per time, such as 0, 30 or day_0, day_30. "
+                f"Such columns here start with {listing(offered) or 'nothing'}. Name the start "
+                "with wide= (--wide-prefix)."
+            )
+        columns = {f"{WIDE}{time}": i for time, i in by_prefix[chosen[0]]}
+        if len(columns) < len(by_prefix[chosen[0]]):
+            raise InputError(f"{file}: more than one column has the same time.")
+        return columns
+
+
+WIDE = "time = "
+"""The start of the name of a wide table's column."""
+
+
+def best_row(rows: Sequence[Sequence[str]], wanted: Wanted) -> tuple[tuple[int, int], int]:
+    """The merit and the position of the likeliest header: most wanted names, then most cells."""
+
+    def merit(row: Sequence[str]) -> tuple[int, int]:
+        count, filled = wanted.count_in(row), sum(bool(cell.strip()) for cell in row)
+        return count, filled if count else min(filled, 2)
+
+    merits = [merit(row) for row in rows[:SEARCHED_ROWS]] or [(0, 0)]
+    return max(merits), merits.index(max(merits))
