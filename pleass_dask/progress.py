@@ -60,4 +60,4 @@ class Meter:
             def _draw_stop(self, **_: Any) -> None:
                 """The meter ends its own line."""
 
-        Relay(futures)  # type: ignore[no-untyped-call]
+        Relay(futures, futures[0].client.scheduler.address)  # type: ignore[no-untyped-call]

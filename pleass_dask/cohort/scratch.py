@@ -41,11 +41,12 @@ class _Folder:
 
 
 class Scratch:
-    """On a `distributed` cluster the workers hold values, and spill them; otherwise files do."""
+    """Files hold the values. Where some worker cannot see the files, the workers hold them."""
 
     def __init__(self) -> None:
-        self._client = graphs.active_client()
-        self._folder = None if self._client else _Folder()
+        self._client, folder = graphs.active_client(), _Folder()
+        seen = self._client.run(os.path.isdir, folder.path).values() if self._client else [True]
+        self._folder = folder if seen and all(seen) else None
 
     def put(self, value: Any) -> Any:
         """Move a value off the client. Returns it as a `Delayed`."""

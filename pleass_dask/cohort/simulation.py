@@ -57,7 +57,7 @@ class _Generator:
         return np.asarray(np.sort(np.where(seen, times, 2.0))[seen])
 
     def _scores(self, run: int) -> Array:
-        return self._stream(run, 2).standard_normal((_RUN, 9)) * np.sqrt(EIGENVALUES)
+        return np.asarray(self._stream(run, 2).standard_normal((_RUN, 9)) * np.sqrt(EIGENVALUES))
 
     def value(self, run: int) -> Array:
         scores = np.repeat(self._scores(run), self.rowsize(run), axis=0)

@@ -132,7 +132,7 @@ def _labels(column: pa.Array) -> pa.Array:
 
 def _id_kinds(chunk: Chunk, name: str) -> dict[str, Array]:
     column = chunk.columns[name]
-    blank = matches(column, "") if is_text(column) else column.is_null(True).to_numpy(False)
+    blank = matches(column, "") if is_text(column) else column.to_pandas().isna().to_numpy()
     chunk.refuse(name, blank, "so the row belongs to no subject. Fill it in, or remove the row.")
     if pa.types.is_integer(column.type) and column.type != pa.uint64():
         return {}

@@ -1,0 +1,118 @@
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from typer.testing import CliRunner
+
+import pleass_dask as pleass
+from benchmarks.harness import local_client
+from pleass_cli.main import app
+
+COLUMNS = "--subject id --time day --value alk_phos --response ast"
+
+
+def run(command, code=0):
+    result = CliRunner().invoke(app, command.split(), catch_exceptions=False)
+    assert result.exit_code == code, result.output
+    return result
+
+
+def report(command):
+    return json.loads(run(f"{command} --json").stdout)
+
+
+@pytest.fixture(autouse=True)
+def visits(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    pleass.datasets.pbc().to_csv("visits.csv", index=False)
+    return pleass.datasets.pbc()
+
+
+def test_from_a_file_to_scores(visits, pbc, pbc_model, tmp_path):
+    assert report(f"ingest visits.csv {COLUMNS} -o cohort.zarr")["n_subjects"] == 285
+    assert report("fit cohort.zarr -o stored.zarr")["cv_mse"] == pytest.approx(
+        pbc_model.cv_error[1]
+    )
+    run(f"fit visits.csv {COLUMNS} -o model.zarr --plot model.png")
+    assert (tmp_path / "model.png").read_bytes().startswith(b"\x89PNG")
+    visits.drop(columns="ast").to_csv("new.csv")
+    visits.rename(columns={"alk_phos": "alp", "id": "who"}).to_csv("renamed.csv")
+    for source in ("new.csv", "cohort.zarr", "renamed.csv --value alp --subject who"):
+        run(f"predict model.zarr {source} -o scores.csv --overwrite")
+        scores = pd.read_csv("scores.csv")
+        np.testing.assert_array_equal(scores.subject, pbc.subject)
+        np.testing.assert_allclose(scores.prediction, pbc_model.predict(pbc).prediction)
+    run("predict model.zarr new.csv -o scores.zarr")
+    for store in ("model.zarr", "cohort.zarr", "scores.zarr"):
+        assert report(f"info {store}")["n_subjects"] == 285
+
+
+def test_covariates_and_an_event():
+    table = pleass.datasets.pbcseq().assign(fate=lambda t: np.where(t.status == 2, "died", "lived"))
+    table.to_csv("trial.csv")
+    fitted = report(
+        "fit trial.csv --subject id --time day --value bili --response fate --family binomial "
+        "--event died --covariate age --covariate trt --categorical trt --domain 0 1000 -o m.zarr"
+    )
+    assert list(fitted["covariate_effects"]) == ["age", "trt=1"]
+    assert fitted["covariate_effects"]["age"] > 0
+    assert "outside the domain" in fitted["warnings"][0]
+    run("predict m.zarr trial.csv -o scores.parquet")
+    assert pd.read_parquet("scores.parquet").prediction.mean() == pytest.approx(140 / 312, abs=0.03)
+
+
+def test_clusters_are_started_and_joined():
+    run("simulate 300 -o c.zarr")
+    expected = report("fit c.zarr --smoother face -o m.zarr")["cv_mse"]
+    assert report("fit c.zarr --smoother face -o m1.zarr --workers 1")["cv_mse"] == pytest.approx(
+        expected
+    )
+    with local_client(1, set_as_default=False) as client:
+        run(f"predict m.zarr c.zarr -o s.csv --scheduler {client.scheduler.address}")
+        assert client.run(lambda dask_worker: dask_worker.state.executed_count).popitem()[1] > 0
+    assert len(pd.read_csv("s.csv")) == 300
+
+
+@pytest.mark.parametrize(
+    ("command", "words"),
+    [
+        ("fit visits.csv -o m.zarr", "The columns are 'id', 'day'"),
+        (f"fit visits.csv {COLUMNS} -o visits.csv --overwrite", "never replaced"),
+        (f"fit visits.csv {COLUMNS} -o m.zarr --cv some", "'some'"),
+        (f"fit visits.csv {COLUMNS} -o m.zarr --plot m.txt", "'png'"),
+        ("predict absent.zarr visits.csv -o s.csv", "does not exist"),
+        ("predict absent.zarr visits.csv -o s.txt", "must end in"),
+        ("predict absent.zarr visits.csv -o visits.csv --overwrite", "is an input"),
+        ("info absent.csv", "no file"),
+        ("simulate 9 -o c.zarr --workers 1 --scheduler x", "not both"),
+    ],
+)
+def test_errors_are_a_message_and_leave_nothing_behind(command, words, tmp_path):
+    result = run(f"{command} --json", code=1)
+    assert words in result.stderr
+    assert words in json.loads(result.stdout)["error"]
+    assert [path.name for path in tmp_path.iterdir()] == ["visits.csv"]
+
+
+def test_users_text_stays_text_in_the_terminal(visits):
+    visits.assign(id="[red]x\x1b[2J").to_csv("odd.csv")
+    assert r"'[red]x\x1b[2J'" in run(f"fit odd.csv {COLUMNS} -o m.zarr", code=1).stderr
+    visits.rename(columns={"ast": "[/red]"}).to_csv("named.csv")
+    assert "[/red]" in run(f"info named.csv {COLUMNS.replace('ast', '[/red]')}").stdout
+
+
+def test_the_demo_credits_its_data():
+    output = run("demo").stdout
+    assert "Therneau" in output
+    assert "Held-out patients" in output
+
+
+def test_help_loads_no_heavy_library():
+    command = [sys.executable, "-X", "importtime", "-m", "pleass_cli", "fit", "--help"]
+    result = subprocess.run(command, capture_output=True, text=True, check=True)
+    loaded = {line.rpartition("|")[2].strip() for line in result.stderr.splitlines()}
+    assert "typer" in loaded
+    assert not loaded & {"numpy", "pandas", "dask", "xarray", "numba"}

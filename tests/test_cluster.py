@@ -1,0 +1,79 @@
+"""On a real cluster of two worker processes."""
+
+import os
+
+import dask
+import dask.dataframe as dd
+import numpy as np
+import pytest
+
+import pleass_dask as pleass
+from benchmarks.harness import local_client
+from tests.helpers import SMOOTHERS, assert_same_cohort, assert_same_fit, cohort_of, visits
+
+pytestmark = pytest.mark.usefixtures("small_sample")
+TABLE = visits(800)
+
+
+@pytest.fixture(scope="module")
+def client():
+    with local_client(2) as client:
+        yield client
+
+
+def locally(function, *arguments, **options):
+    with dask.config.set(scheduler="sync"):
+        return function(*arguments, **options)
+
+
+@pytest.mark.parametrize("smoother", SMOOTHERS)
+def test_store_fit_and_score(client, smoother, tmp_path, capsys):
+    cohort_of(TABLE).pleass.partition(3).pleass.to_zarr(tmp_path / "cohort.zarr")
+    cohort = pleass.open_cohort(tmp_path / "cohort.zarr")
+    model = pleass.fit(cohort, smoother=smoother, progress=True)
+    assert "cross-validate" in capsys.readouterr().err
+    assert_same_fit(model, locally(pleass.fit, cohort_of(TABLE), smoother=smoother))
+    expected = locally(model.predict, cohort_of(TABLE)).prediction
+    np.testing.assert_allclose(model.predict(cohort).prediction, expected)
+
+
+@pytest.mark.parametrize("shared_disk", [True, False])
+def test_tables_are_sorted_on_the_cluster(client, shared_disk, tmp_path, monkeypatch):
+    if not shared_disk:
+        monkeypatch.setattr(client, "run", lambda *_: {"elsewhere": False})
+    shuffled = TABLE.sample(frac=1, random_state=0)
+    shuffled.to_parquet(tmp_path / "visits.parquet")
+    assert_same_cohort(cohort_of(dd.from_pandas(shuffled, 5, sort=False)), cohort_of(TABLE))
+    found = pleass.read_table(tmp_path / "visits.parquet", response="response")
+    assert_same_cohort(found, cohort_of(TABLE))
+
+
+def test_a_workers_warning_reaches_the_client(client, pbc, pbc_model):
+    scored = pbc_model.predict(pbc.assign(alk_phos=pbc.alk_phos * 1e3).pleass.partition(2))
+    with pytest.warns(pleass.DataWarning, match="other units"):  # noqa: PT031
+        scored.compute()
+        client.run(lambda: None)  # A round trip lets the relayed warning arrive.
+
+
+def die_once(block, marker, reads, block_id=None):
+    if block_id == (2,) and not marker.exists():
+        with open(marker.with_suffix(".reads"), "a") as log:
+            log.write(".")
+        if marker.with_suffix(".reads").stat().st_size >= reads:
+            marker.touch()
+            os._exit(1)
+    return block
+
+
+def test_a_killed_worker_changes_no_result(client, tmp_path):
+    cohort = cohort_of(TABLE).pleass.partition(6)
+
+    def deadly(name, reads):
+        data = cohort.value.data.map_blocks(die_once, tmp_path / name, reads, meta=np.empty(0))
+        return cohort.assign(value=("obs", data))
+
+    model = pleass.fit(deadly("fit", 3))
+    scored = model.predict(deadly("score", 1)).prediction.values
+    assert {"fit", "score"} <= set(os.listdir(tmp_path))
+    assert_same_fit(model, locally(pleass.fit, cohort))
+    np.testing.assert_allclose(scored, locally(model.predict, cohort_of(TABLE)).prediction)

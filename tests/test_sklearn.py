@@ -1,0 +1,27 @@
+import numpy as np
+from sklearn.model_selection import GridSearchCV, KFold, cross_val_predict, cross_val_score
+
+import pleass_dask as pleass
+from pleass_dask.sklearn import PleassClassifier, PleassRegressor, Subjects
+from tests.helpers import cohort_of, visits
+
+COHORT = cohort_of(visits(200))
+X, Y = Subjects(COHORT), COHORT.response.values
+
+
+def test_folds_hold_whole_subjects():
+    found = cross_val_predict(PleassRegressor(smoother="face"), X, Y, cv=KFold(2))
+    model = pleass.fit(COHORT.pleass.subset(slice(100)), smoother="face")
+    np.testing.assert_allclose(found[100:], model.predict(COHORT).prediction[100:])
+
+
+def test_a_grid_search_finds_that_the_curve_helps():
+    search = GridSearchCV(PleassRegressor(smoother="face"), {"n_components": [0, 2]}, cv=3)
+    assert search.fit(X, Y).best_params_ == {"n_components": 2}
+    assert search.best_score_ > 0.7
+
+
+def test_the_classifier_takes_labels():
+    labels, classifier = np.where(Y > 0, "high", "low"), PleassClassifier(smoother="face")
+    assert cross_val_score(classifier, X, labels, cv=3, scoring="roc_auc").min() > 0.9
+    assert classifier.fit(COHORT, labels).score(X, labels) > 0.8
