@@ -43,7 +43,7 @@ def over_time(ax: Axes | None, title: str, time: str, clock: Clock, y: str | Non
     label = time if clock.on_calendar else with_unit(time, clock.describe())
     ax = labelled(ax, title, label, label if y is None else y)
     for axis in [ax.xaxis, ax.yaxis][: 1 + (y is None)] if clock.on_calendar else []:
-        locator: Any = dates.AutoDateLocator(minticks=3, maxticks=6)  # type: ignore[no-untyped-call]
+        locator: Any = dates.AutoDateLocator(minticks=2, maxticks=7)  # type: ignore[no-untyped-call]
         axis.set_major_locator(locator)
         axis.set_major_formatter(dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
     return ax

@@ -135,13 +135,13 @@ def _parse_carefully(
             row = next(reader)
         except csv.Error as error:
             raise InputError(f"{place} cannot be read: {error}. Is a quote left open?") from None
+        if reader.line_num > number - before and row and _swallows_rows(row, width, delimiter):
+            raise InputError(f"{place} opens a quote that runs over the rows below it.")
         if any(map(str.strip, row[width:])) and not row[0].startswith("#"):
             raise InputError(
                 f"{place} has {len(row)} cells, but the header has {width}. Put quotes around a "
                 f"cell that holds a {delimiter!r}."
             )
-        if reader.line_num > number - before and row and _swallows_rows(row, width, delimiter):
-            raise InputError(f"{place} opens a quote that runs over the rows below it.")
         if (
             1 < len(row) <= max(positions.values())
             and reader.line_num == len(own)

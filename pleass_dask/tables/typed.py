@@ -1,5 +1,6 @@
 """Stream the formats whose columns have types: Parquet, SAS and Stata."""
 
+import os
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -8,12 +9,14 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import parquet
 
+from pleass_dask.errors import InputError
 from pleass_dask.tables.chunk import Chunk
 from pleass_dask.tables.delimited import OR_WINDOWS
 from pleass_dask.tables.dialect import Dialect
 from pleass_dask.tables.header import Wanted
 
 _ROWS = 250_000
+_XPORT_RECORD = 80
 # SAS transport files hold zero as this, in pandas' reading of IBM's floats.
 _XPORT_ZERO = 2.0**-260
 
@@ -66,6 +69,9 @@ def _decode(cell: Any) -> str:
 
 def read_sas(kind: str, file: Any, name: str, wanted: Wanted, dialect: Dialect) -> Iterator[Chunk]:
     """A SAS data set ("sas7bdat") or transport file ("xport")."""
+    if kind == "xport" and file.seek(0, os.SEEK_END) % _XPORT_RECORD:
+        raise InputError(f"{name} ends in the middle of a record. Was it cut off?")
+    file.seek(0)
     with pd.read_sas(file, format=kind, encoding=dialect.encoding, chunksize=_ROWS) as frames:
         yield from _from_pandas(frames, name, wanted)
 

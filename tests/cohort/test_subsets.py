@@ -39,7 +39,7 @@ def test_partitions_hold_whole_subjects(count):
 @pytest.mark.parametrize("lazy", [False, True])
 def test_cutting_one_dimension_alone_is_caught(lazy):
     cohort = COHORT.pleass.partition(3) if lazy else COHORT
-    with pytest.raises(pleass.InputError, match="add up to .*subset"):
+    with pytest.raises(pleass.InputError, match=r"add up to .*subset"):
         pleass.fit(cohort.isel(subject=slice(30)))
     with pytest.raises(pleass.InputError, match="subset"):
         pleass.fit(cohort.isel(subject=slice(None, None, -1)))

@@ -30,10 +30,10 @@ def test_spellings_of_dates(read, spelling):
 
 def test_an_ambiguous_order_asks_for_the_option(read):
     dates = ["04/03/1999", "03/04/1999"]
-    with pytest.raises(pleass.InputError, match="line 2.*'04/03/1999'.*--date-order dmy"):
+    with pytest.raises(pleass.InputError, match=r"line 2.*'04/03/1999'.*--date-order dmy"):
         read(dates)
     assert read(dates, date_order="dmy").values.tolist() == [0, 30]
-    with pytest.raises(pleass.InputError, match="dmy.* or .*ymd"):
+    with pytest.raises(pleass.InputError, match=r"dmy.* or .*ymd"):
         read(["20/12/25", "21/01/02"])
 
 

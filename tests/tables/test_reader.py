@@ -96,7 +96,7 @@ def test_the_sheet_with_the_columns_is_found(pbc, tmp_path):
     assert_same_cohort(pleass.read_table(path, **PBC_ROLES), pbc)
     with pd.ExcelWriter(path, mode="a") as book:
         TABLE[:2].to_excel(book, sheet_name="2021")
-    with pytest.raises(pleass.InputError, match="'2020', '2021'.*--sheet"):
+    with pytest.raises(pleass.InputError, match=r"'2020', '2021'.*--sheet"):
         pleass.read_table(path, **PBC_ROLES)
     assert pleass.read_table(path, **PBC_ROLES, sheet="2021").sizes["obs"] == 2
 

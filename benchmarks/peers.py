@@ -1,0 +1,59 @@
+"""Subjects per second beside two other packages: `pip install pflm fdars`."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+import pleass_dask as pleass
+from benchmarks.harness import show
+from benchmarks.timing import seconds, stored, warm_up
+
+SIZES = (100, 300, 1_000, 3_000, 10_000, 30_000)
+PATIENCE = 5
+
+
+def with_pflm(times, values):
+    from pflm.fpca import FunctionalPCA, FunctionalPCAMuCovParams
+
+    FunctionalPCA(mu_cov_params=FunctionalPCAMuCovParams(bw_mu=0.2, bw_cov=0.2)).fit(times, values)
+
+
+def with_fdars(times, values):
+    from fdars.pace_fpca import irreg_fdata_from_lists, pace_fpca
+
+    pace_fpca(irreg_fdata_from_lists(times, values), bandwidth=0.15, sigma2=33.3)
+
+
+def best_rate(function):
+    """The most subjects per second over sizes, with times rounded to 0.02, which saves it work."""
+    rates = {}
+    for n in SIZES:
+        cohort = pleass.simulate(n).compute()
+        cuts = np.cumsum(cohort.rowsize.values)[:-1]
+        times, values = (
+            np.split(np.round(cohort.time.values * 50) / 50, cuts),
+            np.split(cohort.value.values, cuts),
+        )
+        kept = [np.unique(own, return_index=True)[1] for own in times]
+        lists = (
+            [own[rows] for own, rows in zip(part, kept, strict=True)] for part in (times, values)
+        )
+        taken = seconds(partial(function, *lists), 2)
+        rates[n] = n / taken
+        if taken > PATIENCE:
+            break
+    return max(rates.items(), key=lambda item: item[1])
+
+
+def compare(folder, sizes):
+    rows = {"pflm": best_rate(with_pflm), "fdars": best_rate(with_fdars)}
+    cohort = pleass.open_cohort(stored(folder, sizes[1]))
+    warm_up()
+    rows["pleass_dask, lls"] = (
+        sizes[1],
+        sizes[1] / seconds(lambda: pleass.fit(cohort, smoother="lls"), 3),
+    )
+    table = pd.DataFrame(rows.values(), pd.Index(rows, name="package"), ["subjects", "per second"])
+    table["times the faster peer"] = table["per second"] / table["per second"][:2].max()
+    show("Peers", table.astype({"per second": int}), 1)

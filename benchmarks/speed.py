@@ -1,0 +1,180 @@
+"""Speed and memory. With no part named, it prints the main table."""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from matplotlib.figure import Figure
+from pyarrow import csv
+
+import pleass_dask as pleass
+from benchmarks import clusters, peers
+from benchmarks.harness import show
+from benchmarks.timing import in_new_process, one_read, peak_megabytes, seconds, stored, warm_up
+
+SMOOTHERS = ("lls", "face", "likelihood")
+
+
+def _fit_and_predict(path, smoother):
+    warm_up()
+    model = pleass.fit(pleass.open_cohort(path), smoother=smoother)
+    memory = peak_megabytes()
+    fit = seconds(lambda: pleass.fit(pleass.open_cohort(path), smoother=smoother), 2)
+    return fit, seconds(lambda: model.predict(pleass.open_cohort(path)).compute(), 3), memory
+
+
+def table(folder, sizes):
+    rows = []
+    for n in sizes:
+        read = one_read(folder, n)
+        for smoother in SMOOTHERS:
+            fit, predict, memory = in_new_process(_fit_and_predict, stored(folder, n), smoother)
+            rows.append((n, smoother, read, fit, fit / read, predict / read, memory))
+    names = (
+        "subjects",
+        "smoother",
+        "read (s)",
+        "fit (s)",
+        "fit (reads)",
+        "predict (reads)",
+        "fit (MB)",
+    )
+    show("Fit and predict", pd.DataFrame(rows, columns=names).set_index("subjects"), 2)
+
+
+def scaling(folder, sizes):
+    warm_up()
+    figure, counts = Figure((6, 3.6), layout="constrained"), [sizes[1] // 10**k for k in range(5)]
+    axes = figure.add_subplot(xlabel="subjects", ylabel="seconds", title="A tuned fit from zarr")
+    cohorts = [pleass.open_cohort(stored(folder, n)) for n in counts]
+    for smoother in SMOOTHERS:
+        times = [seconds(partial(pleass.fit, cohort, smoother=smoother), 2) for cohort in cohorts]
+        axes.loglog(counts, times, "o-", label=smoother)
+    axes.loglog(counts, [one_read(folder, n) for n in counts], ":", color="grey", label="one read")
+    axes.legend()
+    figure.savefig(folder / "scaling.png", dpi=100)
+
+
+def options(folder, sizes):
+    cohort, rng = pleass.open_cohort(stored(folder, sizes[0])).compute(), np.random.default_rng(0)
+    more = {
+        f"z{k}": ("subject", rng.normal(size=sizes[0]) + 0.02 * k * cohort.eta.values)
+        for k in range(5)
+    }
+    cohort.assign(more, event=cohort.response > 10).pleass.to_zarr(folder / "options.zarr", True)
+    cohort, rows = pleass.open_cohort(folder / "options.zarr"), {}
+    cases = {
+        "five covariates": {"covariates": list(more)},
+        "yes/no": {"response": "event", "family": "binomial"},
+    }
+    warm_up()
+    for smoother in SMOOTHERS:
+        fit = partial(pleass.fit, cohort, smoother=smoother)
+        plain = seconds(fit, 4)
+        rows[smoother] = {
+            name: seconds(partial(fit, **case), 4) / plain for name, case in cases.items()
+        }
+    show("Time over the plain fit's", pd.DataFrame(rows).rename_axis("fit"), 2)
+
+
+def _with_visits(rowsize):
+    rng = np.random.default_rng(0)
+    owner = np.repeat(np.arange(len(rowsize)), rowsize)
+    time, scores = rng.random(len(owner)), rng.normal(size=(3, len(rowsize)))
+    value = sum(scores[k, owner] * np.cos(k * np.pi * time) for k in range(3))
+    columns = {"subject": owner, "time": time, "value": value + rng.normal(size=len(owner)) / 2}
+    return pleass.from_dataframe(pd.DataFrame(columns).assign(y=scores[1, owner]), response="y")
+
+
+def visits(folder, sizes):
+    total, rows = 5 * sizes[0], {}
+    designs = {f"{count:,}": np.full(total // count, count) for count in (5, 15, 50, 500, 5_000)}
+    designs["5, and five subjects with half of all"] = np.r_[[total // 10] * 5, [5] * (total // 10)]
+    warm_up()
+    for name, rowsize in designs.items():
+        _with_visits(rowsize).pleass.to_zarr(folder / "visits.zarr", overwrite=True)
+        cohort = pleass.open_cohort(folder / "visits.zarr")
+        rows[name] = {s: seconds(partial(pleass.fit, cohort, smoother=s), 2) for s in SMOOTHERS}
+        rows[name]["predict"] = seconds(pleass.fit(cohort).predict(cohort).compute, 2)
+    show(
+        "Nanoseconds per visit",
+        pd.DataFrame(rows).T.rename_axis("visits per subject") * 1e9 / total,
+        0,
+    )
+
+
+def _first_fits():
+    visits = pleass.datasets.pbc()
+    cohort = pleass.from_dataframe(
+        visits, subject="id", time="day", value="alk_phos", response="ast"
+    )
+    return seconds(partial(pleass.fit, cohort)), seconds(partial(pleass.fit, cohort), 3)
+
+
+def small(folder, _sizes):
+    with tempfile.TemporaryDirectory(dir=folder) as cache:
+        os.environ["NUMBA_CACHE_DIR"] = cache
+        (compiling, _), (loading, warm) = in_new_process(_first_fits), in_new_process(_first_fits)
+        del os.environ["NUMBA_CACHE_DIR"]
+    usage = partial(
+        subprocess.run, [sys.executable, "-m", "pleass_cli", "--help"], capture_output=True
+    )
+    times = {"first ever fit": compiling, "first fit in a process": loading, "later fits": warm}
+    times["pleass --help"] = seconds(usage, 3)
+    show("The default on PBC", pd.Series(times, name="seconds").rename_axis("step"), 2)
+
+
+def _ingest(path):
+    output = path.with_suffix(".zarr")
+    taken = seconds(
+        lambda: pleass.read_table(path, response="response").pleass.to_zarr(output, True)
+    )
+    return (
+        pleass.open_cohort(output).sizes["obs"],
+        path.stat().st_size // 10**6,
+        taken,
+        peak_megabytes(),
+    )
+
+
+def ingest(folder, sizes):
+    path, cohort = folder / "shuffled.csv", pleass.simulate(round(2 * sizes[1] / 4.5)).compute()
+    owner = np.repeat(cohort.subject.values, cohort.rowsize.values)
+    columns = {"subject": owner, "time": cohort.time.values, "value": cohort.value.values}
+    rows = pa.table(columns | {"response": cohort.response.values[owner]})
+    csv.write_csv(rows.take(np.random.default_rng(0).permutation(len(rows))), path)
+    names = "rows", "file (MB)", "seconds", "peak memory (MB)"
+    show(
+        "A shuffled CSV",
+        pd.DataFrame([in_new_process(_ingest, path)], columns=names).set_index("rows"),
+        0,
+    )
+
+
+PARTS = {part.__name__: part for part in (table, scaling, options, visits, small, ingest)}
+PARTS |= {part.__name__: part for part in (clusters.workers, clusters.huge, clusters.projection)}
+PARTS["peers"] = peers.compare
+
+
+def main(argv=None):
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="part", help=", ".join(PARTS))
+    parser.add_argument("--subjects", type=int, default=1_000_000, help="the smaller of two sizes")
+    parser.add_argument("--folder", type=Path, default=Path("results"), help="keeps the stores")
+    args = parser.parse_args(argv)
+    if unknown := set(args.parts) - set(PARTS):
+        parser.error(f"there is no part {unknown.pop()!r}")
+    args.folder.mkdir(parents=True, exist_ok=True)
+    for name in args.parts or ["table"]:
+        PARTS[name](args.folder, (args.subjects, 10 * args.subjects))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,35 @@
+site_name: pleass_dask
+theme:
+  name: material
+  font: false
+nav:
+  - index.md
+  - How to:
+      - data.md
+      - clusters.md
+      - scoring.md
+      - covariates.md
+  - Background:
+      - method.md
+      - accuracy.md
+      - speed.md
+      - when-not.md
+  - Reference:
+      - api.md
+      - formats.md
+      - fdapace.md
+      - contributing.md
+markdown_extensions:
+  - pymdownx.superfences
+validation:
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            heading_level: 3

@@ -1,0 +1,85 @@
+"""The examples, the code in the manual, and the benchmarks all run, at a small size."""
+
+import json
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pandas as pd
+import pytest
+
+import pleass_dask as pleass
+from benchmarks import paper, speed
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.fixture(autouse=True)
+def elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    yield
+    plt.close("all")
+
+
+def run(*command):
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_the_cluster_job():
+    assert "remspe" in run(sys.executable, ROOT / "examples/cluster_job.py", "--subjects", "2000")
+    assert len(pd.read_parquet("results/scores.parquet")) == 2_000
+
+
+def test_batch_scoring():
+    run("sh", ROOT / "examples/batch_scoring.sh")
+    expected = set(pleass.datasets.pbc().query("id > 250").id)
+    assert set(pd.read_csv("results/scores.csv").subject) == expected
+
+
+def test_the_landmark_study():
+    printed = run(sys.executable, ROOT / "examples/landmark.py", "--repeats", "1")
+    assert float(re.search(r"PLEASS +(\S+)", printed)[1]) > 0.8
+
+
+def test_the_notebook():
+    names = {}
+    for cell in json.loads((ROOT / "examples/explore.ipynb").read_text())["cells"]:
+        if cell["cell_type"] == "code":
+            exec("".join(cell["source"]), names)
+    assert names["model"].n_components > 0
+
+
+def blocks(page):
+    """A page's Python. A block marked `py` needs a cluster or a bucket, and is only compiled."""
+    return re.findall(r"^```(python|py)\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
+
+
+@pytest.mark.parametrize("page", filter(blocks, PAGES), ids=lambda page: page.name)
+def test_the_code_in_the_manual(page):
+    names = {}
+    for language, source in blocks(page):
+        code = compile(source, page.name, "exec")
+        if language == "python":
+            exec(code, names)
+    assert names["pleass"] is pleass
+
+
+def test_the_reproduction_of_the_paper(monkeypatch):
+    monkeypatch.setattr(paper, "SETTINGS", [(1, 10)])
+    paper.main(["--repeats", "1", "--workers", "0"])
+    errors = pd.read_csv("results/paper.csv").dropna().set_index("method")["ReISEE"]
+    assert errors.idxmin() == "Default"
+    assert len(list(Path("results").glob("*.png"))) == 3
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="It reads the peak memory from /proc.")
+def test_the_ingestion_benchmark(capsys):
+    speed.main(["ingest", "--subjects", "100"])
+    assert re.search(r"\| [12],\d{3} \|", capsys.readouterr().out)
