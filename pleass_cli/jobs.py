@@ -91,7 +91,7 @@ def fit(
     cohort = _cohort(inputs, given(table) | given(outcomes))
     # A table is read with just these columns, and its response may be stored under another name.
     picked: dict[str, Any] = names if _is_store(inputs) else {}
-    model = pleass.fit(cohort, covariates=outcomes.covariates, **picked, **settings)
+    model = pleass.fit(cohort, covariates=given(outcomes).get("covariates"), **picked, **settings)
     model.save(output, overwrite)
     _plot(model, plot, overwrite)
     return {"": model.summary(), "written": _written(output)}

@@ -47,10 +47,8 @@ class Outcomes:
 
     response: Annotated[list[str] | None, _column("The column to predict.")] = None
     response_from: Annotated[str | None, _column("last takes each subject's latest.")] = None
-    covariates: Annotated[
-        list[str] | None,
-        _column("A column to adjust for. Repeatable.", "--covariate", "--covariates"),
-    ] = None
+    covariate: Annotated[list[str] | None, _column("A column to adjust for. Repeatable.")] = None
+    covariates: Annotated[list[str] | None, _column("Several, with commas between.")] = None
     categorical: Annotated[list[str] | None, _column("A covariate whose numbers are labels.")] = (
         None
     )
@@ -68,7 +66,10 @@ class Run:
 
 def given(group: Any) -> dict[str, Any]:
     """The options of a group that the user set."""
-    return {name: value for name, value in vars(group).items() if value}
+    options = {name: value for name, value in vars(group).items() if value}
+    listed = [name for names in options.pop("covariates", []) for name in names.split(",")]
+    covariates = [*options.pop("covariate", []), *listed]
+    return options | ({"covariates": covariates} if covariates else {})
 
 
 def grouped(command: Callable[..., None]) -> Callable[..., None]:

@@ -55,9 +55,9 @@ def test_covariates_and_an_event():
     table.to_csv("trial.csv")
     fitted = report(
         "fit trial.csv --subject id --time day --value bili --response fate --family binomial "
-        "--event died --covariate age --covariate trt --categorical trt --domain 0 1000 -o m.zarr"
+        "--event died --covariate age --covariates sex,trt --categorical trt --domain 0 1000 -o m.zarr"
     )
-    assert list(fitted["covariate_effects"]) == ["age", "trt=1"]
+    assert list(fitted["covariate_effects"]) == ["age", "sex=m", "trt=1"]
     assert fitted["covariate_effects"]["age"] > 0
     assert "outside the domain" in fitted["warnings"][0]
     run("predict m.zarr trial.csv -o scores.parquet")

@@ -38,8 +38,8 @@ class Layout:
         named = [roles.subject, roles.time, *own]
         if twice := [name for name in named if named.count(name) > 1]:
             raise InputError(
-                f"The column {twice[0]!r} is given two roles. (To predict a measurement's last "
-                "value, pass response_from='last'.)"
+                f"The column {twice[0]!r} is given two roles. To predict a measurement's last "
+                "value, pass response_from='last' (--response-from last)."
             )
 
     @property

@@ -34,6 +34,8 @@ class Place:
         except ImportError as error:
             if os.fspath(path).startswith("s3"):
                 raise missing_extra("s3fs", "s3") from error
+            if os.fspath(path).startswith("http"):
+                raise missing_extra("aiohttp", "http") from error
             raise
         if isinstance(fs, LocalFileSystem):
             resolved = os.path.realpath(resolved)

@@ -1,6 +1,7 @@
 """Find the files that a path means, and open each by what it holds, whatever its name says."""
 
 import os
+import tempfile
 import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -56,7 +57,12 @@ def _kind(file: Any, signatures: dict[bytes, str]) -> str | None:
 def opened(place: Place) -> Iterator[tuple[str, Any]]:
     """Yield a file's format and its decompressed bytes."""
     with ExitStack() as stack:
-        file = stack.enter_context(place.fs.open(place.path, "rb"))
+        if "http" in place.fs.protocol:  # A web server need not serve parts of a file.
+            copy = os.path.join(stack.enter_context(tempfile.TemporaryDirectory()), "download")
+            place.fs.get_file(place.path, copy)
+            file = stack.enter_context(open(copy, "rb"))
+        else:
+            file = stack.enter_context(place.fs.open(place.path, "rb"))
         if compression := _kind(file, _COMPRESSED):
             file = stack.enter_context(_decompressed(file, compression))
             yield "text", file
