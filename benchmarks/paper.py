@@ -75,7 +75,8 @@ def box_plots(table, measure, reference, path, log=False):
     rows = -(-len(panels) // 2)
     figure = Figure((9, 0.4 + 2.5 * rows), layout="constrained")
     for place, (setting, part) in enumerate(panels, start=1):
-        axes = figure.add_subplot(rows, 2, place, title=setting, ylabel=measure)
+        first = figure.axes[0] if figure.axes else None
+        axes = figure.add_subplot(rows, 2, place, title=setting, ylabel=measure, sharey=first)
         boxes = [part.loc[part.method == name, measure] for name in METHODS]
         axes.boxplot(boxes, tick_labels=list(METHODS), flierprops={"markersize": 2})
         axes.axhline(reference, color="grey", linestyle=":")

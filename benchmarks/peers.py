@@ -25,8 +25,8 @@ def with_fdars(times, values):
     pace_fpca(irreg_fdata_from_lists(times, values), bandwidth=0.15, sigma2=33.3)
 
 
-def best_rate(function):
-    """The most subjects per second over sizes, with times rounded to 0.02, which saves it work."""
+def rates_of(function):
+    """Subjects per second at each size, with times rounded to 0.02, which saves it work."""
     rates = {}
     for n in SIZES:
         cohort = pleass.simulate(n).compute()
@@ -35,25 +35,23 @@ def best_rate(function):
             np.split(np.round(cohort.time.values * 50) / 50, cuts),
             np.split(cohort.value.values, cuts),
         )
+        # Rounding repeats times, and pflm refuses a subject that is left with one.
         kept = [np.unique(own, return_index=True)[1] for own in times]
         lists = (
-            [own[rows] for own, rows in zip(part, kept, strict=True)] for part in (times, values)
+            [own[rows] for own, rows in zip(part, kept, strict=True) if len(rows) > 1]
+            for part in (times, values)
         )
         taken = seconds(partial(function, *lists), 2)
         rates[n] = n / taken
         if taken > PATIENCE:
             break
-    return max(rates.items(), key=lambda item: item[1])
+    return rates
 
 
 def compare(folder, sizes):
-    rows = {"pflm": best_rate(with_pflm), "fdars": best_rate(with_fdars)}
+    table = pd.DataFrame({"pflm": rates_of(with_pflm), "fdars": rates_of(with_fdars)})
     cohort = pleass.open_cohort(stored(folder, sizes[1]))
     warm_up()
-    rows["pleass_dask, lls"] = (
-        sizes[1],
-        sizes[1] / seconds(lambda: pleass.fit(cohort, smoother="lls"), 3),
-    )
-    table = pd.DataFrame(rows.values(), pd.Index(rows, name="package"), ["subjects", "per second"])
-    table["times the faster peer"] = table["per second"] / table["per second"][:2].max()
-    show("Peers", table.astype({"per second": int}), 1)
+    ours = sizes[1] / seconds(lambda: pleass.fit(cohort, smoother="lls"), 3)
+    table["ours over the faster"] = ours / table.max(axis=1)
+    show(f"Subjects per second; lls does {ours:,.0f}", table.rename_axis("subjects"), 0)

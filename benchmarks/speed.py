@@ -68,7 +68,7 @@ def options(folder, sizes):
         f"z{k}": ("subject", rng.normal(size=sizes[0]) + 0.02 * k * cohort.eta.values)
         for k in range(5)
     }
-    cohort.assign(more, event=cohort.response > 10).pleass.to_zarr(folder / "options.zarr", True)
+    cohort.assign(**more, event=cohort.response > 10).pleass.to_zarr(folder / "options.zarr", True)
     cohort, rows = pleass.open_cohort(folder / "options.zarr"), {}
     cases = {
         "five covariates": {"covariates": list(more)},

@@ -99,8 +99,9 @@ class Design:
     def scalars(self, block: Block, with_response: bool) -> Array:
         """(subject, scalar): a constant, the covariates' columns, and perhaps the response."""
         wanted = [*self.covariates, *([self.response] if with_response and self.response else [])]
-        constant = np.ones((len(block["rowsize"]), 1))
-        return np.hstack([constant, *(scalar.encode(block) for scalar in wanted)])
+        constant = np.ones((1, len(block["rowsize"])))
+        # Each column is contiguous, as the next steps work on one at a time.
+        return np.vstack([constant, *(scalar.encode(block).T for scalar in wanted)]).T
 
     def place(
         self,

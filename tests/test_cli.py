@@ -55,7 +55,8 @@ def test_covariates_and_an_event():
     table.to_csv("trial.csv")
     fitted = report(
         "fit trial.csv --subject id --time day --value bili --response fate --family binomial "
-        "--event died --covariate age --covariates sex,trt --categorical trt --domain 0 1000 -o m.zarr"
+        "--event died --covariate age --covariates sex,trt --categorical trt "
+        "--domain 0 1000 -o m.zarr"
     )
     assert list(fitted["covariate_effects"]) == ["age", "sex=m", "trt=1"]
     assert fitted["covariate_effects"]["age"] > 0

@@ -20,7 +20,6 @@ from pleass_dask.errors import InputError
 from pleass_dask.graphs import Block
 from pleass_dask.kernels.jit import Array
 
-_PIECE = "\0piece"
 _IDS_SAMPLED = 500
 
 
@@ -74,9 +73,8 @@ def _profile(frame: pd.DataFrame, layout: Layout) -> tuple[int, Array, Clock | N
     )
 
 
-def _label(frame: pd.DataFrame, subject: str, bounds: Array) -> pd.DataFrame:
-    ids = columns.as_ids(frame[subject])
-    return frame.assign(**{_PIECE: np.searchsorted(bounds, ids, side="right").astype(np.int64)})
+def _label(subject: str, bounds: Array, frame: pd.DataFrame) -> Array:
+    return np.searchsorted(bounds, columns.as_ids(frame[subject]), side="right").astype(np.int64)
 
 
 def from_dask(table: Any, layout: Layout) -> xr.Dataset:
@@ -95,8 +93,8 @@ def from_dask(table: Any, layout: Layout) -> xr.Dataset:
     order, count = np.argsort(ids), config.partitions_for(sum(sizes))
     share = np.cumsum(weights[order]) / weights.sum()
     bounds = np.unique(ids[order][np.searchsorted(share, np.arange(1, count) / count)])
-    meta = table._meta.assign(**{_PIECE: np.int64(0)})
-    labelled = table.map_partitions(_label, layout.roles.subject, bounds, meta=meta)
-    shuffled = labelled.set_index(_PIECE, divisions=list(range(len(bounds) + 2)))
+    pieces = Scratch().shuffle(
+        table, partial(_label, layout.roles.subject, bounds), len(bounds) + 1
+    )
     split = delayed(partial(to_ragged, layout=layout, clock=clock), name="pleass-split")
-    return from_pieces([split(p) for p in shuffled.to_delayed()], layout.stored_roles, clock)
+    return from_pieces([split(p) for p in pieces], layout.stored_roles, clock)
