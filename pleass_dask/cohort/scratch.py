@@ -18,7 +18,6 @@ from dask.delayed import delayed
 from pleass_dask import graphs
 from pleass_dask.kernels.jit import Array
 
-
 _Ticket = tuple[str, int]
 """A file's name, and where in it a value starts."""
 _PIECE = "\0piece"
