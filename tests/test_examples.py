@@ -61,14 +61,14 @@ def blocks(page):
     return re.findall(r"^```(python|py)\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
 
 
-@pytest.mark.parametrize("page", filter(blocks, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
 def test_the_code_in_the_manual(page):
     names = {}
     for language, source in blocks(page):
         code = compile(source, page.name, "exec")
         if language == "python":
             exec(code, names)
-    assert names["pleass"] is pleass
+    assert names.get("pleass") is pleass or "python" not in dict(blocks(page))
 
 
 def test_the_reproduction_of_the_paper(monkeypatch):

@@ -47,7 +47,9 @@ def _parse(column: pa.Array, order: str) -> Array:
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             found = pd.to_datetime(uniques[rest], format="mixed", utc=True, errors="coerce")
         dates = dates.where(~rest, found.dt.as_unit("us"))
-    table = np.append(dates.dt.tz_convert(None).to_numpy("datetime64[us]"), np.datetime64("NaT"))
+    table = np.append(
+        dates.dt.tz_convert(None).to_numpy("datetime64[us]"), np.datetime64("NaT", "us")
+    )
     result: Array = table[encoded.indices.fill_null(-1).to_numpy()]
     return result
 
