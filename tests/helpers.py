@@ -1,9 +1,12 @@
+from pathlib import Path
+
 import dask
 import numpy as np
 import pandas as pd
 
 import pleass_dask as pleass
 
+FIXTURES = Path(__file__).parent / "fixtures"
 PBC_ROLES = {"subject": "id", "time": "day", "value": "alk_phos", "response": "ast"}
 SMOOTHERS = ["likelihood", "lls", "face"]
 
