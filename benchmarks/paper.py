@@ -110,8 +110,7 @@ def main(argv=None):
     parser.add_argument("--output", type=Path, default=Path("results"))
     args = parser.parse_args(argv)
 
-    roles = {"subject": "id", "time": "day", "value": "alk_phos", "response": "ast"}
-    cohorts = {"PBC": pleass.from_dataframe(pleass.datasets.pbc(), **roles)}
+    cohorts = {"PBC": pleass.datasets.pbc_cohort()}
     if args.dti:
         cohorts["DTI"] = pleass.from_dataframe(pd.read_csv(args.dti), response="response")
     samples = [(*setting, seed) for setting in SETTINGS for seed in range(args.repeats)]

@@ -111,10 +111,7 @@ def visits(folder, sizes):
 
 
 def _first_fits():
-    visits = pleass.datasets.pbc()
-    cohort = pleass.from_dataframe(
-        visits, subject="id", time="day", value="alk_phos", response="ast"
-    )
+    cohort = pleass.datasets.pbc_cohort()
     return seconds(partial(pleass.fit, cohort)), seconds(partial(pleass.fit, cohort), 3)
 
 

@@ -10,10 +10,10 @@ from pleass_cli.options import Outcomes, Table, given
 from pleass_cli.session import Report
 from pleass_dask.cohort.schema import check_variable
 from pleass_dask.errors import InputError, listing, optional_import, require_choice
-from pleass_dask.results import check_output
+from pleass_dask.model.summaries import Summary
 from pleass_dask.storage.places import Place, check_file, replacing_file
 from pleass_dask.storage.store import check_replaceable, open_store, store_kind
-from pleass_dask.summaries import Summary
+from pleass_dask.tables.writer import check_output
 
 
 def _is_store(inputs: list[str]) -> bool:
@@ -144,10 +144,7 @@ def info(
 def demo(plot: str | None, overwrite: bool) -> Report:
     """Fit four fifths of the PBC patients, and score the rest."""
     _check_plot(plot, overwrite)
-    visits = pleass.datasets.pbc()
-    cohort = pleass.from_dataframe(
-        visits, subject="id", time="day", value="alk_phos", response="ast"
-    )
+    cohort = pleass.datasets.pbc_cohort()
     held_out = np.arange(cohort.sizes["subject"]) % 5 == 0
     model, test = pleass.fit(cohort.pleass.subset(~held_out)), cohort.pleass.subset(held_out)
     found = model.evaluate(test)

@@ -16,7 +16,7 @@ from rich.text import Text
 
 from pleass_cli.options import Run
 from pleass_dask.errors import DataWarning, InputError, require_count
-from pleass_dask.summaries import Summary
+from pleass_dask.model.summaries import Summary
 from pleass_dask.text import printable
 
 Report = dict[str, Summary]

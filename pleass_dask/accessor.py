@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import xarray as xr
 
-from pleass_dask import results, summaries
 from pleass_dask.cohort import partitions, store, subsets
 from pleass_dask.fitting import fit
-from pleass_dask.model import Model
+from pleass_dask.model import Model, summaries
 from pleass_dask.storage.places import Options, Path
 from pleass_dask.storage.store import write_store
+from pleass_dask.tables import writer
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -59,7 +59,7 @@ class PleassAccessor:
 
     def to_dataframe(self) -> pd.DataFrame:
         """The variables that have one value per subject, as a pandas table indexed by id."""
-        return results.to_dataframe(self._dataset)
+        return writer.to_dataframe(self._dataset)
 
     def write(
         self, path: Path, overwrite: bool = False, *, storage_options: Options = None
@@ -68,4 +68,4 @@ class PleassAccessor:
 
         In text files, an id that a spreadsheet would run as a formula gets a leading apostrophe.
         """
-        results.write(self._dataset, path, overwrite, storage_options)
+        writer.write(self._dataset, path, overwrite, storage_options)

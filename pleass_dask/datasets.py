@@ -7,6 +7,9 @@ by way of R's `survival` package, under the LGPL, version 2 or later.
 from importlib.resources import files
 
 import pandas as pd
+import xarray as xr
+
+from pleass_dask.cohort.constructors import from_dataframe
 
 CREDIT = (
     "The Mayo Clinic trial in primary biliary cholangitis (Therneau and Grambsch 2000), "
@@ -23,6 +26,11 @@ def pbc() -> pd.DataFrame:
     """The paper's task: 285 patients' `alk_phos` (U/L) by `id` and `day`, and their last `ast`."""
     names = {"subject": "id", "time": "day", "value": "alk_phos", "response": "ast"}
     return _read("pbc.csv").rename(columns=names)
+
+
+def pbc_cohort() -> xr.Dataset:
+    """The paper's task as a cohort."""
+    return from_dataframe(pbc(), subject="id", time="day", value="alk_phos", response="ast")
 
 
 def pbcseq() -> pd.DataFrame:

@@ -5,14 +5,16 @@ from dataclasses import asdict, dataclass
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
+from pleass_dask.cohort import schema
 from pleass_dask.cohort.clock import Clock
 from pleass_dask.cohort.columns import as_text
 from pleass_dask.core.batch import Batch
 from pleass_dask.errors import InputError, listing
-from pleass_dask.graphs import Block
 from pleass_dask.kernels.jit import Array
 from pleass_dask.kernels.visits import group_subjects, place_visits
+from pleass_dask.runtime.graphs import Block
 from pleass_dask.text import with_unit
 
 
@@ -95,6 +97,15 @@ class Design:
     def time_label(self) -> str:
         """The time's name with its unit."""
         return with_unit(self.time, self.clock.describe())
+
+    def value_in(self, cohort: xr.Dataset) -> str:
+        """The variable of a cohort that holds the value."""
+        # `from_lists` and `from_dense` take no names, so "value" and a lone name match each other.
+        offered, value = schema.Roles.of(cohort).values, self.value
+        if value not in cohort and len(offered) == 1 and "value" in (value, *offered):
+            value = offered[0]
+        schema.check_variable(cohort, value, "obs", "biuf")
+        return value
 
     def scalars(self, block: Block, with_response: bool) -> Array:
         """(subject, scalar): a constant, the covariates' columns, and perhaps the response."""

@@ -14,8 +14,8 @@ from pleass_dask.cohort.pieces import from_dask, from_pieces
 from pleass_dask.cohort.ragged import IS_VISIT, Layout, to_ragged
 from pleass_dask.cohort.schema import Names, Roles, as_names
 from pleass_dask.errors import InputError, listing
-from pleass_dask.graphs import Block
 from pleass_dask.kernels.jit import Array
+from pleass_dask.runtime.graphs import Block
 
 
 def from_dataframe(

@@ -9,11 +9,11 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from pleass_dask import config, graphs
 from pleass_dask.cohort import schema
 from pleass_dask.errors import require_count
-from pleass_dask.graphs import Block
 from pleass_dask.kernels.jit import Array
+from pleass_dask.runtime import graphs, settings
+from pleass_dask.runtime.graphs import Block
 
 T = TypeVar("T")
 Chunks = dict[str, tuple[int, ...]]
@@ -48,7 +48,7 @@ def find_cuts(cohort: xr.Dataset, every: int) -> Array:
 def choose_chunks(cuts: Array, count: int | None = None) -> Chunks:
     """Chunk sizes for `count` partitions of about equal work, from the boundaries on offer."""
     work, last = cuts.sum(axis=1), len(cuts) - 1
-    count = min(count or config.partitions_for(int(work[-1])), last)
+    count = min(count or settings.partitions_for(int(work[-1])), last)
     if count == 0:
         return {"subject": (0,), "obs": (0,)}
     rank = np.arange(count + 1)
@@ -79,7 +79,7 @@ def rebuild(cohort: xr.Dataset, change: Callable[[xr.Variable], xr.Variable]) ->
 
 def _balanced_chunks(cohort: xr.Dataset, count: int | None) -> Chunks:
     work = cohort.sizes["subject"] + cohort.sizes["obs"]
-    count = count or config.partitions_for(work)
+    count = count or settings.partitions_for(work)
     return choose_chunks(find_cuts(cohort, work // (64 * count)), count)
 
 

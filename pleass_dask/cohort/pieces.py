@@ -11,14 +11,14 @@ import pandas as pd
 import xarray as xr
 from dask.delayed import delayed
 
-from pleass_dask import config, graphs
 from pleass_dask.cohort import columns, schema
 from pleass_dask.cohort.clock import Clock
 from pleass_dask.cohort.ragged import IS_VISIT, Layout, to_ragged
 from pleass_dask.cohort.scratch import Scratch
 from pleass_dask.errors import InputError
-from pleass_dask.graphs import Block
 from pleass_dask.kernels.jit import Array
+from pleass_dask.runtime import graphs, settings
+from pleass_dask.runtime.graphs import Block
 
 _IDS_SAMPLED = 500
 
@@ -90,7 +90,7 @@ def from_dask(table: Any, layout: Layout) -> xr.Dataset:
     clock = found.pop()
     # Cut at quantiles of the ids, so that pieces are in order and of about one partition's size.
     ids, weights = np.concatenate(samples), np.repeat(sizes, _IDS_SAMPLED)
-    order, count = np.argsort(ids), config.partitions_for(sum(sizes))
+    order, count = np.argsort(ids), settings.partitions_for(sum(sizes))
     share = np.cumsum(weights[order]) / weights.sum()
     bounds = np.unique(ids[order][np.searchsorted(share, np.arange(1, count) / count)])
     pieces = Scratch().shuffle(

@@ -9,8 +9,8 @@ import pandas as pd
 from pleass_dask.cohort import columns, schema
 from pleass_dask.cohort.clock import FIRST_VISIT, Clock, since_first
 from pleass_dask.errors import InputError, listing, require_choice
-from pleass_dask.graphs import Block
 from pleass_dask.kernels.jit import Array
+from pleass_dask.runtime.graphs import Block
 
 IS_VISIT = "\0is visit"
 """An optional column, False on rows that only carry a subject's own variables."""

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pleass_dask import graphs, limits
+from pleass_dask import limits
 from pleass_dask.cohort.clock import Clock
 from pleass_dask.errors import InputError, listing
 from pleass_dask.kernels.jit import Array
+from pleass_dask.runtime import graphs
 
 ROW_NUMBER = "row_number"
 """Each subject's place in the cohort. It shows when `subject` was reordered without `obs`."""
@@ -67,6 +68,15 @@ class Roles:
             f"pleass_{role}": list(names) if isinstance(names, tuple) else names
             for role, names in vars(self).items()
         }
+
+
+def pick_variable(role: str, chosen: str | None, offered: tuple[str, ...]) -> str | None:
+    """The variable asked for, or else the only one on offer."""
+    if chosen is None and len(offered) > 1:
+        raise InputError(
+            f"The cohort has several {role}s: {listing(offered)}. Pick one with {role}=."
+        )
+    return chosen if chosen is not None else next(iter(offered), None)
 
 
 def assemble(arrays: Mapping[str, Any], roles: Roles, clock: Clock) -> xr.Dataset:

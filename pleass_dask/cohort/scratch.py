@@ -15,8 +15,8 @@ import numpy as np
 import pandas as pd
 from dask.delayed import delayed
 
-from pleass_dask import graphs
 from pleass_dask.kernels.jit import Array
+from pleass_dask.runtime import graphs
 
 _Ticket = tuple[str, int]
 """A file's name, and where in it a value starts."""

@@ -9,11 +9,11 @@ import xarray as xr
 from dask.base import tokenize
 from numpy.polynomial.legendre import legvander
 
-from pleass_dask import config, graphs
 from pleass_dask.cohort import partitions, schema
 from pleass_dask.cohort.clock import Clock
 from pleass_dask.errors import InputError, require_choice, require_count
 from pleass_dask.kernels.jit import Array
+from pleass_dask.runtime import graphs, settings
 
 EIGENVALUES = np.array([100, 90, 80, 10, 9, 8, 1, 0.9, 0.8])
 
@@ -107,7 +107,7 @@ def simulate(n: int, scenario: int = 1, snr: float = 3, seed: int = 0) -> xr.Dat
     cuts = np.arange(runs + 1)[:, None] * [_RUN, _RUN_VISITS]
     if rest:
         cuts = np.vstack([cuts, cuts[-1] + [rest, generator.rowsize(runs)[:rest].sum()]])
-    chunks = partitions.choose_chunks(cuts, config.partitions_for(int(cuts[-1].sum())))
+    chunks = partitions.choose_chunks(cuts, settings.partitions_for(int(cuts[-1].sum())))
     arrays = {"subject": graphs.row_numbers(chunks["subject"])}
     for name in ("rowsize", "time", "value", "response", "eta"):
         sizes = chunks["obs" if name in ("time", "value") else "subject"]

@@ -4,8 +4,8 @@ import numpy as np
 import xarray as xr
 from dask.base import tokenize
 
-from pleass_dask import graphs
 from pleass_dask.cohort import partitions, schema
+from pleass_dask.runtime import graphs
 from pleass_dask.storage.chunks import StoredArray
 from pleass_dask.storage.places import Options, Path
 from pleass_dask.storage.store import open_store, write_store

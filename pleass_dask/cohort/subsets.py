@@ -8,11 +8,11 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from pleass_dask import graphs
 from pleass_dask.cohort import partitions, schema
 from pleass_dask.errors import InputError
-from pleass_dask.graphs import Block
 from pleass_dask.kernels.jit import Array
+from pleass_dask.runtime import graphs
+from pleass_dask.runtime.graphs import Block
 
 
 def subset(cohort: xr.Dataset, which: Any) -> xr.Dataset:

@@ -9,7 +9,6 @@ from matplotlib.figure import Figure
 from pleass_dask.cohort import schema
 from pleass_dask.cohort.clock import Clock
 from pleass_dask.errors import InputError
-from pleass_dask.planning import pick_variable
 from pleass_dask.plots import canvas
 from pleass_dask.text import with_unit
 
@@ -23,7 +22,7 @@ def trajectories(
     """Some subjects' visits, joined by lines."""
     schema.check_layout(cohort)
     roles, clock = schema.Roles.of(cohort), Clock.of(cohort["time"].attrs)
-    name = pick_variable("value", value, roles.values) or "value"
+    name = schema.pick_variable("value", value, roles.values) or "value"
     schema.check_variable(cohort, name, "obs", "biuf")
     part, words = canvas.sample(cohort, n_subjects)
     label = with_unit(name, cohort[name].attrs.get("units"))

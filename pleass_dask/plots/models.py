@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from pleass_dask.kernels.jit import Array
-from pleass_dask.model import Model
 from pleass_dask.plots import canvas
+from pleass_dask.plots.results import Model
 from pleass_dask.text import with_unit, without_math
 
 

@@ -11,10 +11,9 @@ from pleass_dask.cohort import schema
 from pleass_dask.cohort.clock import Clock
 from pleass_dask.cohort.subsets import subset
 from pleass_dask.errors import InputError
-from pleass_dask.model import Model
 from pleass_dask.plots import canvas
 from pleass_dask.plots.models import label_of, on_grid
-from pleass_dask.scoring import value_name
+from pleass_dask.plots.results import Model
 
 _MOST_PANELS = 36
 
@@ -30,7 +29,7 @@ def reconstructions(
     curves, rowsize = model.reconstruct(part, level=level), part["rowsize"].to_numpy()
     times = Clock.of(part["time"].attrs).convert(part["time"].to_numpy(), rowsize, design.clock)
     values, owner = (
-        part[value_name(part, design)].to_numpy(),
+        part[design.value_in(part)].to_numpy(),
         np.repeat(range(len(rowsize)), rowsize),
     )
     figure, axes = canvas.panels(len(rowsize), 3)

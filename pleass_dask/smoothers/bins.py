@@ -5,6 +5,7 @@ uses its own mean, and one pass serves the mean and the covariances.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -33,9 +34,9 @@ class Binned:
         """For each fold, the sums over the others."""
         return Binned(self.count.sum(axis=0) - self.count, self.total.sum(axis=0) - self.total)
 
-    def loss(self, fit: Array) -> float:
+    def loss(self, fit: Array, axis: int | None = None) -> Any:
         """The squared error of a fit, less the sum of squares, which no fit changes."""
-        return float(np.vdot(fit, self.count * fit - 2 * self.total))
+        return np.sum(fit * (self.count * fit - 2 * self.total), axis=axis)
 
 
 def _to_nodes(whole: Array, right: Array) -> Array:

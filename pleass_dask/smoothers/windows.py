@@ -41,11 +41,10 @@ class Windows:
         parts = [(by_fold, by_fold.complements())]
         if self.dimensions == 2:  # One surface at a time fits the processor's cache.
             parts = list(zip(by_fold.folds(), parts[0][1].folds(), strict=True))
-        widths, by_part = self._widths(by_fold), []
-        for test, rest in parts:
-            terms = (fit * (test.count * fit - 2 * test.total) for _, fit, _ in self._path(rest))
-            by_part.append([term.sum(axis=-1 if self.dimensions == 1 else None) for term in terms])
-        losses = np.column_stack(by_part)
+        widths, axis = self._widths(by_fold), -1 if self.dimensions == 1 else None
+        losses = np.column_stack(
+            [[test.loss(fit, axis) for _, fit, _ in self._path(rest)] for test, rest in parts]
+        )
         total, gaps = losses.sum(axis=1), losses - losses[np.argmin(losses.sum(axis=1))]
         stderr = gaps.std(axis=1, ddof=1) * np.sqrt(losses.shape[1])
         return smoothest_best(

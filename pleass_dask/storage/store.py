@@ -13,9 +13,9 @@ import numpy as np
 import xarray as xr
 import zarr
 
-from pleass_dask import graphs
 from pleass_dask.errors import InputError, OutputExistsError, StoreError, listing
 from pleass_dask.kernels.jit import Array
+from pleass_dask.runtime import graphs
 from pleass_dask.storage.chunks import CODECS, StoredArray, checksum, damaged
 from pleass_dask.storage.places import (
     MARKER,

@@ -15,7 +15,14 @@ from pleass_dask.tables.cells import MISSING, among, blanked, is_text, matches
 from pleass_dask.tables.chunk import Chunk
 from pleass_dask.tables.dates import COMPACT, DATE, Orders, parse_dates
 from pleass_dask.tables.dialect import Dialect
-from pleass_dask.tables.numbers import Marks, decimal_mark, is_missing, is_number, parse_numbers
+from pleass_dask.tables.numbers import (
+    Marks,
+    decimal_mark,
+    is_missing,
+    is_number,
+    parse_numbers,
+    without_codes,
+)
 
 _WHOLE = r"(0|-?[1-9]\d{0,17})([.,]0+)?"
 
@@ -122,8 +129,7 @@ class Meaning:
                 f"{chunk.place} 1: {name!r} must be numeric, not of the type {column.type}."
             )
         numbers = column.cast(pa.float64(), safe=False).to_numpy(False)
-        codes = pd.to_numeric(pd.Series(self.dialect.missing, dtype=object), errors="coerce")
-        return pa.array(np.where(np.isin(numbers, codes.to_numpy(float)), np.nan, numbers))
+        return pa.array(without_codes(numbers, self.dialect))
 
 
 def _labels(column: pa.Array) -> pa.Array:

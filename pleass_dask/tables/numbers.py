@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -114,9 +115,10 @@ def parse_numbers(chunk: Chunk, name: str, mark: str, dialect: Dialect) -> Array
         column = pc.replace_substring(pc.replace_substring_regex(column, _MINUS, "-"), ",", ".")
     numbers: Array = blanked(column, missing).cast(pa.float64()).to_numpy(False) * factor
     chunk.refuse(name, np.isinf(numbers), "which is too large.")
-    # A code such as -999 is missing however it is written.
-    codes = pa.array(dialect.missing, pa.string())
-    numbers[np.isin(numbers, codes.filter(matches(codes, r"-?\d+(\.\d+)?")).cast(pa.float64()))] = (
-        np.nan
-    )
-    return numbers
+    return without_codes(numbers, dialect)
+
+
+def without_codes(numbers: Array, dialect: Dialect) -> Array:
+    """Make a code such as -999 missing, however it is written."""
+    codes = pd.to_numeric(pd.Series(dialect.missing, dtype=object), errors="coerce")
+    return np.where(np.isin(numbers, codes.to_numpy(float)), np.nan, numbers)

@@ -6,13 +6,13 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from pleass_dask import config
 from pleass_dask.cohort.constructors import from_table
 from pleass_dask.cohort.ragged import Layout
 from pleass_dask.cohort.schema import Names, Roles, as_names
 from pleass_dask.cohort.scratch import Scratch
 from pleass_dask.errors import InputError, listing
-from pleass_dask.progress import Meter
+from pleass_dask.runtime import settings
+from pleass_dask.runtime.progress import Meter
 from pleass_dask.storage.places import Options, Path
 from pleass_dask.tables.dialect import Dialect
 from pleass_dask.tables.files import find_files
@@ -101,7 +101,7 @@ def read_table(
 
 def _collect(sources: list[Source], layout: Layout) -> Any:
     """All rows, as a pandas table or, if there are many, as a Dask table."""
-    total, size = sum(source.n_rows for source in sources), config.count("partition-size")
+    total, size = sum(source.n_rows for source in sources), settings.count("partition-size")
     ids_as_text = True in {source.meaning.ids_are_text for source in sources}
     if not any(source.n_rows for source in sources):
         raise InputError("The table has no rows.")
@@ -128,10 +128,10 @@ def _common_types(sources: list[Source], ids_as_text: bool, layout: Layout) -> d
     """Each column's type. Files must agree on it, except those in which it is blank."""
     types: dict[str, Any] = {}
     for source in sources:
-        for name, column in next(source.frames(ids_as_text)).items():
-            if column.dtype.kind == "f" and source.meaning.is_blank(name):
+        for name, dtype in source.types(ids_as_text).items():
+            if dtype.kind == "f" and source.meaning.is_blank(name):
                 continue
-            if types.setdefault(name, column.dtype).kind != column.dtype.kind:
+            if types.setdefault(name, dtype).kind != dtype.kind:
                 raise InputError(f"{name!r} holds numbers in one file, text or dates in another.")
         labels = [name for name in source.columns if source.meaning.holds_labels(name)]
         types |= dict.fromkeys(labels, pd.StringDtype("pyarrow"))

@@ -5,7 +5,7 @@ import struct
 import warnings
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
 import numpy as np
@@ -46,7 +46,10 @@ _DAMAGE = (
 
 
 class Source:
-    """A file is read twice: on creation to settle its conventions, and then for its values."""
+    """A file is read on creation to settle its conventions, and again for its values.
+
+    One that is a single chunk, as a spreadsheet is, is kept and so read once.
+    """
 
     def __init__(
         self,
@@ -62,7 +65,11 @@ class Source:
         self.meaning = self._new_meaning()
         self.columns: list[str] = []
         skipped: list[str] = []
-        for chunk in self._chunks(skipped):
+        self._only: Chunk | None = None
+        for count, chunk in enumerate(self._chunks(skipped)):
+            self._only = None if count else chunk
+            if not count:
+                self._top = chunk.keep(np.arange(len(chunk.rows)) < 1)
             self.columns = list(chunk.columns)
             self.meaning.observe(chunk)
         if skipped:
@@ -91,9 +98,16 @@ class Source:
         except _DAMAGE as error:
             raise InputError(f"{name} cannot be read, and may be damaged: {error}") from error
 
+    def types(self, ids_as_text: bool) -> pd.Series:
+        """The types of the columns, from the first row."""
+        return next(self._frames([self._top], ids_as_text)).dtypes
+
     def frames(self, ids_as_text: bool) -> Iterator[pd.DataFrame]:
         """The file's rows, one per visit, and for a subject's own variables one per subject."""
-        for chunk in self._chunks([]):
+        return self._frames([self._only] if self._only else self._chunks([]), ids_as_text)
+
+    def _frames(self, chunks: Iterable[Chunk], ids_as_text: bool) -> Iterator[pd.DataFrame]:
+        for chunk in chunks:
             frame = self.meaning.convert(chunk, ids_as_text)
             if self._wanted.wide:
                 yield from self._lengthen(frame)

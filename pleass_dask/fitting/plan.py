@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
-from pleass_dask import graphs, limits
+from pleass_dask import limits
 from pleass_dask.cohort import schema
 from pleass_dask.cohort.clock import Clock
 from pleass_dask.cohort.columns import as_text
@@ -17,68 +16,21 @@ from pleass_dask.core.batch import Batch
 from pleass_dask.core.study import S, Study, Units
 from pleass_dask.design import Design, Scalar
 from pleass_dask.errors import InputError, listing
-from pleass_dask.graphs import Block
+from pleass_dask.fitting.arguments import Request
+from pleass_dask.fitting.survey import Survey
 from pleass_dask.kernels.visits import assign_folds
-from pleass_dask.survey import Survey, Surveyor
+from pleass_dask.runtime import graphs
+from pleass_dask.runtime.graphs import Block
 
 
-def pick_variable(role: str, chosen: str | None, offered: tuple[str, ...]) -> str | None:
-    """The variable asked for, or else the only one on offer."""
-    if chosen is None and len(offered) > 1:
-        raise InputError(
-            f"The cohort has several {role}s: {listing(offered)}. Pick one with {role}=."
-        )
-    return chosen if chosen is not None else next(iter(offered), None)
-
-
-@dataclass(frozen=True)
-class Variables:
-    """The names that one fit uses."""
-
-    value: str
-    response: str | None
-    covariates: tuple[str, ...]
-
-    @classmethod
-    def pick(
-        cls, cohort: xr.Dataset, value: str | None, response: str | None, covariates: schema.Names
-    ) -> "Variables":
-        """Fill in the cohort's defaults, and check that each variable suits its role."""
-        schema.check_layout(cohort)
-        roles = schema.Roles.of(cohort)
-        picked = cls(
-            pick_variable("value", value, roles.values) or "value",
-            pick_variable("response", response, roles.responses),
-            schema.as_names(covariates),
-        )
-        schema.check_variable(cohort, picked.value, "obs", "biuf")
-        for name in picked.scalars:
-            schema.check_variable(cohort, name, "subject")
-            if picked.scalars.count(name) > 1:
-                raise InputError(f"{name!r} is named twice among the covariates and the response.")
-        return picked
-
-    @property
-    def scalars(self) -> tuple[str, ...]:
-        """The covariates, then the response."""
-        return (*self.covariates, *schema.as_names(self.response))
-
-    def surveyor(self, family: str, domain: tuple[float, float] | None) -> Surveyor:
-        """The first pass for these variables."""
-        labelled = schema.as_names(self.response) if family == "binomial" else ()
-        return Surveyor(self.value, self.scalars, labelled, domain or (-np.inf, np.inf))
-
-
-def make_design(
-    cohort: xr.Dataset,
-    variables: Variables,
-    survey: Survey,
-    family: str,
-    event: Any,
-    domain: tuple[float, float] | None,
-    grid_size: int,
-) -> Design:
+def make_design(request: Request, survey: Survey) -> Design:
     """Settle the levels and the domain."""
+    cohort, variables, family, event = (
+        request.cohort,
+        request.variables,
+        request.family,
+        request.event,
+    )
     for name in variables.scalars:
         if survey.extents[name].is_constant:
             role = "response" if name == variables.response else "covariate"
@@ -100,8 +52,8 @@ def make_design(
         tuple(covariates),
         response,
         Clock.of(cohort["time"].attrs),
-        domain or (times.lowest, times.highest),
-        grid_size,
+        request.domain or (times.lowest, times.highest),
+        request.grid_size,
         {n: str(cohort[n].attrs["units"]) for n in names if "units" in cohort[n].attrs},
     )
 
@@ -172,10 +124,9 @@ def _units(design: Design, survey: Survey, sample: Block) -> Units:
     return Units(*design.domain, float(value.mean()), spread, centre, scale)
 
 
-def make_study(
-    arrays: dict[str, Any], design: Design, survey: Survey, cv: int | str, least_components: int
-) -> Study:
+def make_study(request: Request, design: Design, survey: Survey) -> Study:
     """Bind the passes over the cohort, and prepare the sample."""
+    arrays, cv, least_components = request.arrays, request.cv, request.n_components or 0
     n_subjects, sample = survey.counts["subjects"], survey.sample
     whole = len(sample[POSITION]) == n_subjects
     n_folds = min(10 if isinstance(cv, str) else int(cv), n_subjects)

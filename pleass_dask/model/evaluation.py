@@ -8,15 +8,15 @@ import pandas as pd
 import xarray as xr
 from scipy.special import logit
 
-from pleass_dask import graphs
 from pleass_dask.cohort.clock import Clock
 from pleass_dask.cohort.partitions import Checked
 from pleass_dask.core.statistic import Statistic
 from pleass_dask.errors import DataWarning, InputError
-from pleass_dask.graphs import Block
 from pleass_dask.kernels.jit import Array
+from pleass_dask.model.scoring import Scorer
 from pleass_dask.regression.predictor import Predictor
-from pleass_dask.scoring import Scorer
+from pleass_dask.runtime import graphs
+from pleass_dask.runtime.graphs import Block
 
 # The AUC comes from a histogram of the log odds, whose bins count as ties.
 _BINS, _REACH = 20_000, 15.0

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pleass_dask import graphs
 from pleass_dask.cohort import partitions, schema
 from pleass_dask.cohort.clock import Clock
+from pleass_dask.core.extent import Extent
 from pleass_dask.design import Design, factorize, is_text
-from pleass_dask.graphs import Block
-from pleass_dask.survey import Extent
+from pleass_dask.runtime import graphs
+from pleass_dask.runtime.graphs import Block
 from pleass_dask.text import printable
 
 

@@ -7,25 +7,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pleass_dask import blas, graphs
 from pleass_dask.cohort import partitions, schema
 from pleass_dask.cohort.clock import Clock
 from pleass_dask.core.batch import Batch
 from pleass_dask.design import Design, finite
-from pleass_dask.drift import Expectation
 from pleass_dask.errors import InputError
-from pleass_dask.graphs import Block
 from pleass_dask.kernels.jit import Array
-
-
-def value_name(cohort: xr.Dataset, design: Design) -> str:
-    """The variable of a cohort that holds a model's value."""
-    # `from_lists` and `from_dense` take no names, so "value" and a lone name match each other.
-    offered, value = schema.Roles.of(cohort).values, design.value
-    if value not in cohort and len(offered) == 1 and "value" in (value, *offered):
-        value = offered[0]
-    schema.check_variable(cohort, value, "obs", "biuf")
-    return value
+from pleass_dask.model.drift import Expectation
+from pleass_dask.runtime import blas, graphs
+from pleass_dask.runtime.graphs import Block
 
 
 @dataclass(frozen=True)
@@ -42,7 +32,7 @@ class Scorer:
         design = self.design
         schema.check_layout(cohort)
         Clock.of(cohort["time"].attrs).check_convertible(design.clock)
-        value = value_name(cohort, design)
+        value = design.value_in(cohort)
         scalars = [*(covariate.name for covariate in design.covariates), *more]
         for name in scalars:
             schema.check_variable(cohort, name, "subject")

@@ -14,7 +14,7 @@ from dask.base import get_scheduler
 from dask.delayed import delayed
 
 from pleass_dask.kernels.jit import Array
-from pleass_dask.progress import Meter
+from pleass_dask.runtime.progress import Meter
 
 T = TypeVar("T")
 Block = dict[str, Array]

@@ -9,13 +9,13 @@ import pandas as pd
 import xarray as xr
 from scipy.special import stdtrit
 
-from pleass_dask import evaluation, summaries
 from pleass_dask.design import Design, slack
-from pleass_dask.drift import Expectation
 from pleass_dask.errors import InputError, require_choice
-from pleass_dask.labelling import read_calibration, read_moments
+from pleass_dask.model import evaluation, summaries
+from pleass_dask.model.contents import read_calibration, read_moments
+from pleass_dask.model.drift import Expectation
+from pleass_dask.model.scoring import Scorer
 from pleass_dask.regression.predictor import PREDICTIONS, Predictor, predict_curves, predict_scores
-from pleass_dask.scoring import Scorer
 from pleass_dask.storage.places import Options, Path
 from pleass_dask.storage.store import open_store, write_store
 

@@ -7,36 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from pleass_dask import config, graphs, limits
+from pleass_dask import limits
 from pleass_dask.cohort.partitions import POSITION, Checked
 from pleass_dask.cohort.subsets import visit_rows
+from pleass_dask.core.extent import Extent
 from pleass_dask.design import factorize, finite, is_text, slack
 from pleass_dask.errors import DataWarning, InputError
-from pleass_dask.graphs import Block
+from pleass_dask.fitting.arguments import Request
 from pleass_dask.kernels.jit import Array
 from pleass_dask.kernels.visits import lottery, scan_visits
+from pleass_dask.runtime import graphs, settings
+from pleass_dask.runtime.graphs import Block
 
 # The sample's budget of visits, per subject of its budget, and the subjects it takes regardless.
 _VISITS_PER_SUBJECT = 15
 _FEWEST_SAMPLED = 300
-
-
-@dataclass(frozen=True)
-class Extent:
-    """The range of a numeric variable, and its distinct values if there are few."""
-
-    lowest: float = np.inf
-    highest: float = -np.inf
-    levels: frozenset[str] = frozenset()
-
-    def __add__(self, other: "Extent") -> "Extent":
-        levels = frozenset(sorted(self.levels | other.levels)[: limits.COVARIATE_COLUMNS + 2])
-        return Extent(min(self.lowest, other.lowest), max(self.highest, other.highest), levels)
-
-    @property
-    def is_constant(self) -> bool:
-        """Whether the variable takes one value only."""
-        return len(self.levels) == 1 if self.levels else self.lowest == self.highest
 
 
 @dataclass(frozen=True)
@@ -91,7 +76,7 @@ class Surveyor:
         """Survey a cohort. The sample is chosen by position, across all of it."""
 
         def share(subjects: int, visits: int) -> float:
-            most = config.count("sample-size", 100)
+            most = settings.count("sample-size", 100)
             by_visits = most * _VISITS_PER_SUBJECT * subjects / max(visits, 1)
             return min(min(most, max(by_visits, _FEWEST_SAMPLED)) / max(subjects, 1), 1.0)
 
@@ -151,7 +136,16 @@ def _extent(array: Array, usable: Array, coded: tuple[Array, list[str]] | None) 
     return extent + Extent(float(numbers.min()), float(numbers.max()))
 
 
-def check_enough(survey: Survey, value: str, needs_pairs: bool) -> None:
+def run_survey(request: Request) -> Survey:
+    """The first pass."""
+    variables, domain = request.variables, request.domain or (-np.inf, np.inf)
+    labelled = variables.scalars[-1:] if request.family == "binomial" else ()
+    survey = Surveyor(variables.value, variables.scalars, labelled, domain).run(request.arrays)
+    _check_enough(survey, variables.value, needs_pairs=request.smoother.refits)
+    return survey
+
+
+def _check_enough(survey: Survey, value: str, needs_pairs: bool) -> None:
     """Refuse data from which no model can be estimated."""
     count = survey.counts["subjects"]
     if count < limits.FEWEST_SUBJECTS:

@@ -14,11 +14,11 @@ import xarray as xr
 from dask.system import CPU_COUNT
 from pyarrow import csv, parquet
 
-from pleass_dask import graphs
 from pleass_dask.cohort import partitions
 from pleass_dask.errors import InputError
 from pleass_dask.kernels.jit import Array
-from pleass_dask.progress import Meter
+from pleass_dask.runtime import graphs
+from pleass_dask.runtime.progress import Meter
 from pleass_dask.storage.places import Options, Path, Place, check_file, replacing_file
 from pleass_dask.storage.store import check_replaceable, write_store
 from pleass_dask.text import inert_cells

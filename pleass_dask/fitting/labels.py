@@ -1,34 +1,37 @@
 """A fit as a labelled dataset in the user's units, which is all that a model is."""
 
 import json
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from pleass_dask.core.moments import Moments
-from pleass_dask.core.process import Process, trapezoid_weights
 from pleass_dask.core.study import Study
 from pleass_dask.design import Design
 from pleass_dask.errors import InputError
+from pleass_dask.fitting.arguments import Request
+from pleass_dask.fitting.survey import OUTSIDE, Survey
 from pleass_dask.regression.basis import build_basis
-from pleass_dask.regression.calibration import Calibration
 from pleass_dask.regression.solution import Solution
 from pleass_dask.smoothers.base import Estimate
-from pleass_dask.survey import OUTSIDE, Survey
 
 
 def label_fit(
+    request: Request,
     design: Design,
     survey: Survey,
     study: Study,
     estimate: Estimate,
     solution: Solution | None,
-    n_components: int,
-    described: dict[str, str],
 ) -> xr.Dataset:
     """Undo the standard units, and name the axes."""
     units, moments, given = study.units, estimate.moments, study.n_given
+    fixed = solution.n_components if solution else request.n_components
+    n_components = request.cap(estimate) if fixed is None else fixed
+    described = {
+        "method": request.method,
+        "smoother": request.smoother.name,
+        "family": request.family,
+    }
     process, span, x_scale = moments.process, units.span, units.value_scale
     centre, z_scale = estimate.gram[0, :given] / estimate.gram[0, 0], units.scalar_scale[1:given]
     basis = build_basis(moments, described["method"], n_components)
@@ -111,28 +114,3 @@ def _with_regression(
         mean_floor=y_scale**2 * float(calibration.mean_floor),
         response_floor=y_scale**2 * float(calibration.response_floor),
     )
-
-
-def read_moments(dataset: xr.Dataset) -> Moments:
-    """The moments in the user's units, for covariates less their means."""
-    time, attrs = dataset["time"].to_numpy(), dataset.attrs
-    data: dict[Any, Any] = {name: variable.to_numpy() for name, variable in dataset.items()}
-    weights = trapezoid_weights(len(time), float(time[-1] - time[0]))
-    return Moments(
-        np.column_stack([data["mean"], data["covariate_curves"].T]),
-        Process(data["eigenvalues"], data["eigenfunctions"].T, weights),
-        attrs["noise_variance"],
-        data.get("cross_covariance", np.zeros(len(time))),
-        np.append(
-            attrs.get("intercept", 0.0), data.get("covariate_totals", 0 * data["covariate_means"])
-        ),
-    )
-
-
-def read_calibration(dataset: xr.Dataset) -> Calibration:
-    """The calibration of the intervals, in the user's units."""
-    slope, mean, response = (
-        dataset.attrs[n] for n in ("variance_slope", "mean_floor", "response_floor")
-    )
-    levels, quantiles = dataset["level"].to_numpy(), dataset["error_quantile"].to_numpy()
-    return Calibration(slope, mean, response, levels, quantiles)

@@ -1,0 +1,1 @@
+"""How work runs: the graphs, their progress, the settings and the BLAS threads."""
