@@ -9,16 +9,21 @@ import pleass_dask as pleass
 from pleass_cli.options import Outcomes, Table, given
 from pleass_cli.session import Report
 from pleass_dask.cohort.schema import check_variable
-from pleass_dask.errors import InputError, listing, optional_import, require_choice
+from pleass_dask.errors import InputError, listing, optional_import, redacted, require_choice
 from pleass_dask.model.summaries import Summary
-from pleass_dask.storage.places import Place, check_file, replacing_file
+from pleass_dask.storage.outputs import check_file, replacing_file
+from pleass_dask.storage.places import Place
 from pleass_dask.storage.store import check_replaceable, open_store, store_kind
 from pleass_dask.tables.writer import check_output
 
 
 def _is_store(inputs: list[str]) -> bool:
-    named = inputs[0].rstrip("/").lower().endswith(".zarr")
-    return len(inputs) == 1 and (named or store_kind(inputs[0]) is not None)
+    if len(inputs) > 1:
+        return False
+    try:
+        return Place.of(inputs[0]).name.lower().endswith(".zarr") or bool(store_kind(inputs[0]))
+    except OSError:  # A signed address, or a narrow permission, allows the one file alone.
+        return False
 
 
 def _cohort(inputs: list[str], options: dict[str, Any], **defaults: Any) -> xr.Dataset:
@@ -33,7 +38,7 @@ def _cohort(inputs: list[str], options: dict[str, Any], **defaults: Any) -> xr.D
 
 
 def _written(output: str, **facts: Any) -> Summary:
-    return Summary("Written", {"output": output, **facts})
+    return Summary("Written", {"output": redacted(output), **facts})
 
 
 def _check_plot(path: str | None, overwrite: bool) -> None:

@@ -15,7 +15,7 @@ from rich.table import Table
 from rich.text import Text
 
 from pleass_cli.options import Run
-from pleass_dask.errors import DataWarning, InputError, require_count
+from pleass_dask.errors import DataWarning, InputError, redacted, require_count
 from pleass_dask.model.summaries import Summary
 from pleass_dask.text import printable
 
@@ -81,9 +81,9 @@ def perform(run: Run, job: Callable[[], Report]) -> None:
     except Exception as error:
         if os.environ.get("PLEASS_DEBUG"):
             raise
-        message = str(error)
+        message = redacted(str(error))
         if not isinstance(error, InputError | OSError | ImportError):
-            message = f"{type(error).__name__}: {error} (PLEASS_DEBUG=1 shows where.)"
+            message = f"{type(error).__name__}: {message} (PLEASS_DEBUG=1 shows where.)"
         _say("Error", "red", message)
         if run.json:
             print(json.dumps({"error": message, "warnings": warned}))

@@ -1,15 +1,31 @@
 """The exceptions and warnings of the package."""
 
 import importlib
+import re
 from collections.abc import Iterable
 from types import ModuleType
 
 
-class InputError(ValueError):
+def redacted(text: str) -> str:
+    """Hide the passwords and the queries, which may be signatures, of the URLs in a text.
+
+    >>> redacted("at https://me:pw@host/v.csv?sig=x now")
+    'at https://***@host/v.csv?*** now'
+    """
+    text = re.sub(r"://[^/\s]*@", "://***@", text)
+    return re.sub(r"""(://[^\s?]*)\?(?=[^\s=]*=)[^\s'"]*[^\s'",.:]""", r"\1?***", text)
+
+
+class _Redacting(Exception):
+    def __str__(self) -> str:
+        return redacted(super().__str__())
+
+
+class InputError(_Redacting, ValueError):
     """The data or an argument cannot be used. The message names the cause."""
 
 
-class StoreError(OSError):
+class StoreError(_Redacting, OSError):
     """A store is missing, damaged, unfinished or too new, or may not be replaced."""
 
 
@@ -27,7 +43,7 @@ class ConvergenceWarning(DataWarning):
 
 def listing(items: Iterable[object], most: int = 20) -> str:
     """Quote the first items for a message. `repr` keeps control characters off the terminal."""
-    shown = [repr(item.item() if hasattr(item, "item") else item) for item in items]
+    shown = [redacted(repr(item.item() if hasattr(item, "item") else item)) for item in items]
     more = f" and {len(shown) - most:,} more" if len(shown) > most else ""
     return ", ".join(text if len(text) <= 80 else text[:77] + "..." for text in shown[:most]) + more
 

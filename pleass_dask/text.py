@@ -1,6 +1,10 @@
 """Keep users' text as text wherever it is shown."""
 
+import re
+
 import pandas as pd
+
+FIXED_SPACES = "\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{FIGURE SPACE}"
 
 
 def printable(text: str) -> str:
@@ -33,3 +37,12 @@ def with_unit(name: str, unit: str | None) -> str:
 def without_math(text: str) -> str:
     """Keep matplotlib from reading dollar signs as mathematics."""
     return printable(text).replace("$", r"\$")
+
+
+def plain_label(label: str) -> str:
+    """A level as every format spells it: with ordinary spaces, and no ".0" on a whole number.
+
+    >>> plain_label("10.0"), plain_label("arm\N{NO-BREAK SPACE}A")
+    ('10', 'arm A')
+    """
+    return re.sub(r"^(-?\d+)\.0+$", r"\1", re.sub(f"[{FIXED_SPACES}]", " ", label))

@@ -1,17 +1,21 @@
 """What a cohort's times count from, and in which unit."""
 
 import datetime
-from collections.abc import Mapping
+import re
+import warnings
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pleass_dask.errors import InputError, require_choice
+from pleass_dask.errors import DataWarning, InputError, require_choice
 from pleass_dask.kernels.jit import Array
 
 FIRST_VISIT = "first_visit"
+COLUMN = "column:"
+"""The start of an origin that is each subject's value of a column."""
 EPOCH = "1970-01-01"
 DAYS_IN = {
     "seconds": 1 / 86_400,
@@ -26,7 +30,7 @@ DAYS_IN = {
 
 @dataclass(frozen=True)
 class Clock:
-    """`origin` is a date, "first_visit", or "" for plain numbers. `unit` may be unknown: ""."""
+    """`origin` is a date, "first_visit", a column, or "" for plain numbers. `unit` may be ""."""
 
     origin: str = ""
     unit: str = ""
@@ -44,6 +48,8 @@ class Clock:
         unit = unit or ("days" if kind in "Mm" else "")
         if origin in (FIRST_VISIT, "first-visit"):
             return cls(FIRST_VISIT, unit)
+        if column := origin_column(origin):
+            return cls(COLUMN + column, unit)
         if kind != "M":
             if origin is not None:
                 raise InputError(
@@ -56,7 +62,12 @@ class Clock:
     @property
     def on_calendar(self) -> bool:
         """Whether a time stands for a date."""
-        return self.origin not in ("", FIRST_VISIT)
+        return self.origin not in ("", FIRST_VISIT) and not self.column
+
+    @property
+    def column(self) -> str:
+        """The column that each subject's times count from, or ""."""
+        return self.origin.removeprefix(COLUMN) if self.origin.startswith(COLUMN) else ""
 
     def attrs(self) -> dict[str, str]:
         """As attributes. CF's `units` would make xarray turn the numbers into dates."""
@@ -68,21 +79,25 @@ class Clock:
         >>> Clock("first_visit", "weeks").describe()
         'weeks since first visit'
         """
-        since = f"since {self.origin.replace('_', ' ')}" if self.origin else ""
+        since = f"since {self.column or self.origin.replace('_', ' ')}" if self.origin else ""
         return f"{self.unit} {since}".strip()
 
     def numbers(self, times: Any) -> Array:
         """Dates or durations in this clock's unit; numbers as they are."""
         index = pd.Index(times)
-        if index.inferred_type in ("string", "date", "datetime"):
-            index = pd.DatetimeIndex([_timestamp(item) for item in index])
+        if isinstance(index, pd.PeriodIndex):
+            index = index.to_timestamp()
+        if index.inferred_type in ("string", "date", "datetime") and index.dtype.kind != "M":
+            index = pd.Index(np.array([_timestamp(item).asm8 for item in index], "M8[us]"))
+        if index.dtype.kind not in "Mm":
+            return np.asarray(index, float)
+        # In microseconds, as nanoseconds wrap around after the year 2262.
         if index.dtype.kind == "M":
-            index = pd.DatetimeIndex(index)
-            index = index.tz_convert(None) if index.tz else index
-            index = index - pd.Timestamp(self.origin if self.on_calendar else EPOCH)
-        if index.dtype.kind == "m":
-            return np.asarray(index / pd.Timedelta(days=1) / DAYS_IN[self.unit], float)
-        return np.asarray(index, float)
+            origin = np.datetime64(self.origin if self.on_calendar else EPOCH, "us")
+            elapsed = pd.DatetimeIndex(index).as_unit("us").values - origin
+        else:
+            elapsed = pd.TimedeltaIndex(index).values
+        return np.asarray(elapsed / np.timedelta64(1, "D") / DAYS_IN[self.unit], float)
 
     def shown(self, times: Array) -> Array:
         """Times as a reader knows them: dates on the calendar, and otherwise the numbers."""
@@ -106,9 +121,11 @@ class Clock:
         raise InputError(f"{name} must hold numbers, as the times are not on the calendar.")
 
     def check_convertible(self, target: "Clock") -> None:
-        """Refuse times that cannot be put on a model's clock."""
-        if (self.on_calendar and not target.origin) or (
-            self.origin == FIRST_VISIT and target.on_calendar
+        """Refuse times that cannot be put on a model's clock, and warn of those in doubt."""
+        if (
+            (self.on_calendar and not target.origin)
+            or (self.origin and not self.on_calendar and target.on_calendar)
+            or (self.origin and not self.column and target.column)
         ):
             raise InputError(
                 f"The model's times are {target.describe() or 'plain numbers'}, but the cohort's "
@@ -119,11 +136,23 @@ class Clock:
                 "The cohort's times are dates, but the model does not know the unit of its own. "
                 "Read the cohort with time_origin='first_visit' and the model's time_unit."
             )
+        # Serial dates are days, so counting from the first visit in days makes them right.
+        if target.origin and target.unit and not self.unit and target != Clock(FIRST_VISIT, "days"):
+            warnings.warn(
+                f"The model's times are {target.describe()}, and the cohort's plain numbers are "
+                "taken to be the same. If they are a spreadsheet's serial dates, the scores are "
+                "wrong: format them as dates. If not, read them with "
+                f"time_unit={target.unit!r} (--time-unit {target.unit}).",
+                DataWarning,
+                stacklevel=5,
+            )
 
-    def convert(self, time: Array, rowsize: Array, target: "Clock") -> Array:
-        """Put times on another clock. Plain numbers are taken to be in its unit already."""
-        if target.origin == FIRST_VISIT and self.origin != FIRST_VISIT:
-            time = since_first(time, rowsize)
+    def restarts(self, target: "Clock") -> bool:
+        """Whether times on `target` count from the first measurement, and these do not."""
+        return target.origin == FIRST_VISIT and self.origin != FIRST_VISIT
+
+    def convert(self, time: Array, target: "Clock") -> Array:
+        """Change the unit and the date of origin. Plain numbers are taken as they are."""
         if self.unit and target.unit and self.unit != target.unit:
             time = time * DAYS_IN[self.unit] / DAYS_IN[target.unit]
         if self.on_calendar and target.on_calendar and self.origin != target.origin:
@@ -144,10 +173,25 @@ def _timestamp(value: Any) -> pd.Timestamp:
     return stamp.tz_convert(None) if stamp.tz else stamp
 
 
-def since_first(time: Array, rowsize: Array) -> Array:
-    """Each time less its subject's earliest."""
-    sizes = rowsize[rowsize > 0]
-    if not len(sizes):
-        return time
-    result: Array = time - np.repeat(np.fmin.reduceat(time, np.cumsum(sizes) - sizes), sizes)
-    return result
+def origin_column(origin: Any) -> str | None:
+    """The column that a `time_origin` names, unless it is a date or one of the known words.
+
+    >>> origin_column("admitted"), origin_column("2020-01-31")
+    ('admitted', None)
+    """
+    words = FIRST_VISIT, "first-visit", "calendar"
+    is_name = (
+        isinstance(origin, str) and origin not in words and not re.match(r"\d+[-/.\d]", origin)
+    )
+    return origin if is_name else None
+
+
+def first_measured(time: Array, rowsize: Array, values: Iterable[Array]) -> Array:
+    """Each subject's earliest time with some value; failing that, its earliest time."""
+    first, seen = np.full(len(rowsize), np.nan), rowsize > 0
+    if seen.any():
+        starts = (np.cumsum(rowsize) - rowsize)[seen]
+        blank = np.all([np.isnan(value) for value in values], axis=0)
+        found = np.fmin.reduceat(np.where(blank, np.nan, time), starts)
+        first[seen] = np.where(np.isnan(found), np.fmin.reduceat(time, starts), found)
+    return first

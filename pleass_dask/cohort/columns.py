@@ -1,13 +1,19 @@
 """Check a table's columns, and give each the one type that a cohort stores for it."""
 
+import datetime
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from pleass_dask.errors import InputError, listing
 from pleass_dask.kernels.jit import Array
+from pleass_dask.text import plain_label
 
+DURATION = r"-?\d+(?:\.\d+)? days?(?:,? \+?\d+:\d\d:\d\d(?:\.\d+)?)?"
+"""As pandas and Python write one."""
 _NUMBER_KINDS = ("floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty")
 
 
@@ -25,6 +31,9 @@ def require_columns(wanted: Any, present: Any) -> None:
 def _holds_numbers(column: pd.Series) -> bool:
     if column.dtype == object:
         return pd.api.types.infer_dtype(column) in _NUMBER_KINDS
+    arrow = getattr(column.dtype, "pyarrow_dtype", None)
+    if arrow is not None and (pa.types.is_decimal(arrow) or pa.types.is_null(arrow)):
+        return True
     return column.dtype.kind in "biuf"
 
 
@@ -33,7 +42,9 @@ def as_numbers(column: pd.Series, ids: Array) -> Array:
     if column.dtype.kind in "Mmc":
         raise InputError(f"{column.name!r} must be numeric, not of the type {column.dtype}.")
     converted = column
-    if not _holds_numbers(column):
+    if column.dtype.kind == "O" and _holds_numbers(column):  # Arrow rounds decimals inexactly.
+        converted = column.astype(object)
+    elif not _holds_numbers(column):
         converted = pd.to_numeric(column.astype(object), errors="coerce")
         _refuse(converted.isna() & column.notna(), column, ids, "must be numeric, but holds")
     numbers: Array = converted.to_numpy(float, na_value=np.nan)
@@ -61,22 +72,47 @@ def as_text(column: pd.Series) -> Array:
     return text
 
 
+def as_codes(column: pd.Series) -> tuple[Array, Array]:
+    """Each cell's place among the distinct labels, or -1 if it is missing; and those, sorted."""
+    codes, uniques = pd.factorize(column)
+    labels = [plain_label(label) for label in as_text(pd.Series(uniques))]
+    names = np.array(sorted(set(labels) - {""}), object)
+    return np.append(pd.Index(names).get_indexer(labels), -1)[codes], names
+
+
+def as_dictionary(column: pd.Series) -> pa.Array:
+    """Labels, with null for missing."""
+    codes, names = as_codes(column)
+    indices = pa.array(codes.astype(np.int32), mask=codes < 0)
+    return pa.DictionaryArray.from_arrays(indices, pa.array(names, pa.string()))
+
+
+def _as_labels(column: pd.Series) -> Array:
+    codes, names = as_codes(column)
+    labels: Array = np.append(names, "")[codes]
+    return labels
+
+
 def as_covariate(column: pd.Series, ids: Array) -> Array:
     """Numbers, or text for a categorical column or one of strings."""
     if column.dtype.kind in "Mm" or _holds_numbers(column):
         return as_numbers(column, ids)
-    return as_text(column)
+    return _as_labels(column)
 
 
-def as_response(column: pd.Series, ids: Array) -> Array:
-    """Numbers, or the text of at most two labels."""
+def as_response(column: pd.Series, ids: Array, most: int = 2) -> Array:
+    """Numbers, or the text of a few labels."""
     try:
         return as_numbers(column, ids)
     except InputError:
-        labels = as_text(column)
-        if _holds_numbers(column) or column.dtype.kind in "Mm" or len(set(labels) - {""}) > 2:
+        labels = _as_labels(column)
+        if _holds_numbers(column) or column.dtype.kind in "Mm" or len(set(labels) - {""}) > most:
             raise
         return labels
+
+
+def _without_decimals(number: Any) -> Any:
+    return int(number) if number == int(number) else float(number)
 
 
 def as_ids(column: pd.Series) -> Array:
@@ -90,23 +126,60 @@ def as_ids(column: pd.Series) -> Array:
         column = column.astype(column.dtype.categories.dtype)
     if column.dtype == object and pd.api.types.infer_dtype(column) in _NUMBER_KINDS[:3]:
         column = column.infer_objects()
+    if column.dtype.kind == "O" and _holds_numbers(column) and len(column):
+        column = pd.to_numeric(column.astype(object).map(_without_decimals))
     if column.dtype.kind in "iuf":
         ids: Array = column.to_numpy(getattr(column.dtype, "numpy_dtype", column.dtype))
         return ids
     return as_text(column)
 
 
+def joined_ids(parts: list[pd.Series]) -> Array:
+    r"""One id from several, with slashes between. A slash within one is escaped, as `\/`."""
+    texts = [pa.array(as_text(pd.Series(as_ids(part))), pa.string()) for part in parts]
+    escaped = [pc.replace_substring_regex(text, r"([/\\])", r"\\\1") for text in texts]
+    ids: Array = pc.binary_join_element_wise(*escaped, "/").to_numpy(False)
+    return ids
+
+
 def as_times(column: pd.Series) -> pd.Series:
-    """Turn a column of date objects or ISO dates into dates; leave any other as it is."""
+    """Turn periods, objects and ISO text into dates or durations; leave any other as it is."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(object).infer_objects()
+    if isinstance(column.dtype, pd.PeriodDtype):
+        return column.dt.to_timestamp()
+    if isinstance(column.dtype, pd.ArrowDtype) and column.dtype.kind in "Mm":
+        dates = pa.array(column).to_pandas(date_as_object=False)
+        return dates.set_axis(column.index).rename(column.name)
     if column.dtype.kind in "biufMm":
         return column
-    known = column.dropna().astype(object)
+    codes, uniques = pd.factorize(column)
+    known = pd.Series(uniques, dtype=object)
     kind = pd.api.types.infer_dtype(known)
-    if kind in ("date", "datetime") or (
-        kind == "string" and known.str.match(r"\d{4}-\d\d-\d\d").all()
-    ):
+    try:
+        if kind == "timedelta" or (kind == "string" and known.str.fullmatch(DURATION).all()):
+            found = pd.to_timedelta(known).to_numpy("m8[us]")
+        elif kind in ("date", "datetime") or (
+            kind == "string" and known.str.match(r"\d{4}-\d\d(-\d\d|$)").all()
+        ):
+            found = iso_dates(known.map(str), "raise")
+        else:
+            return column
+    except ValueError as error:
+        raise InputError(f"{column.name!r} holds an impossible date: {error}") from error
+    times = np.append(found, np.array("NaT", found.dtype))[codes]
+    return pd.Series(times, column.index, name=column.name)
+
+
+def iso_dates(text: pd.Series, errors: str) -> Array:
+    """ISO dates in UTC, in microseconds. `errors` is "raise", or "coerce" for NaT."""
+    found = pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce")
+    dates: Array = np.array(found.dt.tz_convert(None).dt.as_unit("us"))
+    for row in np.flatnonzero(np.isnat(dates)):  # pandas 2 stops at the year 2262.
         try:
-            return pd.to_datetime(column.astype(object), format="ISO8601", utc=True)
-        except ValueError as error:
-            raise InputError(f"{column.name!r} holds an impossible date: {error}") from error
-    return column
+            stamp = pd.Timestamp(datetime.datetime.fromisoformat(text.iloc[row]))
+            dates[row] = stamp.asm8
+        except (TypeError, ValueError):
+            if errors == "raise":
+                raise ValueError(repr(text.iloc[row])) from None
+    return dates

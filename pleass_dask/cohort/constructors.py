@@ -1,18 +1,20 @@
 """Make a cohort from a table, from lists, or from a subject-by-time array."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from dask.delayed import delayed
 
 from pleass_dask.cohort import columns, schema
 from pleass_dask.cohort.clock import Clock
-from pleass_dask.cohort.pieces import from_dask, from_pieces
-from pleass_dask.cohort.ragged import IS_VISIT, Layout, to_ragged
-from pleass_dask.cohort.schema import Names, Roles, as_names
+from pleass_dask.cohort.frames import from_frames
+from pleass_dask.cohort.layout import IS_VISIT, Layout
+from pleass_dask.cohort.pieces import from_pieces
+from pleass_dask.cohort.ragged import to_ragged
+from pleass_dask.cohort.schema import Names, Roles
 from pleass_dask.errors import InputError, listing
 from pleass_dask.kernels.jit import Array
 from pleass_dask.runtime.graphs import Block
@@ -21,7 +23,7 @@ from pleass_dask.runtime.graphs import Block
 def from_dataframe(
     frame: Any,
     *,
-    subject: str = "subject",
+    subject: Names = "subject",
     time: str = "time",
     value: Names = "value",
     response: Names = None,
@@ -29,16 +31,18 @@ def from_dataframe(
     response_from: str = "constant",
     time_origin: Any = None,
     time_unit: str | None = None,
+    subjects: Any = None,
+    marker: str | None = None,
+    status: str | None = None,
 ) -> xr.Dataset:
     """A cohort from a table with one row per visit, in any order.
 
-    A pandas table gives a cohort in memory. A Dask table is sorted once, out of core, and gives a
-    lazy cohort.
+    A Dask table is sorted once, out of core, into a lazy cohort. Any other gives one in memory.
 
     Args:
-        frame: A pandas or Dask DataFrame.
-        subject: The column of ids.
-        time: The column of times: numbers, dates or durations.
+        frame: A pandas, Dask, Polars or Arrow table. The levels of an index count as columns.
+        subject: The column of ids, or several, which are joined as in "leeds/17".
+        time: The column of times: numbers, dates, periods or durations.
         value: The column of measurements, or several.
         response: The column to predict, or several, or none. It may be blank on all but one of a
             subject's rows.
@@ -46,9 +50,14 @@ def from_dataframe(
         response_from: "constant" refuses a response that differs within a subject. "last" takes
             the latest. The last value of a measurement is named `<value>_last`, and leaves the
             curve that predicts it.
-        time_origin: What times count from: "first_visit", or for dates "calendar" (the default,
+        time_origin: What times count from: "first_visit", which is the first row with a
+            measurement; a column with one value per subject; or for dates "calendar" (the default,
             1970-01-01) or a date.
         time_unit: From "seconds" to "years". Dates default to "days"; for numbers it is a label.
+        subjects: A second table, with the ids and any of the columns with one value per subject.
+        marker: For a table with one row per result, the column that names what was measured.
+        status: The column that says how follow-up ended, as a code or a label; 0 is censored. The
+            response is then the time of that end, on the same clock as the visits.
 
     Examples:
         >>> visits = pd.DataFrame({"id": ["b", "a", "b"], "day": [9, 4, 2], "ml": [1.0, 2.0, 3.0]})
@@ -56,23 +65,8 @@ def from_dataframe(
         >>> cohort.rowsize.values.tolist(), cohort.ml.values.tolist()
         ([1, 2], [2.0, 3.0, 1.0])
     """
-    roles = Roles(subject, time, as_names(value), as_names(response), as_names(covariates))
-    return from_table(frame, Layout(roles, response_from, time_origin, time_unit))
-
-
-def from_table(frame: Any, layout: Layout) -> xr.Dataset:
-    """A cohort from a pandas or Dask table."""
-    if not isinstance(frame, pd.DataFrame) and not hasattr(frame, "map_partitions"):
-        raise InputError(f"Expected a pandas or Dask DataFrame, not a {type(frame).__name__}.")
-    if frame.index.name in layout.columns and frame.index.name not in frame.columns:
-        frame = frame.reset_index()
-    columns.require_columns(layout.columns, frame.columns)
-    if not isinstance(frame, pd.DataFrame):
-        return from_dask(frame, layout)
-    if frame.empty:
-        raise InputError("The table has no rows.")
-    clock = layout.clock(frame)
-    return schema.assemble(to_ragged(frame, layout, clock), layout.stored_roles, clock)
+    roles = Roles.named(subject, time, value, response, covariates, marker=marker, status=status)
+    return from_frames(frame, subjects, Layout(roles, response_from, time_origin, time_unit))
 
 
 def from_lists(
@@ -84,6 +78,7 @@ def from_lists(
     ids: Any = None,
     time_origin: Any = None,
     time_unit: str | None = None,
+    status: Any = None,
 ) -> xr.Dataset:
     """A cohort from one array of times and one of values for each subject, in the order given.
 
@@ -95,6 +90,7 @@ def from_lists(
         ids: The subjects' ids. By default 0, 1, 2, ...
         time_origin: As in `from_dataframe`.
         time_unit: As in `from_dataframe`.
+        status: How each subject's follow-up ended, as in `from_dataframe`.
     """
     times, values = [np.atleast_1d(t) for t in times], [np.atleast_1d(v) for v in values]
     if len(times) != len(values) or not times:
@@ -106,8 +102,8 @@ def from_lists(
                 f"{what.shape}. They must be flat and of the same length."
             )
     time, value = (np.concatenate([a for a in part if a.size] or [[]]) for part in (times, values))
-    layout, own = _subjects(len(times), response, covariates, ids, time_origin, time_unit)
-    clock = layout.clock(pd.DataFrame({"time": time}))
+    layout, own = _subjects(len(times), response, status, covariates, ids, time_origin, time_unit)
+    clock = layout.clock(layout.kinds(pd.DataFrame({"time": time})) | layout.kinds(own))
     piece = _piece(np.array([len(t) for t in times]), time, value, own, layout, clock)
     return schema.assemble(piece, layout.roles, clock)
 
@@ -119,6 +115,7 @@ def from_dense(
     covariates: Mapping[str, Any] | None = None,
     time_origin: Any = None,
     time_unit: str | None = None,
+    status: Any = None,
 ) -> xr.Dataset:
     """A cohort from a subject-by-time array in which NaN means not observed.
 
@@ -129,6 +126,7 @@ def from_dense(
         covariates: By name, one value per subject, likewise.
         time_origin: As in `from_dataframe`.
         time_unit: As in `from_dataframe`.
+        status: How each subject's follow-up ended, as in `from_dataframe`.
     """
     curves = curves if isinstance(curves, xr.DataArray) else xr.DataArray(curves)
     if curves.ndim != 2 or curves.dtype.kind not in "biuf" or not curves.size:
@@ -140,20 +138,22 @@ def from_dense(
         curves = curves.T
     ids, time = (curves[dim].to_numpy() for dim in curves.dims)
     if curves.dims[0] in curves.coords:
-        response = _by_id("response", response, ids)
+        response, status = _by_id("response", response, ids), _by_id("status", status, ids)
         covariates = {name: _by_id(name, given, ids) for name, given in (covariates or {}).items()}
-    layout, own = _subjects(len(ids), response, covariates, ids, time_origin, time_unit)
-    clock = layout.clock(pd.DataFrame({"time": time}))
+    layout, own = _subjects(len(ids), response, status, covariates, ids, time_origin, time_unit)
+    clock = layout.clock(layout.kinds(pd.DataFrame({"time": time})) | layout.kinds(own))
     if not curves.chunks:
         piece = _dense_piece(curves.to_numpy(), time, own, layout, clock)
         return schema.assemble(piece, layout.roles, clock)
     blocks = curves.data.rechunk({1: -1}).to_delayed().ravel()
     stops = np.cumsum(curves.chunks[0])
-    tasks = [
-        delayed(_dense_piece)(block, time, own.iloc[stop - size : stop], layout, clock)
+    inputs = [
+        [block, time, own.iloc[stop - size : stop]]
         for block, size, stop in zip(blocks, curves.chunks[0], stops, strict=True)
     ]
-    return from_pieces(tasks, layout.roles, clock)
+    return from_pieces(
+        partial(_dense_piece, layout=layout, clock=clock), inputs, layout.roles, clock
+    )
 
 
 def _by_id(name: str, given: Any, ids: Array) -> Any:
@@ -169,13 +169,21 @@ def _by_id(name: str, given: Any, ids: Array) -> Any:
 
 
 def _subjects(
-    count: int, response: Any, covariates: Mapping[str, Any] | None, ids: Any, *time: Any
+    count: int,
+    response: Any,
+    status: Any,
+    covariates: Mapping[str, Any] | None,
+    ids: Any,
+    *time: Any,
 ) -> tuple[Layout, pd.DataFrame]:
     """The layout, and a table of what is given once per subject."""
     own = {"subject": np.arange(count) if ids is None else ids, **(covariates or {})}
     own |= {} if response is None else {"response": response}
+    own |= {} if status is None else {"status": status}
     roles = Roles(
-        responses=("response",) * (response is not None), covariates=tuple(covariates or ())
+        responses=("response",) * (response is not None),
+        covariates=tuple(covariates or ()),
+        status=None if status is None else "status",
     )
     layout = Layout(roles, "constant", *time)
     for name, given in own.items():
@@ -183,6 +191,9 @@ def _subjects(
             raise InputError(f"{name!r} has the shape {np.shape(given)}, for {count} subjects.")
         own[name] = given.to_numpy() if isinstance(given, xr.DataArray) else pd.Series(given).array
     table = pd.DataFrame(own)
+    for name in roles.covariates:  # A piece of a lazy cohort in which one is blank keeps its type.
+        if columns.as_covariate(table[name], table["subject"].to_numpy()).dtype == object:
+            table[name] = table[name].astype("category")
     if (twice := table["subject"].duplicated()).any():
         raise InputError(f"The id {listing(table['subject'][twice][:1])} is given twice.")
     return layout, table

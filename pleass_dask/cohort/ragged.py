@@ -1,117 +1,132 @@
 """From a table of visits to a cohort's flat arrays."""
 
-from dataclasses import dataclass, replace
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
+from pleass_dask import limits
 from pleass_dask.cohort import columns, schema
-from pleass_dask.cohort.clock import FIRST_VISIT, Clock, since_first
-from pleass_dask.errors import InputError, listing, require_choice
+from pleass_dask.cohort.clock import FIRST_VISIT, Clock, first_measured
+from pleass_dask.cohort.layout import IS_VISIT, Layout
+from pleass_dask.errors import InputError, listing
 from pleass_dask.kernels.jit import Array
+from pleass_dask.kernels.ordering import order_rows
 from pleass_dask.runtime.graphs import Block
-
-IS_VISIT = "\0is visit"
-"""An optional column, False on rows that only carry a subject's own variables."""
-
-
-@dataclass(frozen=True)
-class Layout:
-    """How a table's columns become a cohort."""
-
-    roles: schema.Roles
-    response_from: str = "constant"
-    time_origin: Any = None
-    time_unit: str | None = None
-
-    def __post_init__(self) -> None:
-        roles = self.roles
-        require_choice("response_from", self.response_from, ["constant", "last"])
-        if not roles.values:
-            raise InputError("Name at least one column as the value.")
-        if odd := [name for name in self.columns if not isinstance(name, str)]:
-            raise InputError(f"Column names must be text, not {listing(odd)}.")
-        own = [*roles.values, *self.stored_roles.responses, *roles.covariates]
-        if taken := [name for name in own if name in schema.RESERVED]:
-            raise InputError(f"A cohort uses the name {taken[0]!r} itself. Rename that column.")
-        named = [roles.subject, roles.time, *own]
-        if twice := [name for name in named if named.count(name) > 1]:
-            raise InputError(
-                f"The column {twice[0]!r} is given two roles. To predict a measurement's last "
-                "value, pass response_from='last' (--response-from last)."
-            )
-
-    @property
-    def columns(self) -> list[str]:
-        """The columns to read."""
-        roles = self.roles
-        return list(dict.fromkeys([roles.subject, roles.time, *roles.values, *roles.per_subject]))
-
-    @property
-    def stored_roles(self) -> schema.Roles:
-        """The roles in the cohort, where a measurement's last value needs a name of its own."""
-        own = self.roles.values if self.response_from == "last" else ()
-        names = tuple(f"{name}_last" if name in own else name for name in self.roles.responses)
-        return replace(self.roles, responses=names)
-
-    def clock(self, frame: pd.DataFrame) -> Clock:
-        """The clock for this table's times."""
-        kind = columns.as_times(frame[self.roles.time]).dtype.kind
-        return Clock.choose(kind, self.time_origin, self.time_unit)
 
 
 def to_ragged(frame: pd.DataFrame, layout: Layout, clock: Clock) -> Block:
     """Sort a table that holds whole subjects by id and time, and split it by dimension."""
     roles = layout.roles
-    ids = columns.as_ids(frame[roles.subject])
-    times = columns.as_times(frame[roles.time])
-    time = clock.numbers(times) if times.dtype.kind in "Mm" else columns.as_numbers(times, ids)
-    values = {name: columns.as_numbers(frame[name], ids) for name in roles.values}
-    owner, subjects = pd.factorize(ids, sort=True)
-    order = _order(owner, time, list(values.values()))
-    owner, time = owner[order], time[order]
-    values = {name: column[order] for name, column in values.items()}
-    is_visit = (
-        frame[IS_VISIT].to_numpy(bool)[order] if IS_VISIT in frame else np.ones(len(ids), bool)
-    )
+    owner, subjects = _owners(frame[roles.subject])
+    ids = subjects[owner]
+    is_visit = frame[IS_VISIT].to_numpy(bool) if IS_VISIT in frame else np.ones(len(ids), bool)
+    visits = {"time": _times(frame[roles.time], ids, clock)}
+    names = {}
+    if roles.marker:
+        visits[roles.marker], names[schema.MARKER_NAMES] = _markers(frame[roles.marker])
+    visits |= {name: columns.as_numbers(frame[name], ids) for name in roles.values}
+    if roles.marker:
+        _refuse_unnamed(visits[roles.marker], visits[roles.values[0]], ids, roles.marker)
+        is_visit = is_visit & (visits[roles.marker] >= 0)
+    order = _order(owner, len(subjects), list(visits.values()))
+    owner, is_visit = owner[order], is_visit[order].copy()
+    visits = {name: column[order] for name, column in visits.items()}
+
+    def one_each(name: str, column: Array, rows: Array, role: str, advice: str) -> Array:
+        return _one_each(column, rows, owner, subjects, name, role, advice)
 
     own = {}
     for name, stored in zip(roles.responses, layout.stored_roles.responses, strict=True):
-        column = columns.as_response(frame[name], ids)[order]
+        if name == layout.follow_up:
+            column = _times(frame[name], ids, clock)[order]
+        else:
+            column = columns.as_response(frame[name], ids)[order]
         rows = np.flatnonzero(_known(column))
         advice = "Pass response_from='last' (--response-from last) to use each subject's latest."
         if layout.response_from == "last":
-            rows, advice = _latest(rows, owner, time), "These are all at its latest time."
-        own[stored] = _one_each(column, rows, owner, subjects, name, "a response", advice)
-        if name in values:  # Left in the curve, the response would predict itself.
-            values[name][rows] = np.nan
-            is_visit[rows] = np.any([~np.isnan(v[rows]) for v in values.values()], axis=0)
+            rows, advice = _latest(rows, owner, visits["time"]), "These are all at its latest time."
+        own[stored] = one_each(name, column, rows, "a response", advice)
+        if name in roles.values:  # Left in the curve, the response would predict itself.
+            visits[name] = visits[name].copy()
+            visits[name][rows] = np.nan
+            is_visit[rows] = np.any([~np.isnan(visits[v][rows]) for v in roles.values], axis=0)
+    if roles.status:
+        column = columns.as_response(frame[roles.status], ids, limits.STATUS_CODES)[order]
+        rows, advice = (
+            np.flatnonzero(_known(column)),
+            "Pass response_from='last' to use the latest.",
+        )
+        rows = _latest(rows, owner, visits["time"]) if layout.response_from == "last" else rows
+        own[roles.status] = one_each(roles.status, column, rows, "a status", advice)
     for name in roles.covariates:
         column = columns.as_covariate(frame[name], ids)[order]
         rows, advice = np.flatnonzero(_known(column)), "Keep its baseline value only."
-        own[name] = _one_each(column, rows, owner, subjects, name, "a covariate", advice)
+        own[name] = one_each(name, column, rows, "a covariate", advice)
+    origin = None
+    if clock.column:
+        column = _times(frame[clock.column], ids, clock)[order]
+        origin = one_each(clock.column, column, np.flatnonzero(_known(column)), "an origin", "")
 
-    rowsize = np.bincount(owner[is_visit], minlength=len(subjects))
+    if not is_visit.all():
+        owner, visits = owner[is_visit], {name: column[is_visit] for name, column in visits.items()}
+    rowsize = np.bincount(owner, minlength=len(subjects))
     schema.check_row_sizes(rowsize)
-    time = since_first(time[is_visit], rowsize) if clock.origin == FIRST_VISIT else time[is_visit]
-    visits = {name: column[is_visit] for name, column in values.items()}
-    return {"subject": subjects, "rowsize": rowsize, "time": time, **visits, **own}
+    if clock.origin == FIRST_VISIT:
+        origin = first_measured(visits["time"], rowsize, [visits[name] for name in roles.values])
+    if origin is not None:
+        if clock.column and (lost := np.isnan(origin) & (rowsize > 0)).any():
+            raise InputError(
+                f"{clock.column!r} is missing for subject {listing(subjects[lost], 3)}, so its "
+                "times count from nothing. Fill it in, or remove that subject's rows."
+            )
+        visits["time"] = visits["time"] - origin[owner]
+        if layout.follow_up and layout.shifts_follow_up(frame):
+            own[layout.follow_up] -= origin
+    return {"subject": subjects, "rowsize": rowsize, **visits, **own, **names}
 
 
-def _order(owner: Array, time: Array, values: list[Array]) -> Array:
-    """By subject, then time. The values break ties, so that row order never matters."""
+def _owners(column: pd.Series) -> tuple[Array, Array]:
+    """Each row's place among the distinct ids, and those in order."""
+    if column.dtype.kind in "iu" and len(column) and column.is_monotonic_increasing:
+        ids = columns.as_ids(column)
+        begins = np.append(True, ids[1:] != ids[:-1])
+        return np.cumsum(begins) - 1, ids[begins]
+    codes, uniques = pd.factorize(column)
+    ids = columns.as_ids(column if (codes < 0).any() else pd.Series(uniques, name=column.name))
+    places, subjects = pd.factorize(ids, sort=True)
+    return places[codes], subjects
 
-    def strictly_sorted(owner: Array, time: Array) -> bool:
-        step = np.diff(owner)
-        return bool(((step > 0) | ((step == 0) & (time[1:] > time[:-1]))).all())
 
-    if strictly_sorted(owner, time):
-        return np.arange(len(owner))
-    order = np.lexsort([time, owner])
-    return (
-        order if strictly_sorted(owner[order], time[order]) else np.lexsort([*values, time, owner])
-    )
+def _times(column: pd.Series, ids: Array, clock: Clock) -> Array:
+    times = columns.as_times(column)
+    return clock.numbers(times) if times.dtype.kind in "Mm" else columns.as_numbers(times, ids)
+
+
+def _markers(column: pd.Series) -> tuple[Array, Array]:
+    labels = column.astype("category").cat  # All pieces have the same categories.
+    return labels.codes.to_numpy(np.int16), labels.categories.to_numpy(object)
+
+
+def check_marker_count(count: int, name: str) -> None:
+    """Refuse a column that cannot be the names of markers."""
+    if count > limits.STORED_MARKERS:
+        raise InputError(
+            f"{name!r} holds more than the limit of {limits.STORED_MARKERS:,} names. Is the right "
+            "column used as the marker?"
+        )
+
+
+def _refuse_unnamed(codes: Array, value: Array, ids: Array, name: str) -> None:
+    if (unnamed := (codes < 0) & ~np.isnan(value)).any():
+        raise InputError(
+            f"{name!r} is missing in {int(unnamed.sum()):,} rows that have a value, first for "
+            f"subject {listing(ids[unnamed][:1])}. Fill it in, or remove those rows."
+        )
+
+
+def _order(owner: Array, count: int, keys: list[Array]) -> Array | slice:
+    """By subject, then time. The marker and the values break ties, so row order never matters."""
+    order, moved = order_rows(owner, count, np.array(keys, float))
+    return order if moved else slice(None)
 
 
 def _known(column: Array) -> Array:

@@ -17,6 +17,9 @@ ROW_NUMBER = "row_number"
 """Each subject's place in the cohort. It shows when `subject` was reordered without `obs`."""
 RESERVED = ("subject", "obs", "time", "rowsize", ROW_NUMBER)
 
+MARKER_NAMES = "\0markers"
+"""Among a cohort's flat arrays, the names that the codes of its marker stand for."""
+
 Names = str | Iterable[str] | None
 
 
@@ -40,6 +43,29 @@ class Roles:
     values: tuple[str, ...] = ("value",)
     responses: tuple[str, ...] = ()
     covariates: tuple[str, ...] = ()
+    keys: tuple[str, ...] = ()
+    """The columns that were joined into the ids, if there were several."""
+    marker: str | None = None
+    """With a row per result, the variable that says what was measured."""
+    status: str | None = None
+    """The variable that says how the first response, a time of follow-up, ended."""
+
+    @classmethod
+    def named(
+        cls,
+        subject: Names,
+        time: str,
+        value: Names,
+        response: Names,
+        covariates: Names,
+        **more: Any,
+    ) -> "Roles":
+        """From the arguments of a constructor."""
+        keys = as_names(subject)
+        if not keys:
+            raise InputError("Name at least one column as the subject.")
+        ids = (keys[0], ()) if len(keys) == 1 else ("/".join(map(str, keys)), keys)
+        return cls(ids[0], time, *map(as_names, (value, response, covariates)), ids[1], **more)
 
     @classmethod
     def of(cls, cohort: xr.Dataset) -> "Roles":
@@ -49,25 +75,48 @@ class Roles:
             return tuple(n for n in as_names(cohort.attrs.get(f"pleass_{role}")) if n in cohort)
 
         on_obs = [str(n) for n, v in cohort.data_vars.items() if v.dims == ("obs",) and n != "time"]
+        marker = next(iter(present("marker")), None)
         return cls(
             cohort.attrs.get("pleass_subject", "subject"),
             cohort.attrs.get("pleass_time", "time"),
-            present("values") or tuple(on_obs),
+            present("values") or tuple(name for name in on_obs if name != marker),
             present("responses"),
             present("covariates"),
+            as_names(cohort.attrs.get("pleass_keys")),
+            marker,
+            next(iter(present("status")), None),
         )
 
     @property
     def per_subject(self) -> tuple[str, ...]:
-        """The responses and covariates."""
-        return tuple(dict.fromkeys(self.responses + self.covariates))
+        """The responses, the status and the covariates."""
+        return tuple(dict.fromkeys(self.responses + as_names(self.status) + self.covariates))
+
+    @property
+    def per_visit(self) -> tuple[str, ...]:
+        """The time, the values and the marker, by their names in a cohort."""
+        return ("time", *self.values, *as_names(self.marker))
 
     def attrs(self) -> dict[str, Any]:
         """The roles as attributes of a dataset."""
         return {
             f"pleass_{role}": list(names) if isinstance(names, tuple) else names
             for role, names in vars(self).items()
+            if names or role in ("responses", "covariates")
         }
+
+
+def markers(cohort: xr.Dataset) -> tuple[str, ...]:
+    """What a cohort measures: its columns of values, or the names in its column of markers."""
+    roles = Roles.of(cohort)
+    if roles.marker is None:
+        if cohort.attrs.get("pleass_marker"):
+            raise InputError(
+                f"The cohort has lost {cohort.attrs['pleass_marker']!r}, which says what each "
+                "result measures."
+            )
+        return roles.values
+    return tuple(cohort[roles.marker].attrs["pleass_markers"])
 
 
 def pick_variable(role: str, chosen: str | None, offered: tuple[str, ...]) -> str | None:
@@ -82,9 +131,12 @@ def pick_variable(role: str, chosen: str | None, offered: tuple[str, ...]) -> st
 def assemble(arrays: Mapping[str, Any], roles: Roles, clock: Clock) -> xr.Dataset:
     """Label flat arrays, in memory or in subject-aligned chunks, as a cohort."""
     variables = {
-        name: xr.Variable("obs" if name in ("time", *roles.values) else "subject", data)
+        name: xr.Variable("obs" if name in roles.per_visit else "subject", data)
         for name, data in arrays.items()
+        if name != MARKER_NAMES
     }
+    if roles.marker:
+        variables[roles.marker].attrs["pleass_markers"] = list(arrays[MARKER_NAMES])
     variables["rowsize"].attrs["sample_dimension"] = "obs"
     variables["time"].attrs |= clock.attrs()
     ids = variables.pop("subject")

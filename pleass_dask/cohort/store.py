@@ -38,7 +38,7 @@ def open_cohort(path: Path, *, storage_options: Options = None) -> xr.Dataset:
         if array.dims not in (("subject",), ("obs",)):
             return array.load()
         sizes = chunks[array.dims[0]]
-        name = f"read-{tokenize(store.write_id, str(array.store), array.key, sizes)}"
+        name = f"read-{tokenize(store.write_id, array.store.path, array.key, sizes)}"
         return graphs.lazy_array(name, array.read, sizes, array.dtype)
 
     return schema.mark_aligned(store.dataset({n: lazily(a) for n, a in store.arrays.items()}))

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from pleass_dask.cohort import partitions, schema
-from pleass_dask.cohort.clock import Clock
+from pleass_dask.cohort.clock import Clock, first_measured
 from pleass_dask.core.batch import Batch
 from pleass_dask.design import Design, finite
 from pleass_dask.errors import InputError
@@ -43,7 +43,11 @@ class Scorer:
     def residuals(self, block: Block, clock: Clock) -> tuple[Batch, Array]:
         """Every subject of a partition, and how many of its visits are outside the domain."""
         design = self.design
-        block["time"] = clock.convert(finite(block, "time"), block["rowsize"], design.clock)
+        block["time"] = finite(block, "time")
+        if clock.restarts(design.clock):
+            first = first_measured(block["time"], block["rowsize"], [block[design.value]])
+            block["time"] = block["time"] - np.repeat(first, block["rowsize"])
+        block["time"] = clock.convert(block["time"], design.clock)
         block[design.value] = finite(block, design.value)
         scalars = design.scalars(block, with_response=False)
         if design.covariates:

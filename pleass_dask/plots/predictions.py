@@ -27,7 +27,7 @@ def reconstructions(
         raise InputError(f"Pick 1 to {_MOST_PANELS} subjects, not {part.sizes['subject']:,}.")
     part, design = part.compute(), model.design
     curves, rowsize = model.reconstruct(part, level=level), part["rowsize"].to_numpy()
-    times = Clock.of(part["time"].attrs).convert(part["time"].to_numpy(), rowsize, design.clock)
+    times = Clock.of(part["time"].attrs).convert(part["time"].to_numpy(), design.clock)
     values, owner = (
         part[design.value_in(part)].to_numpy(),
         np.repeat(range(len(rowsize)), rowsize),

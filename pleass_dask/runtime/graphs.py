@@ -2,6 +2,7 @@
 
 import functools
 import operator
+import os
 import uuid
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -117,6 +118,12 @@ def active_client() -> Any:
     """The `distributed` client that would run a graph now, or None."""
     owner = getattr(get_scheduler(), "__self__", None)
     return owner if hasattr(owner, "scatter") else None
+
+
+def workers_see(path: str) -> bool:
+    """Whether the cluster has workers, and a local path exists for each."""
+    seen = active_client().run(os.path.exists, path).values()
+    return bool(seen) and all(seen)
 
 
 def compute(name: str, *collections: Any) -> tuple[Any, ...]:

@@ -1,7 +1,7 @@
-"""Read a stored array inside the task that uses it.
+"""Read and write a stored array inside the task that uses it.
 
 zarr itself returns the fill value for a deleted chunk, and hands every read to one event loop.
-Reading the chunks directly turns any damage into an error, and is several times faster.
+Handling the chunks directly turns any damage into an error, and is several times faster.
 """
 
 import json
@@ -14,7 +14,8 @@ from numcodecs import Blosc, VLenUTF8
 
 from pleass_dask.errors import StoreError
 from pleass_dask.kernels.jit import Array
-from pleass_dask.storage.places import MARKER, Place
+from pleass_dask.storage.outputs import MARKER
+from pleass_dask.storage.places import Place
 
 CODECS = [
     {"name": "blosc", "configuration": {"cname": "lz4", "clevel": 3, "shuffle": "shuffle"}},
@@ -69,10 +70,25 @@ class StoredArray:
         out = np.empty((len(chunks), size, *rest), self.dtype)
         try:
             for index, target in zip(chunks, out, strict=True):
-                self._decode(f"{self.key}/c/{index}" + "/0" * len(rest), target)
+                self._decode(self._chunk(index), target)
         finally:
             self._check_unchanged()
         return out.reshape(-1, *rest)[start - chunks[0] * size : stop - chunks[0] * size]
+
+    def write(self, data: Array, start: int) -> None:
+        """Store rows, from the start of a chunk."""
+        size = self.rows_per_chunk
+        for offset in range(0, len(data), size):
+            part = np.ascontiguousarray(data[offset : offset + size], self.dtype)
+            if len(part) < size:  # The last chunk is padded.
+                part = part[np.minimum(np.arange(size), len(part) - 1)]
+            raw = VLenUTF8().encode(part) if self.dtype == object else part
+            body = Blosc("lz4", 3, Blosc.SHUFFLE).encode(raw)
+            name = self._chunk((start + offset) // size)
+            (self.store / name).write(body + checksum(body).to_bytes(4, "little"))
+
+    def _chunk(self, index: int) -> str:
+        return f"{self.key}/c/{index}" + "/0" * (len(self.shape) - 1)
 
     def _decode(self, name: str, out: Array) -> None:
         try:

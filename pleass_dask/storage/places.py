@@ -1,27 +1,43 @@
-"""Paths and URLs, and writing to them so that an output is whole or absent."""
+"""Paths and URLs, each taken literally, and never as a pattern."""
 
 import contextlib
 import os
-import uuid
-from collections.abc import Callable, Iterator, Mapping
+import re
+import shutil
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any
+from urllib.parse import quote
 
 import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
-from pleass_dask.errors import OutputExistsError, StoreError, missing_extra
+from pleass_dask.errors import InputError, StoreError, missing_extra, redacted
 
 Path = str | os.PathLike[str]
 Options = Mapping[str, Any] | None
 
-MARKER = "zarr.json"
-"""A store's root metadata. It is written last and removed first."""
+_REQUESTS_AT_ONCE = 16
 
 
-@dataclass(frozen=True)
+def _resolve(url: str, options: Mapping[str, Any]) -> tuple[Any, str]:
+    if "://" not in url:
+        return LocalFileSystem(), os.path.expanduser(url)
+    if re.search(r"::\w+://", url):  # A chain of file systems. Any other "::" is part of a name.
+        fs, path = fsspec.core.url_to_fs(url, **options)
+        return fs, path
+    kind = fsspec.get_filesystem_class(url.partition("://")[0])
+    return kind(**kind._get_kwargs_from_urls(url) | dict(options)), kind._strip_protocol(url)
+
+
+@dataclass(frozen=True, repr=False)
 class Place:
-    """A location on some file system."""
+    """A location on some file system.
+
+    fsspec's `rm`, `copy` and `mv` expand `*`, `?` and `[...]`, and zarr's stores call them. So all
+    writing goes through here, one named file at a time.
+    """
 
     fs: Any
     path: str
@@ -29,135 +45,121 @@ class Place:
     @classmethod
     def of(cls, path: Path, storage_options: Options = None) -> "Place":
         """Resolve a path or an fsspec URL."""
+        url = os.fspath(path)
         try:
-            fs, resolved = fsspec.core.url_to_fs(os.fspath(path), **(storage_options or {}))
+            fs, resolved = _resolve(url, storage_options or {})
         except ImportError as error:
-            if os.fspath(path).startswith("s3"):
+            if url.startswith("s3"):
                 raise missing_extra("s3fs", "s3") from error
-            if os.fspath(path).startswith("http"):
+            if url.startswith("http"):
                 raise missing_extra("aiohttp", "http") from error
             raise
         if isinstance(fs, LocalFileSystem):
             resolved = os.path.realpath(resolved)
-        return cls(fs, resolved.rstrip("/"))
+        place = cls(fs, resolved)
+        return place if place.query else cls(fs, resolved.rstrip("/"))
 
     @property
     def is_local(self) -> bool:
         """Whether this is on the machine's own file system."""
         return isinstance(self.fs, LocalFileSystem)
 
-    def __str__(self) -> str:
-        return self.path if self.is_local else str(self.fs.unstrip_protocol(self.path))
+    @property
+    def on_web(self) -> bool:
+        """Whether this is on a web server."""
+        return "http" in self.fs.protocol
+
+    @property
+    def query(self) -> str:
+        """The end of a web address, from its question mark."""
+        return "".join(self.path.partition("?")[1:]) if self.on_web else ""
+
+    @property
+    def name(self) -> str:
+        """The last part of the path."""
+        return self.path.removesuffix(self.query).rstrip("/").rpartition("/")[2]
+
+    def __repr__(self) -> str:
+        if self.is_local:
+            return self.path
+        return redacted(self.fs.unstrip_protocol(self.path.removesuffix(self.query)))
 
     def __truediv__(self, name: str) -> "Place":
-        return replace(self, path=f"{self.path}/{name}")
+        folder = self.path.removesuffix(self.query).rstrip("/")
+        return replace(self, path=f"{folder}/{quote(name) if self.on_web else name}{self.query}")
 
     def beside(self, suffix: str) -> "Place":
         """A sibling whose name adds `suffix`."""
-        return replace(self, path=f"{self.path}.{suffix}")
+        return replace(self, path=f"{self.path.removesuffix(self.query)}.{suffix}{self.query}")
 
-    @property
-    def previous(self) -> "Place":
-        """Where the old store waits while a new one moves in."""
-        return self.beside("pleass-previous")
+    @contextlib.contextmanager
+    def requesting(self) -> Iterator[None]:
+        """Keep a web client's errors, which quote the whole address, out of messages."""
+        try:
+            yield
+        except Exception as error:
+            if not self.on_web:
+                raise
+            if isinstance(error, FileNotFoundError):
+                raise FileNotFoundError(str(self)) from None
+            cause = getattr(error, "status", type(error).__name__)
+            raise StoreError(f"{self} cannot be fetched ({cause}).") from None
 
     def exists(self) -> bool:
         """Whether anything is here now."""
         self.fs.invalidate_cache()
-        return bool(self.fs.exists(self.path))
+        with self.requesting():
+            return bool(self.fs.exists(self.path))
 
     def read(self) -> bytes:
         """The file's contents."""
-        return bytes(self.fs.cat_file(self.path))
+        with self.requesting():
+            return bytes(self.fs.cat_file(self.path))
+
+    def write(self, data: bytes) -> None:
+        """Make this a file with these contents."""
+        if self.is_local:
+            os.makedirs(os.path.dirname(self.path), exist_ok=True)
+        elif not self.fs.async_impl:  # Object stores have no folders to make.
+            self.fs.makedirs(self.path.rpartition("/")[0], exist_ok=True)
+        self.fs.pipe_file(self.path, data)
+
+    def check_writable(self) -> None:
+        """Refuse a name that its file system would take for another."""
+        if self.on_web:
+            raise InputError(f"{self} is on a web server, which can only be read.")
+        if not self.is_local and "?versionId=" in self.path:
+            raise InputError(f"{self} names a version of an object, which cannot be written.")
+
+    def files(self) -> list[str]:
+        """The files below this folder, by their paths within it, without folders' marker keys."""
+        self.fs.invalidate_cache()
+        start, found = f"{self.path}/", self.fs.find(self.path, detail=True)
+        names = [n for n, facts in found.items() if facts["type"] != "directory"]
+        return sorted(n.removeprefix(start) for n in names if n.startswith(start) and n[-1] != "/")
 
     def remove(self) -> None:
         """Delete whatever is here."""
-        if (self / MARKER).exists():
-            self.fs.rm_file((self / MARKER).path)
-        if self.exists():
-            self.fs.rm(self.path, recursive=True)
-
-    def move_store(self, target: "Place") -> None:
-        """Move a store. Where that is not one step, the target's marker arrives last."""
-        if self.is_local:
-            os.rename(self.path, target.path)
+        if self.is_local and os.path.isdir(self.path):
+            shutil.rmtree(self.path)
             return
-        self.fs.invalidate_cache()
-        names = [found[len(self.path) + 1 :] for found in self.fs.find(self.path)]
-        for group in ([name for name in names if name != MARKER], [MARKER]):
-            self.fs.copy([(self / n).path for n in group], [(target / n).path for n in group])
-        self.remove()
+        for_each(lambda name: self.fs.rm_file((self / name).path), self.files())
+        if self.exists() and self.fs.isfile(self.path):
+            self.fs.rm_file(self.path)
+        elif self.exists():  # A file system with real folders keeps the empty ones.
+            for folder, _, _ in list(self.fs.walk(self.path))[::-1]:
+                with contextlib.suppress(OSError, ValueError):
+                    self.fs.rmdir(folder)
 
-
-def current_store(place: Place) -> Place:
-    """The store that counts: the old one, if a writer died between moving it out and the new in."""
-    waiting = not (place / MARKER).exists() and (place.previous / MARKER).exists()
-    return place.previous if waiting else place
-
-
-def _put_back(place: Place) -> None:
-    if current_store(place) != place:
-        if place.is_local and place.exists():
-            raise StoreError(f"{place} is in the way of the store in {place.previous}.")
-        place.remove()
-        place.previous.move_store(place)
-
-
-def refuse_existing(place: Place) -> OutputExistsError:
-    """The error for an output that would replace something unasked."""
-    return OutputExistsError(f"{place} exists. Pass overwrite=True (--overwrite) to replace it.")
-
-
-@contextlib.contextmanager
-def _staging(place: Place) -> Iterator[Place]:
-    staging = place.beside(f"pleass-partial-{uuid.uuid4().hex[:8]}")
-    if place.is_local:
-        os.makedirs(os.path.dirname(place.path), exist_ok=True)
-    try:
-        yield staging
-    finally:
-        with contextlib.suppress(OSError):  # Failing to tidy up must not hide the real error.
-            staging.remove()
-
-
-@contextlib.contextmanager
-def replacing_store(place: Place, check: Callable[[], None]) -> Iterator[Place]:
-    """Yield a place to build a store, then swap it in. `check` may refuse what it would replace."""
-    _put_back(place)
-    check()
-    with _staging(place) as staging:
-        yield staging
-        check()  # A long write leaves time for something else to appear.
-        place.previous.remove()
-        try:
-            if (place / MARKER).exists():
-                place.move_store(place.previous)
-            elif place.is_local and place.exists():
-                os.rmdir(place.path)
-            staging.move_store(place)
-        except BaseException:
-            _put_back(place)
-            raise
-        place.previous.remove()
-
-
-@contextlib.contextmanager
-def replacing_file(place: Place, overwrite: bool) -> Iterator[Any]:
-    """Yield a binary file to write, which takes its name only when it is complete."""
-    check_file(place, overwrite)
-    with _staging(place) as staging:
-        with place.fs.open(staging.path, "wb") as file:
-            yield file
-        if place.is_local:
-            os.replace(staging.path, place.path)
+    def copy(self, target: "Place") -> None:
+        """Copy this file."""
+        if self.fs.async_impl:
+            self.fs.cp_file(self.path, target.path)
         else:
-            place.fs.cp_file(staging.path, place.path)
+            target.write(self.read())
 
 
-def check_file(place: Place, overwrite: bool) -> None:
-    """Refuse to write a file here, if that would lose something."""
-    if place.exists():
-        if place.fs.isdir(place.path):
-            raise OutputExistsError(f"{place} is a folder, so no file is written in its place.")
-        if not overwrite:
-            raise refuse_existing(place)
+def for_each(function: Callable[[str], None], names: Iterable[str]) -> None:
+    """Make many small requests at once. All have ended when this returns or raises."""
+    with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
+        list(pool.map(function, names))

@@ -1,10 +1,11 @@
 """Write a labelled dataset as a versioned zarr group, and open one."""
 
 import json
+import os
 import re
 import uuid
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 from urllib.parse import unquote
 
@@ -12,20 +13,22 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 import zarr
+from pandas.api.types import infer_dtype
+from zarr.storage import MemoryStore
 
 from pleass_dask.errors import InputError, OutputExistsError, StoreError, listing
 from pleass_dask.kernels.jit import Array
 from pleass_dask.runtime import graphs
 from pleass_dask.storage.chunks import CODECS, StoredArray, checksum, damaged
-from pleass_dask.storage.places import (
+from pleass_dask.storage.outputs import (
+    CLAIM,
     MARKER,
-    Options,
-    Path,
-    Place,
     current_store,
+    is_vacant,
     refuse_existing,
-    replacing_store,
+    replacing_folder,
 )
+from pleass_dask.storage.places import Options, Path, Place
 
 FORMAT_VERSIONS = {"cohort": 1, "model": 1, "scores": 1}
 
@@ -66,31 +69,44 @@ def write_store(
     variables = {_key(str(name)): variable for name, variable in dataset.variables.items()}
     if index is not None:
         variables[f"{_INDEX}/cuts"] = xr.Variable(("cut", "axis"), index)
-    with replacing_store(place, lambda: check_replaceable(place, kind, overwrite)) as staging:
-        url = {"store": str(staging), "storage_options": dict(storage_options or {}) or None}
-        group = zarr.open_group(**url, mode="w", zarr_format=3)  # type: ignore[arg-type]
-        sources, targets = [], []
+    with replacing_folder(place, lambda: check_replaceable(place, kind, overwrite)) as staging:
+        # zarr writes the metadata, into memory.
+        metadata: dict[str, Any] = {}
+        group, tasks = zarr.create_group(MemoryStore(metadata), zarr_format=3), []
         for key, variable in variables.items():
             data, attrs = _encode(key, variable)
-            target = _create(group, key, data, attrs, variable.dims)
+            _create(group, key, data, attrs, variable.dims)
+            target = StoredArray.describe(staging, "", key, metadata[f"{key}/{MARKER}"].to_bytes())
+            target = replace(target, dtype=data.dtype.newbyteorder("<"))
             if isinstance(data, da.Array) and data.size:
-                rows = {0: target.chunks[0] * _CHUNKS_PER_TASK} | dict.fromkeys(
-                    range(1, data.ndim), -1
-                )
-                sources.append(data.rechunk(rows, method="tasks"))
-                targets.append(target)
+                tasks.append(_writes(data, target))
             elif data.size:
-                target[...] = data
-        if sources:
-            graphs.compute("write", da.store(sources, targets, lock=False, compute=False))
+                target.write(data, 0)
+        if tasks:
+            graphs.compute("write", *tasks)
         attrs = {k: v for k, v in _json(dataset.attrs).items() if k not in _OWN_ATTRS}
         attrs["coordinates"] = " ".join(
             _key(str(name)).replace(" ", "%20") for name in dataset.coords
         )
-        arrays = [[key, checksum((staging / key / MARKER).read())] for key in variables]
+        arrays = [[key, checksum(metadata[f"{key}/{MARKER}"].to_bytes())] for key in variables]
         own = kind, FORMAT_VERSIONS[kind], uuid.uuid4().hex, json.dumps(arrays)
         attrs |= dict(zip(_OWN_ATTRS, own, strict=True))
         group.attrs.put(attrs | {"pleass_checksum": _digest(attrs)})
+        for name in sorted(metadata, key=lambda name: name == MARKER):
+            (staging / name).write(metadata[name].to_bytes())
+
+
+def _writes(data: Any, target: StoredArray) -> Any:
+    """A lazy array that stores `data`, in tasks of whole chunks."""
+    rows = target.rows_per_chunk * _CHUNKS_PER_TASK
+    data = data.rechunk({0: rows} | dict.fromkeys(range(1, data.ndim), -1), method="tasks")
+    chunks = tuple((1,) * count for count in data.numblocks)
+    return data.map_blocks(_write, target, rows, chunks=chunks, meta=np.empty((0,) * data.ndim))
+
+
+def _write(data: Array, target: StoredArray, rows: int, block_id: tuple[int, ...]) -> Array:
+    target.write(data, block_id[0] * rows)
+    return np.zeros((1,) * data.ndim)
 
 
 def _key(name: str) -> str:
@@ -115,9 +131,12 @@ def _digest(attrs: Mapping[str, Any]) -> int:
 
 
 def _as_text(values: Array, key: str) -> Array:
-    if values.dtype == object and not all(isinstance(item, str) for item in values.flat):
+    if values.dtype == object and infer_dtype(values.ravel(), skipna=False) not in (
+        "string",
+        "empty",
+    ):
         raise InputError(f"{key!r} mixes text with other objects. Use '' for missing text.")
-    return values.astype(np.dtypes.StringDType())
+    return values.astype(object, copy=False)
 
 
 def _encode(key: str, variable: xr.Variable) -> tuple[Any, dict[str, Any]]:
@@ -135,11 +154,11 @@ def _encode(key: str, variable: xr.Variable) -> tuple[Any, dict[str, Any]]:
     return data, attrs
 
 
-def _create(group: Any, key: str, data: Any, attrs: dict[str, Any], dims: Any) -> Any:
+def _create(group: Any, key: str, data: Any, attrs: dict[str, Any], dims: Any) -> None:
     rest = [max(size, 1) for size in data.shape[1:]]
     rows = _CHUNK_CELLS.get(dims[0], _OTHER_CHUNK_CELLS) * (8 if rest else 1) // int(np.prod(rest))
     kind = data.dtype.kind
-    return group.create_array(
+    group.create_array(
         key,
         shape=data.shape,
         chunks=(max(min(rows, data.shape[0]), 1), *rest),
@@ -148,7 +167,6 @@ def _create(group: Any, key: str, data: Any, attrs: dict[str, Any], dims: Any) -
         compressors=CODECS,
         attributes=attrs,
         dimension_names=dims,
-        config={"write_empty_chunks": True},
     )
 
 
@@ -168,10 +186,8 @@ def store_kind(path: Path, storage_options: Options = None) -> str | None:
 
 def check_replaceable(place: Place, kind: str, overwrite: bool) -> None:
     """Refuse to replace anything but an empty folder, or on request one of our stores."""
-    if not place.exists():
-        return
-    names = {name.rstrip("/").rsplit("/", 1)[-1] for name in place.fs.ls(place.path, detail=False)}
-    if not names:
+    place.check_writable()
+    if is_vacant(place):
         return
     attrs = _root_attrs(place)
     if attrs.get("pleass_format") != kind:
@@ -182,7 +198,8 @@ def check_replaceable(place: Place, kind: str, overwrite: bool) -> None:
     if not overwrite:
         raise refuse_existing(place)
     ours = {key.split("/")[0] for key, _ in json.loads(attrs.get("pleass_arrays", "[]"))}
-    if foreign := sorted(names - ours - {MARKER, ".DS_Store", "Thumbs.db"}):
+    names = os.listdir(place.path) if place.is_local else [n.split("/")[0] for n in place.files()]
+    if foreign := sorted(set(names) - ours - {MARKER, CLAIM, ".DS_Store", "Thumbs.db"}):
         raise OutputExistsError(
             f"{place} also holds {listing(foreign)}, which replacing the store would delete."
         )

@@ -1,8 +1,10 @@
 """What a file format hands on: some rows of the wanted columns, and where they stand."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from pleass_dask.errors import InputError, listing
@@ -20,13 +22,25 @@ class Chunk:
     """Whether the format has types of its own, so that text is meant as text."""
     decimal: str | None = "."
     """What `1.234` suggests if no other cell decides."""
+    legacy: bool = False
+    """Whether bytes that are not UTF-8 were taken for Windows-1252."""
+    plain: dict[str, pa.Array] = field(default_factory=dict)
+    """The values of the columns of text that need no care."""
+    labels: dict[str, dict[float, str]] = field(default_factory=dict)
+    """What a column's numbers stand for, in Stata and SPSS."""
+    preview: Callable[[], pd.DataFrame] | None = None
+    """Gives the first rows of all columns, wanted or not."""
 
     def keep(self, mask: Array) -> "Chunk":
         """Only these rows."""
         if mask.all():
             return self
         columns = {name: column.filter(mask) for name, column in self.columns.items()}
-        return Chunk(columns, self.place, self.rows[mask], self.typed, self.decimal)
+        return replace(self, columns=columns, rows=self.rows[mask], plain={})
+
+    def head(self, name: str, count: int) -> "Chunk":
+        """The first cells of one column."""
+        return replace(self, columns={name: self.columns[name][:count]}, rows=self.rows[:count])
 
     def cell(self, name: str, mask: Array) -> str | None:
         """The first cell that a mask picks, in words."""

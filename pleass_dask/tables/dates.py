@@ -8,6 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from pleass_dask.cohort.columns import DURATION, iso_dates
 from pleass_dask.errors import InputError
 from pleass_dask.kernels.jit import Array
 from pleass_dask.tables.cells import blanked, matches
@@ -20,7 +21,8 @@ _IN_DOUBT = r"(\d{1,2})[-/.] ?(\d{1,2})[-/.] ?(\d{4}|\d\d)"
 _MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[A-Za-z]*\.?"
 _DAY = r"\d{1,2}(?:st|nd|rd|th|\.)?"
 _NAMED = rf"{_DAY}[- /]?{_MONTH}[- /]?(?:\d{{4}}|\d\d)|{_MONTH} {_DAY},? \d{{4}}"
-DATE = f"(?:{_YEAR_FIRST}|{_IN_DOUBT}|{_NAMED}){_CLOCK}"
+_MONTH_ONLY = rf"\d{{4}}-(?:0[1-9]|1[0-2])|{_MONTH}[- ]\d{{4}}"
+DATE = f"(?:(?:{_YEAR_FIRST}|{_IN_DOUBT}|{_NAMED}){_CLOCK}|{_MONTH_ONLY})"
 COMPACT = r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])"
 """As in 20200304. A column is taken for dates only if all its cells are like that."""
 
@@ -39,17 +41,15 @@ def _parse(column: pa.Array, order: str) -> Array:
     ]:
         text = pc.replace_substring_regex(text, pattern, replacement)
     uniques = pd.Series(text.to_pylist(), dtype=object)
-    dates = pd.to_datetime(uniques, format="ISO8601", utc=True, errors="coerce").dt.as_unit("us")
+    dates = iso_dates(uniques, "coerce")
     # The lenient parser would swap a day and a month that are impossible as they stand.
     year_first = r"\d{4}-(0?[1-9]|1[0-2])-\d\d? .*"
-    rest = dates.isna().to_numpy() & matches(text, f"{year_first}|(?:{_NAMED})(?: .*)?")
+    rest = np.isnat(dates) & matches(text, f"{year_first}|(?:{_NAMED})(?: .*)?|{_MONTH_ONLY}")
     if rest.any():
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             found = pd.to_datetime(uniques[rest], format="mixed", utc=True, errors="coerce")
-        dates = dates.where(~rest, found.dt.as_unit("us"))
-    table = np.append(
-        dates.dt.tz_convert(None).to_numpy("datetime64[us]"), np.datetime64("NaT", "us")
-    )
+        dates[rest] = found.dt.tz_convert(None).to_numpy("M8[us]")
+    table = np.append(dates, np.datetime64("NaT", "us"))
     result: Array = table[encoded.indices.fill_null(-1).to_numpy()]
     return result
 
@@ -71,6 +71,9 @@ class Orders:
                 dates = _parse(blanked(chunk.columns[name], ~in_doubt), order)
                 if cell := chunk.cell(name, in_doubt & np.isnat(dates)):
                     self.refuted[order] = cell
+
+    def __add__(self, other: "Orders") -> "Orders":
+        return Orders(other.refuted | self.refuted, self.doubtful or other.doubtful)
 
     def settle(self, dialect: Dialect) -> str:
         """The only order in which every cell is a date."""
@@ -99,3 +102,12 @@ def parse_dates(chunk: Chunk, name: str, missing: Array, order: str) -> Array:
         "it as missing= (--missing).",
     )
     return dates
+
+
+def parse_durations(chunk: Chunk, name: str, missing: Array) -> Array:
+    """Lengths of time such as `6 days`, with NaT for missing."""
+    column = chunk.columns[name]
+    odd = ~(missing | matches(column, DURATION))
+    chunk.refuse(name, odd, "which is not a length of time like the column's others.")
+    found: Array = pd.to_timedelta(blanked(column, missing).to_numpy(False)).to_numpy("m8[us]")
+    return found

@@ -6,64 +6,71 @@ import io
 import itertools
 import re
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
 from pleass_dask import limits
+from pleass_dask.cohort.hints import PREVIEW_ROWS
 from pleass_dask.errors import InputError
+from pleass_dask.tables import encodings
 from pleass_dask.tables.chunk import Chunk
 from pleass_dask.tables.dialect import Dialect
 from pleass_dask.tables.header import SEARCHED_ROWS, Wanted, best_row
+from pleass_dask.tables.spans import Span
 
 _DELIMITERS = ",;\t| "
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-OR_WINDOWS = "pleass-windows-1252"
+_LINES_PER_BLOCK = 8
+"""A block's size, in lines of the greatest length allowed."""
+_LOOK_AHEAD = 2**16
 
 
-def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
-    assert isinstance(error, UnicodeDecodeError)
-    return error.object[error.start : error.end].decode("cp1252"), error.end
-
-
-codecs.register_error(OR_WINDOWS, _as_windows_1252)
-
-
-def _decoded(file: Any, encoding: str | None) -> io.TextIOWrapper:
-    """A byte-order mark decides. Otherwise bytes that are not UTF-8 are Windows-1252."""
-    buffered = io.BufferedReader(file, 2**16)
-    start = buffered.peek(4)[:64]
-    encoding = encoding or next((name for m, name in _MARKS.items() if start.startswith(m)), None)
-    if encoding is None and 4 * start.count(0) > len(start):
-        encoding = "utf-16-be" if start[::2].count(0) > start[1::2].count(0) else "utf-16-le"
-    return io.TextIOWrapper(buffered, encoding or "utf-8-sig", None if encoding else OR_WINDOWS)
+class EmptyFileError(InputError):
+    """A file holds nothing, not even a header."""
 
 
 class _Lines:
-    """A text's lines, counted, and refused past the limit on their length."""
+    """A text as UTF-8 blocks of whole lines, up to the line that holds the byte `stop`."""
 
-    def __init__(self, text: io.TextIOWrapper, name: str) -> None:
-        self.text, self.name, self.count = text, name, 0
+    def __init__(self, file: Any, name: str, stop: float = np.inf) -> None:
+        self.file, self.name, self.stop, self.count = file, name, stop, 0
+        self.position = 0
 
-    def take(self, characters: int = 0) -> str:
-        """This many characters, and then the rest of the line."""
-        block = self.text.read(characters) + self.text.readline(limits.LINE_BYTES + 1)
-        self.count += block.count("\n") + (block[-1:] not in "\n")
-        if len(block) - block.rfind("\n", 0, -1) > limits.LINE_BYTES + 1:
+    def take(self, size: int = 0) -> bytes:
+        """About this many bytes, and then the rest of the line."""
+        if self.position >= self.stop:
+            return b""
+        block = self.file.read(int(min(size, self.stop - self.position - 1)))
+        block += (rest := self.file.readline(limits.LINE_BYTES + 1))
+        self.position += len(block)
+        block = block.encode(errors="surrogateescape") if isinstance(block, str) else block
+        if len(rest) > limits.LINE_BYTES:
+            raise self.too_long(self.count + block.count(b"\n", 0, -1) + 1)
+        if b"\0" in block:
+            line = self.count + block.count(b"\n", 0, block.index(b"\0")) + 1
             raise InputError(
-                f"{self.name}, line {self.count} is longer than the limit of "
-                f"{limits.LINE_BYTES:,} characters. Is this a table?"
+                f"{self.name} {line} holds zero bytes, so it is damaged or is not a table."
             )
-        if "\0" in block:
-            raise InputError(f"{self.name} holds zero bytes, so it is damaged or is not a table.")
-        return block
+        return bytes(block)
+
+    def too_long(self, line: int) -> InputError:
+        """The error for a line past the limit."""
+        return InputError(
+            f"{self.name} {line} is longer than the limit of {limits.LINE_BYTES:,} characters. "
+            "Is this a table?"
+        )
+
+
+@dataclass(frozen=True)
+class _Shape:
+    delimiter: str
+    header: list[str]
+    positions: dict[str, int]
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -73,64 +80,124 @@ def _split(line: str, delimiter: str) -> list[str]:
         return []
 
 
-def read_delimited(file: Any, name: str, wanted: Wanted, dialect: Dialect) -> Iterator[Chunk]:
-    """The rows below the header."""
-    lines = _Lines(_decoded(file, dialect.encoding), name)
-    top = list(itertools.islice(iter(lines.take, ""), SEARCHED_ROWS))
-    if not "".join(top).strip():
-        raise InputError(f"{name} is empty.")
-    declared = re.fullmatch(r'"?sep=(.)"?\s*', top[0])
+def read_delimited(
+    file: Any, name: str, wanted: Wanted, dialect: Dialect, span: Span
+) -> Iterator[Chunk]:
+    """The rows below the header that start within `span`."""
+    stream = io.BufferedReader(file, _LOOK_AHEAD)
+    start = stream.peek(_LOOK_AHEAD)
+    encoding = dialect.encoding or encodings.proven_encoding(start, wanted)
+    as_bytes = codecs.lookup(encoding or "utf-8").name in ("utf-8", "utf-8-sig")
+    as_bytes &= b"\n" in start or b"\r" not in start
+    if not (as_bytes or span.take_whole()):
+        return
+    errors = None if encoding else "surrogateescape"  # That keeps the bytes as they are.
+    text = stream if as_bytes else io.TextIOWrapper(stream, encoding or "utf-8", errors)
+    lines = _Lines(text, f"{name}, line")
+    top = []
+    while len(top) < SEARCHED_ROWS and (line := lines.take()):
+        top.append(line)
+        lines.count += 1
+    shape, lines.count = _find_header(top, name, wanted, dialect)
+    block = b"".join(top[lines.count :])
+    if not span.is_whole:
+        first = max(span.start, sum(map(len, top[: lines.count])))
+        stream.seek(first - 1)
+        lines.position, block = first - 1 + len(stream.readline(limits.LINE_BYTES + 1)), b""
+        lines.stop, lines.count = span.stop, lines.count * span.is_first
+        lines.name += span.tag
+    size = _LINES_PER_BLOCK * limits.LINE_BYTES
+    block += lines.take(size)
+    yield Chunk(dict.fromkeys(shape.positions, pa.array([], pa.string())), lines.name, np.arange(0))
+    while block:
+        if encoding and as_bytes:
+            block.decode()  # A file that was said to be UTF-8 must be.
+        chunk = _parse_quickly(block, lines, shape) or _parse_carefully(block, lines, shape, span)
+        yield replace(
+            chunk,
+            decimal=None if shape.delimiter == ";" else ".",
+            preview=partial(_preview, block, wanted, shape),
+        )
+        block = lines.take(size)
+    span.lines = lines.count
+
+
+def _find_header(
+    top: list[bytes], name: str, wanted: Wanted, dialect: Dialect
+) -> tuple[_Shape, int]:
+    """The table's shape, and the header's line."""
+    rows = [encodings.decode(line)[0].removeprefix("\ufeff").rstrip("\r\n") for line in top]
+    if not "".join(rows).strip():
+        raise EmptyFileError(f"{name} is empty.")
+    declared = re.fullmatch(r'"?sep=(.)"?\s*', rows[0])
     offered = dialect.delimiter or (declared[1] if declared else _DELIMITERS)
-    found = {d: best_row([_split(line, d) for line in top], wanted) for d in offered}
+    found = {d: best_row([_split(row, d) for row in rows], wanted) for d in offered}
     # Spaces split titles and names too, so they count only where they find more names.
     delimiter = max(found, key=lambda d: (found[d][0][0], d != " ", found[d][0][1]))
-    line = found[delimiter][1] + 1
-    header = _split(top[line - 1], delimiter)
-    positions = wanted.locate(header, name)
-    block = "".join(top[line:]) + lines.take(limits.LINE_BYTES)
-    while block:
-        table = _parse_quickly(block, lines.count - line, len(header), positions, delimiter)
-        if table is None:
-            table, rows = _parse_carefully(block, lines, line, len(header), positions, delimiter)
-        else:
-            rows = np.arange(line, lines.count) + 1
-        yield Chunk(table, f"{name}, line", rows, decimal=None if delimiter == ";" else ".")
-        line, block = lines.count, lines.take(limits.LINE_BYTES)
+    line = found[delimiter][1]
+    header = _split(rows[line], delimiter)
+    try:
+        return _Shape(delimiter, header, wanted.locate(header, name)), line + 1
+    except InputError as error:
+        raise encodings.doubt_in_header(error, encodings.decode(top[line])[1]) from None
 
 
-def _parse_quickly(
-    block: str, count: int, width: int, positions: dict[str, int], delimiter: str
-) -> dict[str, pa.Array] | None:
-    """The columns, if every line is one complete row."""
-    last = block[block.rfind("\n", 0, -1) + 1 :]
-    if delimiter == " " or last.count('"') % 2 or f'{delimiter} "' in block:
+def _preview(block: bytes, wanted: Wanted, shape: _Shape) -> pd.DataFrame:
+    lines = encodings.decode(block[: 200 * PREVIEW_ROWS])[0].splitlines()[:PREVIEW_ROWS]
+    return wanted.preview(shape.header, (_split(line, shape.delimiter) for line in lines))
+
+
+def _parse_quickly(block: bytes, lines: _Lines, shape: _Shape) -> Chunk | None:
+    """The block, if it is UTF-8 and every line is one complete row."""
+    delimiter, quoted = shape.delimiter, b'"' in block
+    if delimiter == " " or (
+        quoted
+        and (
+            block.count(b'"', block.rfind(b"\n", 0, -1) + 1) % 2
+            or f'{delimiter} "'.encode() in block
+        )
+    ):
         return None
-    names = [str(i) for i in range(width)]
-    kept = dict.fromkeys((names[i] for i in positions.values()), pa.string())
+    names = [str(i) for i in range(len(shape.header))]
+    kept = dict.fromkeys((names[i] for i in shape.positions.values()), pa.string())
     try:
         table = arrow_csv.read_csv(
-            pa.BufferReader(block.encode()),
-            arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=2**30),
-            arrow_csv.ParseOptions(delimiter=delimiter),
+            pa.BufferReader(block),
+            arrow_csv.ReadOptions(
+                column_names=names, use_threads=False, block_size=limits.LINE_BYTES
+            ),
+            arrow_csv.ParseOptions(
+                delimiter=delimiter, ignore_empty_lines=False, newlines_in_values=quoted
+            ),
             arrow_csv.ConvertOptions(column_types=kept, include_columns=list(kept)),
         )
     except pa.ArrowInvalid:
         return None
-    columns = {name: table[names[i]].combine_chunks() for name, i in positions.items()}
-    return columns if len(table) == count else None
+    if quoted and len(table) != block.count(b"\n") + (block[-1:] != b"\n"):
+        return None
+    columns = {name: table[names[i]].combine_chunks() for name, i in shape.positions.items()}
+    lines.count += len(table)
+    return Chunk(columns, lines.name, np.arange(lines.count - len(table), lines.count) + 1)
 
 
-def _parse_carefully(
-    block: str, lines: _Lines, before: int, width: int, positions: dict[str, int], delimiter: str
-) -> tuple[dict[str, pa.Array], Any]:
-    """The columns and their line numbers, past blank lines, short rows and quoted line breaks."""
-    own = io.StringIO(block).readlines()
-    source = itertools.chain(own, iter(lines.take, ""))
-    reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True)
+def _parse_carefully(block: bytes, lines: _Lines, shape: _Shape, span: Span) -> Chunk:
+    """The block, past blank lines, short rows and quoted line breaks."""
+    (text, legacy), delimiter, width = encodings.decode(block), shape.delimiter, len(shape.header)
+    own, before = io.StringIO(text, newline=None).readlines(), lines.count
+
+    def beyond() -> Iterator[str]:
+        """The rest of a quoted cell that runs past the block."""
+        while line := lines.take():
+            yield encodings.decode(line)[0].replace("\r\n", "\n")
+        span.cuts_a_cell = not span.is_whole
+
+    reader = csv.reader(itertools.chain(own, beyond()), delimiter=delimiter, skipinitialspace=True)
     rows, numbers = [], []
     while reader.line_num < len(own):
         number = before + reader.line_num + 1
-        place = f"{lines.name}, line {number}"
+        place = f"{lines.name} {number}"
+        if len(own[reader.line_num]) > limits.LINE_BYTES + 1:
+            raise lines.too_long(number)
         try:
             row = next(reader)
         except csv.Error as error:
@@ -142,16 +209,16 @@ def _parse_carefully(
                 f"{place} has {len(row)} cells, but the header has {width}. Put quotes around a "
                 f"cell that holds a {delimiter!r}."
             )
-        if (
-            1 < len(row) <= max(positions.values())
-            and reader.line_num == len(own)
-            and block[-1] != "\n"
-        ):
+        short = 1 < len(row) <= max(shape.positions.values())
+        if short and reader.line_num == len(own) and own[-1][-1] != "\n":
             raise InputError(f"{place} stops short of its last cells. Was the file cut off?")
         rows.append(row + [""] * (width - len(row)))
         numbers.append(number)
-    columns = {n: pa.array([row[i] for row in rows], pa.string()) for n, i in positions.items()}
-    return columns, np.array(numbers)
+    lines.count += reader.line_num
+    columns = {
+        n: pa.array([row[i] for row in rows], pa.string()) for n, i in shape.positions.items()
+    }
+    return Chunk(columns, lines.name, np.array(numbers), legacy=legacy)
 
 
 def _swallows_rows(row: list[str], width: int, delimiter: str) -> bool:

@@ -2,8 +2,11 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pandas as pd
 
 from pleass_dask.errors import InputError, listing
 from pleass_dask.tables.dates import DATE
@@ -29,10 +32,31 @@ class Wanted:
     required: tuple[str, ...]
     optional: tuple[str, ...] = ()
     wide: bool | str = False
+    labels: tuple[str, ...] = ()
+    """Those that are categorical, whatever they hold."""
+    ids: tuple[str, ...] = ()
+
+    def without(self, names: Collection[str]) -> "Wanted":
+        """The same, less these columns."""
+        required, optional = (
+            [n for n in own if n not in names] for own in (self.required, self.optional)
+        )
+        return replace(self, required=tuple(required), optional=tuple(optional))
+
+    def preview(self, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> pd.DataFrame:
+        """Rows of all columns as a table, with the wanted ones under their wanted names."""
+        names = dict(enumerate(header)) | {i: name for name, i in self.locate(header, "").items()}
+        whole = (
+            [row for row in rows if len(row) == len(header)]
+            if len(names) > len(self.required)
+            else []
+        )
+        table = pd.DataFrame(whole, columns=list(names.values()), dtype=object)
+        return table.loc[:, ~table.columns.duplicated()]
 
     def count_in(self, row: Sequence[str]) -> int:
         """How many of the required names a row holds."""
-        cells = set(map(plain, row))
+        cells = set(map(plain, set(row)))
         return sum(plain(name) in cells for name in self.required)
 
     def locate(self, header: Sequence[str], file: str) -> dict[str, int]:

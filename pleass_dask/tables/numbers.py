@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from pleass_dask.errors import InputError
 from pleass_dask.kernels.jit import Array
-from pleass_dask.tables.cells import MISSING_NUMBER, among, blanked, matches
+from pleass_dask.tables.cells import MISSING_NUMBER, among, blanked, matches, raw_bytes
 from pleass_dask.tables.chunk import Chunk
 from pleass_dask.tables.dialect import Dialect, option
 
@@ -32,6 +32,14 @@ def _pattern(mark: str) -> str:
     )
 
 
+def signed(column: pa.Array) -> pa.Array:
+    """Put a minus before accountants' negatives, `(1.5)` and `1.5-`."""
+    if not np.isin(raw_bytes(column), list(b")-")).any():
+        return column
+    number = rf"((?:\d|[.,]\d)(?:[\d.,]|{_SPACES})*)"
+    return pc.replace_substring_regex(column, rf"^(?:\( *{number}\)|{number}-)$", r"-\1\2")
+
+
 def is_missing(column: pa.Array, dialect: Dialect) -> Array:
     """Which cells stand for no number."""
     return among(column, (*MISSING_NUMBER, *dialect.missing))
@@ -39,7 +47,7 @@ def is_missing(column: pa.Array, dialect: Dialect) -> Array:
 
 def is_number(column: pa.Array) -> Array:
     """Which cells are a number with either mark."""
-    return matches(column, "|".join(map(_pattern, _OTHER)))
+    return matches(signed(column), "|".join(map(_pattern, _OTHER)))
 
 
 @dataclass
@@ -52,9 +60,23 @@ class Marks:
     grouped: dict[str, int] = field(default_factory=lambda: dict.fromkeys(_OTHER, 0))
     ungrouped: bool = False
 
+    def __add__(self, other: "Marks") -> "Marks":
+        grouped = {mark: count + other.grouped[mark] for mark, count in self.grouped.items()}
+        cells = other.proves | self.proves, other.doubtful | self.doubtful
+        return Marks(*cells, grouped, self.ungrouped or other.ungrouped)
+
+    def observe_plain(self, chunk: Chunk, name: str) -> None:
+        """Take in cells that hold no comma. Once one proves the point, the rest add nothing."""
+        if "." not in self.proves and (raw_bytes(chunk.columns[name]) == ord(".")).any():
+            self.observe(chunk.head(name, 200), name)
+            if "." not in self.proves:
+                self.observe(chunk, name)
+        extent = pc.min_max(chunk.plain[name]).as_py()
+        self.ungrouped = self.ungrouped or max(-extent["min"], extent["max"]) >= 1_000
+
     def observe(self, chunk: Chunk, name: str) -> None:
         """Take in a chunk's cells."""
-        column = chunk.columns[name]
+        column = signed(chunk.columns[name])
         valid = {mark: matches(column, _pattern(mark)) for mark in _OTHER}
         for mark, other in _OTHER.items():
             if mark not in self.proves and (cell := chunk.cell(name, valid[mark] & ~valid[other])):
@@ -91,8 +113,8 @@ def decimal_mark(columns: list[Marks], dialect: Dialect, suggested: str | None) 
 
 def parse_numbers(chunk: Chunk, name: str, mark: str, dialect: Dialect) -> Array:
     """Floats, with NaN for missing."""
-    column = chunk.columns[name]
-    missing, factor = is_missing(column, dialect), np.ones(len(column))
+    column = signed(chunk.columns[name])
+    missing, factor = is_missing(chunk.columns[name], dialect), np.ones(len(column))
     if not (missing | matches(column, r"-?\d+(\.\d+)?" if mark == "." else r"-?\d+")).all():
         chunk.refuse(
             name,
@@ -120,5 +142,11 @@ def parse_numbers(chunk: Chunk, name: str, mark: str, dialect: Dialect) -> Array
 
 def without_codes(numbers: Array, dialect: Dialect) -> Array:
     """Make a code such as -999 missing, however it is written."""
-    codes = pd.to_numeric(pd.Series(dialect.missing, dtype=object), errors="coerce")
-    return np.where(np.isin(numbers, codes.to_numpy(float)), np.nan, numbers)
+    if not dialect.missing:
+        return numbers.astype(float, copy=False)
+    words = pd.Series(dialect.missing, dtype=object)
+    codes = pd.to_numeric(words, errors="coerce").to_numpy(float)
+    if numbers.dtype.kind == "f":  # In single precision -99.9 is another number.
+        with np.errstate(over="ignore"):
+            codes = codes.astype(numbers.dtype)
+    return np.where(np.isin(numbers, codes), np.nan, numbers.astype(float))

@@ -4,8 +4,10 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
+import pyarrow as pa
 
-from pleass_dask.tables.cells import MISSING_NUMBER, among, is_text, matches, trimmed
+from pleass_dask.cohort.layout import Layout
+from pleass_dask.tables.cells import MISSING_NUMBER, among, cast_if_plain, is_text, matches, trimmed
 from pleass_dask.tables.chunk import Chunk
 
 _TOTALS = ("total", "totals", "total:", "grand total")
@@ -13,19 +15,33 @@ _TOTALS = ("total", "totals", "total:", "grand total")
 _SUMMARIES = ("sum", "mean", "average")
 
 
-def tidy(chunks: Iterable[Chunk], subject: str, time: str, skipped: list[str]) -> Iterator[Chunk]:
+def tidy(
+    chunks: Iterable[Chunk], layout: Layout, skipped: list[str], at_top: bool
+) -> Iterator[Chunk]:
     """Trim one file's cells and drop such rows. Those with any content are named in `skipped`."""
-    at_top = True
+    subject, time = layout.keys[-1], layout.roles.time
     for chunk in chunks:
-        chunk = replace(chunk, columns={n: trimmed(c) for n, c in chunk.columns.items()})
-        if not chunk.typed:
+        plain = {} if chunk.typed else _plain_columns(chunk, layout)
+        columns = {n: c if n in plain else trimmed(c) for n, c in chunk.columns.items()}
+        chunk = replace(chunk, columns=columns, plain=plain)
+        if not chunk.typed and subject not in plain:  # A row with a plain id is data.
             chunk = _without_notes(chunk, subject, time, skipped)
             if at_top and len(chunk.rows) and _starts_with_units(chunk, subject):
                 skipped.append(f"{chunk.place} {chunk.rows[0]} (units)")
                 chunk = chunk.keep(np.arange(len(chunk.rows)) > 0)
-        if len(chunk.rows):
-            at_top = False
-            yield chunk
+        at_top = at_top and not len(chunk.rows)
+        yield chunk
+
+
+def _plain_columns(chunk: Chunk, layout: Layout) -> dict[str, pa.Array]:
+    found = {}
+    for name, column in chunk.columns.items():
+        kinds = [pa.int64() if name in layout.keys else pa.float64()]
+        kinds += [pa.timestamp("us")] if name in layout.times else []
+        casts = (cast_if_plain(column, kind) for kind in kinds if name != layout.roles.marker)
+        if (values := next((cast for cast in casts if cast is not None), None)) is not None:
+            found[name] = values
+    return found
 
 
 def _without_notes(chunk: Chunk, subject: str, time: str, skipped: list[str]) -> Chunk:

@@ -1,81 +1,85 @@
-"""Stream the formats whose columns have types: Parquet, SAS and Stata."""
+"""Stream Parquet and Feather, through Arrow's datasets."""
 
-import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from pyarrow import parquet
 
-from pleass_dask.errors import InputError
+from pleass_dask.cohort.hints import PREVIEW_ROWS
 from pleass_dask.tables.chunk import Chunk
-from pleass_dask.tables.delimited import OR_WINDOWS
 from pleass_dask.tables.dialect import Dialect
 from pleass_dask.tables.header import Wanted
+from pleass_dask.tables.spans import Span
 
-_ROWS = 250_000
-_XPORT_RECORD = 80
-# SAS transport files hold zero as this, in pandas' reading of IBM's floats.
-_XPORT_ZERO = 2.0**-260
+_ROWS = 2**18
 
 
-def _chunks(tables: Iterable[dict[str, pa.Array]], name: str) -> Iterator[Chunk]:
-    done = 0
-    for columns in tables:
-        count = len(next(iter(columns.values())))
-        plain = {column: _plain(array) for column, array in columns.items()}
-        yield Chunk(plain, f"{name}, row", done + 1 + np.arange(count), typed=True)
-        done += count
-
-
-def _plain(array: pa.Array) -> pa.Array:
+def _plain(array: pa.Array, is_label: bool) -> pa.Array:
     if pa.types.is_dictionary(array.type):
-        array = array.dictionary_decode()
+        values = _plain(array.dictionary, is_label=False)
+        encoded = pa.DictionaryArray.from_arrays(array.indices, values)
+        return encoded if is_label and values.type == pa.string() else encoded.dictionary_decode()
     text = array.type in (pa.large_string(), pa.string_view(), pa.binary(), pa.null())
     return array.cast(pa.string()) if text else array
 
 
-def read_parquet(file: Any, name: str, wanted: Wanted, _: Dialect) -> Iterator[Chunk]:
-    """A Parquet file."""
-    source = parquet.ParquetFile(file)
-    header = source.schema_arrow.names
+def _preview(source: Any, names: dict[str, str]) -> pd.DataFrame:
+    schema = source.physical_schema if hasattr(source, "physical_schema") else source.schema
+    text = [f.name for f in schema if "string" in str(f.type) and schema.names.count(f.name) == 1]
+    if not (spare := [name for name in text if name not in names.values()]):
+        return pd.DataFrame()
+    top = source.head(PREVIEW_ROWS, columns=[*set(names.values()), *spare])
+    return top.to_pandas(ignore_metadata=True).rename(columns={own: n for n, own in names.items()})
+
+
+def _chunks(
+    source: Any, header: list[str], name: str, wanted: Wanted, done: int = 0
+) -> Iterator[Chunk]:
     names = {column: header[i] for column, i in wanted.locate(header, name).items()}
-    batches = source.iter_batches(_ROWS, columns=list(set(names.values())))
-    return _chunks(({c: batch[own] for c, own in names.items()} for batch in batches), name)
+    yield Chunk(dict.fromkeys(names, pa.array([], pa.string())), name, np.arange(0), typed=True)
+    options = {"batch_size": _ROWS, "batch_readahead": 0, "use_threads": False}
+    for batch in source.to_batches(columns=list(set(names.values())), **options):
+        columns = {n: _plain(batch[own], n in wanted.labels) for n, own in names.items()}
+        rows, preview = done + 1 + np.arange(len(batch)), partial(_preview, source, names)
+        yield Chunk(columns, f"{name}, row", rows, typed=True, preview=preview)
+        done += len(batch)
 
 
-def _from_pandas(frames: Iterable[pd.DataFrame], name: str, wanted: Wanted) -> Iterator[Chunk]:
-    def convert(frame: pd.DataFrame) -> dict[str, pa.Array]:
-        positions = wanted.locate(list(map(str, frame.columns)), name)
-        return {column: _to_arrow(frame.iloc[:, i]) for column, i in positions.items()}
+def read_parquet(file: Any, name: str, wanted: Wanted, _: Dialect, span: Span) -> Iterator[Chunk]:
+    """The row groups that start within `span`."""
+    from pyarrow import dataset, parquet
 
-    return _chunks(map(convert, frames), name)
+    metadata = parquet.read_metadata(file)
+    header = metadata.schema.to_arrow_schema().names
+    groups = [metadata.row_group(k) for k in range(metadata.num_row_groups)]
+    # Offsets are missing from some writers' files, so the sizes before a group stand for its own.
+    sizes = np.cumsum([0, *(group.total_byte_size for group in groups)])
+    starts = sizes[:-1] / max(sizes[-1], 1) * file.seek(0, 2)
+    own = np.flatnonzero((span.start <= starts) & (starts < span.stop)).tolist()
+    if own or span.is_first:
+        labels = [header[i] for n, i in wanted.locate(header, name).items() if n in wanted.labels]
+        options = dataset.ParquetFragmentScanOptions(pre_buffer=False)
+        kind = dataset.ParquetFileFormat({"dictionary_columns": labels}, options)
+        source = kind.make_fragment(file).subset(row_group_ids=own)
+        before = sum(group.num_rows for group in groups[: own[0] if own else 0])
+        yield from _chunks(source, header, name, wanted, before)
 
 
-def _to_arrow(column: pd.Series) -> pa.Array:
-    if column.dtype.kind == "f":
-        column = column.mask(column == _XPORT_ZERO, 0.0)
-    elif column.dtype.kind == "O":
-        column = column.astype(object).map(_decode, na_action="ignore").astype(object)
-        return pa.array(column.to_numpy(), pa.string(), from_pandas=True)
-    return pa.array(column.to_numpy(), from_pandas=True)
+def read_feather(file: Any, name: str, wanted: Wanted, _: Dialect, span: Span) -> Iterator[Chunk]:
+    """A Feather file of either version, or an Arrow stream."""
+    from pyarrow import dataset, feather
 
-
-def _decode(cell: Any) -> str:
-    return cell.decode("utf-8", OR_WINDOWS) if isinstance(cell, bytes) else str(cell)
-
-
-def read_sas(kind: str, file: Any, name: str, wanted: Wanted, dialect: Dialect) -> Iterator[Chunk]:
-    """A SAS data set ("sas7bdat") or transport file ("xport")."""
-    if kind == "xport" and file.seek(0, os.SEEK_END) % _XPORT_RECORD:
-        raise InputError(f"{name} ends in the middle of a record. Was it cut off?")
+    if not span.take_whole():
+        return
+    mark = file.read(4)
     file.seek(0)
-    with pd.read_sas(file, format=kind, encoding=dialect.encoding, chunksize=_ROWS) as frames:
-        yield from _from_pandas(frames, name, wanted)
-
-
-def read_stata(file: Any, name: str, wanted: Wanted, _: Dialect) -> Iterator[Chunk]:
-    """A Stata file. Labelled values are read as their labels."""
-    return _from_pandas([pd.read_stata(file)], name, wanted)
+    if mark == b"ARRO":
+        source = dataset.IpcFileFormat().make_fragment(file)
+        header = source.physical_schema.names
+    else:
+        table = feather.read_table(file) if mark == b"FEA1" else pa.ipc.open_stream(file).read_all()
+        source, header = dataset.dataset(table), table.column_names
+    yield from _chunks(source, header, name, wanted)

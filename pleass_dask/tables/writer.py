@@ -19,7 +19,8 @@ from pleass_dask.errors import InputError
 from pleass_dask.kernels.jit import Array
 from pleass_dask.runtime import graphs
 from pleass_dask.runtime.progress import Meter
-from pleass_dask.storage.places import Options, Path, Place, check_file, replacing_file
+from pleass_dask.storage.outputs import check_file, replacing_file
+from pleass_dask.storage.places import Options, Path, Place
 from pleass_dask.storage.store import check_replaceable, write_store
 from pleass_dask.text import inert_cells
 

@@ -1,14 +1,15 @@
-import os
+import string
 import subprocess
 import sys
+import traceback
 
 import fsspec
 import numpy as np
 import pandas as pd
 import pytest
-from moto.server import ThreadedMotoServer
 
 import pleass_dask as pleass
+from pleass_dask.storage.places import Place
 from tests.helpers import PBC_ROLES, assert_same_cohort, assert_same_fit
 
 
@@ -59,22 +60,6 @@ def test_a_killed_writer_leaves_the_old_store(pbc, moment, tmp_path):
     assert pleass.open_cohort(path).sizes["subject"] == 50
 
 
-@pytest.fixture
-def s3(monkeypatch):
-    for name in [name for name in os.environ if name.startswith("AWS_")]:
-        monkeypatch.delenv(name)
-    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-    monkeypatch.setenv("NO_PROXY", "127.0.0.1")
-    monkeypatch.setenv("no_proxy", "127.0.0.1")
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    endpoint = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
-    options = {"key": "dummy", "secret": "dummy", "endpoint_url": endpoint}
-    fsspec.filesystem("s3", **options).mkdir("study")
-    yield {"storage_options": options}
-    server.stop()
-
-
 def test_store_fit_and_score_on_s3(s3, pbc, pbc_model):
     pleass.datasets.pbc().to_csv("s3://study/visits-1.csv.gz", **s3)
     table = pleass.read_table("s3://study/visits-*.csv.gz", **PBC_ROLES, **s3)
@@ -92,3 +77,72 @@ def test_store_fit_and_score_on_s3(s3, pbc, pbc_model):
     fs.rm_file("study/c.zarr/alk_phos/c/0")
     with pytest.raises(pleass.StoreError, match="missing"):
         pleass.fit(cohort)
+
+
+TINY = pleass.from_lists([[0.0]], [[1.0]])
+
+
+def contents(fs, root):
+    fs.invalidate_cache()
+    return {name: fs.cat_file(name) for name in fs.find(root)}
+
+
+@pytest.mark.parametrize("where", ["disk", "s3"])
+def test_a_write_changes_nothing_outside_its_own_path(where, tmp_path, request):
+    options = request.getfixturevalue("s3") if where == "s3" else {}
+    root = "s3://study" if where == "s3" else str(tmp_path)
+    fs, base = fsspec.core.url_to_fs(root, **options.get("storage_options", {}))
+    signs, rng = list(string.punctuation.replace("/", "") + " "), np.random.default_rng(0)
+    drawn = ["".join(rng.permutation(signs)[:8]) for _ in range(3 if options else 30)]
+    for name in ("run1.zarr/zarr.json", "run1.zarr/time/c/0", "run1.csv", "run", "run1"):
+        Place(fs, f"{base}/{name}").write(b"mine")
+    before = contents(fs, base)
+    for middle in ["[1]", "*", "?", "::1", *drawn]:
+        store, file = (Place(fs, f"{base}/run{middle}.{suffix}") for suffix in ("zarr", "csv"))
+        for _ in range(2):
+            TINY.pleass.to_zarr(f"{root}/{store.name}", overwrite=True, **options)
+            TINY[["rowsize"]].pleass.write(f"{root}/{file.name}", overwrite=True, **options)
+        assert_same_cohort(pleass.open_cohort(f"{root}/{store.name}", **options), TINY)
+        store.remove()
+        file.remove()
+        assert contents(fs, base) == before, middle
+
+
+@pytest.mark.parametrize("overwrite", [False, True])
+def test_a_first_write_whose_copy_failed_can_be_tried_again(s3, overwrite, monkeypatch):
+    copy = Place.copy
+
+    def failing(source, target):
+        if target.path.endswith("time/c/0"):
+            raise OSError("The connection was lost.")
+        copy(source, target)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Place, "copy", failing)
+        with pytest.raises(OSError, match="connection"):
+            TINY.pleass.to_zarr("s3://study/c.zarr", **s3)
+    notes = Place.of("s3://study/c.zarr/notes.txt", **s3)
+    notes.write(b"mine")
+    with pytest.raises(pleass.StoreError, match="never replaced"):
+        TINY.pleass.to_zarr("s3://study/c.zarr", overwrite, **s3)
+    notes.remove()
+    TINY.pleass.to_zarr("s3://study/c.zarr", overwrite, **s3)
+    assert_same_cohort(pleass.open_cohort("s3://study/c.zarr", **s3), TINY)
+
+
+@pytest.mark.parametrize("query", ["", "?signature=x/y"])
+def test_a_store_with_any_names_opens_over_http(web, tmp_path, query):
+    cohort = TINY.rename(value="ALT U/L #1")
+    cohort.pleass.to_zarr(tmp_path / "c.zarr")
+    assert_same_cohort(pleass.open_cohort(f"{web}/c.zarr{query}"), cohort)
+
+
+@pytest.mark.parametrize("name", ["absent", "bad.csv"])
+@pytest.mark.parametrize("use", [pleass.open_cohort, pleass.read_table, TINY.pleass.write])
+def test_no_message_holds_a_password_or_a_signature(web, tmp_path, use, name):
+    (tmp_path / "bad.csv").write_text("a,b\n1,2\n")
+    url = f"{web}/{name}?Signature=SECRET".replace("//", "//me:SECRET@")
+    with pytest.raises((pleass.InputError, pleass.StoreError)) as caught:
+        use(url)
+    assert name in str(caught.value)
+    assert "SECRET" not in "".join(traceback.format_exception(caught.value))

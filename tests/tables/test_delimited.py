@@ -6,6 +6,7 @@ import lzma
 import zipfile
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pytest
 
@@ -154,3 +155,53 @@ def test_a_convention_that_shows_late_applies_to_the_whole_file(read, monkeypatc
     assert sorted(cohort["µg"].values) == [0.5] + [1.234] * 400
     with pytest.raises(pleass.InputError, match="line 410"):
         read("id;day;µg;y;site\n" + "".join(rows) + "400;1;x;0;a\n", decimal=",")
+
+
+LEVELS = {
+    "cp1251": ["Москва", "Тула"],
+    "gbk": ["男", "女"],
+    "cp932": ["東京", "男"],
+    "cp949": ["서울", "남"],
+    "cp1250": ["Łódź", "Brno"],
+}
+
+
+@pytest.mark.parametrize("code", LEVELS)
+def test_other_encodings_are_read_rightly_or_doubted(read, code):
+    first, second = LEVELS[code]
+    content = text().replace("Zürich", first).replace("Leeds, UK", second).replace("µg", "mg")
+    with pytest.raises(pleass.InputError, match=r"line [24].*encoding is in doubt"):
+        read(content.encode(code), value="mg")
+    assert (
+        read(content.encode(code), value="mg", encoding=code).site.values.tolist() == LEVELS[code]
+    )
+    named = read(content.replace("mg", first).encode(code), value=first)
+    assert named.site.values.tolist() == LEVELS[code]
+
+
+@pytest.mark.parametrize("level", ["São João", "Conceição", "37 °C", "l\u2019Île", "Größe", "m²"])
+def test_western_text_is_not_doubted(read, level):
+    assert read(text().replace("Zürich", level).encode("cp1252")).site[0] == level
+
+
+@pytest.mark.parametrize(
+    ("cell", "expected"),
+    [("\uff11\uff12\uff0e\uff15", 12.5), ("(12.5)", -12.5), ("12.5-", -12.5), ("#DIV/0!", np.nan)],
+)
+def test_more_spellings_of_numbers(read, cell, expected):
+    np.testing.assert_equal(read(text().replace("1234.5", cell))["µg"].values[2], expected)
+
+
+def test_a_no_break_space_makes_no_new_level(read):
+    assert read(text().replace(", UK", ",\N{NO-BREAK SPACE}UK")).site[1] == "Leeds, UK"
+
+
+@pytest.mark.parametrize(
+    ("times", "days"),
+    [(("2020-01", "2020-07"), [18262, 18444]), (("0 days", "6 days 12:00:00"), [0, 6.5])],
+)
+def test_months_and_durations(tmp_path, times, days):
+    table = pd.DataFrame({"subject": 1, "time": times, "value": 1})
+    table.to_csv(tmp_path / "t.csv")
+    for found in (pleass.read_table(tmp_path / "t.csv"), pleass.from_dataframe(table)):
+        assert found.time.values.tolist() == days

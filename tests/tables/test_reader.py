@@ -1,7 +1,3 @@
-from functools import partial
-from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
-from threading import Thread
-
 import dask
 import openpyxl
 import pandas as pd
@@ -62,16 +58,10 @@ def test_many_shuffled_files_go_through_dask(pbc, suffix, tmp_path):
         pleass.read_table(tmp_path / "other-*", **PBC_ROLES)
 
 
-def test_a_web_server_that_serves_only_whole_files(pbc, tmp_path, monkeypatch):
-    monkeypatch.setenv("no_proxy", "127.0.0.1")
+def test_a_web_server_that_serves_only_whole_files(pbc, tmp_path, web):
     TABLE.to_parquet(tmp_path / "visits.parquet")
-    handler = partial(SimpleHTTPRequestHandler, directory=tmp_path)
-    with ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
-        Thread(target=server.serve_forever, daemon=True).start()
-        url = f"http://127.0.0.1:{server.server_port}/visits.parquet"
-        found = pleass.read_table(url, **PBC_ROLES, storage_options={"block_size": 1_000})
-        server.shutdown()
-    assert_same_cohort(found, pbc)
+    options = {"storage_options": {"block_size": 1_000}}
+    assert_same_cohort(pleass.read_table(f"{web}/visits.parquet", **PBC_ROLES, **options), pbc)
 
 
 @pytest.mark.parametrize("size", [500, 10**6])

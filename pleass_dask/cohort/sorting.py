@@ -1,0 +1,210 @@
+"""From Arrow tables of visits and of subjects, in any order, to a cohort.
+
+Every reader and every kind of frame ends here, with each column as numbers, dates, durations or
+dictionary-encoded labels, and the ids as numbers or text.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import xarray as xr
+
+from pleass_dask.cohort import schema, scratch
+from pleass_dask.cohort.clock import Clock
+from pleass_dask.cohort.layout import IS_VISIT, Layout
+from pleass_dask.cohort.pieces import from_pieces
+from pleass_dask.cohort.ragged import check_marker_count, to_ragged
+from pleass_dask.errors import InputError
+from pleass_dask.kernels.jit import Array
+from pleass_dask.kernels.ordering import find_ranges
+from pleass_dask.runtime import settings
+from pleass_dask.runtime.graphs import Block
+
+_IDS_SAMPLED = 200
+# Pieces read the tables that reach into their range of ids, while that reads no row more often
+# than this on average. Past it a shuffle is cheaper.
+_MOST_READS = 3.5
+
+
+@dataclass(frozen=True)
+class Facts:
+    """What the client knows of one table."""
+
+    n_rows: int
+    types: dict[str, pa.DataType | None]
+    """None for a column that is all blank."""
+    levels: dict[str, list[str]]
+    ids: pa.Array
+    """The least, the greatest, and a sample."""
+
+
+def describe(subject: str, table: pa.Table) -> Facts:
+    """The facts of a table."""
+    types, levels = {}, {}
+    for name, column in zip(table.column_names, table.columns, strict=True):
+        blank = column.null_count == len(column)
+        if pa.types.is_floating(column.type) and not blank and pd.isna(column[0].as_py()):
+            blank = pc.all(pc.is_null(column, nan_is_null=True)).as_py()
+        types[name] = None if blank else column.type
+        if pa.types.is_dictionary(column.type):
+            levels[name] = [label for c in column.chunks for label in c.dictionary.to_pylist()]
+    ids, rows = table[subject], np.random.default_rng(0).random(_IDS_SAMPLED) * len(table)
+    known = [*pc.min_max(ids).values(), *ids.take(rows.astype(int))] if len(table) else []
+    return Facts(len(table), types, levels, pa.array(known, ids.type))
+
+
+@dataclass(frozen=True)
+class _Common:
+    """The one schema of all tables. Labels are codes into their sorted `levels`."""
+
+    layout: Layout
+    schema: pa.Schema
+    levels: dict[str, pa.Array]
+
+    @classmethod
+    def of(cls, facts: Sequence[Facts], layout: Layout, join_ids: bool) -> "_Common":
+        roles, fields, levels = layout.roles, {}, {}
+        own = [
+            name for name in layout.columns if name not in roles.keys or name in roles.per_subject
+        ]
+        for name in dict.fromkeys([roles.subject, *own]):
+            types = {f.types.get(name) for f in facts} - {None}
+            if name == roles.subject:
+                fields[name] = _id_type(types, name, join_ids)
+            elif len(types) > 1:
+                raise InputError(
+                    f"{name!r} holds numbers in one file or partition, text or dates in another."
+                )
+            elif any(name in f.levels for f in facts) and all(map(pa.types.is_dictionary, types)):
+                found = {label for f in facts for label in f.levels.get(name, ())} - {None}
+                fields[name], levels[name] = pa.int32(), pa.array(sorted(found), pa.string())
+            else:
+                fields[name] = types.pop() if types else pa.float64()
+        if roles.marker:
+            check_marker_count(len(levels.get(roles.marker, ())), roles.marker)
+        if any(roles.time not in f.types for f in facts):
+            fields[IS_VISIT] = pa.bool_()
+        return cls(layout, pa.schema(fields), levels)
+
+    def clock(self, facts: Sequence[Facts]) -> Clock:
+        """The clock for the columns of times that are not blank."""
+        known = [name for name in self.layout.times if any(f.types.get(name) for f in facts)]
+        empty = self.schema.empty_table().select(known).to_pandas()
+        return self.layout.clock(
+            {n: k if (k := empty[n].dtype.kind) in "Mm" else "f" for n in known}
+        )
+
+    def conform(self, table: pa.Table) -> pa.Table:
+        """A table in the common schema."""
+        return pa.table([self._column(table, field) for field in self.schema], schema=self.schema)
+
+    def _column(self, table: pa.Table, field: pa.Field) -> Any:
+        name, size = field.name, len(table)
+        if name == IS_VISIT:
+            return pa.repeat(self.layout.roles.time in table.column_names, size)
+        column = table[name] if name in table.column_names else pa.nulls(size)
+        if name in self.levels:
+            if not pa.types.is_dictionary(column.type):
+                return pa.repeat(pa.scalar(-1, pa.int32()), size)
+            lookup = partial(pc.index_in, value_set=self.levels[name])
+            codes = [lookup(c.dictionary).take(c.indices).fill_null(-1) for c in column.chunks]
+            return pa.chunked_array(codes, pa.int32())
+        if column.type == field.type or name == self.layout.roles.subject:
+            return column.cast(field.type)
+        return pa.nulls(size, field.type)  # It is blank.
+
+    def ragged(self, clock: Clock, *tables: pa.Table) -> Block:
+        """The flat arrays of tables that together hold whole subjects."""
+        table = pa.concat_tables(tables or [self.schema.empty_table()])
+        frame = table.to_pandas(use_threads=False, split_blocks=True)
+        for name, levels in self.levels.items():
+            frame[name] = pd.Categorical.from_codes(frame[name], levels.to_pylist())
+        return to_ragged(frame, self.layout, clock)
+
+    def label(self, bounds: Array, table: pa.Table) -> pa.Table:
+        """Conform a table, and add the piece that each row belongs to."""
+        table = self.conform(table)
+        pieces = _pieces(bounds, table[self.layout.roles.subject])
+        return table.append_column(scratch.PIECE, pa.array(pieces, pa.int32()))
+
+    def ragged_between(self, clock: Clock, ends: tuple[Any, Any], *tables: pa.Table) -> Block:
+        """The flat arrays of the subjects from one id up to another; None is no end."""
+        parts = []
+        for table in map(self.conform, tables):
+            ids = table[self.layout.roles.subject]
+            tests = zip((pc.greater_equal, pc.less), ends, strict=True)
+            masks = [test(ids, pa.scalar(end, ids.type)) for test, end in tests if end is not None]
+            parts.append(table.filter(pc.and_(masks[0], masks[-1])) if masks else table)
+        return self.ragged(clock, *parts)
+
+
+def _id_type(types: set[pa.DataType], name: str, join_ids: bool) -> pa.DataType:
+    if len(types) < 2:
+        return next(iter(types), pa.int64())
+    if pa.string() not in types:
+        return pa.int64() if all(map(pa.types.is_integer, types)) else pa.float64()
+    if not join_ids:
+        raise InputError(
+            f"The ids in {name!r} are numbers in one table or partition, and text in another. "
+            "Give them one type."
+        )
+    return pa.string()
+
+
+def _pieces(bounds: Array, ids: Any) -> Array:
+    if pa.types.is_string(ids.type):
+        return np.searchsorted(bounds, ids.to_numpy(zero_copy_only=False), side="right")
+    return find_ranges(bounds, ids.to_numpy())
+
+
+def to_cohort(
+    held: Sequence[scratch.Held], layout: Layout, *, lazy: bool, join_ids: bool = False
+) -> xr.Dataset:
+    """Sort tables by subject. With `join_ids`, whole numbers become text where other ids are."""
+    held = [part for part in held if part.facts.n_rows] or held[:1]
+    facts = [part.facts for part in held]
+    total = sum(f.n_rows for f in facts)
+    if not total and layout.roles.responses:  # A batch to score may be empty, but not a study.
+        raise InputError("The table has no rows.")
+    common = _Common.of(facts, layout, join_ids)
+    clock, roles = common.clock(facts), layout.stored_roles
+    if not (lazy and total):
+        tables = (common.conform(part.load()) for part in held)
+        return schema.assemble(common.ragged(clock, *tables), roles, clock)
+
+    kind, count = common.schema.field(roles.subject).type, settings.partitions_for(total)
+    bounds = _bounds(facts, kind, count)
+    # Numbers that became text have another order, so their tables may reach anywhere.
+    reach = [_pieces(bounds, f.ids[:2]) if f.ids.type == kind else (0, len(bounds)) for f in facts]
+    reads = sum(
+        f.n_rows * (last - first + 1) for f, (first, last) in zip(facts, reach, strict=True)
+    )
+    if reads > _MOST_READS * total:
+        pieces = scratch.shuffle(
+            held, partial(common.label, bounds), common.schema, len(bounds) + 1
+        )
+        return from_pieces(
+            partial(common.ragged, clock), [[piece] for piece in pieces], roles, clock
+        )
+    ends = [None, *bounds.tolist(), None]
+    inputs: list[list[Any]] = [[pair] for pair in pairwise(ends)]
+    for part, (first, last) in zip(held, reach, strict=True):
+        for own in inputs[first : last + 1]:
+            own.append(part.table)
+    return from_pieces(partial(common.ragged_between, clock), inputs, roles, clock)
+
+
+def _bounds(facts: Sequence[Facts], kind: pa.DataType, count: int) -> Array:
+    """Quantiles of the ids, so that pieces are in order and of about one partition's size."""
+    ids = pa.concat_arrays([f.ids[2:].cast(kind) for f in facts]).to_numpy(False)
+    order, weights = np.argsort(ids), np.repeat([f.n_rows for f in facts], _IDS_SAMPLED)
+    share = np.cumsum(weights[order]) / weights.sum()
+    bounds: Array = np.unique(ids[order][np.searchsorted(share, np.arange(1, count) / count)])
+    return bounds
