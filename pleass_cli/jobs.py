@@ -2,13 +2,15 @@
 
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 import pleass_dask as pleass
-from pleass_cli.options import Outcomes, Table, given
+from pleass_cli.demo import landmark_study
+from pleass_cli.options import Fit, Outcomes, Scoring, Table, given
 from pleass_cli.session import Report
-from pleass_dask.cohort.schema import check_variable
+from pleass_cli.values import as_time, fit_arguments
+from pleass_dask.cohort.schema import Roles, check_variable, markers
+from pleass_dask.design import Design
 from pleass_dask.errors import InputError, listing, optional_import, redacted, require_choice
 from pleass_dask.model.summaries import Summary
 from pleass_dask.storage.outputs import check_file, replacing_file
@@ -29,7 +31,10 @@ def _is_store(inputs: list[str]) -> bool:
 def _cohort(inputs: list[str], options: dict[str, Any], **defaults: Any) -> xr.Dataset:
     """Open a store, or read tables."""
     if _is_store(inputs):
-        if odd := sorted(set(options) - {"subject", "time", "value", "response", "covariates"}):
+        if odd := sorted(
+            set(options)
+            - {"subject", "time", "value", "response", "covariates", "marker", "status"}
+        ):
             raise InputError(f"--{odd[0].replace('_', '-')} is for tables, and this is a store.")
         return pleass.open_cohort(inputs[0])
     arguments = defaults | options
@@ -69,15 +74,9 @@ def ingest(
     return _store(_cohort(inputs, given(table) | given(outcomes)), output, overwrite)
 
 
-def simulate(n: int, scenario: int, snr: float, seed: int, output: str, overwrite: bool) -> Report:
+def simulate(n: int, design: dict[str, Any], output: str, overwrite: bool) -> Report:
     """From the paper's simulation to a stored cohort."""
-    return _store(pleass.simulate(n, scenario, snr, seed), output, overwrite)
-
-
-def _one(name: str, names: list[str] | None) -> str | None:
-    if names and len(names) > 1:
-        raise InputError(f"A model has one {name}, not {listing(names)}.")
-    return names[0] if names else None
+    return _store(pleass.simulate(n, **design), output, overwrite)
 
 
 def fit(
@@ -86,47 +85,75 @@ def fit(
     overwrite: bool,
     table: Table,
     outcomes: Outcomes,
-    settings: dict[str, Any],
+    settings: Fit,
     plot: str | None,
 ) -> Report:
     """From tables or a store to a saved model."""
     check_replaceable(Place.of(output), "model", overwrite)
     _check_plot(plot, overwrite)
-    names = {"value": _one("value", table.value), "response": _one("response", outcomes.response)}
+    if outcomes.response and outcomes.response[1:]:
+        raise InputError(f"A model has one response, not {listing(outcomes.response)}.")
     cohort = _cohort(inputs, given(table) | given(outcomes))
     # A table is read with just these columns, and its response may be stored under another name.
-    picked: dict[str, Any] = names if _is_store(inputs) else {}
-    model = pleass.fit(cohort, covariates=given(outcomes).get("covariates"), **picked, **settings)
+    stored = _is_store(inputs)
+    names = settings.use or (table.value if stored else None)
+    model = pleass.fit(
+        cohort,
+        value=names[0] if names and len(names) == 1 else names,
+        response=outcomes.response[0] if stored and outcomes.response else None,
+        covariates=given(outcomes).get("covariates"),
+        **fit_arguments(settings, names or list(markers(cohort))),
+    )
     model.save(output, overwrite)
     _plot(model, plot, overwrite)
     return {"": model.summary(), "written": _written(output)}
 
 
+def _remembered(design: Design, table: Table) -> dict[str, Any]:
+    """How the model's own table was read."""
+    value, marker = design.long or (design.names, None)
+    if table.marker and not design.long:
+        value = "value"
+    return {
+        "subject": design.keys or design.subject,
+        "time": design.time,
+        "value": value,
+        "marker": marker,
+        "time_origin": design.clock.column or None,
+        "covariates": [covariate.name for covariate in design.covariates],
+        "categorical": [covariate.name for covariate in design.covariates if covariate.levels],
+    }
+
+
 def predict(
-    model_path: str,
-    inputs: list[str],
-    output: str,
-    overwrite: bool,
-    table: Table,
-    level: float,
-    interval: str,
+    model_path: str, inputs: list[str], output: str, overwrite: bool, table: Table, scoring: Scoring
 ) -> Report:
     """From a model and subjects to a file of scores."""
     check_output(output, overwrite)
     if Place.of(output) in map(Place.of, [*inputs, *filter(None, [table.subjects])]):
         raise InputError(f"{output} is an input, so it is not replaced by the scores.")
     model = pleass.load_model(model_path)
-    design, value = model.design, _one("value", table.value)
-    remembered = {"subject": design.subject, "time": design.time, "value": design.value}
-    covariates = [covariate.name for covariate in design.covariates]
-    labelled = [covariate.name for covariate in design.covariates if covariate.levels]
-    cohort = _cohort(
-        inputs, given(table), **remembered, covariates=covariates, categorical=labelled
-    )
-    if value is not None:
-        check_variable(cohort, value, "obs")
-        cohort = cohort.assign({design.value: cohort[value].variable})
-    model.predict(cohort, level, interval).pleass.write(output, overwrite)
+    design = model.design
+    cohort = _cohort(inputs, given(table), **_remembered(design, table))
+    if table.value and not (design.several or Roles.of(cohort).marker):
+        if table.value[1:]:
+            raise InputError(f"The model has one value, not {listing(table.value)}.")
+        check_variable(cohort, table.value[0], "obs")
+        cohort = cohort.assign({design.value: cohort[table.value[0]].variable})
+    scores = model.predict(cohort, scoring.level, scoring.interval, unusable=scoring.unusable)
+    if horizons := scoring.horizon:
+        risks = model.risk(
+            cohort, list(map(as_time, horizons)), scoring.level, unusable=scoring.unusable
+        )
+        for k, horizon in enumerate(horizons):
+            name = f"risk_{horizon}" if horizons[1:] else "risk"
+            for key, column in {
+                "risk": name,
+                "lower": f"{name}_lower",
+                "upper": f"{name}_upper",
+            }.items():
+                scores[column] = risks[key].variable.isel(time=k)
+    scores.pleass.write(output, overwrite)
     return {"": _written(output, n_subjects=cohort.sizes["subject"])}
 
 
@@ -147,35 +174,8 @@ def info(
 
 
 def demo(plot: str | None, overwrite: bool) -> Report:
-    """Fit four fifths of the PBC patients, and score the rest."""
+    """A landmark study of the PBC trial."""
     _check_plot(plot, overwrite)
-    cohort = pleass.datasets.pbc_cohort()
-    held_out = np.arange(cohort.sizes["subject"]) % 5 == 0
-    model, test = pleass.fit(cohort.pleass.subset(~held_out)), cohort.pleass.subset(held_out)
-    found = model.evaluate(test)
-    errors = {
-        "patients": int(found["n_subjects"]),
-        "root_mean_squared_error": found["rmse"],
-        "squared_error_over_that_of_the_mean": found["remspe"],
-        "coverage_of_the_95%_interval": found["coverage"],
-    }
-    scores = model.predict(test).assign(ast=test["ast"]).pleass.to_dataframe().head(5)
-    first = {
-        f"patient {row.Index}": {
-            "observed": row.ast,
-            "predicted": row.prediction,
-            "interval": [row.response_lower, row.response_upper],
-        }
-        for row in scores.itertuples()
-    }
+    model, report = landmark_study()
     _plot(model, plot, overwrite)
-    about = {
-        "task": "Predict a patient's last AST from their alkaline phosphatase over time.",
-        "data": pleass.datasets.CREDIT,
-    }
-    return {
-        "about": Summary("PBC demo", about),
-        "": model.summary(),
-        "held_out": Summary("Held-out patients", errors),
-        "first_patients": Summary("The first of them", first),
-    }
+    return report

@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 import typer
 
-from pleass_cli.options import Outcomes, Run, Table, grouped, option
+from pleass_cli.options import Fit, Outcomes, Run, Scoring, Table, grouped, option
 
 app = typer.Typer(
     help="Predict an outcome from a few noisy measurements per subject, at irregular times.",
@@ -47,36 +47,12 @@ def fit(
     table: Table,
     outcomes: Outcomes,
     run: Run,
-    method: Annotated[str, option("pls or fpca.")] = "pls",
-    smoother: Annotated[str, option("auto, likelihood, lls or face.")] = "auto",
-    family: Annotated[str, option("gaussian, or binomial for a yes/no response.")] = "gaussian",
-    event: Annotated[str | None, option("The label whose probability is predicted.")] = None,
-    n_components: Annotated[int | None, option("By default cross-validation decides.")] = None,
-    cv: Annotated[str, option("The number of folds, or loo.")] = "10",
-    domain: Annotated[tuple[str, str] | None, option("The first and last time.")] = None,
-    grid_size: Annotated[int | None, option("The number of times in the results.")] = None,
+    settings: Fit,
     plot: Plot = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Fit a model and save it."""
-    settings = {
-        "method": method,
-        "smoother": smoother,
-        "family": family,
-        "event": event,
-        "n_components": n_components,
-        "cv": int(cv) if cv.isdecimal() else cv,
-        "domain": domain and tuple(map(_number_or_date, domain)),
-        "grid_size": grid_size,
-    }
     _run("fit", run, inputs, output, overwrite, table, outcomes, settings, plot)
-
-
-def _number_or_date(text: str) -> float | str:
-    try:
-        return float(text)
-    except ValueError:
-        return text
 
 
 @app.command()
@@ -84,15 +60,16 @@ def _number_or_date(text: str) -> float | str:
 def predict(
     model: Annotated[str, typer.Argument(help="A saved model.")],
     inputs: Inputs,
-    output: Annotated[str, option("A .csv, .csv.gz, .tsv, .parquet or .zarr.", "--output", "-o")],
+    output: Annotated[
+        str, option("A .csv, .csv.gz, .tsv, .parquet, .zarr or folder/.", "--output", "-o")
+    ],
     table: Table,
     run: Run,
-    level: Annotated[float, option("The coverage of the intervals.")] = 0.95,
-    interval: Annotated[str, option("calibrated, or wald for the paper's.")] = "calibrated",
+    scoring: Scoring,
     overwrite: Overwrite = False,
 ) -> None:
     """Score subjects. The model remembers the names of its columns."""
-    _run("predict", run, model, inputs, output, overwrite, table, level, interval)
+    _run("predict", run, model, inputs, output, overwrite, table, scoring)
 
 
 @app.command()
@@ -118,16 +95,20 @@ def simulate(
     scenario: Annotated[int, option("The paper's scenario: 1, 2 or 3.")] = 1,
     snr: Annotated[float, option("The ratio of signal to noise.")] = 3.0,
     seed: Annotated[int, option("The same seed gives the same subjects.")] = 0,
+    markers: Annotated[int, option("The number of markers.")] = 1,
+    correlation: Annotated[float, option("Between the markers' curves.")] = 0.5,
     overwrite: Overwrite = False,
 ) -> None:
     """Store a cohort from the paper's simulation."""
-    _run("simulate", run, n, scenario, snr, seed, output, overwrite)
+    design = {"scenario": scenario, "snr": snr, "seed": seed, "markers": markers}
+    _run("simulate", run, n, design | {"correlation": correlation}, output, overwrite)
 
 
 @app.command()
 @grouped
 def demo(run: Run, plot: Plot = None, overwrite: Overwrite = False) -> None:
-    """Fit the PBC liver data that ships with the package, and score held-out patients."""
+    """Predict death in the PBC liver trial from seven markers, beside a Cox model on last
+    values."""
     _run("demo", run, plot, overwrite)
 
 

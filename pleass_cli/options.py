@@ -17,6 +17,7 @@ def option(words: str, *names: str, panel: str | None = None) -> Any:
 
 _column = functools.partial(option, panel="Columns of a table")
 _format = functools.partial(option, panel="What a file leaves open")
+_model = functools.partial(option, panel="The model")
 _run = functools.partial(option, panel="Running")
 
 
@@ -24,13 +25,18 @@ _run = functools.partial(option, panel="Running")
 class Table:
     """The arguments of `read_table`."""
 
-    subject: Annotated[str | None, _column("The column of ids.")] = None
+    subject: Annotated[list[str] | None, _column("The column of ids. Repeat it for several.")] = (
+        None
+    )
     time: Annotated[str | None, _column("The column of times or dates.")] = None
-    value: Annotated[list[str] | None, _column("The column of measurements.")] = None
+    value: Annotated[list[str] | None, _column("A column of measurements. Repeatable.")] = None
+    marker: Annotated[str | None, _column("With a row per result, what was measured.")] = None
     subjects: Annotated[str | None, _column("A second table, with a row per subject.")] = None
     wide: Annotated[bool, _column("The table has a column per time.", "--wide")] = False
     wide_prefix: Annotated[str | None, _column("How those columns' names start.")] = None
-    time_origin: Annotated[str | None, _column("first_visit, calendar, or a date.")] = None
+    time_origin: Annotated[str | None, _column("first_visit, calendar, a date, or a column.")] = (
+        None
+    )
     time_unit: Annotated[str | None, _column("From seconds to years.")] = None
     missing: Annotated[list[str] | None, _format("A cell that means missing. Repeatable.")] = None
     censored: Annotated[str | None, _format("What <0.5 means: limit, half or missing.")] = None
@@ -46,12 +52,47 @@ class Outcomes:
     """The arguments of `read_table` for the columns with one value per subject."""
 
     response: Annotated[list[str] | None, _column("The column to predict.")] = None
+    status: Annotated[str | None, _column("How follow-up ended; 0 is censored.")] = None
     response_from: Annotated[str | None, _column("last takes each subject's latest.")] = None
     covariate: Annotated[list[str] | None, _column("A column to adjust for. Repeatable.")] = None
     covariates: Annotated[list[str] | None, _column("Several, with commas between.")] = None
     categorical: Annotated[list[str] | None, _column("A covariate whose numbers are labels.")] = (
         None
     )
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The arguments of `fit`."""
+
+    method: Annotated[str, _model("pls or fpca.")] = "pls"
+    smoother: Annotated[str, _model("auto, likelihood, lls or face.")] = "auto"
+    family: Annotated[str, _model("gaussian, binomial, poisson or cox.")] = "gaussian"
+    event: Annotated[str | None, _model("The label or status that is predicted.")] = None
+    landmark: Annotated[str | None, _model("Use the visits up to this time.")] = None
+    use: Annotated[list[str] | None, _model("A marker to use, if not all. Repeatable.")] = None
+    effects: Annotated[str, _model("linear or additive.")] = "linear"
+    visit_counts: Annotated[bool, _model("Let the number of visits predict.", "--visit-counts")] = (
+        False
+    )
+    scale: Annotated[list[str] | None, _model("log, rank or auto; or NAME=log, repeated.")] = None
+    outliers: Annotated[str, _model("drop or keep gross errors.")] = "drop"
+    valid: Annotated[tuple[float, float] | None, _model("The lowest and highest value.")] = None
+    valid_for: Annotated[list[str] | None, _model("The same as NAME=LOW:HIGH. Repeatable.")] = None
+    n_components: Annotated[int | None, _model("By default the data decides.")] = None
+    cv: Annotated[str, _model("The number of folds, or loo.")] = "10"
+    domain: Annotated[tuple[str, str] | None, _model("The first and last time.")] = None
+    grid_size: Annotated[int | None, _model("The number of times in the results.")] = None
+
+
+@dataclass(frozen=True)
+class Scoring:
+    """The arguments of `Model.predict` and `Model.risk`."""
+
+    level: Annotated[float, option("The coverage of the intervals.")] = 0.95
+    interval: Annotated[str, option("calibrated, or wald for the paper's.")] = "calibrated"
+    horizon: Annotated[list[str] | None, option("Add the risk by this time. Repeatable.")] = None
+    unusable: Annotated[str, option("refuse or skip a subject who cannot be scored.")] = "refuse"
 
 
 @dataclass(frozen=True)

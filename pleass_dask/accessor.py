@@ -7,7 +7,7 @@ import xarray as xr
 
 from pleass_dask.cohort import partitions, store, subsets
 from pleass_dask.fitting import fit
-from pleass_dask.model import Model, summaries
+from pleass_dask.model import Model, overview, summaries
 from pleass_dask.storage.places import Options, Path
 from pleass_dask.storage.store import write_store
 from pleass_dask.tables import writer
@@ -39,8 +39,9 @@ class PleassAccessor:
         return fit(self._dataset, *args, **kwargs)
 
     def summary(self) -> summaries.Summary:
-        """The cohort's sizes, and each variable's range and missing values, in one pass."""
-        return summaries.of_cohort(self._dataset)
+        """The cohort's sizes; each variable's range, missing values and suspected errors; and
+        each marker's quantiles and skew, from a sample."""
+        return overview.of_cohort(self._dataset)
 
     def plot(self, value: str | None = None) -> "Figure":
         """Some subjects' trajectories, beside the pairs of times that are seen together."""
@@ -66,6 +67,7 @@ class PleassAccessor:
     ) -> None:
         """Stream results to `.csv`, `.csv.gz`, `.tsv`, `.parquet` or `.zarr`: whole, or not at all.
 
+        A path that ends in a slash becomes a folder of Parquet parts, which the workers write.
         In text files, an id that a spreadsheet would run as a formula gets a leading apostrophe.
         """
         writer.write(self._dataset, path, overwrite, storage_options)

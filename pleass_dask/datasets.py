@@ -39,3 +39,15 @@ def pbcseq() -> pd.DataFrame:
     `status` is 0 for censored, 1 for transplanted and 2 for dead, on the day `futime`.
     """
     return _read("pbcseq.csv")
+
+
+PBC_MARKERS = ["bili", "chol", "albumin", "alk.phos", "ast", "platelet", "protime"]
+PBC_COVARIATES = ["age", "sex", "trt"]
+
+
+def pbc_study() -> xr.Dataset:
+    """The whole trial as a cohort, with `PBC_MARKERS`, `PBC_COVARIATES`, and the time to death."""
+    roles = {"value": PBC_MARKERS, "covariates": PBC_COVARIATES}
+    return from_dataframe(
+        pbcseq(), subject="id", time="day", response="futime", status="status", **roles
+    )

@@ -3,11 +3,12 @@
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from pleass_dask.cohort import schema
 from pleass_dask.cohort.subsets import subset
-from pleass_dask.errors import InputError, missing_extra
+from pleass_dask.errors import InputError, missing_extra, require_choice
 from pleass_dask.fitting import fit
 from pleass_dask.kernels.jit import Array
 from pleass_dask.smoothers.base import Smoother
@@ -18,7 +19,7 @@ try:
 except ImportError as error:
     raise missing_extra("sklearn", "sklearn") from error
 
-_TARGET = "sklearn_target"
+_TARGET, _STATUS = "sklearn_target", "sklearn_status"
 
 
 class Subjects:
@@ -50,8 +51,16 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         covariates: schema.Names = (),
         domain: tuple[Any, Any] | None = None,
         grid_size: int | None = None,
-        value: str | None = None,
+        value: schema.Names = None,
         variance_fraction: float | None = None,
+        scale: Any = None,
+        outliers: str = "drop",
+        valid: Any = None,
+        visit_counts: bool = False,
+        effects: str = "linear",
+        landmark: Any = None,
+        family: str | None = None,
+        unusable: str = "refuse",
     ) -> None:
         self.method = method
         self.smoother = smoother
@@ -62,28 +71,49 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         self.grid_size = grid_size
         self.value = value
         self.variance_fraction = variance_fraction
+        self.scale = scale
+        self.outliers = outliers
+        self.valid = valid
+        self.visit_counts = visit_counts
+        self.effects = effects
+        self.landmark = landmark
+        self.family = family
+        self.unusable = unusable
 
-    def _fit(self, X: Subjects | xr.Dataset, y: Array, family: str) -> Self:
-        cohort = _cohort(X)
-        if y.shape != (cohort.sizes["subject"],):
-            raise InputError(
-                f"y has the shape {y.shape}, for {cohort.sizes['subject']:,} subjects."
-            )
-        cohort = cohort.assign({_TARGET: ("subject", y)})
-        self.model_ = fit(cohort, family=family, response=_TARGET, **self.get_params(deep=False))
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # An estimator that an earlier release pickled lacks the parameters that came since.
+        super().__setstate__(vars(type(self)()) | state)
+
+    def _labelled(self, X: Subjects | xr.Dataset, **targets: Array) -> xr.Dataset:
+        cohort, size = _cohort(X), _cohort(X).sizes["subject"]
+        for y in targets.values():
+            if y.shape != (size,):
+                raise InputError(f"y has the shape {y.shape}, for {size:,} subjects.")
+        labelled = cohort.assign({name: ("subject", y) for name, y in targets.items()})
+        return labelled.assign_attrs(pleass_responses=[_TARGET], pleass_status=_STATUS)
+
+    def _fit(self, cohort: xr.Dataset, families: list[str], **more: Any) -> Self:
+        options = self.get_params(deep=False)
+        options["family"] = self.family or families[0]
+        require_choice("family", options["family"], families)
+        del options["unusable"]
+        self.model_ = fit(cohort, **options | more)
         return self
 
     def _predict(self, X: Subjects | xr.Dataset) -> Array:
         check_is_fitted(self)
-        return self.model_.predict(_cohort(X))["prediction"].to_numpy()
+        return self.model_.predict(_cohort(X), unusable=self.unusable)["prediction"].to_numpy()
 
 
 class PleassRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
-    """Predicts a number. The parameters are those of `fit`, whose result is `model_`."""
+    """Predicts a number or a count. The parameters are those of `fit` and `predict`.
+
+    The fitted `Model` is `model_`.
+    """
 
     def fit(self, X: Subjects | xr.Dataset, y: Any) -> Self:
         """Fit to one response per subject."""
-        return self._fit(X, np.asarray(y), "gaussian")
+        return self._fit(self._labelled(X, **{_TARGET: np.asarray(y)}), ["gaussian", "poisson"])
 
     def predict(self, X: Subjects | xr.Dataset) -> Array:
         """Each subject's predicted response."""
@@ -95,8 +125,10 @@ class PleassClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
 
     def fit(self, X: Subjects | xr.Dataset, y: Any) -> Self:
         """Fit to one label per subject."""
+        if blank := int(np.sum(pd.isna(np.asarray(y, object)))):
+            raise InputError(f"y holds {blank:,} missing labels (NaN). Leave those subjects out.")
         self.classes_, codes = np.unique(np.asarray(y), return_inverse=True)
-        return self._fit(X, codes, "binomial")
+        return self._fit(self._labelled(X, **{_TARGET: codes}), ["binomial"])
 
     def predict_proba(self, X: Subjects | xr.Dataset) -> Array:
         """(subject, class): the probability of each of `classes_`."""
@@ -105,6 +137,39 @@ class PleassClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
 
     def predict(self, X: Subjects | xr.Dataset) -> Array:
         """Each subject's likelier class."""
-        likelier = (self._predict(X) > 0.5).astype(int)
-        result: Array = self.classes_[likelier]
-        return result
+        chance = self._predict(X)
+        result: Array = self.classes_[(chance > 0.5).astype(int)]
+        return (
+            np.where(np.isnan(chance), np.array(None), result) if np.isnan(chance).any() else result
+        )
+
+
+class PleassSurvival(_Estimator):
+    """Predicts the log of the relative hazard, with `family="cox"`.
+
+    `y` has two columns, the time and the status; or it is scikit-survival's array of records, with
+    the status first. Status 1 is the event, 0 is censored, and any other competes.
+    """
+
+    def _outcomes(self, X: Subjects | xr.Dataset, y: Any) -> xr.Dataset:
+        y = np.asarray(y)
+        if y.dtype.names:
+            y = np.column_stack([y[name] for name in y.dtype.names[::-1]])
+        if y.ndim != 2 or y.shape[1] != 2:
+            raise InputError(f"y must hold a time and a status for each subject, not {y.shape}.")
+        return self._labelled(X, **dict(zip((_TARGET, _STATUS), y.T.astype(float), strict=True)))
+
+    def fit(self, X: Subjects | xr.Dataset, y: Any) -> Self:
+        """Fit to each subject's follow-up."""
+        return self._fit(self._outcomes(X, y), ["cox"], event=1)
+
+    def predict(self, X: Subjects | xr.Dataset) -> Array:
+        """Each subject's log relative hazard."""
+        return self._predict(X)
+
+    def score(self, X: Subjects | xr.Dataset, y: Any) -> float:
+        """The concordance among the subjects followed after the landmark."""
+        check_is_fitted(self)
+        return float(
+            self.model_.evaluate(self._outcomes(X, y), unusable=self.unusable)["concordance"]
+        )

@@ -120,6 +120,13 @@ class Clock:
             raise InputError(f"{name} must hold times, not {times!r}.") from error
         raise InputError(f"{name} must hold numbers, as the times are not on the calendar.")
 
+    def one_time(self, name: str, time: Any) -> float:
+        """An argument that is one time."""
+        found = self.user_times(name, time)
+        if found.shape != (1,) or not np.isfinite(found[0]):
+            raise InputError(f"{name} must be one finite time, not {time!r}.")
+        return float(found[0])
+
     def check_convertible(self, target: "Clock") -> None:
         """Refuse times that cannot be put on a model's clock, and warn of those in doubt."""
         if (

@@ -14,6 +14,7 @@ from pleass_dask.cohort import columns, scratch, sorting
 from pleass_dask.cohort.hints import PREVIEW_ROWS, hint_at_marker
 from pleass_dask.cohort.layout import Layout
 from pleass_dask.errors import InputError, listing
+from pleass_dask.runtime.graphs import task
 
 
 def from_frames(visits: Any, subjects: Any, layout: Layout) -> xr.Dataset:
@@ -34,7 +35,7 @@ def from_frames(visits: Any, subjects: Any, layout: Layout) -> xr.Dataset:
             results += scratch.hold_here([job(table)], describe)
         else:
             parts = table[names + spare].to_delayed()
-            results += scratch.hold("read", [scratch.task("part", job, p) for p in parts], describe)
+            results += scratch.hold("read", [task("part", job, p) for p in parts], describe)
     for preview in results[0][1]:
         hint_at_marker(preview, *layout.curve_columns)
     lazy = any(hasattr(table, "map_partitions") for table, _ in tables)

@@ -14,7 +14,7 @@ from pleass_dask.cohort import schema, scratch
 from pleass_dask.cohort.clock import Clock
 from pleass_dask.errors import InputError
 from pleass_dask.kernels.jit import Array
-from pleass_dask.runtime.graphs import Block
+from pleass_dask.runtime.graphs import Block, task
 
 
 def _by_dimension(roles: schema.Roles, make: Callable[..., Block], *inputs: Any) -> Iterator[Any]:
@@ -42,7 +42,7 @@ def from_pieces(
 ) -> xr.Dataset:
     """Compute each piece once, as `make` of its inputs, and join them in order."""
     job = partial(partial, _by_dimension, roles, make)
-    results = scratch.hold("sort", [scratch.task("gather", job, *own) for own in inputs], _describe)
+    results = scratch.hold("sort", [task("gather", job, *own) for own in inputs], _describe)
     filled = [tables for tables, _ in results if tables[0].facts[0]]
     if not filled:
         raise InputError("The table has no rows.")

@@ -12,9 +12,9 @@ from typing import Any
 
 import dask
 import pyarrow as pa
-from dask.delayed import delayed
 
 from pleass_dask.runtime import graphs
+from pleass_dask.runtime.graphs import task
 from pleass_dask.runtime.progress import Meter
 
 PIECE = "pleass piece"
@@ -91,13 +91,6 @@ def _without_tables(result: tuple[Any, ...]) -> tuple[Any, ...]:
 
 def _table_at(result: tuple[Any, ...], index: int) -> pa.Table:
     return result[0][index]
-
-
-def task(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
-    """A `Delayed` call, under a name that the dashboard groups."""
-    return delayed(function, name=f"pleass-{name}", pure=False)(
-        *arguments, dask_key_name=f"pleass-{name}-{uuid.uuid4().hex}"
-    )
 
 
 def hold_here(jobs: Sequence[Job], describe: Any) -> list[tuple[list[Held], list[Any]]]:

@@ -9,6 +9,7 @@ import xarray as xr
 from dask.base import tokenize
 from numpy.polynomial.legendre import legvander
 
+from pleass_dask import limits
 from pleass_dask.cohort import partitions, schema
 from pleass_dask.cohort.clock import Clock
 from pleass_dask.errors import InputError, require_choice, require_count
@@ -34,9 +35,20 @@ def _weights(scenario: int) -> Array:
     return np.repeat(np.eye(3)[int(scenario) - 1], 3)
 
 
-def true_beta(time: Any, scenario: int = 1) -> Array:
-    """The beta of one of `simulate`'s scenarios, at these times."""
-    return eigenfunctions(time) @ _weights(scenario)
+def _strengths(markers: int) -> Array:
+    require_count("markers", markers, 1, limits.MARKERS)
+    return np.resize([1, 0, -0.5], markers)
+
+
+def marker_names(markers: int) -> list[str]:
+    """m1, m2, ..., with zeros so that they sort in order."""
+    return [f"m{k:0{len(str(markers))}}" for k in range(1, markers + 1)]
+
+
+def true_beta(time: Any, scenario: int = 1, *, markers: int = 1) -> Array:
+    """The beta of one of `simulate`'s scenarios at these times; for several, (marker, time)."""
+    betas = np.multiply.outer(_strengths(markers), eigenfunctions(time) @ _weights(scenario))
+    return betas if markers > 1 else np.asarray(betas[0])
 
 
 @dataclass(frozen=True)
@@ -44,42 +56,76 @@ class _Generator:
     scenario: int
     snr: float
     seed: int
+    markers: int
+    correlation: float
 
     def _stream(self, run: int, purpose: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, run, purpose])
 
+    def _sizes(self, run: int) -> Array:
+        stream = self._stream(run, 0)
+        return np.column_stack(
+            [stream.permutation(np.arange(_RUN) % 4 + 3) for _ in range(self.markers)]
+        )
+
     def rowsize(self, run: int) -> Array:
-        return self._stream(run, 0).permutation(np.arange(_RUN) % 4 + 3)
+        return np.asarray(self._sizes(run).sum(axis=1))
+
+    def _visits(self, run: int) -> tuple[Array, Array]:
+        """Each subject's times in order, and their markers."""
+        times = self._stream(run, 1).random((_RUN, self.markers, 6))
+        times = np.where(np.arange(6) < self._sizes(run)[..., None], times, 2.0).reshape(_RUN, -1)
+        order = np.argsort(times)
+        times = np.take_along_axis(times, order, axis=1)
+        return times[times < 2], (order[times < 2] // 6).astype(np.int16)
 
     def time(self, run: int) -> Array:
-        times = self._stream(run, 1).random((_RUN, 6))
-        seen = np.arange(6) < self.rowsize(run)[:, None]
-        return np.asarray(np.sort(np.where(seen, times, 2.0))[seen])
+        return self._visits(run)[0]
+
+    def marker(self, run: int) -> Array:
+        return self._visits(run)[1]
 
     def _scores(self, run: int) -> Array:
-        return np.asarray(self._stream(run, 2).standard_normal((_RUN, 9)) * np.sqrt(EIGENVALUES))
+        scores = self._stream(run, 2).standard_normal((_RUN, self.markers, 9))
+        if self.markers > 1:
+            shared = self._stream(run, 5).standard_normal((_RUN, 1, 9))
+            scores = np.sqrt(self.correlation) * shared + np.sqrt(1 - self.correlation) * scores
+        return np.asarray(scores * np.sqrt(EIGENVALUES))
 
     def value(self, run: int) -> Array:
-        scores = np.repeat(self._scores(run), self.rowsize(run), axis=0)
-        curve = np.einsum("ij,ij->i", scores, eigenfunctions(self.time(run)))
-        noise = self._stream(run, 3).standard_normal(_RUN_VISITS)
+        time, marker = self._visits(run)
+        scores = self._scores(run)[np.repeat(np.arange(_RUN), self.rowsize(run)), marker]
+        curve = np.einsum("ij,ij->i", scores, eigenfunctions(time))
+        noise = self._stream(run, 3).standard_normal(len(time))
         return np.asarray(curve + noise * (np.sqrt(EIGENVALUES.sum()) / self.snr))
 
     def eta(self, run: int) -> Array:
-        return np.asarray((self._scores(run) * _weights(self.scenario)).sum(axis=1))
+        return np.asarray(
+            (self._scores(run) * _weights(self.scenario)).sum(axis=2) @ _strengths(self.markers)
+        )
 
     def response(self, run: int) -> Array:
-        spread = np.sqrt(EIGENVALUES @ _weights(self.scenario)) / self.snr
+        own = _strengths(self.markers)
+        factor = own @ own + self.correlation * (own.sum() ** 2 - own @ own)
+        spread = np.sqrt(factor * EIGENVALUES @ _weights(self.scenario)) / self.snr
         return np.asarray(self.eta(run) + spread * self._stream(run, 4).standard_normal(_RUN))
 
     def read(self, name: str, start: int, stop: int) -> Array:
-        size = _RUN_VISITS if name in ("time", "value") else _RUN
+        size = _RUN_VISITS * self.markers if name in ("time", "value", "marker") else _RUN
         runs = range(start // size, (stop - 1) // size + 1)
         whole = np.concatenate([getattr(self, name)(run) for run in runs])
         return whole[start - runs[0] * size : stop - runs[0] * size]
 
 
-def simulate(n: int, scenario: int = 1, snr: float = 3, seed: int = 0) -> xr.Dataset:
+def simulate(
+    n: int,
+    scenario: int = 1,
+    snr: float = 3,
+    seed: int = 0,
+    *,
+    markers: int = 1,
+    correlation: float = 0.5,
+) -> xr.Dataset:
     """A lazy cohort from the paper's simulation, with `value`, `response` and the true `eta`.
 
     Each curve is a Gaussian process on [0, 1] with nine Legendre polynomials as eigenfunctions,
@@ -92,6 +138,10 @@ def simulate(n: int, scenario: int = 1, snr: float = 3, seed: int = 0) -> xr.Dat
         snr: The ratio of the signal's standard deviation to the noise's, for both the curves and
             the response. Infinity gives no noise.
         seed: Any whole number from 0.
+        markers: With more than one, the cohort has a row per result, of markers named m1, m2, ...
+            that each have their own times. Their betas are the scenario's times 1, 0 and -0.5, in
+            turn, as `true_beta` gives them.
+        correlation: Between any two markers' curves, from 0 to 1.
 
     Examples:
         >>> simulate(1_000).sizes["subject"]
@@ -102,16 +152,20 @@ def simulate(n: int, scenario: int = 1, snr: float = 3, seed: int = 0) -> xr.Dat
     _weights(scenario)
     if not snr > 0:
         raise InputError(f"snr must be positive, not {snr!r}.")
-    generator = _Generator(scenario, float(snr), int(seed))
+    _strengths(markers)
+    if not 0 <= correlation <= 1:
+        raise InputError(f"correlation must lie between 0 and 1, not {correlation!r}.")
+    generator = _Generator(scenario, float(snr), int(seed), int(markers), float(correlation))
+    roles = schema.Roles(responses=("response",), marker="marker" if markers > 1 else None)
     runs, rest = divmod(int(n), _RUN)
-    cuts = np.arange(runs + 1)[:, None] * [_RUN, _RUN_VISITS]
+    cuts = np.arange(runs + 1)[:, None] * [_RUN, _RUN_VISITS * markers]
     if rest:
         cuts = np.vstack([cuts, cuts[-1] + [rest, generator.rowsize(runs)[:rest].sum()]])
     chunks = partitions.choose_chunks(cuts, settings.partitions_for(int(cuts[-1].sum())))
     arrays = {"subject": graphs.row_numbers(chunks["subject"])}
-    for name in ("rowsize", "time", "value", "response", "eta"):
-        sizes = chunks["obs" if name in ("time", "value") else "subject"]
+    for name in ("rowsize", *roles.per_visit, "response", "eta"):
+        sizes = chunks["obs" if name in roles.per_visit else "subject"]
         key = f"simulate-{name}-{tokenize(generator, sizes)}"
-        dtype = np.int64 if name == "rowsize" else float
+        dtype = {"rowsize": np.int64, "marker": np.int16}.get(name, float)
         arrays[name] = graphs.lazy_array(key, partial(generator.read, name), sizes, dtype)
-    return schema.assemble(arrays, schema.Roles(responses=("response",)), Clock())
+    return schema.assemble(arrays | {schema.MARKER_NAMES: marker_names(markers)}, roles, Clock())

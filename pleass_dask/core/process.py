@@ -26,6 +26,15 @@ def trapezoid_weights(size: int, span: float = 1.0) -> Array:
     return weights
 
 
+def weights_at(nodes: Array) -> Array:
+    """The trapezoid rule for any nodes.
+
+    >>> weights_at(np.array([0, 1, 4])).tolist()
+    [0.5, 2.0, 1.5]
+    """
+    return np.convolve(np.diff(nodes), [0.5, 0.5])
+
+
 def interpolate(table: Array, position: Array) -> Array:
     """The rows of `table` at positions in grid steps, by straight lines."""
     left = np.minimum(position.astype(int), len(table) - 2)
@@ -44,9 +53,9 @@ class Process:
     weights: Array
 
     @classmethod
-    def from_covariance(cls, covariance: Array) -> "Process":
+    def from_covariance(cls, covariance: Array, weights: Array | None = None) -> "Process":
         """Clip the negative eigenvalues of a surface on the unit square."""
-        weights = trapezoid_weights(len(covariance))
+        weights = trapezoid_weights(len(covariance)) if weights is None else weights
         root = np.sqrt(weights)[:, None]
         values, vectors = np.linalg.eigh(root * (covariance + covariance.T) / 2 * root.T)
         values, vectors = values[::-1], vectors[:, ::-1]

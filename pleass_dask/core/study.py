@@ -84,15 +84,16 @@ class Study:
             return statistic(self.sample.take(self.members(group))).total()
         return by_fold.fold(group)
 
-    def check_covariates(self, gram: Array) -> None:
-        """Refuse a covariate that the ones before it determine."""
-        for last in range(2, self.n_given):
-            weights = np.linalg.solve(gram[:last, :last], gram[:last, last])
-            left = gram[last, last] - weights @ gram[:last, last]
-            if left <= 1e-9 * gram[last, last]:
-                size = np.abs(weights[1:]) * np.sqrt(np.diag(gram)[1:last] / gram[last, last])
-                others = [self.covariates[i] for i in np.flatnonzero(size > 1e-3)]
-                raise InputError(
-                    f"The covariate {self.covariates[last - 1]!r} is collinear with "
-                    f"{listing(others)}, so their effects cannot be told apart. Leave one out."
-                )
+
+def check_covariates(gram: Array, covariates: tuple[str, ...]) -> None:
+    """Refuse a covariate that the ones before it determine."""
+    for last in range(2, len(covariates) + 1):
+        weights = np.linalg.solve(gram[:last, :last], gram[:last, last])
+        left = gram[last, last] - weights @ gram[:last, last]
+        if left <= 1e-9 * gram[last, last]:
+            size = np.abs(weights[1:]) * np.sqrt(np.diag(gram)[1:last] / gram[last, last])
+            others = [covariates[i] for i in np.flatnonzero(size > 1e-3)]
+            raise InputError(
+                f"The covariate {covariates[last - 1]!r} is collinear with "
+                f"{listing(others)}, so their effects cannot be told apart. Leave one out."
+            )

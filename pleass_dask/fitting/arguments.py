@@ -1,7 +1,8 @@
 """Check the arguments of `fit`, and fill in their defaults."""
 
+import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,9 @@ import xarray as xr
 from pleass_dask import limits
 from pleass_dask.cohort import schema
 from pleass_dask.cohort.clock import Clock
-from pleass_dask.cohort.partitions import block_arrays
-from pleass_dask.errors import InputError, require_choice, require_count
+from pleass_dask.design.screening import Range
+from pleass_dask.design.source import Source
+from pleass_dask.errors import DataWarning, InputError, listing, require_choice, require_count
 from pleass_dask.regression.basis import METHODS
 from pleass_dask.smoothers.base import Estimate, Smoother
 from pleass_dask.smoothers.face import Face
@@ -26,37 +28,68 @@ SMOOTHERS: dict[str, type[Smoother]] = {
 }
 
 
+FAMILIES = ("gaussian", "binomial", "poisson", "cox")
+_GRID_FOR_SEVERAL = 101
+
+
 @dataclass(frozen=True)
 class Variables:
     """The names that one fit uses."""
 
-    value: str
+    markers: tuple[str, ...]
+    several: bool
+    """Whether a list was asked for, or all of several."""
     response: str | None
+    status: str | None
     covariates: tuple[str, ...]
 
     @classmethod
     def pick(
-        cls, cohort: xr.Dataset, value: str | None, response: str | None, covariates: schema.Names
+        cls,
+        cohort: xr.Dataset,
+        value: schema.Names,
+        response: str | None,
+        covariates: schema.Names,
+        family: str,
     ) -> "Variables":
         """Fill in the cohort's defaults, and check that each variable suits its role."""
         schema.check_layout(cohort)
         roles = schema.Roles.of(cohort)
-        picked = cls(
-            schema.pick_variable("value", value, roles.values) or "value",
-            schema.pick_variable("response", response, roles.responses),
-            schema.as_names(covariates),
+        markers = (
+            (schema.markers(cohort) or ("value",)) if value is None else schema.as_names(value)
         )
-        schema.check_variable(cohort, picked.value, "obs", "biuf")
+        if not 0 < len(markers) <= limits.MARKERS:
+            raise InputError(
+                f"A model takes from 1 to the limit of {limits.MARKERS} markers, not "
+                f"{len(markers):,}. Name those to use with value=."
+            )
+        several = len(markers) > 1 or not (value is None or isinstance(value, str))
+        follow_up = roles.responses[0] if roles.status and roles.responses else None
+        if family == "cox" and not roles.status:
+            raise InputError(
+                "family='cox' needs to know how follow-up ended. Make the cohort with the time as "
+                "response= and the code as status= (--status)."
+            )
+        response = response or (follow_up if family == "cox" else None)
+        response = schema.pick_variable("response", response, roles.responses)
+        if family != "cox" and response and response == follow_up:
+            message = f"{response!r} is a censored time, which only family='cox' takes as such."
+            warnings.warn(message, DataWarning, stacklevel=4)
+        status = roles.status if family == "cox" else None
+        picked = cls(markers, several, response, status, schema.as_names(covariates))
         for name in picked.scalars:
             schema.check_variable(cohort, name, "subject")
-            if picked.scalars.count(name) > 1:
-                raise InputError(f"{name!r} is named twice among the covariates and the response.")
+        for names in (picked.scalars, markers):
+            if twice := [name for name in names if names.count(name) > 1]:
+                raise InputError(
+                    f"{twice[0]!r} is named twice among the markers, covariates and response."
+                )
         return picked
 
     @property
     def scalars(self) -> tuple[str, ...]:
-        """The covariates, then the response."""
-        return (*self.covariates, *schema.as_names(self.response))
+        """The covariates, then the response and the status."""
+        return (*self.covariates, *schema.as_names(self.response), *schema.as_names(self.status))
 
 
 @dataclass(frozen=True)
@@ -68,6 +101,9 @@ class Request:
     smoother: Smoother
     domain: tuple[float, float] | None
     grid_size: int
+    landmark: float | None
+    scale: dict[str, str]
+    valid: dict[str, Range]
     method: str
     n_components: int | None
     cv: int | str
@@ -75,33 +111,41 @@ class Request:
     variance_fraction: float | None
     event: Any
     progress: bool | None
+    outliers: str
+    visit_counts: bool
+    effects: str
 
     @classmethod
-    def check(
-        cls,
-        cohort: xr.Dataset,
-        value: str | None,
-        response: str | None,
-        covariates: schema.Names,
-        smoother: str | Smoother,
-        domain: Any,
-        grid_size: int | None,
-        **plain: Any,
-    ) -> "Request":
+    def check(cls, cohort: xr.Dataset, **given: Any) -> "Request":
         """Refuse arguments that cannot be used, before any data is read."""
-        if not isinstance(smoother, Smoother):
+        names = {name: given.pop(name) for name in ("value", "response", "covariates")}
+        variables = Variables.pick(cohort, **names, family=given["family"])
+        if not isinstance(smoother := given["smoother"], Smoother):
             require_choice("smoother", smoother, SMOOTHERS)
             smoother = SMOOTHERS[smoother]()
-        if grid_size is not None:
-            require_count("grid_size", grid_size, 5, limits.GRID_SIZE)
-        variables = Variables.pick(cohort, value, response, covariates)
-        own_domain, own_size = smoother.grid()
-        domain = own_domain if domain is None else _check_domain(domain, cohort)
-        return cls(cohort, variables, smoother, domain, int(grid_size or own_size), **plain)
+        if given["grid_size"] is not None:
+            require_count("grid_size", given["grid_size"], 5, limits.GRID_SIZE)
+        domain, size = smoother.grid()
+        size = min(size, _GRID_FOR_SEVERAL) if variables.markers[1:] else size
+        clock = Clock.of(cohort["time"].attrs)
+        settled = {
+            "smoother": smoother,
+            "grid_size": int(given["grid_size"] or size),
+            "domain": domain if given["domain"] is None else _domain(given["domain"], clock),
+            "landmark": None
+            if given["landmark"] is None
+            else clock.one_time("landmark", given["landmark"]),
+            "scale": _scales(given["scale"], variables),
+            "valid": _ranges(given["valid"], variables),
+        }
+        return cls(cohort, variables, **given | settled)
 
     def __post_init__(self) -> None:
         require_choice("method", self.method, METHODS)
-        require_choice("family", self.family, ["gaussian", "binomial"])
+        require_choice("family", self.family, FAMILIES)
+        require_choice("outliers", self.outliers, ["drop", "keep"])
+        require_choice("effects", self.effects, ["linear", "additive"])
+        require_choice("visit_counts", self.visit_counts, [False, True])
         if self.n_components is not None:
             require_count("n_components", self.n_components, 0, limits.COMPONENTS)
         if self.cv != "loo":
@@ -110,36 +154,80 @@ class Request:
             raise InputError(
                 f"variance_fraction must be above 0 and at most 1, not {self.variance_fraction}."
             )
-        if self.event is not None and self.family != "binomial":
-            raise InputError("event applies only to family='binomial'.")
-        if self.variables.response is None and (self.method, self.family) != ("fpca", "gaussian"):
+        if self.event is not None and self.family not in ("binomial", "cox"):
+            raise InputError("event applies only to family='binomial' and family='cox'.")
+        plain = (self.method, self.family, self.effects) == ("fpca", "gaussian", "linear")
+        if self.variables.response is None and not plain:
             raise InputError(
                 "The cohort has no response. Name one with response=, or pass method='fpca' to "
                 "estimate only the curves and their components."
             )
+        if not self.smoother.refits and (
+            self.variables.markers[1:] or "auto" in self.scale.values()
+        ):
+            raise InputError("Surfaces describe one marker, on a scale that you name.")
+        if self.domain and self.landmark is not None and self.landmark <= self.domain[0]:
+            raise InputError(f"landmark={self.landmark:g} is not after the start of the domain.")
+
+    @property
+    def is_joint(self) -> bool:
+        """Whether it takes the model of several markers, and not the paper's own."""
+        return self.variables.several or self.family in FAMILIES[2:] or self.effects != "linear"
 
     @property
     def settings(self) -> dict[str, Any]:
         """What the arguments change in `dask.config`."""
         return {} if self.progress is None else {"pleass.progress": self.progress}
 
-    @cached_property
-    def arrays(self) -> dict[str, Any]:
-        """The cohort's variables that the fit reads."""
-        return block_arrays(self.cohort, [self.variables.value, *self.variables.scalars])
+    def source(self, markers: tuple[str, ...]) -> Source:
+        """Where the cohort keeps these markers."""
+        return Source.of(self.cohort, markers, landmark=self.landmark)
 
     def cap(self, estimate: Estimate) -> int:
-        """The most components worth trying."""
+        """The most components worth trying for one curve."""
         default = self.smoother.variance_fraction if self.variables.response else 0.95
         return estimate.moments.process.count_explaining(self.variance_fraction or default)
 
-    def regression(self, estimate: Estimate) -> tuple[str, str, int, int | None]:
-        """The method, the family, the cap on components, and their number if it is fixed."""
-        return self.method, self.family, self.cap(estimate), self.n_components
 
-
-def _check_domain(domain: Any, cohort: xr.Dataset) -> tuple[float, float]:
-    ends = Clock.of(cohort["time"].attrs).user_times("domain", domain)
+def _domain(domain: Any, clock: Clock) -> tuple[float, float]:
+    ends = clock.user_times("domain", domain)
     if ends.shape != (2,) or not np.isfinite(ends).all() or not ends[0] < ends[1]:
         raise InputError(f"domain must be two finite times, the earlier first, not {domain!r}.")
     return float(ends[0]), float(ends[1])
+
+
+def _by_name(argument: str, given: Any, markers: tuple[str, ...], *more: str) -> dict[str, Any]:
+    """One value for all markers, or a dict of some."""
+    if not isinstance(given, Mapping):
+        return {} if given is None else dict.fromkeys(markers, given)
+    if odd := [name for name in given if name not in (*markers, *more)]:
+        raise InputError(
+            f"{argument} names {listing(odd)}, but the fit has {listing((*markers, *more))}."
+        )
+    return {name: own for name, own in given.items() if own is not None}
+
+
+def _scales(given: Any, variables: Variables) -> dict[str, str]:
+    scales = _by_name("scale", given, variables.markers)
+    for kind in scales.values():
+        require_choice("scale", kind, ["log", "rank", "auto"])
+    return scales
+
+
+def _ranges(given: Any, variables: Variables) -> dict[str, Range]:
+    ranges = _by_name("valid", given, variables.markers, *variables.scalars)
+    for name, ends in ranges.items():
+        try:
+            lowest, highest = ranges[name] = tuple(
+                None if end is None else float(end) for end in ends
+            )
+            in_order = (-np.inf if lowest is None else lowest) <= (
+                np.inf if highest is None else highest
+            )
+        except (TypeError, ValueError):
+            in_order = False
+        if not in_order:
+            raise InputError(
+                f"valid must be the lowest and highest value, or None for no end, not {ends!r}."
+            )
+    return ranges

@@ -1,19 +1,23 @@
 """A fit: the passes over a cohort, in order."""
 
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import dask
 import xarray as xr
 
 from pleass_dask.cohort.schema import Names
+from pleass_dask.design.screening import Range
 from pleass_dask.errors import ConvergenceWarning
 from pleass_dask.fitting.arguments import Request
-from pleass_dask.fitting.labels import label_fit
-from pleass_dask.fitting.plan import make_design, make_study
-from pleass_dask.fitting.survey import run_survey
+from pleass_dask.fitting.checks import run_survey
+from pleass_dask.fitting.labels import label_model
+from pleass_dask.fitting.one_curve import fit_one_curve
+from pleass_dask.fitting.plan import make_design
+from pleass_dask.fitting.reading import Reader
+from pleass_dask.fitting.several import fit_jointly
 from pleass_dask.model import Model
-from pleass_dask.regression.solution import solve
 from pleass_dask.runtime import blas
 from pleass_dask.smoothers.base import Smoother
 
@@ -34,11 +38,17 @@ def fit(
     domain: tuple[Any, Any] | None = None,
     grid_size: int | None = None,
     *,
-    value: str | None = None,
+    value: Names = None,
     response: str | None = None,
     variance_fraction: float | None = None,
     event: Any = None,
     progress: bool | None = None,
+    scale: str | Mapping[str, str | None] | None = None,
+    outliers: str = "drop",
+    valid: Range | Mapping[str, Range] | None = None,
+    visit_counts: bool = False,
+    effects: str = "linear",
+    landmark: Any = None,
 ) -> Model:
     """Fit a model to a cohort, on whichever Dask scheduler is active.
 
@@ -52,37 +62,47 @@ def fit(
             least. Without a response, the fewest that explain `variance_fraction`.
         cv: The number of folds of subjects, or "loo" to leave out one subject at a time.
         covariates: The names of per-subject variables to adjust for.
-        family: "gaussian", or "binomial" for a yes/no response.
-        domain: The first and last time. By default, the range of the times.
-        grid_size: The number of equally spaced times at which results are held. By default 201
-            for the likelihood smoother and 101 for the others.
-        value: The measurement to use, if the cohort has several.
+        family: "gaussian"; "binomial" for a yes/no response; "poisson" for a count; or "cox" for
+            the time to an event, on a cohort with a status.
+        domain: The first and last time. A visit outside is not used. By default it is the range of
+            the times, and a new visit a little past that is used.
+        grid_size: The number of times at which results are held. By default 201 for one marker
+            with the likelihood smoother, and otherwise 101.
+        value: The marker to use, or a list of them. By default, all of the cohort's.
         response: The response to use, if the cohort has several.
         variance_fraction: Cross-validation tries only as many components as there are
             eigenfunctions needed to explain this share of the curves' variance. By default 0.95,
-            and no cap for the likelihood smoother with a response.
+            and no cap for the likelihood smoother with a response. With several markers, each keeps
+            the directions that hold this share of its variance, by default 0.99.
         event: The value of a yes/no response whose probability is predicted. By default the
-            larger number, True, or the label that sorts last.
+            larger number, True, or the label that sorts last. For "cox", the status of interest;
+            the other events compete with it.
         progress: Show each pass on stderr. By default, the setting `pleass.progress`.
+        scale: Model a marker's "log", or the normal scores of its "rank"; "auto" picks whichever
+            is needed to make it about normal. A dict gives one for each marker.
+        outliers: "drop" sets gross errors aside, in values, times, responses and numeric
+            covariates. "keep" uses everything.
+        valid: The lowest and highest value to use, with None for an end that is left to
+            `outliers`. A dict gives them by marker, covariate or response.
+        visit_counts: Let how often, and whether, each marker was measured predict too.
+        effects: "linear", or "additive" for effects that may bend with a marker's value.
+        landmark: Use only the visits up to this time, in the fit and in every prediction. For
+            "cox", use only the subjects still followed after it.
 
     Raises:
         InputError: The data or an argument cannot be used.
 
     Warns:
-        DataWarning: Rows or subjects were left out; it counts them.
+        DataWarning: Rows, subjects or markers were left out or set aside; it counts them.
         ConvergenceWarning: An iterative step stopped early.
     """
     request = Request.check(**locals())
     with dask.config.set(request.settings), blas.single_threaded():
         survey = run_survey(request)
-        design = make_design(request, survey)
-        study = make_study(request, design, survey)
-        survey.warn()
-        estimate = request.smoother.estimate(study)
-        solution = (
-            solve(study, estimate, *request.regression(estimate)) if design.response else None
-        )
-        model = Model(label_fit(request, design, survey, study, estimate, solution))
+        design, advice = make_design(request, survey)
+        reader = Reader(request, design, survey)
+        fitted = (fit_jointly if request.is_joint else fit_one_curve)(request, design, reader)
+        model = Model(label_model(fitted, request, design, survey, reader.census, advice))
     if not model.converged:
         warnings.warn(_NOT_CONVERGED, ConvergenceWarning, stacklevel=2)
     return model

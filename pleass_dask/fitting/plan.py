@@ -1,157 +1,182 @@
-"""From a cohort and a survey of it, to the `Study` that the numerical layers work on."""
+"""From the survey to the design: levels, the domain and its grid, fences and scales."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+import warnings
+from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from pleass_dask import limits
 from pleass_dask.cohort import schema
 from pleass_dask.cohort.clock import Clock
-from pleass_dask.cohort.columns import as_text
-from pleass_dask.cohort.partitions import POSITION, Checked
-from pleass_dask.core.batch import Batch
-from pleass_dask.core.study import S, Study, Units
-from pleass_dask.design import Design, Scalar
-from pleass_dask.errors import InputError, listing
+from pleass_dask.core.counts import KINDS
+from pleass_dask.core.fences import Fences, find_fences
+from pleass_dask.core.grid import crowded_nodes
+from pleass_dask.core.scales import FAR_FROM_NORMAL, pick_scale
+from pleass_dask.design import Design, Marker, Scalar
+from pleass_dask.design.screening import screen_marker
+from pleass_dask.design.source import VALUE
+from pleass_dask.design.survey import Survey
+from pleass_dask.errors import DataWarning, InputError, listing
 from pleass_dask.fitting.arguments import Request
-from pleass_dask.fitting.survey import Survey
-from pleass_dask.kernels.visits import assign_folds
-from pleass_dask.runtime import graphs
-from pleass_dask.runtime.graphs import Block
+from pleass_dask.fitting.outcomes import settle_response, settle_status
+from pleass_dask.kernels.jit import Array
+
+# A visit is still used this share of the grid past a domain that was read off the data.
+_GRACE = 0.05
+_FEWEST_FOR_A_MARKER = 10
 
 
-def make_design(request: Request, survey: Survey) -> Design:
-    """Settle the levels and the domain."""
-    cohort, variables, family, event = (
-        request.cohort,
-        request.variables,
-        request.family,
-        request.event,
+def make_design(request: Request, survey: Survey) -> tuple[Design, dict[str, str]]:
+    """The design, and by marker the scale that would clearly suit it better than its own."""
+    cohort, variables, roles = request.cohort, request.variables, schema.Roles.of(request.cohort)
+    response = status = None
+    if variables.response:
+        response = settle_response(
+            cohort[variables.response], survey, request.family, request.event
+        )
+        response = response if variables.status else _fenced(response, request, survey)
+    if variables.status:
+        status = settle_status(cohort[variables.status], survey, request.event)
+    described = [n for n in (*variables.markers, *variables.scalars) if n in cohort]
+    design = Design(
+        roles.subject,
+        roles.time,
+        variables.markers[0],
+        _covariates(request, survey),
+        response,
+        Clock.of(cohort["time"].attrs),
+        *_times(request, survey),
+        units={n: str(cohort[n].attrs["units"]) for n in described if "units" in cohort[n].attrs},
+        several=variables.several,
+        status=status,
+        landmark=request.landmark,
+        keys=roles.keys,
+        long=(roles.values[0], roles.marker) if roles.marker else (),
     )
-    for name in variables.scalars:
-        if survey.extents[name].is_constant:
-            role = "response" if name == variables.response else "covariate"
-            raise InputError(f"The {role} {name!r} is constant among the usable subjects.")
-    covariates = [Scalar(n, tuple(sorted(survey.extents[n].levels))) for n in variables.covariates]
-    if sum(len(covariate.labels) for covariate in covariates) > limits.COVARIATE_COLUMNS:
-        widest = max(covariates, key=lambda covariate: len(covariate.labels))
+    design = _with_grid(design, request, survey)
+    markers, advice = _markers(design, request, survey)
+    design = replace(design, markers=markers, value=markers[0].name)
+    return _with_counts(
+        design, survey
+    ) if request.visit_counts and not request.is_joint else design, advice
+
+
+def _fenced(scalar: Scalar, request: Request, survey: Survey) -> Scalar:
+    if scalar.levels:
+        if scalar.name in request.valid:
+            raise InputError(f"valid names {scalar.name!r}, which holds labels and not numbers.")
+        return scalar
+    values, valid = (
+        survey.sample[scalar.name].astype(float),
+        request.valid.get(scalar.name, (None, None)),
+    )
+    values = values[~Fences().stated(*valid).excludes(values)]
+    fences = (find_fences(values) if request.outliers == "drop" else Fences()).stated(*valid)
+    kept = values[~fences.excludes(values)]
+    if len(kept) < limits.FEWEST_SUBJECTS or (survey.is_whole and not np.ptp(kept)):
+        raise InputError(f"{scalar.name!r} is constant, or all but absent, within its valid range.")
+    if request.family == "poisson" and scalar.name == request.variables.response:
+        if kept.min() < 0:
+            raise InputError(
+                f"family='poisson' needs counts, but {scalar.name!r} holds {kept.min():g}."
+            )
+        fences = fences.stated(max(fences.lower[0], 0), None)
+    return replace(scalar, fences=fences)
+
+
+def _covariates(request: Request, survey: Survey) -> tuple[Scalar, ...]:
+    found = [
+        Scalar(n, tuple(sorted(survey.extents[n].levels))) for n in request.variables.covariates
+    ]
+    if sum(len(covariate.labels) for covariate in found) > limits.COVARIATE_COLUMNS:
+        widest = max(found, key=lambda covariate: len(covariate.labels))
         raise InputError(
             f"The covariates need more than the limit of {limits.COVARIATE_COLUMNS} columns; "
             f"{widest.name!r} needs the most. Merge rare levels, or store numbers as numbers."
         )
-    response = _response(variables.response, survey, family, event) if variables.response else None
-    roles, times = schema.Roles.of(cohort), survey.extents["time"]
-    names = variables.value, *variables.scalars
-    return Design(
-        roles.subject,
-        roles.time,
-        variables.value,
-        tuple(covariates),
-        response,
-        Clock.of(cohort["time"].attrs),
-        request.domain or (times.lowest, times.highest),
-        request.grid_size,
-        {n: str(cohort[n].attrs["units"]) for n in names if "units" in cohort[n].attrs},
+    return tuple(_fenced(covariate, request, survey) for covariate in found)
+
+
+def _sampled_times(survey: Survey) -> Array:
+    time = survey.sample["time"]
+    found: Array = time[~np.isnan(time + survey.sample[VALUE])]
+    return found
+
+
+def _times(request: Request, survey: Survey) -> tuple[tuple[float, float], int]:
+    """The domain, and the size of the grid."""
+    extent, landmark = (
+        survey.extents["time"],
+        np.inf if request.landmark is None else request.landmark,
     )
-
-
-def _response(name: str, survey: Survey, family: str, event: Any) -> Scalar:
-    """For a yes/no response, the levels are the non-event and then the event."""
-    extent = survey.extents[name]
-    numeric = np.isfinite(extent.lowest)
-    levels = sorted(extent.levels, key=float if numeric and "True" not in extent.levels else str)
-    if family == "gaussian":
-        if not numeric:
-            raise InputError(
-                f"The response {name!r} is not numeric: it holds {listing(levels, 5)}. "
-                "For two labels, pass family='binomial'."
-            )
-        return Scalar(name)
-    if len(levels) != 2:
-        raise InputError(
-            f"family='binomial' needs a response with two values, but {name!r} holds "
-            f"{listing(levels[:5])}{' and more' if len(levels) > 5 else ''}."
+    if request.domain:
+        return (request.domain[0], min(request.domain[1], landmark)), request.grid_size
+    ends = np.array([extent.lowest, extent.highest])
+    if request.outliers == "drop" and len(time := _sampled_times(survey)):
+        fences = find_fences(time, of_times=True)
+        kept = time[~fences.excludes(time)]
+        ends = (
+            np.where(fences.excludes(ends), [kept.min(), kept.max()], ends)
+            if np.ptp(kept)
+            else ends
         )
-    if event is not None:
-        label = as_text(pd.Series([event]))[0]
-        if label not in levels:
-            raise InputError(f"event={event!r} is not a value of {name!r}: {listing(levels)}.")
-        levels.sort(key=lambda level: bool(level == label))
-    return Scalar(name, tuple(levels))
+    first, last = ends.tolist()
+    if first == last:  # Only a landmark gives these visits a domain.
+        return (first, landmark) if first < landmark else (first - 1, first), request.grid_size
+    return (
+        first,
+        landmark if landmark - last <= _GRACE * (last - first) else last,
+    ), request.grid_size
 
 
-@dataclass(frozen=True)
-class _Batcher:
-    """Turns a partition into a batch of its usable subjects, in standard units."""
-
-    design: Design
-    units: Units
-    n_folds: int
-
-    def __call__(self, block: Block) -> Batch:
-        units, scalars = self.units, self.design.scalars(block, with_response=True)
-        for column, centre, scale in zip(
-            scalars.T, units.scalar_centre, units.scalar_scale, strict=True
-        ):
-            column -= centre
-            column /= scale
-        fold = assign_folds(block[POSITION], self.n_folds)
-        return self.design.place(block, scalars, (units.value_centre, units.value_scale), fold)[0]
+def _with_grid(design: Design, request: Request, survey: Survey) -> Design:
+    (first, last), time = design.domain, _sampled_times(survey)
+    if request.smoother.follows_visits:
+        inside = time[(first <= time) & (time <= last)]
+        design = replace(design, nodes=crowded_nodes(inside, design.domain, design.grid_size))
+    if request.domain:
+        return design
+    cells = np.diff(design.grid)[[0, -1]] * (design.grid_size - 1)
+    before, after = (_GRACE * np.minimum(cells, last - first)).tolist()
+    return replace(design, grace=(before, 0.0 if last == design.landmark else after))
 
 
-@dataclass(frozen=True)
-class _OnBatch:
-    batcher: _Batcher
-    statistic: Callable[[Batch], Any]
-
-    def __call__(self, block: Block) -> Any:
-        return self.statistic(self.batcher(block))
-
-
-def _units(design: Design, survey: Survey, sample: Block) -> Units:
-    """Centres and scales only keep sums well conditioned, so the sample's will do."""
-    scalars = design.scalars(sample, with_response=True)
-    centre, scale = scalars.mean(axis=0), scalars.std(axis=0)
-    plain = [0, -1] if design.response and design.response.levels else [0]
-    centre[plain], scale[plain] = 0.0, 1.0
-    scale[np.ptp(scalars, axis=0) == 0] = 1.0
-    value = design.place(sample, scalars)[0].value
-    extent = survey.extents[design.value]
-    spread = float(value.std()) if np.ptp(value) else extent.highest - extent.lowest
-    return Units(*design.domain, float(value.mean()), spread, centre, scale)
-
-
-def make_study(request: Request, design: Design, survey: Survey) -> Study:
-    """Bind the passes over the cohort, and prepare the sample."""
-    arrays, cv, least_components = request.arrays, request.cv, request.n_components or 0
-    n_subjects, sample = survey.counts["subjects"], survey.sample
-    whole = len(sample[POSITION]) == n_subjects
-    n_folds = min(10 if isinstance(cv, str) else int(cv), n_subjects)
-    if cv == "loo" and (n_subjects > limits.LEAVE_ONE_OUT_SUBJECTS or not whole):
-        raise InputError(
-            f"cv='loo' refits once per subject, and this cohort of {n_subjects:,} is too large for "
-            f"that (the limit is {limits.LEAVE_ONE_OUT_SUBJECTS:,} subjects, within the setting "
-            "pleass.sample-size). Use K-fold cross-validation, such as cv=10."
+def _markers(
+    design: Design, request: Request, survey: Survey
+) -> tuple[tuple[Marker, ...], dict[str, str]]:
+    """The markers that have something to offer, and the advice on their scales."""
+    names, markers, advice, useless = request.variables.markers, [], {}, {}
+    for name, (value, time, subjects) in zip(
+        names, survey.series(len(names), design.reach), strict=True
+    ):
+        options = request.scale.get(name, ""), request.valid.get(name, (None, None))
+        marker = screen_marker(
+            name, value, time, subjects, *options, drop=request.outliers == "drop"
         )
-    if n_folds * design.grid_size**2 > limits.FOLDS_TIMES_GRID_SQUARED:
-        raise InputError(
-            f"cv times grid_size squared is past the limit of {limits.FOLDS_TIMES_GRID_SQUARED:,}. "
-            "Use fewer folds or a coarser grid."
-        )
-    if whole:  # Counting usable subjects only keeps the folds of a small cohort balanced.
-        sample[POSITION] = np.arange(n_subjects)
-    batcher = _Batcher(design, _units(design, survey, sample), n_folds)
-    sampled = batcher(sample)
+        kept = ~marker.fences.excludes(value, time)
+        if names[1:] and subjects < _FEWEST_FOR_A_MARKER:
+            useless[name] = "too rare" if survey.is_whole else "too rare in the sample"
+        elif not kept.any():
+            useless[name] = "never within its valid range"
+        elif not np.ptp(value[kept]) and not (request.is_joint and request.visit_counts):
+            useless[name] = "constant"
+        else:
+            markers.append(marker)
+            if name not in request.scale and (
+                kind := pick_scale(value[kept], time[kept], FAR_FROM_NORMAL)
+            ):
+                advice[name] = kind
+    causes = "; ".join(f"{listing([name])} is {cause}" for name, cause in useless.items())
+    if not markers:
+        raise InputError(f"No marker can predict anything: {causes}.")
+    if useless:
+        warnings.warn(f"Markers left out of the fit: {causes}.", DataWarning, stacklevel=4)
+    return tuple(markers), advice
 
-    def reduce(name: str, statistic: Callable[[Batch], S]) -> S:
-        if whole:
-            return statistic(sampled)
-        result: S = graphs.reduce_partitions(name, Checked(_OnBatch(batcher, statistic)), arrays)
-        return result
 
-    labels = tuple(design.covariate_labels)
-    shape = n_subjects, n_folds, cv == "loo", design.grid_size
-    return Study(reduce, sampled, *shape, labels, least_components, batcher.units)
+def _with_counts(design: Design, survey: Survey) -> Design:
+    """Keep the kinds of count that differ between subjects, and from each other."""
+    sample = survey.sample
+    distinct = np.unique(design.used(design.cleaned(sample, design.past_fences(sample))))
+    both = len(distinct) > 2 and distinct[0] == 0
+    return replace(design, counts=KINDS if both else KINDS[: len(distinct) > 1])

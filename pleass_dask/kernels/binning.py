@@ -34,7 +34,7 @@ def bin_visits(
         for a in range(width):
             for b in range(width):
                 gram[k, a, b] += scalars[i, a] * scalars[i, b]
-        w = 1.0 / (starts[i + 1] - starts[i]) if per_subject else 1.0
+        w = 1.0 / max(starts[i + 1] - starts[i], 1) if per_subject else 1.0
         for j in range(starts[i], starts[i + 1]):
             g = np.uint64(position[j])
             h = g + np.uint64(1)

@@ -80,3 +80,26 @@ def find_ranges(bounds: Array, values: Array) -> Array:
             size -= half
         found[i] = low + (bounds[low] <= values[i])
     return found
+
+
+@kernel
+def count_below(level: Array, rank: Array, weight: Array) -> tuple[Array, Array]:
+    """For rows from the highest level down: the weight at higher levels with a lower rank, where an
+    equal one counts as half; and all the weight at higher levels. It keeps a Fenwick tree."""
+    tree, equal = np.zeros(len(rank) + 1), np.zeros(len(rank))
+    below, total = np.zeros(len(rank)), np.empty(len(rank))
+    added, so_far = 0, 0.0
+    for i in range(len(rank)):
+        while level[added] > level[i]:
+            node = rank[added] + 1
+            while node < len(tree):
+                tree[node] += weight[added]
+                node += node & -node
+            equal[rank[added]] += weight[added]
+            so_far += weight[added]
+            added += 1
+        node, below[i], total[i] = rank[i], equal[rank[i]] / 2, so_far
+        while node > 0:
+            below[i] += tree[node]
+            node -= node & -node
+    return below, total

@@ -35,8 +35,10 @@ def scan_visits(
 
 
 @kernel
-def group_subjects(sizes: Array, fold: Array, n_folds: int) -> tuple[Array, Array, Array]:
-    """Order the subjects that have visits by fold, then by their number of visits.
+def group_subjects(
+    sizes: Array, kept: Array, fold: Array, n_folds: int
+) -> tuple[Array, Array, Array]:
+    """Order the subjects that are `kept` by fold, then by their number of visits.
 
     Later loops then read each fold in one sweep, and their branches are predictable.
     Returns the order, the starts in that order, and each subject's own start.
@@ -45,8 +47,8 @@ def group_subjects(sizes: Array, fold: Array, n_folds: int) -> tuple[Array, Arra
     next_row = np.zeros(n_folds * classes + 1, np.int64)
     next_visit = np.zeros(n_folds * classes + 1, np.int64)
     for i in range(len(fold)):
-        group = fold[i] * classes + min(sizes[i], classes)
-        next_row[group] += sizes[i] > 0
+        group = fold[i] * classes + min(sizes[i] + 1, classes)
+        next_row[group] += kept[i]
         next_visit[group] += sizes[i]
     for group in range(n_folds * classes):
         next_row[group + 1] += next_row[group]
@@ -55,8 +57,8 @@ def group_subjects(sizes: Array, fold: Array, n_folds: int) -> tuple[Array, Arra
     own = np.zeros(len(fold), np.int64)
     starts[-1] = next_visit[-1]
     for i in range(len(fold)):
-        if sizes[i] > 0:
-            group = fold[i] * classes + min(sizes[i], classes) - 1
+        if kept[i]:
+            group = fold[i] * classes + min(sizes[i] + 1, classes) - 1
             row, start = next_row[group], next_visit[group]
             next_row[group], next_visit[group] = row + 1, start + sizes[i]
             order[row], starts[row], own[i] = i, start, start
@@ -70,18 +72,18 @@ def place_visits(
     value: Array,
     sizes: Array,
     destination: Array,
-    grid: tuple[float, float, float, float],
+    grid: tuple[float, float, float, float, float],
     units: tuple[float, float],
 ) -> tuple[Array, Array, Array, Array]:
     """Put each subject's usable visits, for which `sizes` has room, at its `destination`.
 
-    `grid` is the first and last time, the slack beyond them, and the number of steps.
+    `grid` is the domain, the first and last time that is used, and the number of steps.
     Returns the positions; the values less `units[0]` and over `units[1]`; and each subject's
     counts of visits used, and outside the domain.
     """
     used, outside = np.zeros(len(rowsize), np.int64), np.zeros(len(rowsize), np.int64)
     position, scaled = np.empty(len(time)), np.empty(len(time))
-    first, last, slack, steps = grid
+    first, last, earliest, latest, steps = grid
     per_time, per_value = steps / (last - first), 1.0 / units[1]
     # The last node is reached from the cell before it, so `int(position) + 1` is always a node.
     end = steps * (1.0 - 2.0**-52)
@@ -92,7 +94,7 @@ def place_visits(
             t, x = time[np.uint64(j)], value[np.uint64(j)]
             if np.isnan(t) or np.isnan(x):
                 continue
-            if t < first - slack or t > last + slack:
+            if t < earliest or t > latest:
                 outside[i] += 1
                 continue
             position[np.uint64(to)] = min(max((t - first) * per_time, 0.0), end)

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pleass_dask.core.batch import Batch
 from pleass_dask.design import Design
 from pleass_dask.errors import DataWarning
+from pleass_dask.kernels.jit import Array
 
 _EXTRA_OUTSIDE = 0.2
 _FEWEST_OUTSIDE = 5
@@ -17,45 +17,78 @@ _VISITS_LOOKED_AT = 5_000
 
 
 @dataclass(frozen=True)
+class Seen:
+    """Some of a partition's usable results. One marker needs no codes."""
+
+    position: Array
+    value: Array
+    residual: Array
+    marker: Array | None
+    subjects: Array
+    """How many have each marker."""
+
+
+@dataclass(frozen=True)
 class Expectation:
-    """What the training cohort was like."""
+    """What the training cohort was like. Its warnings hold no counts, so partitions repeat them."""
 
     design: Design
-    typical_residual: float
+    typical_residual: Array
     share_outside: float
 
-    def check(self, batch: Batch, residuals: Batch, n_outside: int) -> None:
-        """Warn of doubts. The words hold no counts, so that partitions repeat them exactly."""
-        used, (first, last) = len(batch.value), self.design.domain
+    def check_times(self, seen: Seen, n_used: int, n_outside: int) -> None:
+        """Warn of times that seem to be in another unit."""
+        first, last = self.design.domain
         domain = f"the model's domain, {first:g} to {last:g} in {self.design.time_label!r}"
         if n_outside >= max(
-            _FEWEST_OUTSIDE, (self.share_outside + _EXTRA_OUTSIDE) * (used + n_outside)
+            _FEWEST_OUTSIDE, (self.share_outside + _EXTRA_OUTSIDE) * (n_used + n_outside)
         ):
-            _warn(
+            warn(
                 f"Many times lie outside {domain}, and are ignored (see n_outside). Are they in "
                 "another unit, or counted from another origin?"
             )
-        subjects = np.count_nonzero(batch.visits)
-        if not subjects:
-            return
-        seen = slice(None, None, used // _VISITS_LOOKED_AT + 1)
-        sliver = np.ptp(batch.position[seen]) < 0.04 * self.design.grid_size
-        if sliver and subjects >= 10 and used >= 2 * subjects:
-            _warn(f"The times cover only a sliver of {domain}. Are they in another unit?")
-        # A few subjects can differ a lot by chance, so the fewer there are, the more it takes.
-        factor = _SCALE_FACTOR ** (1 + 3 / np.sqrt(subjects))
-        values = batch.value[seen]
-        too_far = np.abs(residuals.value[seen]).mean() > factor * self.typical_residual
-        spread = np.abs(values - values.mean()).mean()
-        if too_far or (subjects >= 5 and spread * factor < self.typical_residual):
-            how = "lie far from" if too_far else "vary far less than"
-            _warn(
-                f"The values of {self.design.value!r} {how} "
-                "those of the training cohort. Are they in other units?"
+        position, subjects = (
+            seen.position[:: len(seen.position) // _VISITS_LOOKED_AT + 1],
+            seen.subjects.max(),
+        )
+        repeated = subjects >= 10 and len(seen.position) >= 2 * seen.subjects.sum()
+        if repeated and np.ptp(position) < 0.04 * self.design.grid_size:
+            warn(f"The times cover only a sliver of {domain}. Are they in another unit?")
+
+    def check_values(self, seen: Seen, set_aside: Array, results: Array) -> None:
+        """Warn of values in other units. The last two count, by marker, those of a partition."""
+        for k, (name, typical) in enumerate(
+            zip(self.design.names, self.typical_residual, strict=True)
+        ):
+            how = "lie far from" * bool(
+                set_aside[k] >= max(_FEWEST_OUTSIDE, _EXTRA_OUTSIDE * results[k])
             )
+            if not how and (subjects := seen.subjects[k]) and typical:
+                own = (
+                    slice(None, None, len(seen.value) // _VISITS_LOOKED_AT + 1)
+                    if seen.marker is None
+                    else seen.marker == k
+                )
+                # A few subjects can differ a lot by chance, so the fewer, the more it takes.
+                factor, values = _SCALE_FACTOR ** (1 + 3 / np.sqrt(subjects)), seen.value[own]
+                spread = np.abs(values - values.mean()).mean()
+                # Among several markers, a yes/no one may well be all but constant in a batch.
+                varied = seen.marker is None or len(np.unique(values[:100])) > 5
+                if np.abs(seen.residual[own]).mean() > factor * typical and (
+                    varied or subjects > 30
+                ):
+                    how = "lie far from"
+                elif subjects >= 5 and spread * factor < typical and varied:
+                    how = "vary far less than"
+            if how:
+                warn(
+                    f"The values of {name!r} {how} those of the training cohort. Are they in "
+                    f"other units?"
+                )
 
 
-def _warn(message: str) -> None:
-    # On a cluster a plain warning would reach only the worker's log; this one reaches the client.
-    warn = sys.modules["distributed"].warn if "distributed" in sys.modules else warnings.warn
-    warn(message, DataWarning)
+def warn(message: str) -> None:
+    """On a cluster a plain warning would reach only the worker's log; this one reaches the
+    client."""
+    send = sys.modules["distributed"].warn if "distributed" in sys.modules else warnings.warn
+    send(message, DataWarning)

@@ -6,15 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import logit
+from scipy.special import logit, xlogy
 
-from pleass_dask.cohort.clock import Clock
 from pleass_dask.cohort.partitions import Checked
 from pleass_dask.core.statistic import Statistic
+from pleass_dask.design import Design
 from pleass_dask.errors import DataWarning, InputError
 from pleass_dask.kernels.jit import Array
+from pleass_dask.model.contents import Function
 from pleass_dask.model.scoring import Scorer
-from pleass_dask.regression.predictor import Predictor
 from pleass_dask.runtime import graphs
 from pleass_dask.runtime.graphs import Block
 
@@ -29,22 +29,41 @@ class _Sums(Statistic):
     histogram: Array
 
 
+def outcomes(design: Design, block: Block) -> Array:
+    """(subject, outcome), with NaN for what is missing or past its fences."""
+    columns = []
+    for scalar in design.outcomes:
+        scalar.refuse_unseen(block)
+        own = scalar.encode(block)[:, 0]
+        columns.append(np.where(scalar.fences.excludes(own), np.nan, own))
+    return np.column_stack(columns)
+
+
+def warn_left_out(count: int, design: Design) -> None:
+    """Count the subjects who could not be evaluated."""
+    if count:
+        names = " or ".join(repr(scalar.name) for scalar in design.outcomes)
+        message = f"Left out of the evaluation: {count:,} subjects with a missing {names}"
+        warnings.warn(f"{message}, a gross error in it, or no score.", DataWarning, stacklevel=4)
+
+
 @dataclass(frozen=True)
 class _Evaluate:
     scorer: Scorer
-    predictor: Predictor
-    clock: Clock
+    predictor: Function
+    family: str
     training_mean: float
 
     def __call__(self, block: Block) -> _Sums:
-        assert self.scorer.design.response is not None
-        response = self.scorer.design.response.encode(block)[:, 0]
-        known = ~np.isnan(response)
-        scores = self.predictor(self.scorer.residuals(block, self.clock)[0])
+        response, scores = (
+            outcomes(self.scorer.design, block)[:, 0],
+            self.scorer.apply(self.predictor, block),
+        )
+        known = ~np.isnan(response + scores["prediction"])
         y, found = response[known], {name: values[known] for name, values in scores.items()}
         error, histogram = y - found["prediction"], np.zeros((2, 0))
         size = np.abs(error)
-        if self.predictor.binomial:
+        if self.family == "binomial":
             size = -np.log(np.maximum(1 - size, 1e-15))
             odds = np.clip(logit(found["prediction"]), -_REACH, _REACH)
             histogram = np.array(
@@ -58,31 +77,31 @@ class _Evaluate:
             (found["response_lower"] <= y) & (y <= found["response_upper"]),
             found["response_upper"] - found["response_lower"],
             found["mean_upper"] - found["mean_lower"],
+            2 * (xlogy(y, y / found["prediction"]) - error) if self.family == "poisson" else 0 * y,
         ]
         return _Sums(len(y), np.array([term.sum() for term in terms]), histogram)
 
 
 def evaluate(
-    scorer: Scorer, predictor: Predictor, cohort: xr.Dataset, training_mean: float
+    scorer: Scorer, predictor: Function, cohort: xr.Dataset, family: str, training_mean: float
 ) -> pd.Series:
     """The figures of `Model.evaluate`."""
     assert scorer.design.response is not None
     name = scorer.design.response.name
     arrays = scorer.arrays(cohort, name)
-    task = _Evaluate(scorer, predictor, Clock.of(cohort["time"].attrs), training_mean)
+    task = _Evaluate(scorer, predictor, family, training_mean)
     sums = graphs.reduce_partitions("evaluate", Checked(task), arrays)
     if not sums.count:
         raise InputError(f"No subject has a value of the response {name!r}.")
-    if missing := cohort.sizes["subject"] - sums.count:
-        message = f"Left out of the evaluation: {missing:,} subjects with a missing {name!r}."
-        warnings.warn(message, DataWarning, stacklevel=3)
-    squared, null, size, bias, *intervals = sums.terms / sums.count
+    warn_left_out(cohort.sizes["subject"] - sums.count, scorer.design)
+    squared, null, size, bias, *intervals, deviance = sums.terms / sums.count
     figures = {"mse": squared, "rmse": np.sqrt(squared), "mae": size}
-    if predictor.binomial:
+    if family == "binomial":
         others, events = sums.histogram.astype(float)
         pairs = others.sum() * events.sum()
         auc = events @ (np.cumsum(others) - others / 2) / pairs if pairs else np.nan
         figures = {"brier": squared, "log_loss": size, "auc": auc}
     figures |= {"remspe": squared / null if null else np.nan, "bias": bias}
     figures |= dict(zip(["coverage", "response_width", "mean_width"], intervals, strict=True))
+    figures |= {"deviance": deviance} if family == "poisson" else {}
     return pd.Series({"n_subjects": sums.count, **figures}, name=name)

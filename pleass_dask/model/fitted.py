@@ -1,21 +1,20 @@
 """A fitted model: labelled results, and what can be done with them."""
 
-import json
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import stdtrit
 
-from pleass_dask.design import Design, slack
 from pleass_dask.errors import InputError, require_choice
 from pleass_dask.model import evaluation, summaries
-from pleass_dask.model.contents import read_calibration, read_moments
+from pleass_dask.model.contents import Function, Joint
+from pleass_dask.model.curves import OUTPUTS, Curves
 from pleass_dask.model.drift import Expectation
+from pleass_dask.model.estimates import Estimates, check_level
 from pleass_dask.model.scoring import Scorer
-from pleass_dask.regression.predictor import PREDICTIONS, Predictor, predict_curves, predict_scores
+from pleass_dask.model.survival import evaluate_survival
+from pleass_dask.regression.predictor import PREDICTIONS
 from pleass_dask.storage.places import Options, Path
 from pleass_dask.storage.store import open_store, write_store
 
@@ -23,211 +22,193 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Model:
+class Model(Estimates):
     """What `fit` and `load_model` return. All results are in the units of the data.
 
     With covariates, `mean` is at their means, and the covariances and all that follows from them
-    describe what the covariates leave unexplained.
+    describe what the covariates leave unexplained. With a `scale`, they and beta are on that scale.
+    With several markers, a result that belongs to one has a first dimension `marker`.
     """
 
-    def __init__(self, dataset: xr.Dataset) -> None:
-        self._dataset = dataset
-        self._design = Design.from_json(dataset.attrs["design"])
+    def _scorer(self, cohort: xr.Dataset, unusable: str) -> Scorer:
+        engine = self._engine
+        expectation = Expectation(
+            self._design, engine.typical_residual, self._dataset.attrs["share_outside"]
+        )
+        parts = engine.prepare, engine["covariate_means"], expectation
+        return Scorer.of(cohort, self._design, *parts, unusable=unusable)
 
-    def _get(self, name: str) -> xr.DataArray:
-        if name not in self._dataset:
-            raise InputError(f"This model was fitted without a response, so it has no {name}.")
-        return self._dataset[name].copy()
+    def _map(self, name: str, new: xr.Dataset, unusable: str, *what: Any) -> xr.Dataset:
+        found = self._scorer(new, unusable).map(name, new, *what)
+        # A model of format 1 has no fences, and keeps the columns that it had.
+        return found if "set_aside" in self._dataset.attrs else found.drop_vars("n_set_aside")
 
-    @property
-    def beta(self) -> xr.DataArray:
-        """The effect of the curve at each time, per unit of value and of time (in log odds for a
-        yes/no response)."""
-        return self._get("beta")
-
-    @property
-    def mean(self) -> xr.DataArray:
-        """The mean curve."""
-        return self._get("mean")
-
-    @property
-    def cross_covariance(self) -> xr.DataArray:
-        """The covariance of the response with the curve at each time."""
-        return self._get("cross_covariance")
-
-    @property
-    def covariance(self) -> xr.DataArray:
-        """The covariance of the curves (time, time_other), with negative eigenvalues clipped."""
-        return self._get("covariance")
-
-    @property
-    def eigenvalues(self) -> xr.DataArray:
-        """The covariance's positive eigenvalues (mode), largest first."""
-        return self._get("eigenvalues")
-
-    @property
-    def eigenfunctions(self) -> xr.DataArray:
-        """Its eigenfunctions (mode, time), orthonormal over the domain."""
-        return self._get("eigenfunctions")
-
-    @property
-    def basis(self) -> xr.DataArray:
-        """The functions that beta is built from (component, time): for "pls" the Krylov basis,
-        whose scores have variance 1, and for "fpca" the leading eigenfunctions."""
-        return self._get("basis")
-
-    @property
-    def cv_error(self) -> xr.DataArray:
-        """The cross-validated mean squared error, or log loss, for each `n_components` from 0."""
-        return self._get("cv_error")
-
-    @property
-    def covariate_effects(self) -> xr.DataArray:
-        """Each covariate's effect with the curve held fixed: per unit, or against level one."""
-        return self._get("covariate_effects")
-
-    @property
-    def noise_variance(self) -> float:
-        """The variance of the measurement error."""
-        return float(self._dataset.attrs["noise_variance"])
-
-    @property
-    def n_components(self) -> int:
-        """The number of components used."""
-        return self._dataset.sizes["component"]
-
-    @property
-    def method(self) -> str:
-        """Either "pls" or "fpca"."""
-        return str(self._dataset.attrs["method"])
-
-    @property
-    def smoother(self) -> str:
-        """The smoother used: "likelihood", "lls", "face", or "given" for `Surfaces`."""
-        return str(self._dataset.attrs["smoother"])
-
-    @property
-    def family(self) -> str:
-        """Either "gaussian" or "binomial"."""
-        return str(self._dataset.attrs["family"])
-
-    @property
-    def settings(self) -> dict[str, Any]:
-        """What the smoother chose: bandwidths, penalties, or the basis size and iterations."""
-        return dict(json.loads(self._dataset.attrs["settings"]))
-
-    @property
-    def converged(self) -> bool:
-        """Whether every iterative step of the fit reached its optimum."""
-        return bool(self._dataset.attrs["converged"])
-
-    @property
-    def design(self) -> Design:
-        """The names of the columns, the levels, the domain, and the times' origin and unit."""
-        return self._design
-
-    def to_dataset(self) -> xr.Dataset:
-        """A copy of everything in the model."""
-        return self._dataset.copy(deep=True)
-
-    def beta_band(self, level: float = 0.95) -> xr.Dataset:
-        """A pointwise band for beta, as `lower` and `upper`, from a jackknife over the folds."""
-        if self.smoother == "given":
-            raise InputError("A model from Surfaces has no band: they cannot be resampled.")
-        attrs = self._dataset.attrs
-        groups = attrs["n_subjects"] if attrs["cv"] == "loo" else attrs["cv"]
-        reach = stdtrit(groups - 1, (1 + _level(level)) / 2) * self._get("beta_stderr")
-        return xr.Dataset({"lower": self.beta - reach, "upper": self.beta + reach})
-
-    def _scorer(self) -> Scorer:
-        attrs, means = self._dataset.attrs, self._dataset["covariate_means"].to_numpy()
-        expectation = Expectation(self._design, attrs["typical_residual"], attrs["share_outside"])
-        return Scorer(self._design, read_moments(self._dataset).effects, means, expectation)
-
-    def _predictor(self, level: float, interval: str) -> Predictor:
+    def _predictor(self, level: float, interval: str) -> Function:
         require_choice("interval", interval, ["calibrated", "wald"])
-        parts = read_moments(self._dataset), self.beta.to_numpy(), read_calibration(self._dataset)
-        return Predictor(*parts, self.family == "binomial", _level(level), interval == "wald")
+        self._get("beta")
+        return self._engine.predictor(check_level(level), interval == "wald")
 
     def predict(
-        self, new: xr.Dataset, level: float = 0.95, interval: str = "calibrated"
+        self,
+        new: xr.Dataset,
+        level: float = 0.95,
+        interval: str = "calibrated",
+        *,
+        unusable: str = "refuse",
     ) -> xr.Dataset:
         """Predict each subject's response. A lazy cohort gives a lazy result.
 
         Args:
-            new: A cohort with the model's value and covariates.
+            new: A cohort with the model's covariates, and at least one of its markers.
             level: The intervals' coverage.
             interval: "calibrated", or "wald" for the paper's.
+            unusable: For a subject with a missing covariate or an unseen level, "refuse" raises,
+                and "skip" gives NaN and counts such subjects in a warning.
 
         Returns:
             For every subject, in order: `prediction`; the paper's `stderr`; `mean_lower` and
                 `mean_upper` for the mean response; `response_lower` and `response_upper` for the
-                response itself; and the counts of visits `n_used` and `n_outside` the domain.
+                response itself; and the counts `n_used`, `n_outside` the domain, and `n_set_aside`
+                as gross errors. For "cox" the prediction is the log of the relative hazard, and
+                the response has no interval.
         """
-        scored = self._scorer().map("predict", new, self._predictor(level, interval), PREDICTIONS)
+        outputs = PREDICTIONS[: 4 if self.family == "cox" else None]
+        scored = self._map("predict", new, unusable, self._predictor(level, interval), outputs)
         return scored.assign_attrs(level=level, interval=interval)
 
-    def transform(self, new: xr.Dataset) -> xr.DataArray:
-        """Each subject's predicted scores (subject, component) on `basis`. Lazy in, lazy out."""
-        function = partial(predict_scores, read_moments(self._dataset), self.basis.to_numpy().T)
-        axis = self._dataset["component"]
-        return self._scorer().map("transform", new, function, ("scores",), axis)["scores"]
+    def _risks(self, name: str, time: Any, level: float) -> tuple[Any, Function]:
+        design, engine = self._design, self._engine
+        if self.family != "cox" or not isinstance(engine, Joint):
+            raise InputError(
+                f"{name} applies to family='cox', and this model's is {self.family!r}."
+            )
+        times, last = design.clock.user_times(name, time), self._dataset.attrs["follow_up_end"]
+        first = -np.inf if design.landmark is None else design.landmark
+        if not (len(times) and ((first <= times) & (times <= last)).all()):
+            start = "" if design.landmark is None else f"from the landmark, {first:g}, "
+            raise InputError(
+                f"{name} must lie {start}up to the last follow-up in training, {last:g}. It is a "
+                "time on the visits' clock, and not a length from the landmark."
+            )
+        return times, engine.risks(times, check_level(level))
 
-    def reconstruct(self, new: xr.Dataset, time: Any = None, level: float = 0.95) -> xr.Dataset:
+    def risk(
+        self, new: xr.Dataset, time: Any, level: float = 0.95, *, unusable: str = "refuse"
+    ) -> xr.Dataset:
+        """Each subject's `risk` (subject, time) of the event by given times, `lower` to `upper`.
+
+        It is for a subject still followed at the landmark, and with competing events is the
+        cumulative incidence. Times are on the visits' clock. The interval holds the error of the
+        fit and what the visits leave unknown. Lazy in, lazy out.
+        """
+        times, function = self._risks("time", time, level)
+        return self._map(
+            "risk", new, unusable, function, ("risk", "lower", "upper"), self._axis(times)
+        )
+
+    def explain(self, new: xr.Dataset, *, unusable: str = "refuse") -> xr.DataArray:
+        """Each subject's linear predictor in parts (subject, term). Lazy in, lazy out.
+
+        The terms are "(baseline)", for an average subject; each marker's curve; with
+        `visit_counts`, each marker's visits; and each covariate.
+        """
+        self._get("beta")
+        names, function = self._engine.parts()
+        axis = xr.DataArray(np.arange(len(names)), {"term": np.array(names, object)})
+        return self._map("explain", new, unusable, function, ("parts",), axis)["parts"]
+
+    def transform(self, new: xr.Dataset, *, unusable: str = "refuse") -> xr.DataArray:
+        """Each subject's predicted scores (subject, component) on `basis`. Lazy in, lazy out."""
+        axis = self._dataset["component"]
+        return self._map("transform", new, unusable, self._engine.scores(), ("scores",), axis)[
+            "scores"
+        ]
+
+    def reconstruct(
+        self,
+        new: xr.Dataset,
+        time: Any = None,
+        level: float = 0.95,
+        *,
+        derivative: int = 0,
+        unusable: str = "refuse",
+    ) -> xr.Dataset:
         """Each subject's `curve` (subject, time), with its `stderr` and a band `lower` to `upper`.
 
-        The band is pointwise, is for the curve without noise, and takes the surfaces as known.
-        `time` defaults to the model's grid. Lazy in, lazy out.
+        It is in the user's units, whatever the scale, and each marker borrows from the others. The
+        band is pointwise, is for the curve without noise, and takes the surfaces as known. `time`
+        defaults to the model's grid. With `derivative=1` the curve is the change per unit of time.
+        Lazy in, lazy out.
         """
-        grid, design = self._dataset["time"], self._design
-        times = grid.to_numpy() if time is None else design.clock.user_times("time", time)
-        (first, last), margin = design.domain, slack(design.domain)
-        if not ((first - margin <= times) & (times <= last + margin)).all():
-            raise InputError(f"time must lie within the model's domain, {first:g} to {last:g}.")
-        position = np.clip((times - first) / (last - first), 0, 1) * (grid.size - 1)
-        function = partial(predict_curves, read_moments(self._dataset), position, _level(level))
-        axis = xr.DataArray(times, {"time": ("time", times, grid.attrs)})
-        outputs = "curve", "stderr", "lower", "upper"
-        return self._scorer().map("reconstruct", new, function, outputs, axis)
+        require_choice("derivative", derivative, [0, 1])
+        design, (first, last) = self._design, self._design.reach
+        times = design.grid if time is None else design.clock.user_times("time", time)
+        if not ((first <= times) & (times <= last)).all():
+            raise InputError(
+                "time must lie within the model's domain, {:g} to {:g}.".format(*design.domain)
+            )
+        on_scales = self._engine.curves(
+            design.positions(times), design.grid if derivative else None
+        )
+        function = Curves(on_scales, tuple(m.scale for m in design.markers), check_level(level))
+        markers = xr.DataArray(
+            np.arange(len(design.names)), {"marker": np.array(design.names, object)}
+        )
+        found = self._map(
+            "reconstruct", new, unusable, function, OUTPUTS, markers, self._axis(times)
+        )
+        shaped: xr.Dataset = self._shaped(found.transpose("marker", ...))
+        return shaped
+
+    def _axis(self, times: Any) -> xr.DataArray:
+        return xr.DataArray(times, {"time": ("time", times, self._dataset["time"].attrs)})
 
     def evaluate(
-        self, cohort: xr.Dataset, level: float = 0.95, interval: str = "calibrated"
+        self,
+        cohort: xr.Dataset,
+        level: float = 0.95,
+        interval: str = "calibrated",
+        *,
+        horizon: Any = None,
+        unusable: str = "refuse",
     ) -> pd.Series:
         """Errors and coverage on held-out subjects, in one pass.
 
         Returns:
             `n_subjects`; `mse`, `rmse` and `mae`, or for a yes/no response `brier`, `log_loss` and
                 `auc`; `remspe`, the squared error over that of the training mean; `bias`; the
-                response interval's `coverage`; and the average `response_width` and `mean_width`.
+                response interval's `coverage`; the average `response_width` and `mean_width`; and
+                for counts the `deviance`. For "cox": `n_subjects` and `n_events` after the
+                landmark, Harrell's `concordance`, and by a `horizon` the `auc` and `brier` score,
+                weighted for censoring.
         """
-        predictor, mean = self._predictor(level, interval), self._dataset.attrs["response_mean"]
-        return evaluation.evaluate(self._scorer(), predictor, cohort, mean)
+        predictor, scorer = self._predictor(level, interval), self._scorer(cohort, unusable)
+        if horizon is None and self.family != "cox":
+            mean = self._dataset.attrs["response_mean"]
+            return evaluation.evaluate(scorer, predictor, cohort, self.family, mean)
+        end = None if horizon is None else self._design.clock.one_time("horizon", horizon)
+        risks = None if end is None else self._risks("horizon", end, level)[1]
+        return evaluate_survival(scorer, predictor, risks, cohort, self._engine["event_time"], end)
 
     def save(self, path: Path, overwrite: bool = False, *, storage_options: Options = None) -> None:
         """Write the model as a zarr store, to a folder or an fsspec URL."""
         write_store(self._dataset, "model", path, overwrite, storage_options)
 
     def plot(self) -> "Figure":
-        """An overview: the mean, covariance, eigenfunctions, beta, and cross-validation."""
+        """An overview of one marker's surfaces and beta, or of the markers that matter most."""
         from pleass_dask.plots import model_overview
 
         return model_overview(self)
 
     def summary(self) -> summaries.Summary:
         """The model's main facts, which print as text or as a table in a notebook."""
-        return summaries.of_model(self._dataset, self._design)
+        return summaries.of_model(self)
 
     def __repr__(self) -> str:
         return repr(self.summary())
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
-
-
-def _level(level: float) -> float:
-    if isinstance(level, str) or not 0 < level < 1:
-        raise InputError(f"level must lie between 0 and 1, like 0.95, not {level!r}.")
-    return float(level)
 
 
 def load_model(path: Path, *, storage_options: Options = None) -> Model:

@@ -1,6 +1,6 @@
 """Apply a model's arithmetic to each partition of a cohort, and label the results."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,100 +8,146 @@ import numpy as np
 import xarray as xr
 
 from pleass_dask.cohort import partitions, schema
-from pleass_dask.cohort.clock import Clock, first_measured
-from pleass_dask.core.batch import Batch
-from pleass_dask.design import Design, finite
-from pleass_dask.errors import InputError
+from pleass_dask.cohort.clock import Clock
+from pleass_dask.design import Design
+from pleass_dask.design.source import CODE, Source, owners
+from pleass_dask.errors import InputError, listing, require_choice
 from pleass_dask.kernels.jit import Array
-from pleass_dask.model.drift import Expectation
+from pleass_dask.model.contents import Function, Prepare
+from pleass_dask.model.drift import Expectation, warn
 from pleass_dask.runtime import blas, graphs
 from pleass_dask.runtime.graphs import Block
+
+COUNTS = ("n_used", "n_outside", "n_set_aside")
 
 
 @dataclass(frozen=True)
 class Scorer:
-    """Turns a partition of new subjects into their residuals from the model's mean."""
+    """Turns a partition of one cohort into what the model's functions take."""
 
+    source: Source
     design: Design
-    effects: Array
-    covariate_means: Array
+    prepare: Prepare
+    means: Array
+    """Of the scalars after the constant."""
     expectation: Expectation
+    skip: bool
+
+    @classmethod
+    def of(cls, cohort: xr.Dataset, design: Design, *parts: Any, unusable: str) -> "Scorer":
+        """Check that a cohort has what the model needs."""
+        require_choice("unusable", unusable, ["refuse", "skip"])
+        schema.check_layout(cohort)
+        if cohort.sizes["obs"]:
+            Clock.of(cohort["time"].attrs).check_convertible(design.clock)
+        source = Source.of(cohort, design.names, design.clock, design.landmark, may_lack=True)
+        prepare, means, expectation = parts
+        return cls(source, design, prepare, means, expectation, unusable == "skip")
 
     def arrays(self, cohort: xr.Dataset, *more: str) -> dict[str, Any]:
-        """Check that a cohort has what the model needs, and line it up."""
-        design = self.design
-        schema.check_layout(cohort)
-        Clock.of(cohort["time"].attrs).check_convertible(design.clock)
-        value = design.value_in(cohort)
-        scalars = [*(covariate.name for covariate in design.covariates), *more]
+        """What the model reads, lined up. Only a covariate can call for a subject's id."""
+        scalars = (*(covariate.name for covariate in self.design.covariates), *more)
         for name in scalars:
             schema.check_variable(cohort, name, "subject")
-        arrays = partitions.block_arrays(cohort, [value, *scalars])
-        arrays[design.value] = arrays.pop(value)
-        return arrays
+        return self.source.arrays(cohort, (*scalars, *["subject"] * bool(self.design.covariates)))
 
-    def residuals(self, block: Block, clock: Clock) -> tuple[Batch, Array]:
-        """Every subject of a partition, and how many of its visits are outside the domain."""
-        design = self.design
-        block["time"] = finite(block, "time")
-        if clock.restarts(design.clock):
-            first = first_measured(block["time"], block["rowsize"], [block[design.value]])
-            block["time"] = block["time"] - np.repeat(first, block["rowsize"])
-        block["time"] = clock.convert(block["time"], design.clock)
-        block[design.value] = finite(block, design.value)
-        scalars = design.scalars(block, with_response=False)
-        if design.covariates:
-            _refuse_missing(scalars[:, 1:], design, block)
-            scalars[:, 1:] -= self.covariate_means
-        batch, outside = design.place(block, scalars)
-        residuals = batch.less(self.effects)
-        self.expectation.check(batch, residuals, int(outside.sum()))
-        return residuals, outside
+    def apply(self, function: Function, block: Block) -> dict[str, Array]:
+        """A function's arrays, NaN for a subject who is skipped; and then the `COUNTS`."""
+        design, block = self.design, self.source.gather(block)
+        self.source.check_finite(block)
+        errors, (first, last) = design.past_fences(block), design.reach
+        errors = errors[(first <= block["time"][errors]) & (block["time"][errors] <= last)]
+        set_aside = np.zeros(len(block["rowsize"]), np.int64)
+        if len(errors):
+            np.add.at(set_aside, owners(block, errors), 1)
+        block = design.cleaned(block, errors)
+        scalars = design.scalars(block, with_response=False, errors=self.means)
+        unusable = (
+            np.isnan(scalars).any(axis=1) if design.covariates else np.zeros(len(scalars), bool)
+        )
+        if unusable.any():
+            self._complain(block, unusable)
+        set_aside += self._odd_covariates(block)
+        scalars[:, 1:] -= self.means
+        scalars[unusable, 1:] = 0.0
+        data, seen, outside = self.prepare(block, scalars)
+        self.expectation.check_times(seen, len(data.value), int(outside.sum()))
+        self.expectation.check_values(seen, *self._by_marker(block, errors))
+        found = function(data)
+        for array in found.values():
+            array[unusable] = np.nan
+        return found | dict(zip(COUNTS, (data.visits, outside, set_aside), strict=True))
+
+    def _by_marker(self, block: Block, errors: Array) -> tuple[Array, Array]:
+        codes, size = block[CODE], len(self.design.markers)
+        if not (len(codes) and len(errors)):
+            return np.full(size, len(errors)), np.full(size, len(block["time"]))
+        return np.bincount(codes[errors], minlength=size), np.bincount(codes, minlength=size)
+
+    def _complain(self, block: Block, unusable: Array) -> None:
+        row = np.flatnonzero(unusable)[:1]
+        own = {scalar.name: block[scalar.name][row] for scalar in self.design.covariates}
+        scalar = next(s for s in self.design.covariates if np.isnan(s.encode(own)).any())
+        unseen = scalar.levels and scalar.places(own)[0] == -2
+        cause = scalar.unseen(own[scalar.name]) if unseen else f"{scalar.name!r} is missing"
+        cause = f"covariate {cause} for subject {listing(block['subject'][row])}"
+        if not self.skip:
+            raise InputError(
+                f"The {cause}. Correct it, or pass unusable='skip' (--unusable skip) to score the "
+                "other subjects."
+            )
+        count = int(unusable.sum())
+        warn(
+            f"Skipped {count:,} subject{'s' * (count > 1)} that cannot be scored. In the first, "
+            f"the {cause}."
+        )
+
+    def _odd_covariates(self, block: Block) -> Array | int:
+        """Warn of covariates past their fences, and count them for each subject."""
+        counts: Array | int = 0
+        for scalar in self.design.covariates:
+            if not scalar.levels and (past := scalar.fences.excludes(block[scalar.name])).any():
+                counts = counts + past
+                warn(
+                    f"{int(past.sum()):,} of {scalar.name!r} are set aside as gross errors, such "
+                    f"as "
+                    f"{block[scalar.name][past][0]:g} for subject "
+                    f"{listing(block['subject'][past][:1])}. "
+                    "The training mean stands in for them (see n_set_aside)."
+                )
+        return counts
 
     def map(
         self,
         name: str,
         cohort: xr.Dataset,
-        function: Callable[[Batch], dict[str, Array]],
+        function: Function,
         outputs: tuple[str, ...],
-        axis: xr.DataArray | None = None,
+        *axes: xr.DataArray,
     ) -> xr.Dataset:
-        """A dataset over `subject`, and `axis` if given, that is lazy if the cohort is."""
-        arrays = self.arrays(cohort)
-        task = partitions.Checked(_Score(self, Clock.of(cohort["time"].attrs), function))
-        shapes: dict[str, tuple[Any, int | None]]
-        shapes = dict.fromkeys(outputs, (float, None if axis is None else axis.size))
-        shapes |= dict.fromkeys(("n_used", "n_outside"), (np.int64, None))
-        data = graphs.map_partitions(name, task, arrays, shapes)
+        """A dataset over `subject` and any `axes`, that is lazy if the cohort is."""
+        arrays, task = self.arrays(cohort), partitions.Checked(_Score(self, function))
+        shapes: dict[str, tuple[Any, tuple[int, ...]]]
+        shapes = dict.fromkeys(outputs, (float, tuple(axis.size for axis in axes)))
+        data = graphs.map_partitions(
+            name, task, arrays, shapes | dict.fromkeys(COUNTS, (np.int64, ()))
+        )
         ids = cohort["subject"].variable
         if schema.is_lazy(cohort):
             ids = partitions.rechunked(ids, {"subject": arrays["rowsize"].chunks[0]})
         else:
             with blas.single_threaded():
                 data = graphs.compute(name, data)[0]
-        dims = ("subject", *(() if axis is None else axis.dims))
+        dims = ("subject", *(axis.dims[0] for axis in axes))
         variables = {key: (dims[: array.ndim], array) for key, array in data.items()}
         result = xr.Dataset(variables, schema.subject_coordinate(ids))
-        return result if axis is None else result.assign_coords(axis.coords)
-
-
-def _refuse_missing(columns: Array, design: Design, block: Block) -> None:
-    if np.isnan(columns).any():
-        row, column = np.argwhere(np.isnan(columns))[0]
-        names = [covariate.name for covariate in design.covariates for _ in covariate.labels]
-        raise InputError(
-            f"The covariate {names[column]!r} is missing for the subject at position "
-            f"{block[partitions.POSITION][row]:,} (in a table, of the ids in sorted order). Fill "
-            "it in, leave such subjects out, or use a model without it."
-        )
+        return result.assign_coords({axis.dims[0]: axis[axis.dims[0]] for axis in axes})
 
 
 @dataclass(frozen=True)
 class _Score:
     scorer: Scorer
-    clock: Clock
-    function: Callable[[Batch], dict[str, Array]]
+    function: Function
 
     def __call__(self, block: Block) -> Mapping[str, Array]:
-        residuals, outside = self.scorer.residuals(block, self.clock)
-        return self.function(residuals) | {"n_used": residuals.visits, "n_outside": outside}
+        return self.scorer.apply(self.function, block)

@@ -1,21 +1,18 @@
-"""Short descriptions of models and cohorts, as text and as HTML."""
+"""Short descriptions of models, as text and as HTML."""
 
 import html
 import json
-from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from pleass_dask.cohort import partitions, schema
-from pleass_dask.cohort.clock import Clock
-from pleass_dask.core.extent import Extent
-from pleass_dask.design import Design, factorize, is_text
-from pleass_dask.runtime import graphs
-from pleass_dask.runtime.graphs import Block
+from pleass_dask.errors import listing
+from pleass_dask.model.estimates import RATIOS, Estimates
 from pleass_dask.text import printable
+
+LOSSES = {"gaussian": "mse", "binomial": "log_loss", "poisson": "deviance", "cox": "partial_loss"}
+_A_ROW_EACH = ("markers", "covariate_table", "values", "distributions", "suspected_errors")
 
 
 class Summary(dict[str, Any]):
@@ -27,7 +24,16 @@ class Summary(dict[str, Any]):
 
     def rows(self) -> list[tuple[str, str]]:
         """Each fact's name and value as text that is safe for a terminal."""
-        return [(printable(key.replace("_", " ")), printable(_words(v))) for key, v in self.items()]
+        rows = []
+        for key, value in self.items():
+            if key in _A_ROW_EACH:
+                rows += [
+                    (key.replace("_", " "), ""),
+                    *((f"  {n}", _words(v)) for n, v in value.items()),
+                ]
+            elif key != "covariate_effects" or "covariate_table" not in self:
+                rows.append((key.replace("_", " "), _words(value)))
+        return [(printable(name), printable(text)) for name, text in rows]
 
     def __repr__(self) -> str:
         width = max(len(name) for name, _ in self.rows())
@@ -63,89 +69,67 @@ def _words(value: Any) -> str:
     return f"{value:,}" if isinstance(value, int) else str(value)
 
 
-def of_model(dataset: xr.Dataset, design: Design) -> Summary:
+def of_model(model: Estimates) -> Summary:
     """The main facts of a model."""
-    attrs, count = dataset.attrs, dataset.sizes["component"]
-    facts: dict[str, Any] = {"value": design.value}
+    dataset, design = model.to_dataset(), model.design
+    attrs, count = dataset.attrs, model.n_components
+    facts: dict[str, Any] = {"value": list(design.names) if design.several else design.value}
     if design.response:
         facts["response"] = design.response.name
-        facts |= {"event": design.response.levels[1]} if design.response.levels else {}
+        if levels := design.outcomes[-1].levels:
+            facts |= {"event": levels[1]} | ({"competing": list(levels[2:])} if levels[2:] else {})
     facts |= {"time": design.time_label, "domain": list(design.domain)}
-    facts |= {
-        name: attrs[name] for name in ("n_subjects", "n_visits", "method", "family", "smoother")
-    }
-    facts |= {"settings": json.loads(attrs["settings"]), "converged": bool(attrs["converged"])}
-    facts |= {"n_components": count, "noise_variance": attrs["noise_variance"]}
+    facts |= {} if design.landmark is None else {"landmark": design.landmark}
+    facts |= {name: attrs[name] for name in ("n_subjects", "n_visits")}
+    facts |= {"n_events": int(dataset["n_events"][0])} if design.status else {}
+    facts |= {name: attrs[name] for name in ("method", "family", "smoother")}
+    facts |= {"effects": "additive"} if dataset.sizes.get("knot") else {}
+    facts |= {} if design.several else {"settings": model.settings}
+    facts |= {"converged": model.converged, "n_components": count}
+    facts |= {} if design.several else {"noise_variance": model.noise_variance}
     if design.response:
-        curve = dataset["cv_error"].to_numpy()
-        name = "cv_log_loss" if design.response.levels else "cv_mse"
+        curve, name = model.cv_error.to_numpy(), f"cv_{LOSSES[model.family]}"
         facts |= {
             "cv": attrs["cv"],
             name: float(curve[count]),
             f"{name}_without_curve": float(curve[0]),
         }
-        if design.covariates:
-            facts["covariate_effects"] = dataset["covariate_effects"].to_series().to_dict()
+    facts |= {"markers": markers} if any((markers := _markers(model, dataset)).values()) else {}
+    if design.response and design.covariates:
+        facts["covariate_effects"] = model.covariate_effects.to_series().to_dict()
+        if "covariate_stderr" in dataset:
+            facts["covariate_table"] = _covariates(model)
+    facts |= {"set_aside": aside} if (aside := json.loads(attrs.get("set_aside", "{}"))) else {}
+    if advice := json.loads(attrs.get("scale_advice", "{}")):
+        asked = "scale='auto'" if design.several else f"scale={advice[design.value]!r}"
+        facts["advice"] = (
+            f"{listing(advice, 8)}: far from normal, so {asked} should predict better."
+        )
     return Summary("PLEASS model", facts)
 
 
-@dataclass(frozen=True)
-class _Tally:
-    extents: dict[str, Extent]
-    missing: dict[str, int]
-
-    def __add__(self, other: "_Tally") -> "_Tally":
-        return _Tally(
-            {name: extent + other.extents[name] for name, extent in self.extents.items()},
-            {name: count + other.missing[name] for name, count in self.missing.items()},
-        )
-
-
-def _tally(names: list[str], block: Block) -> _Tally:
-    tally = _Tally({}, {})
-    for name in names:
-        array = block[name]
-        if is_text(array):
-            codes, labels = factorize(array)
-            blank = np.array([not label for label in labels])[codes]
-            tally.extents[name] = Extent() + Extent(levels=frozenset(labels) - {""})
-        else:
-            blank = np.isnan(array := array.astype(float))
-            known = array[~blank]
-            tally.extents[name] = Extent(known.min(initial=np.inf), known.max(initial=-np.inf))
-        tally.missing[name] = int(blank.sum())
-    return tally
+def _markers(model: Estimates, dataset: xr.Dataset) -> dict[str, dict[str, Any]]:
+    """Each marker's scale, and the evidence that it matters, with the most important first."""
+    found: dict[str, dict[str, Any]] = {marker.name: {} for marker in model.design.markers}
+    p_values = np.atleast_1d(dataset.get("p_value", dataset.attrs.get("p_value", [])))
+    for name, p_value in zip(found, p_values, strict=False):
+        found[name] = {
+            "importance": float(model.importance.sel(marker=name)),
+            "p_value": float(p_value),
+        }
+    for marker in model.design.markers:
+        found[marker.name] |= {"scale": marker.scale.kind} if marker.scale.kind else {}
+    return dict(sorted(found.items(), key=lambda item: -item[1].get("importance", 0)))
 
 
-def of_cohort(cohort: xr.Dataset) -> Summary:
-    """The sizes of a cohort and the range of each variable, in one pass."""
-    schema.check_layout(cohort)
-    roles, clock = schema.Roles.of(cohort), Clock.of(cohort["time"].attrs)
-    names = ["rowsize", "time", *roles.values, *roles.per_subject]
-    arrays = partitions.block_arrays(cohort, names)
-    tally = graphs.reduce_partitions(
-        "summarise", partitions.Checked(partial(_tally, names)), arrays
-    )
-
-    def describe(name: str) -> dict[str, Any]:
-        extent, missing = tally.extents[name], tally.missing[name]
-        found: dict[str, Any] = {"levels": sorted(extent.levels)[:12]} if extent.levels else {}
-        if extent.lowest <= extent.highest:
-            found["range"] = [float(extent.lowest), float(extent.highest)]
-        return found | ({"missing": missing} if missing else {})
-
-    facts: dict[str, Any] = {
-        "n_subjects": cohort.sizes["subject"],
-        "n_visits": cohort.sizes["obs"],
-        "visits_per_subject": describe("rowsize").get("range", []),
-        "n_partitions": arrays["rowsize"].npartitions,
-        "time": {
-            "name": roles.time,
-            **({"in": clock.describe()} if clock.describe() else {}),
-            **describe("time"),
-        },
+def _covariates(model: Estimates) -> dict[str, dict[str, Any]]:
+    ratio = RATIOS.get(model.family)
+    return {
+        label: {"effect": row["effect"], "stderr": row["stderr"]}
+        | ({ratio: row[ratio]} if ratio else {})
+        | {
+            "95%": [row[f"{ratio}_{end}" if ratio else end] for end in ("lower", "upper")],
+            "p_value": row["p_value"],
+        }
+        for label, row in model.covariate_table().to_dict("index").items()
     }
-    for role in ("values", "responses", "covariates"):
-        if named := getattr(roles, role):
-            facts[role] = {name: describe(name) for name in named}
-    return Summary("PLEASS cohort", facts)

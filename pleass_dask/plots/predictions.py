@@ -29,7 +29,7 @@ def reconstructions(
     curves, rowsize = model.reconstruct(part, level=level), part["rowsize"].to_numpy()
     times = Clock.of(part["time"].attrs).convert(part["time"].to_numpy(), design.clock)
     values, owner = (
-        part[design.value_in(part)].to_numpy(),
+        part[design.value].to_numpy(),
         np.repeat(range(len(rowsize)), rowsize),
     )
     figure, axes = canvas.panels(len(rowsize), 3)

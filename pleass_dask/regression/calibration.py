@@ -8,7 +8,6 @@ from scipy.special import ndtri
 from pleass_dask.core.process import Process
 from pleass_dask.core.study import Study
 from pleass_dask.kernels.jit import Array
-from pleass_dask.regression.selection import jackknife_variance
 from pleass_dask.regression.validation import Candidates
 
 # Missed signal is looked for in this many directions. Each counts as holding at least this share
@@ -56,6 +55,15 @@ def calibrate(errors: Array, variance: Array, missed: float) -> Calibration:
     return Calibration(slope, mean_floor, floor, ranks / len(sizes), sizes[ranks])
 
 
+def calibrate_counts(counts: Array, mean: Array, variance: Array) -> Calibration:
+    """Fit the spread of the log rate around held-out predictions, from the counts' excess
+    variance."""
+    weight = 1 / (1 + mean * (variance.mean() + 0.1)) ** 2
+    excess = weight @ ((counts - mean) ** 2 - counts) / (weight @ mean**2)
+    total, own = np.log1p(max(excess, 0.0)), max(float(variance.mean()), 1e-300)
+    return Calibration(min(total / own, 1.0), 0.0, max(total - own, 0.0), np.empty(0), np.empty(0))
+
+
 def missed_variance(study: Study, model: Candidates, evidence: float) -> float:
     """The variance of the signal that a model's one beta gets wrong or leaves out.
 
@@ -87,17 +95,3 @@ def missed_variance(study: Study, model: Candidates, evidence: float) -> float:
     seen = information * study.n_subjects / len(sample) / (_UNSEEN * noise)
     unknown = prior / (1 + prior * seen)
     return float(detected.sum() + unknown.sum() + noise * study.n_given / study.n_subjects)
-
-
-def beta_stderr(betas: Array, refits: Array, chosen: int, best: int) -> Array:
-    """Beta's pointwise error, by a jackknife over the groups that cross-validation left out.
-
-    Stopping early is a bias that resampling cannot see. So it includes the gap to a model with one
-    component more than the chosen and the best predictor, as far as that stands out from noise.
-    """
-    larger = min(max(chosen, best) + 1, betas.shape[1] - 1)
-    gap = (betas[:, larger] - betas[:, chosen]) ** 2
-    gap_noise = jackknife_variance(refits[:, :, larger] - refits[:, :, chosen])
-    bias = gap * max(1 - gap_noise.sum() / max(gap.sum(), 1e-300), 0)
-    result: Array = np.sqrt(jackknife_variance(refits[:, :, chosen or larger]) + bias)
-    return result

@@ -16,15 +16,15 @@ from pleass_dask.kernels.jit import Array
 from pleass_dask.regression.validation import HeldOut, Losses, Validation
 
 # The mean of expit over N(m, v) is close to expit(m / sqrt(1 + this * v)).
-_ATTENUATION = (16 * np.sqrt(3) / (15 * np.pi)) ** 2
+ATTENUATION = (16 * np.sqrt(3) / (15 * np.pi)) ** 2
 _MOST_STEPS = 50
 # Prior standard deviations in log odds, which keep estimates finite under separation.
-_INTERCEPT_PRIOR, _COVARIATE_PRIOR = 10.0, 2.5
+INTERCEPT_PRIOR, COVARIATE_PRIOR = 10.0, 2.5
 
 
 def probability(log_odds: Array, variance: Array) -> Array:
     """The chance of the event when the log odds are normal with this mean and variance."""
-    result: Array = expit(log_odds / np.sqrt(1 + _ATTENUATION * variance))
+    result: Array = expit(log_odds / np.sqrt(1 + ATTENUATION * variance))
     return result
 
 
@@ -41,7 +41,7 @@ def _score(links: Array, held_out: HeldOut) -> _LinkScore:
     jacobian = np.empty((len(given) + 1, len(event)))
     losses, gradient, information = [], [], []
     for link, term, variance in zip(links, held_out.curve_term.T, held_out.variance.T, strict=True):
-        widening = _ATTENUATION * link[-1] * variance
+        widening = ATTENUATION * link[-1] * variance
         shrink = 1 / np.sqrt(1 + link[-1] * widening)
         log_odds = (link[:-1] @ given + link[-1] * term) * shrink
         chance = np.clip(1 / (1 + np.exp(-np.maximum(log_odds, -500))), 1e-15, 1 - 1e-15)
@@ -59,7 +59,8 @@ class Links:
 
     coefficients: Array
     """(components, the constant and the covariates, then the curve's term)."""
-    scale_variance: Array
+    variances: Array
+    """Of those coefficients."""
     losses: Losses
     converged: bool
 
@@ -73,7 +74,7 @@ def fit_links(validation: Validation, gram: Array) -> Links:
     guess = np.r_[logit(rate), np.zeros(len(centre) - 1), slope]
     between = np.outer(centre, centre)
     precision = np.pad(
-        (moments[:-1, :-1] - between) / _COVARIATE_PRIOR**2 + between / _INTERCEPT_PRIOR**2, (0, 1)
+        (moments[:-1, :-1] - between) / COVARIATE_PRIOR**2 + between / INTERCEPT_PRIOR**2, (0, 1)
     )
     precision[-1, -1] = 1 / (2 * slope) ** 2
     links = np.tile(guess, (validation.sample.variance.shape[1], 1))
@@ -102,5 +103,5 @@ def fit_links(validation: Validation, gram: Array) -> Links:
         links, gain = advance(links, score)
         if gain.max() < tolerance:
             break
-    variance = np.linalg.inv(score.information + precision)[:, -1, -1]
+    variance = np.diagonal(np.linalg.inv(score.information + precision), axis1=1, axis2=2)
     return Links(links, variance, score.losses, bool(gain.max() < tolerance))

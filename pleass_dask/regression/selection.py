@@ -1,6 +1,7 @@
 """Choose the number of components, watching beta as well as the predictions."""
 
 import numpy as np
+from scipy.special import chdtrc
 
 from pleass_dask.kernels.jit import Array
 from pleass_dask.regression.validation import Losses
@@ -35,3 +36,12 @@ def choose_components(losses: Losses, betas: Array, refits: Array) -> tuple[int,
     best = int(np.argmin(charged))
     slack = np.maximum(_STANDARD_ERRORS * losses.stderr_from(best), _LEAST_GAIN * explained)
     return int(np.argmax(charged <= charged[best] + slack)), best
+
+
+def score_test(score: Array, variance: Array) -> float:
+    """The chance of so large a squared norm of a normal vector with mean zero and this variance.
+
+    It comes from the scaled chi-square that has the same mean and variance.
+    """
+    first, second = np.trace(variance), np.sum(variance**2)
+    return float(chdtrc(first**2 / second, score @ score * first / second)) if first > 1e-6 else 1.0

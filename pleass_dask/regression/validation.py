@@ -38,6 +38,13 @@ class Candidates:
     moments: Moments
     betas: Array
 
+    @property
+    def covariate_effects(self) -> Array:
+        """(covariate, components): the total effect, less what passes through the curve."""
+        moments = self.moments
+        through = (moments.process.weights * moments.effects[:, 1:].T) @ self.betas
+        return np.asarray(moments.baseline[1:, None] - through)
+
     def predict(self, batch: Batch, rows: Array | None = None) -> HeldOut:
         """Apply every model to `rows`."""
         moments = self.moments
@@ -56,11 +63,12 @@ class Validation:
     ) -> None:
         self._study = study
         self._refits: list[Candidates] = []
-        betas, parts = [], []
+        betas, effects, parts = [], [], []
         for group in range(study.n_groups):
             moments = without(group)
             refit = Candidates(moments, beta_path(moments, method, count))
             betas.append(refit.betas)
+            effects.append(refit.covariate_effects)
             parts.append(vars(refit.predict(study.sample, study.members(group))).values())
             if not study.sample_is_all:
                 # A fresh copy of the process travels without its cached tables.
@@ -68,6 +76,8 @@ class Validation:
                 self._refits.append(Candidates(light, refit.betas))
         self.betas = np.array(betas)
         """(group, node, components)."""
+        self.effects = np.array(effects)
+        """(group, covariate, components)."""
         self.sample = HeldOut(*map(np.concatenate, zip(*parts, strict=True)))
 
     def reduce(self, statistic: Callable[[HeldOut], S]) -> S:

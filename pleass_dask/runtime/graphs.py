@@ -94,23 +94,30 @@ def map_partitions(
     name: str,
     function: Callable[[Block], Mapping[str, Array]],
     arrays: Mapping[str, Any],
-    outputs: Mapping[str, tuple[Any, int | None]],
+    outputs: Mapping[str, tuple[Any, tuple[int, ...]]],
 ) -> dict[str, Any]:
-    """Lazy arrays with a row per subject. `outputs` gives each one's type and width, if any."""
+    """Lazy arrays with a row per subject. `outputs` gives each one's type and further sizes."""
     blocks = apply(name, function, arrays)
-    return {key: pick(blocks, key, dtype, width) for key, (dtype, width) in outputs.items()}
+    return {key: pick(blocks, key, dtype, sizes) for key, (dtype, sizes) in outputs.items()}
 
 
-def pick(blocks: Any, key: str, dtype: Any, width: int | None = None) -> Any:
+def pick(blocks: Any, key: str, dtype: Any, sizes: tuple[int, ...]) -> Any:
     """The array that each opaque block holds under `key`."""
-    index = "i" if width is None else "ij"
+    index = "ijk"[: 1 + len(sizes)]
     return da.blockwise(
         operator.getitem,
         index,
         *(blocks, "i", key, None),
         name=f"pleass-column-{dask.base.tokenize(blocks.name, key)}",
-        new_axes={} if width is None else {"j": width},
+        new_axes=dict(zip("jk", sizes, strict=False)),
         meta=np.empty((0,) * len(index), dtype),
+    )
+
+
+def task(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    """A `Delayed` call, under a name that the dashboard groups."""
+    return delayed(function, name=f"pleass-{name}", pure=False)(
+        *arguments, dask_key_name=f"pleass-{name}-{uuid.uuid4().hex}"
     )
 
 

@@ -2,10 +2,11 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 from pleass_dask.core.moments import Moments
+from pleass_dask.core.process import Process
 from pleass_dask.core.study import Study
 from pleass_dask.kernels.jit import Array
 
@@ -25,6 +26,21 @@ class Estimate:
     rivals: Sequence[Moments] = ()
     """Fits to the sample as chosen and then less smooth, whose gap shows the smoothing bias."""
 
+    def reweighted(self, weights: Array) -> "Estimate":
+        """The same surfaces, with eigenfunctions for other weights on the nodes."""
+
+        def change(moments: Moments) -> Moments:
+            return replace(
+                moments, process=Process.from_covariance(moments.process.covariance, weights)
+            )
+
+        return replace(
+            self,
+            moments=change(self.moments),
+            without=lambda group: change(self.without(group)),
+            rivals=list(map(change, self.rivals)),
+        )
+
 
 class Smoother(ABC):
     """A way to estimate the surfaces."""
@@ -35,6 +51,15 @@ class Smoother(ABC):
     """The default cap on components."""
     refits: ClassVar[bool] = True
     """Whether the surfaces depend on the subjects, so that refits show their uncertainty."""
+
+    @property
+    def follows_visits(self) -> bool:
+        """Whether its grid may be denser where visits crowd."""
+        return False
+
+    def for_many(self) -> "Smoother":
+        """The form to use for each of several markers."""
+        return self
 
     def grid(self) -> tuple[tuple[float, float] | None, int]:
         """The default domain (None: the range of the times) and grid size."""

@@ -12,7 +12,7 @@ from pleass_dask.core.batch import Batch
 from pleass_dask.core.moments import Moments, regress_response
 from pleass_dask.core.process import Process
 from pleass_dask.core.statistic import Statistic
-from pleass_dask.core.study import Study
+from pleass_dask.core.study import Study, check_covariates
 from pleass_dask.kernels.jit import Array
 from pleass_dask.smoothers.base import Estimate, Smoother
 from pleass_dask.smoothers.bins import Binned, PairBins, VisitBins
@@ -110,7 +110,7 @@ def bin_visits(study: Study) -> VisitBins:
         VisitBins.collect, n_folds=study.n_folds, grid_size=study.grid_size, per_subject=False
     )
     by_fold = study.reduce("bin-visits", collect)
-    study.check_covariates(by_fold.gram.sum(axis=0))
+    check_covariates(by_fold.gram.sum(axis=0), study.covariates)
     return by_fold
 
 

@@ -49,6 +49,10 @@ class Face(BinnedSmoother):
             if value is not None and (isinstance(value, str) or not 0 <= value < np.inf):
                 raise InputError(f"{name} must be a number of at least 0, not {value!r}.")
 
+    @property
+    def follows_visits(self) -> bool:
+        return self.n_basis is None
+
     def _per_subject(self) -> tuple[bool, bool]:
         return True, False
 

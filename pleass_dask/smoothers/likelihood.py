@@ -20,9 +20,6 @@ from pleass_dask.smoothers.mixed_model import MixedModel, Score
 from pleass_dask.smoothers.scoring_steps import Climb, Prior, climb, propose
 from pleass_dask.smoothers.splines import orthonormal_splines
 
-_BASIS_SIZES = (4, 5, 6, 7, 8, 10, 12, 15, 18, 22, 27)
-# A small basis can miss a fast oscillation altogether, so the search always gets this far.
-_ALWAYS_TRIED = 12
 # A larger basis needs this many pairs of visits for each entry of its covariance.
 _PAIRS_PER_ENTRY = 60
 # Entries of the covariance that end at zero are free under AIC, yet they add noise to beta.
@@ -53,11 +50,22 @@ class Likelihood(Smoother):
     name: ClassVar[str] = "likelihood"
     grid_size: ClassVar[int] = 201
     variance_fraction: ClassVar[float] = 1.0
+    _sizes: ClassVar[tuple[int, ...]] = (4, 5, 6, 7, 8, 10, 12, 15, 18, 22, 27)
+    _always_tried: ClassVar[int] = 12
+    """A small basis can miss a fast oscillation altogether, so the search gets this far."""
+    _patience: ClassVar[int] = 2
 
     def __post_init__(self) -> None:
         if self.n_basis is not None:
             require_count("n_basis", self.n_basis, 4, limits.N_BASIS)
         require_count("max_iterations", self.max_iterations, 1)
+
+    @property
+    def follows_visits(self) -> bool:
+        return True
+
+    def for_many(self) -> Smoother:
+        return _Brisk(self.n_basis, self.max_iterations)
 
     def estimate(self, study: Study) -> Estimate:
         # The mean may be rougher than the basis that suits the covariance.
@@ -114,7 +122,7 @@ class Likelihood(Smoother):
         sample, weights = study.sample, trapezoid_weights(study.grid_size)
         variance = max(float(np.mean(sample.less(offset[:, None]).value ** 2)), 1e-12)
         model, scores = None, []
-        for size in [self.n_basis] if self.n_basis else _basis_sizes(study):
+        for size in [self.n_basis] if self.n_basis else self._basis_sizes(study):
             basis = orthonormal_splines(study.grid_size, size)
             project = basis.T * weights
             target = variance * project @ _matern(study.grid_size) @ project.T
@@ -134,20 +142,27 @@ class Likelihood(Smoother):
             scores.append(float(fit.score.deviance) + charge)
             yield scores[-1], fit, prior
             # The bases are not nested, so one size may miss a peak that the next one catches.
-            if size >= _ALWAYS_TRIED and min(scores[-2:]) > min(scores):
+            if size >= self._always_tried and min(scores[-self._patience :]) > min(scores):
                 return
 
+    def _basis_sizes(self, study: Study) -> list[int]:
+        """The sizes worth trying, in order."""
+        smallest, visits = max(study.least_components, 4), study.sample.visits
 
-def _basis_sizes(study: Study) -> list[int]:
-    """The sizes worth trying, in order."""
-    smallest, visits = max(study.least_components, 4), study.sample.visits
+        def supported(size: int) -> bool:
+            pairs = np.sum(np.minimum(visits, size) ** 2)
+            return bool(size <= self._always_tried or pairs >= _PAIRS_PER_ENTRY * size**2)
 
-    def supported(size: int) -> bool:
-        pairs = np.sum(np.minimum(visits, size) ** 2)
-        return bool(size <= _ALWAYS_TRIED or pairs >= _PAIRS_PER_ENTRY * size**2)
+        larger = (size for size in self._sizes if smallest < size <= study.grid_size / 2)
+        return [smallest, *filter(supported, larger)]
 
-    larger = (size for size in _BASIS_SIZES if smallest < size <= study.grid_size / 2)
-    return [smallest, *filter(supported, larger)]
+
+class _Brisk(Likelihood):
+    """One of several markers keeps only its leading directions, so a coarse search will do."""
+
+    _sizes = (4, 6, 8, 10)
+    _always_tried = 8
+    _patience = 1
 
 
 def _matern(grid_size: int) -> Array:

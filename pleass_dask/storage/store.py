@@ -30,7 +30,7 @@ from pleass_dask.storage.outputs import (
 )
 from pleass_dask.storage.places import Options, Path, Place
 
-FORMAT_VERSIONS = {"cohort": 1, "model": 1, "scores": 1}
+FORMAT_VERSIONS = {"cohort": 2, "model": 2, "scores": 1}
 
 _CHUNK_CELLS = {"obs": 2**17}
 _OTHER_CHUNK_CELLS = 2**15

@@ -55,7 +55,8 @@ def _labels(chunk: Chunk, name: str, reading: Reading) -> pa.Array:
     encoded = column if pa.types.is_dictionary(column.type) else column.dictionary_encode()
     values = encoded.dictionary
     labels = trimmed(as_labels(values))
-    missing = among(labels, (*MISSING, *reading.dialect.missing))
+    words = ("",) if name == reading.layout.roles.marker else MISSING  # "NA" is sodium.
+    missing = among(labels, (*words, *reading.dialect.missing))
     if named := chunk.labels.get(name):
         pairs = zip(values.to_pylist(), labels.to_pylist(), strict=True)
         labels = pa.array([named.get(value, label) for value, label in pairs], pa.string())

@@ -82,7 +82,11 @@ def check_western(chunk: Chunk) -> str | None:
         if not is_text(column) or is_ascii(column):
             continue
         for cell in column.filter(matches(column, "(?s).*[^\\x00-\\x7f].*")).unique().to_pylist():
-            if not (odd := re.sub("[\x00-\x7f]", "", _WESTERN.sub("", re.sub(r"(?<=\w)\u2019(?=\w)", "'", cell)))):
+            if not (
+                odd := re.sub(
+                    "[\x00-\x7f]", "", _WESTERN.sub("", re.sub(r"(?<=\w)\u2019(?=\w)", "'", cell))
+                )
+            ):
                 continue
             where = chunk.cell(name, column.to_numpy(False) == cell)
             message = f"{where}. The file is not UTF-8, and its encoding is in doubt. {_ADVICE}"

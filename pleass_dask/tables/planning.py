@@ -52,6 +52,7 @@ class Tables:
             _raise_and_warn([report for *_, report in results])
         self.held = [part for results in by_file for _, held, _ in results for part in held]
         self.columns = {n for results in by_file for *_, report in results for n in report.columns}
+        self.labels = by_file[0][0][2].labels
         self.preview: pd.DataFrame | None = by_file[0][0][2].preview
         if not self.columns:
             raise InputError(f"{files[0].place} is empty.")

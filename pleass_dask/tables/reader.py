@@ -18,6 +18,7 @@ from pleass_dask.tables.files import find_files
 from pleass_dask.tables.header import Wanted
 from pleass_dask.tables.meaning import Reading
 from pleass_dask.tables.planning import Tables
+from pleass_dask.text import plain_label
 
 
 def read_table(
@@ -90,15 +91,16 @@ def read_table(
     if wide and (len(roles.values) > 1 or marker):
         raise InputError("A wide table gives one value. Name just one, and no marker.")
     reading = Reading(layout, (*labelled, *as_names(marker)), dialect)
-    named = {"labels": reading.categorical, "ids": layout.keys}
+    kinds = {"labels": reading.categorical, "ids": layout.keys}
 
+    labels: dict[str, dict[float, str]] = {}
     held, elsewhere = [], {time, *roles.values} if wide else set()
     if subjects is not None:
-        wanted = Wanted(layout.keys, layout.per_subject, False, **named)
+        wanted = Wanted(layout.keys, layout.per_subject, False, **kinds)
         second = Tables(find_files(subjects, storage_options), wanted, reading, hint=False)
         check_subjects(own := second.columns - set(layout.keys), layout)
-        held, elsewhere = second.held, elsewhere | own
-    wanted = Wanted(tuple(n for n in layout.columns if n not in elsewhere), (), wide, **named)
+        held, elsewhere, labels = second.held, elsewhere | own, second.labels
+    wanted = Wanted(tuple(n for n in layout.columns if n not in elsewhere), (), wide, **kinds)
     hint = layout.may_hide_markers and not wide
     visits = Tables(find_files(path, storage_options), wanted, reading, hint)
     if visits.preview is not None and len(visits.preview):
@@ -106,4 +108,8 @@ def read_table(
         hint_at_marker(spare, *layout.curve_columns)
     held = visits.held + held
     lazy = sum(part.facts.n_rows for part in held) > settings.count("partition-size")
-    return sorting.to_cohort(held, layout, lazy=lazy, join_ids=True)
+    cohort = sorting.to_cohort(held, layout, lazy=lazy, join_ids=True)
+    for name, named in (labels | visits.labels).items():  # So that event= may be such a label.
+        if name in (*layout.stored_roles.responses, status) and cohort[name].dtype != object:
+            cohort[name].attrs["pleass_labels"] = {v: plain_label(str(k)) for k, v in named.items()}
+    return cohort

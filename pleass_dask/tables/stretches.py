@@ -48,6 +48,7 @@ class Report:
     columns: set[str] = field(default_factory=set)
     used: list[Conventions | None] = field(default_factory=list)
     """For each chunk, how it was read; None if its cells did not settle that."""
+    labels: dict[str, dict[float, str]] = field(default_factory=dict)
     skipped: list[str] = field(default_factory=list)
     doubt: str | None = None
     error: str | None = None
@@ -92,6 +93,7 @@ class Stretch:
                 continue
             if self.look_for_markers and chunk.preview and report.preview is None:
                 report.preview = chunk.preview()
+            report.labels |= chunk.labels
             if chunk.legacy:
                 report.doubt = check_western(chunk) or report.doubt
             report.evidence.observe(chunk)

@@ -1,6 +1,8 @@
 """Per-subject results as tables and files."""
 
 import gzip
+import json
+import os
 from collections.abc import Iterator
 from contextlib import nullcontext
 from functools import partial
@@ -15,16 +17,25 @@ from dask.system import CPU_COUNT
 from pyarrow import csv, parquet
 
 from pleass_dask.cohort import partitions
-from pleass_dask.errors import InputError
+from pleass_dask.errors import InputError, OutputExistsError
 from pleass_dask.kernels.jit import Array
 from pleass_dask.runtime import graphs
 from pleass_dask.runtime.progress import Meter
-from pleass_dask.storage.outputs import check_file, replacing_file
+from pleass_dask.storage.outputs import (
+    CLAIM,
+    check_file,
+    is_vacant,
+    refuse_existing,
+    replacing_file,
+    replacing_folder,
+)
 from pleass_dask.storage.places import Options, Path, Place
 from pleass_dask.storage.store import check_replaceable, write_store
 from pleass_dask.text import inert_cells
 
 _SUFFIXES = (".csv", ".csv.gz", ".tsv", ".parquet", ".zarr")
+_PARTS = "_pleass_parts.json"
+"""Marks a finished folder of parts, and lists them. Readers of Parquet skip such a name."""
 
 
 def _columns(dataset: xr.Dataset) -> dict[str, xr.Variable]:
@@ -74,12 +85,49 @@ def _stream(columns: dict[str, Any], encode: Any) -> Iterator[Any]:
             meter.show(min((start + window) / len(tasks), 1))
 
 
+def _check_folder(place: Place, overwrite: bool) -> None:
+    """Refuse to replace anything but an empty folder, or on request one of our own parts."""
+    place.check_writable()
+    if is_vacant(place):
+        return
+    names = set(place.files())
+    if _PARTS not in names or names - {_PARTS, CLAIM, *json.loads((place / _PARTS).read())}:
+        raise OutputExistsError(
+            f"{place} exists and holds more than a finished set of scores, so it is never "
+            "replaced. Choose another path, or remove it yourself."
+        )
+    if not overwrite:
+        raise refuse_existing(place)
+
+
+def _write_part(place: Place, table: pa.Table) -> None:
+    parquet.write_table(table, sink := pa.BufferOutputStream())
+    place.write(sink.getvalue().to_pybytes())
+
+
+def _write_folder(columns: dict[str, Any], place: Place, overwrite: bool) -> None:
+    tables = graphs.apply("encode", _arrow_table, columns).to_delayed().tolist()
+    names = [f"part-{k:0{len(str(len(tables)))}}.parquet" for k in range(len(tables))]
+    with replacing_folder(place, partial(_check_folder, place, overwrite), _PARTS) as staging:
+        tasks = zip(names, tables, strict=True)
+        graphs.compute(
+            "write", *(graphs.task("write", partial(_write_part, staging / n), t) for n, t in tasks)
+        )
+        (staging / _PARTS).write(json.dumps(names).encode())
+
+
 def check_output(path: Path, overwrite: bool, storage_options: Options = None) -> str:
     """Refuse an output that cannot be written, before any work. Returns its suffix."""
     place = Place.of(path, storage_options)
+    if os.fspath(path).endswith("/") and not place.name.lower().endswith(".zarr"):
+        _check_folder(place, overwrite)
+        return "/"
     suffix = next((s for s in _SUFFIXES if str(path).rstrip("/").lower().endswith(s)), None)
     if suffix is None:
-        raise InputError(f"The name {str(path)!r} must end in one of {', '.join(_SUFFIXES)}.")
+        raise InputError(
+            f"The name {str(path)!r} must end in one of {', '.join(_SUFFIXES)}, or in a slash for "
+            f"a folder of Parquet parts."
+        )
     if suffix == ".zarr":
         check_replaceable(place, "scores", overwrite)
     else:
@@ -96,6 +144,9 @@ def write(dataset: xr.Dataset, path: Path, overwrite: bool, storage_options: Opt
     if wide := [str(n) for n, v in dataset.data_vars.items() if v.dims != ("subject",)]:
         raise InputError(f"{wide[0]!r} is not one value per subject, so write it to .zarr.")
     columns = _lazy_columns(dataset)
+    if suffix == "/":
+        _write_folder(columns, Place.of(path, storage_options), overwrite)
+        return
     with replacing_file(Place.of(path, storage_options), overwrite) as file:
         if suffix == ".parquet":
             empty = _arrow_table({name: np.empty(0, a.dtype) for name, a in columns.items()})

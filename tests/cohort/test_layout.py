@@ -83,7 +83,7 @@ def test_times_that_count_from_nothing_are_refused(make):
 RESULTS = (
     pd.concat(
         [
-            visits(60).assign(test="sodium", value=lambda t: t.value + 130),
+            visits(60).assign(test="Na", value=lambda t: t.value + 130),
             visits(50, 1).assign(test="pH"),
         ]
     )

@@ -50,7 +50,13 @@ def test_bad_covariates_are_named(table):
     gappy = cohort.assign(age=cohort.age.where(cohort.subject != 7))
     with pytest.warns(pleass.DataWarning, match="1 subject with a missing 'age'"):
         model = pleass.fit(gappy, covariates=["age", "arm"])
-    with pytest.raises(pleass.InputError, match=r"'age' is missing .* position 7"):
+    with pytest.raises(pleass.InputError, match=r"'age' is missing for subject 7\."):
         model.predict(gappy)
     with pytest.raises(pleass.InputError, match="'mid', which the fit never saw"):
         model.predict(cohort.assign(arm=cohort.arm.where(cohort.subject != 3, "mid")))
+    both = gappy.assign(arm=cohort.arm.where(cohort.subject != 3, "mid"))
+    with pytest.warns(pleass.DataWarning, match="Skipped 2 subjects.*'mid'.*subject 3"):
+        found = model.predict(both, unusable="skip").prediction
+    np.testing.assert_allclose(
+        found, model.predict(cohort).prediction.where(~cohort.subject.isin([3, 7]))
+    )

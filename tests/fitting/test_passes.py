@@ -128,7 +128,7 @@ def test_components_and_curves_need_no_response(smoother):
 def test_one_of_several_values_and_responses_is_picked():
     table = TABLE.assign(other=-TABLE.response)
     cohort = cohort_of(table, value=["curve", "value"], response=["other", "response"])
-    with pytest.raises(pleass.InputError, match="several values"):
+    with pytest.raises(pleass.InputError, match="several responses"):
         pleass.fit(cohort)
     model = cohort.pleass.fit(value="value", response="response", cv=3, grid_size=31)
     assert_same_fit(model, plain_fit("likelihood"))

@@ -99,7 +99,7 @@ def test_bad_requests_are_refused(pbc, pbc_model):
         (lambda: pbc_model.predict(pleass.datasets.pbc()), "Expected a cohort"),
         (lambda: pbc_model.predict(pbc.rename(alk_phos="bili")), "no variable 'alk_phos'"),
         (lambda: pbc_model.predict(pbc.assign(alk_phos=pbc.alk_phos * np.inf)), "infinite"),
-        (lambda: pbc_model.reconstruct(pbc, [-5]), "within the model's domain"),
+        (lambda: pbc_model.reconstruct(pbc, [-500]), "within the model's domain"),
     ]:
         with pytest.raises(pleass.InputError, match=cause):
             call()

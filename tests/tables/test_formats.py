@@ -115,6 +115,7 @@ def test_value_labels_name_only_a_covariate_that_they_cover(write, tmp_path):
     found = pleass.read_table(tmp_path / "t", response="died", covariates=["age", "arm"])
     columns = [found[name].values.tolist() for name in ("time", "died", "age", "arm")]
     assert columns == [[0, 6] * 3, [0, 1, 0], [50, 61, 90], ["low", "high", "low"]]
+    assert found.died.attrs["pleass_labels"] == {"survived": "0", "died": "1"}
 
 
 def test_parquets_narrow_and_wide_types(tmp_path):

@@ -1,0 +1,154 @@
+"""Where a variable's real values end, and gross errors begin.
+
+Each side of the median is taken to be a normal tail that a skew g has stretched, so that the normal
+score z lies (exp(g z) - 1) / g out: Tukey's g distribution, which spans the normal and the
+log-normal. Two quantiles give g, and the fence stands at z = 6, which one value in a billion
+passes. It then moves out for as long as the values thin out steadily, since errors come after a
+gap or as an even scatter. Only ratios of distances enter, so units do not matter.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+
+from pleass_dask.kernels.jit import Array
+
+_Z = 6.0
+_OUTER = 0.954
+"""The outer quantile of a side, at z = 2. So up to 2% of the values may be errors on each side."""
+_MOST_SKEW = 2.5
+_FEWEST = 5
+_STEP = 1.5
+_LEAST_GAP, _GAP_IN_Z = 5.0, 1.5
+# A marker's level and spread change with time, so it has fences for each stretch of so many values.
+_PER_STRETCH, _MOST_STRETCHES = 400, 32
+
+
+@dataclass(frozen=True)
+class Fences:
+    """The least and greatest usable value, before, between and after the times `edges`."""
+
+    lower: tuple[float, ...] = (-np.inf,)
+    upper: tuple[float, ...] = (np.inf,)
+    edges: tuple[float, ...] = ()
+
+    def excludes(self, value: Array, time: Array | None = None) -> Array:
+        """Which values are outside."""
+        stretch = 0 if time is None else np.searchsorted(self.edges, time, side="right")
+        outside: Array = (value < np.take(self.lower, stretch)) | (
+            value > np.take(self.upper, stretch)
+        )
+        return outside
+
+    def stated(self, lowest: float | None, highest: float | None) -> "Fences":
+        """With the ends that the user states in place of those found."""
+        lower, upper = (
+            found if given is None else (float(given),) * len(found)
+            for found, given in [(self.lower, lowest), (self.upper, highest)]
+        )
+        return Fences(lower, upper, self.edges)
+
+
+def stretches(time: Array, size: int, most: int) -> tuple[Array, list[Array]]:
+    """Cut times at quantiles into stretches of about `size` or more. Returns the cuts and rows."""
+    count, ordered = min(len(time) // size, most), np.sort(time)
+    edges, since = [], 0
+    for edge in ordered[np.arange(1, count) * len(time) // max(count, 1)]:
+        if (before := int(np.searchsorted(ordered, edge))) - since >= size // 2:
+            edges.append(edge)
+            since = before
+    stretch = np.searchsorted(edges, time, side="right").astype(np.uint8)
+    rows = np.argsort(stretch, kind="stable")
+    return np.array(edges), np.split(rows, np.cumsum(np.bincount(stretch))[:-1])
+
+
+def _tail(distances: Array, independent: float) -> tuple[float, float, float, float]:
+    """From one side's sorted distances: its outer quantile, that one's z, g, and g's error."""
+    count = len(distances)
+    if count < _FEWEST:
+        return np.nan, np.nan, np.nan, np.nan
+    share = min(_OUTER, 1 - 2.5 / count)
+    z = float(ndtri((1 + share) / 2))
+    inner = distances[int(math.erf(z / 2 / math.sqrt(2)) * count)]
+    outer = distances[int(share * count) - (share < _OUTER)]
+    skew = np.log(max(outer / inner - 1, 1.0)) / (z / 2)
+    return outer, z, skew, 2.2 / np.sqrt(min(count, independent))
+
+
+def _reach(side: list[Array], independent: float) -> Array:
+    """How far one side's fence lies in each stretch, which borrows the others' skew."""
+    outer, z, own, error = np.array([_tail(distances, independent) for distances in side]).T
+    if np.isnan(outer).all():
+        return np.asarray(outer)
+    pooled_error = max(float(np.nansum(error**-2.0)) ** -0.5, 2.2 / np.sqrt(independent))
+    skew = np.clip(np.fmax(np.nanmedian(own) + pooled_error, own - 2 * error), 1e-6, _MOST_SKEW)
+    # A strong skew would put the fence a thousand times past any value. So it stops one wide gap
+    # past the last of the values that follow each other.
+    gap = np.maximum(np.exp(_GAP_IN_Z * skew), _LEAST_GAP)
+    far = np.concatenate([d[d >= edge] / edge for d, edge in zip(side, outer, strict=True)])
+    far = np.append(np.sort(far), np.inf)
+    last = far[np.argmax(far[1:] > gap.min() * far[:-1])]
+    reach: Array = outer * np.minimum(np.expm1(skew * _Z) / np.expm1(skew * z), gap * last)
+    return np.where(np.isnan(reach), np.nanmax(reach), reach)
+
+
+def _widening(ratios: Array, scatter_is_real: bool) -> float:
+    """The factor on a fence that takes in a real tail. `ratios` are distances over the fence's."""
+    ratios, factor = np.sort(ratios[ratios > 1 / 2]), 1.0
+    while True:
+        within, at, near = np.searchsorted(ratios, factor * _STEP ** np.arange(-1, 2), "right")
+        if not near or (at - within + 1 < 2 * (near - at) and not scatter_is_real):
+            return factor
+        wider = min(2 * ratios[near - 1], _STEP * factor)
+        if wider <= factor:
+            return factor
+        factor = float(wider)
+
+
+def _without_codes(value: Array) -> Array:
+    """Which values are not a code such as -999, which may be too common for the quantiles."""
+    ordered, kept = np.sort(value), np.ones(len(value), bool)
+    centre, tenth = ordered[len(value) // 2], len(value) // 10
+    for sign, side in [(1, ordered), (-1, ordered[::-1])]:
+        far = sign * (side[-tenth - 1 :] - centre)
+        gaps = np.flatnonzero((far[1:] > 5 * far[:-1]) & (far[:-1] > 0))
+        if len(gaps) and len(np.unique(far[gaps[0] + 1 :])) <= 3 and len(np.unique(value)) > 20:
+            kept &= sign * (value - centre) <= far[gaps[0]]
+    return kept
+
+
+def find_fences(
+    value: Array,
+    time: Array | None = None,
+    n_subjects: int | None = None,
+    *,
+    of_times: bool = False,
+) -> Fences:
+    """Fences from a sample. Those `of_times` need a gap, as a thin scatter of visits is common."""
+    if len(value) < 2 * _FEWEST:
+        return Fences()
+    if not of_times and not (kept := _without_codes(value)).all():
+        value, time = value[kept], None if time is None else time[kept]
+    edges, parts = np.empty(0), [np.sort(value)]
+    if time is not None:
+        edges, rows = stretches(time, _PER_STRETCH, _MOST_STRETCHES)
+        parts = [np.sort(value[own]) for own in rows]
+    centres = np.array(
+        [part[(len(part) - 1) // 2] / 2 + part[len(part) // 2] / 2 for part in parts]
+    )
+    independent = 3.0 * (n_subjects or len(value))
+    sides = [
+        [centre - part[part < centre][::-1] for centre, part in zip(centres, parts, strict=True)],
+        [part[part > centre] - centre for centre, part in zip(centres, parts, strict=True)],
+    ]
+    reaches = [_reach(side, independent) for side in sides]
+    ends = []
+    for sign, side, own, other in zip((-1, 1), sides, reaches, reaches[::-1], strict=True):
+        reach = np.nan_to_num(np.where(np.isnan(own), other, own), nan=np.inf, posinf=np.inf)
+        ratios = np.concatenate([d / far for d, far in zip(side, reach, strict=True)])
+        end = np.pad(sign * centres + reach * _widening(ratios, of_times), 1, "edge")
+        # A visit at the end of a stretch may be like those of the next.
+        ends.append(tuple((sign * np.maximum.reduce([end[:-2], end[1:-1], end[2:]])).tolist()))
+    return Fences(ends[0], ends[1], tuple(edges.tolist()))

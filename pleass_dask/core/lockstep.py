@@ -1,0 +1,67 @@
+"""Let several fits share each pass over the data."""
+
+import os
+import queue
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+Ask = Callable[[str, Any], Any]
+"""Asks for a pass by its name and its statistic, and returns the sum."""
+
+
+class Several(dict[int, Any]):
+    """Each fit's statistic, which add one by one."""
+
+    def __add__(self, other: "Several") -> "Several":
+        return Several({key: own + other[key] for key, own in self.items()})
+
+
+def in_lockstep(
+    fits: Sequence[Callable[[Ask], T]], run: Callable[[str, dict[int, Any]], Several]
+) -> list[T]:
+    """Run each fit in a thread. Once all have asked for a pass, or ended, `run` makes it for
+    all."""
+    requests: queue.Queue[tuple[int, str, Any, Future[Any]] | None] = queue.Queue()
+    cores = threading.Semaphore(os.cpu_count() or 1)
+
+    def perform(index: int) -> T:
+        def ask(name: str, statistic: Any) -> Any:
+            requests.put((index, name, statistic, answer := Future()))
+            cores.release()
+            try:
+                return answer.result()
+            finally:
+                cores.acquire()
+
+        try:
+            with cores:
+                return fits[index](ask)
+        finally:
+            requests.put(None)
+
+    pool, running = ThreadPoolExecutor(len(fits)), len(fits)
+    results = [pool.submit(perform, index) for index in range(len(fits))]
+    waiting = []
+    try:
+        while running:
+            request = requests.get()
+            running -= request is None
+            waiting += [request] if request else []
+            if running and len(waiting) == running:
+                sums = run(waiting[0][1], {index: own for index, _, own, _ in waiting})
+                while waiting:
+                    index, *_, answer = waiting.pop()
+                    answer.set_result(sums[index])
+    finally:
+        # After a failure or an interruption, each fit's next request ends it.
+        for request in waiting:
+            request[-1].cancel()
+        while running:
+            if request := requests.get():
+                request[-1].cancel()
+            running -= request is None
+        pool.shutdown()
+    return [result.result() for result in results]

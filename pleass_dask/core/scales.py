@@ -1,0 +1,97 @@
+"""The scale on which a marker is modelled: its own, the logarithm, or normal scores of ranks."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+
+from pleass_dask.core.fences import stretches
+from pleass_dask.kernels.cleaning import LOG, RANK, rescale
+from pleass_dask.kernels.jit import Array
+
+_KNOTS = 33
+_VALUES_LOOKED_AT = 10_000
+# How far from normal, as 1 - W of Shapiro and Francia, a scale may be and still be kept. A
+# log-normal whose logarithm has the standard deviation s is at about s^2 / 2.
+NEARLY_NORMAL, FAR_FROM_NORMAL = 0.02, 0.1
+
+
+@dataclass(frozen=True)
+class Scale:
+    """`kind` is "", "log" or "rank". Ranks are a broken line from `knots` to `scores`."""
+
+    kind: str = ""
+    knots: tuple[float, ...] = (0.0, 1.0)
+    scores: tuple[float, ...] = (0.0, 1.0)
+
+    @classmethod
+    def of(cls, kind: str, value: Array) -> "Scale":
+        """A scale for a sample. Ties share their middle rank."""
+        distinct, counts = np.unique(value, return_counts=True) if kind == "rank" else ((), ())
+        if len(distinct) < 2:
+            return cls("log" if kind == "log" else "")
+        scores = ndtri((np.cumsum(counts) - np.asarray(counts) / 2) / len(value))
+        even = np.linspace(scores[0], scores[-1], _KNOTS)
+        rows = np.unique(np.interp(even, scores, np.arange(len(scores))).round().astype(int))
+        x, z = np.asarray(distinct)[rows], scores[rows]
+        # Past the sample it goes on at the average slope of that half, which a last gap cannot
+        # upset.
+        middle = np.interp((z[0] + z[-1]) / 2, z, x), (z[0] + z[-1]) / 2
+        x, z = (np.r_[2 * a[0] - m, a, 2 * a[-1] - m] for a, m in zip((x, z), middle, strict=True))
+        return cls("rank", tuple(x.tolist()), tuple(z.tolist()))
+
+    def __call__(self, value: Array) -> Array:
+        return apply_scales([self], value, np.empty(0, np.int16))
+
+    def inverse(self, scaled: Array) -> Array:
+        """Back to the user's units."""
+        if self.kind == "rank":
+            flat = Scale("rank", self.scores, self.knots)(scaled.ravel())
+            return flat.reshape(scaled.shape)
+        return np.exp(scaled) if self.kind == "log" else scaled
+
+    def slope(self, scaled: Array) -> Array:
+        """The derivative of `inverse`; for ranks, over half a standard deviation."""
+        if self.kind == "rank":
+            slope: Array = 2 * (self.inverse(scaled + 0.25) - self.inverse(scaled - 0.25))
+            return slope
+        return np.exp(scaled) if self.kind == "log" else np.ones_like(scaled)
+
+    def label(self, name: str) -> str:
+        """What is modelled, in words."""
+        return {"log": f"log {name}", "rank": f"rank score of {name}"}.get(self.kind, name)
+
+
+def apply_scales(scales: Sequence[Scale], value: Array, marker: Array) -> Array:
+    """Each value on its marker's scale."""
+    if not any(scale.kind for scale in scales):
+        return value
+    width, tables = max(len(scale.knots) for scale in scales), []
+    for lines in ([s.knots for s in scales], [s.scores for s in scales]):
+        more = [a[-1] + (a[-1] - a[-2]) * np.arange(1, width - len(a) + 1) for a in lines]
+        tables.append(np.array([np.append(a, b) for a, b in zip(lines, more, strict=True)]))
+    kinds = np.array([{"log": LOG, "rank": RANK}.get(scale.kind, 0) for scale in scales])
+    return rescale(value, marker, kinds, *tables)
+
+
+def pick_scale(value: Array, time: Array, tolerance: float) -> str:
+    """The plainest kind on which the values of any one time are about normal."""
+    seen = slice(None, None, len(value) // _VALUES_LOOKED_AT + 1)
+    value, rows = value[seen], stretches(time[seen], 100, 8)[1] if len(value) else []
+    if len(value) < 20:
+        return ""
+    normal = ndtri((np.arange(len(value)) + 0.5) / len(value))
+
+    def misfit(kind: str) -> float:
+        scaled = Scale.of(kind, value)(value)
+        parts = [scaled[own] - scaled[own].mean() for own in rows]
+        pooled = np.sort(np.concatenate([part / (part.std() or 1.0) for part in parts]))
+        return float(1 - (pooled @ normal) ** 2 / ((pooled @ pooled or 1.0) * (normal @ normal)))
+
+    chance = 10 / len(value)
+    if (own := misfit("")) <= tolerance + chance:
+        return ""
+    if value.min() > 0 and misfit("log") <= NEARLY_NORMAL + chance:
+        return "log"
+    return "rank" if misfit("rank") < own / 2 else ""

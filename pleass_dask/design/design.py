@@ -1,0 +1,249 @@
+"""The variables, names and times of a model, and the way from a partition to a batch."""
+
+import json
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pleass_dask.cohort.clock import Clock
+from pleass_dask.core.batch import Batch
+from pleass_dask.core.counts import count_columns
+from pleass_dask.core.fences import Fences
+from pleass_dask.core.results import Results
+from pleass_dask.core.scales import Scale, apply_scales
+from pleass_dask.design.source import CODE, VALUE, sum_by_subject
+from pleass_dask.design.variables import Marker, Scalar, Status
+from pleass_dask.kernels.cleaning import past_fences
+from pleass_dask.kernels.jit import Array
+from pleass_dask.kernels.visits import group_subjects, place_visits, scan_visits
+from pleass_dask.runtime.graphs import Block
+from pleass_dask.text import with_unit
+
+
+@dataclass(frozen=True)
+class Design:
+    """The variables, names and times of a model. Its methods take gathered blocks."""
+
+    subject: str
+    time: str
+    value: str
+    """The first marker."""
+    covariates: tuple[Scalar, ...]
+    response: Scalar | None
+    clock: Clock
+    domain: tuple[float, float]
+    grid_size: int
+    units: dict[str, str]
+    """Of the variables that had the attribute `units`."""
+    markers: tuple[Marker, ...] = ()
+    several: bool = False
+    """Whether results have a dimension `marker`."""
+    status: Status | None = None
+    landmark: float | None = None
+    grace: tuple[float, float] = (0.0, 0.0)
+    """How far before and after the domain a visit is still used, as if it were at that end."""
+    nodes: tuple[float, ...] = ()
+    """The grid, unless it is equally spaced."""
+    counts: tuple[str, ...] = ()
+    """The kinds of `core.counts` that follow the covariates, in a model of one curve."""
+    keys: tuple[str, ...] = ()
+    """The columns of ids, if there were several."""
+    long: tuple[str, ...] = ()
+    """The columns of values and of markers, if the table had a row per result."""
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The markers' names."""
+        return tuple(marker.name for marker in self.markers)
+
+    @property
+    def covariate_labels(self) -> list[str]:
+        """The names of the covariates' columns."""
+        return [label for covariate in self.covariates for label in covariate.labels]
+
+    @property
+    def given_labels(self) -> list[str]:
+        """The same, and then the names of the counts."""
+        return [*self.covariate_labels, *(f"{self.value}: {kind}" for kind in self.counts)]
+
+    @property
+    def outcomes(self) -> tuple[Scalar, ...]:
+        """The response and the status, as far as there are any."""
+        return tuple(scalar for scalar in (self.response, self.status) if scalar)
+
+    @property
+    def time_label(self) -> str:
+        """The time's name with its unit."""
+        return with_unit(self.time, self.clock.describe())
+
+    @property
+    def grid(self) -> Array:
+        """The times at which results are held."""
+        return np.array(self.nodes) if self.nodes else np.linspace(*self.domain, self.grid_size)
+
+    @property
+    def reach(self) -> tuple[float, float]:
+        """The first and last time that is used."""
+        before, after = np.maximum(self.grace, slack(self.domain)).tolist()
+        return self.domain[0] - before, self.domain[1] + after
+
+    def positions(self, time: Array) -> Array:
+        """Times in grid steps, short of the last node so that each has a node after it."""
+        (first, last), steps = self.domain, self.grid_size - 1
+        if self.nodes:
+            found = np.interp(time, self.nodes, np.arange(steps + 1.0))
+        else:
+            found = (time - first) * (steps / (last - first))
+        return np.clip(found, 0, steps * (1 - 2.0**-52), out=found)
+
+    @cached_property
+    def _fence_tables(self) -> tuple[Array, Array]:
+        fences = [marker.fences for marker in self.markers]
+        width = max(len(own.lower) for own in fences)
+        edges = [[*own.edges, *[np.inf] * (width - len(own.edges))] for own in fences]
+        ends = (np.column_stack([own.lower, own.upper]) for own in fences)
+        padded = [np.pad(own, [(0, width + 1 - len(own)), (0, 0)], "edge") for own in ends]
+        return np.array(edges), np.array(padded)
+
+    def past_fences(self, block: Block) -> Array:
+        """The rows whose value is a gross error or is not valid."""
+        return np.flatnonzero(
+            past_fences(block["time"], block[VALUE], block[CODE], *self._fence_tables)
+        )
+
+    def cleaned(self, block: Block, rows: Array) -> Block:
+        """The block without the values in `rows`, and with the rest on their scales."""
+        value = block[VALUE]
+        if len(rows):
+            value = value.copy()
+            value[rows] = np.nan
+        return block | {VALUE: apply_scales([m.scale for m in self.markers], value, block[CODE])}
+
+    def scalars(self, block: Block, with_response: bool, errors: Array | None = None) -> Array:
+        """(subject, scalar): a constant, the covariates' columns, counts, and perhaps outcomes.
+
+        A covariate past its fences becomes its entry in `errors`. By default that is NaN, as a
+        response past its fences always is.
+        """
+        columns = [np.ones((1, len(block["rowsize"])))]
+
+        def add(scalar: Scalar, fill: Array | None) -> None:
+            encoded = scalar.encode(block).T
+            if scalar.fences != Fences() and (past := scalar.fences.excludes(encoded)).any():
+                place = sum(map(len, columns)) - 1
+                encoded = np.where(past, np.nan if fill is None else fill[place], encoded)
+            columns.append(encoded)
+
+        for covariate in self.covariates:
+            add(covariate, errors)
+        if self.counts:
+            columns.append(count_columns(self.used(block), self.counts).T)
+        for outcome in self.outcomes if with_response else ():
+            add(outcome, None)
+        # Each column is contiguous, as the next steps work on one at a time.
+        return np.vstack(columns).T
+
+    def used(self, block: Block) -> Array:
+        """Each subject's number of usable results."""
+        everyone = np.ones(len(block["rowsize"]), bool)
+        return scan_visits(block["rowsize"], block["time"], block[VALUE], everyone, *self.reach)[0]
+
+    def place(
+        self,
+        block: Block,
+        scalars: Array,
+        units: tuple[float, float] = (0.0, 1.0),
+        fold: Array | None = None,
+    ) -> tuple[Batch, Array]:
+        """The usable visits on the grid, and each subject's count of visits outside the domain.
+
+        Without `fold` every subject stays, in order. With it they are grouped by fold, and those
+        with a missing scalar are dropped, as are those with no usable visit unless counts predict.
+        """
+        time, grid = block["time"], (*self.domain, *self.reach, self.grid_size - 1.0)
+        if self.nodes:
+            even = np.interp(time, self.nodes, np.linspace(*self.domain, self.grid_size))
+            time = even + (time - np.clip(time, *self.domain))
+        sizes, complete = block["rowsize"], np.ones(len(scalars), bool)
+        if np.isnan(scalars).any():
+            complete = ~np.isnan(scalars).any(axis=1)
+            sizes = sizes * complete
+
+        def attempt(sizes: Array) -> tuple[Batch, Array, Array]:
+            if fold is None:
+                own = starts = np.concatenate([[0], np.cumsum(sizes)])
+                subjects = scalars, np.zeros(len(sizes), np.int64)
+            else:
+                kept = complete if self.counts else sizes > 0
+                order, starts, own = group_subjects(sizes, kept, fold, int(fold.max(initial=0)) + 1)
+                subjects = scalars.take(order, axis=0), fold.take(order)
+            visits = block["rowsize"], time, block[VALUE]
+            position, scaled, used, outside = place_visits(*visits, sizes, own, grid, units)
+            return (
+                Batch(starts, position[: starts[-1]], scaled[: starts[-1]], *subjects),
+                used,
+                outside,
+            )
+
+        # Most often every visit is usable. If not, the first attempt has counted those that are.
+        batch, used, outside = attempt(sizes)
+        return batch if np.array_equal(used, sizes) else attempt(used)[0], outside
+
+    def results(
+        self, block: Block, scalars: Array, fold: Array | None = None
+    ) -> tuple[Results, Array]:
+        """As `place`, for several markers. Subjects stay in order, even those with no result.
+
+        With `fold`, those with a missing scalar are dropped.
+        """
+        time, value, sizes, (first, last) = (
+            block["time"],
+            block[VALUE],
+            block["rowsize"],
+            self.reach,
+        )
+        code = block[CODE] if len(block[CODE]) else np.zeros(len(value), np.int16)
+        complete = ~np.isnan(scalars).any(axis=1) | (fold is None)
+        usable, outside = (first <= time) & (time <= last) & ~np.isnan(value), np.zeros_like(sizes)
+        if not (usable.all() and complete.all()):
+            outside = sum_by_subject(~usable & ~np.isnan(time + value), sizes)
+            usable &= np.repeat(complete, sizes)
+            sizes, scalars = sum_by_subject(usable, sizes)[complete], scalars[complete]
+            time, value, code = time[usable], value[usable], code[usable]
+        folds = np.zeros(len(sizes), np.int64) if fold is None else fold[complete]
+        visits = np.append(0, np.cumsum(sizes)), self.positions(time), value, code
+        return Results(*visits, np.ascontiguousarray(scalars), folds), outside
+
+    def to_json(self) -> str:
+        """As stored with a model."""
+        return json.dumps(asdict(self))
+
+    @classmethod
+    def from_json(cls, text: str) -> "Design":
+        """The inverse of `to_json`. Format 1 has none of the fields that have defaults."""
+        found = json.loads(text, object_hook=_with_tuples)
+        markers = found.get("markers", [{"name": found["value"]}])
+        found |= {
+            "covariates": tuple(_variable(Scalar, own) for own in found["covariates"]),
+            "markers": tuple(_variable(Marker, own) for own in markers),
+            "response": _variable(Scalar, found["response"]),
+            "status": _variable(Status, found.get("status")),
+            "clock": Clock(**found["clock"]),
+        }
+        return cls(**found)
+
+
+def _with_tuples(fields: dict[str, Any]) -> dict[str, Any]:
+    return {key: tuple(own) if isinstance(own, list) else own for key, own in fields.items()}
+
+
+def _variable(kind: type[Any], fields: dict[str, Any] | None) -> Any:
+    parts: dict[str, Any] = {"fences": Fences, "scale": Scale}
+    return fields and kind(**{k: parts[k](**v) if k in parts else v for k, v in fields.items()})
+
+
+def slack(domain: tuple[float, float]) -> float:
+    """How far past an end of the domain a time may lie through rounding alone."""
+    return 1e-9 * (domain[1] - domain[0]) if np.isfinite(domain).all() else 0.0

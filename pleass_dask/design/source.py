@@ -1,0 +1,139 @@
+"""Where a cohort keeps the markers that are wanted, and one form for a partition of them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pleass_dask.cohort import partitions, schema
+from pleass_dask.cohort.clock import Clock, first_measured
+from pleass_dask.design.variables import finite
+from pleass_dask.errors import InputError, listing
+from pleass_dask.kernels.jit import Array
+from pleass_dask.runtime.graphs import Block
+
+VALUE, CODE = "\0value", "\0marker"
+"""In a gathered block: each result's value, and its marker's place. One marker has no codes."""
+NO_CODES = np.empty(0, np.int16)
+ON_OBS = ("time", VALUE, CODE)
+
+
+@dataclass(frozen=True)
+class Source:
+    """Gathers a partition as one row per result, on a model's clock, up to its landmark."""
+
+    names: tuple[str, ...]
+    columns: dict[str, int]
+    """The variables of values that are read, each with its marker's place, or -1."""
+    marker: str | None
+    places: Array
+    """With a row per result: for each of the cohort's codes, its marker's place, or -1."""
+    clocks: tuple[Clock, Clock]
+    """The cohort's, and the model's."""
+    landmark: float | None
+
+    @classmethod
+    def of(
+        cls,
+        cohort: xr.Dataset,
+        names: tuple[str, ...],
+        clock: Clock | None = None,
+        landmark: float | None = None,
+        *,
+        may_lack: bool = False,
+    ) -> "Source":
+        """With `may_lack`, as in a batch to score, a marker may be absent from the cohort."""
+        roles, own = schema.Roles.of(cohort), Clock.of(cohort["time"].attrs)
+        offered, clocks = schema.markers(cohort), (own, clock or own)
+        if roles.marker:
+            found, columns = offered, {roles.values[0]: 0}
+        else:
+            # `from_lists` and `from_dense` take no names, so "value" and a lone name match.
+            lone = len(names) == len(offered) == 1 and "value" in (*names, *offered)
+            wanted = offered if may_lack and lone and names[0] not in cohort else names
+            columns = {
+                n: k for k, n in enumerate(wanted) if n in cohort or not (may_lack and names[1:])
+            }
+            found = tuple(names[k] for k in columns.values())
+            if own.restarts(clocks[1]):  # Any marker may be the first that was measured.
+                columns = dict.fromkeys(offered, -1) | columns
+        for name in columns:
+            schema.check_variable(cohort, name, "obs", "biuf")
+        absent = [name for name in names if name not in found]
+        if absent and not (may_lack and (len(absent) < len(names) or not cohort.sizes["obs"])):
+            raise InputError(
+                f"The cohort has no marker {listing(absent)}. It has {listing(offered)}."
+            )
+        index = {name: k for k, name in enumerate(names)}
+        places = np.array([index.get(name, -1) for name in offered], np.int16)
+        return cls(names, columns, roles.marker, places, clocks, landmark)
+
+    def arrays(self, cohort: xr.Dataset, scalars: tuple[str, ...]) -> dict[str, Any]:
+        """The aligned arrays of these markers, and of some per-subject variables."""
+        return partitions.block_arrays(
+            cohort, [*self.columns, *schema.as_names(self.marker), *scalars]
+        )
+
+    def gather(self, block: Block) -> Block:
+        """The block with `VALUE` and `CODE` in place of the cohort's own variables of values."""
+        block, (own, target) = dict(block), self.clocks
+        values = {name: block.pop(name).astype(float, copy=False) for name in self.columns}
+        time, rowsize = block["time"].astype(float, copy=False), block["rowsize"]
+        if own.restarts(target):
+            time = time - np.repeat(first_measured(time, rowsize, values.values()), rowsize)
+        time, code, kept = own.convert(time, target), NO_CODES, None
+        wanted = {place: values[name] for name, place in self.columns.items() if place >= 0}
+        value = wanted.get(0, time)
+        if self.marker:
+            code = self.places.take(block.pop(self.marker)) if len(time) else NO_CODES
+            kept = code >= 0 if (self.places < 0).any() else None
+        elif len(self.names) > 1:
+            table = np.column_stack(list(wanted.values()) or [np.empty(0)])
+            row, column = np.nonzero(~np.isnan(table))
+            rowsize = sum_by_subject(np.bincount(row, minlength=len(time)), rowsize)
+            time, value, code = time[row], table[row, column], np.array([*wanted], np.int16)[column]
+        if self.landmark is not None:
+            early = ~(time > self.landmark)
+            kept = early if kept is None else kept & early
+        code = code if self.names[1:] else NO_CODES
+        if kept is not None and not kept.all():
+            rowsize, rows = sum_by_subject(kept, rowsize), np.flatnonzero(kept)
+            time, value, code = time[rows], value[rows], code[rows] if len(code) else code
+        return block | {"rowsize": rowsize, "time": time, VALUE: value, CODE: code}
+
+    def follow_up(self, block: Block, end: Array) -> Array:
+        """The time at which each subject's follow-up ended, on the model's clock."""
+        own, target = self.clocks
+        if own.restarts(target):
+            values = [block[name].astype(float) for name in self.columns]
+            end = end - first_measured(block["time"], block["rowsize"], values)
+        return own.convert(end, target)
+
+    def check_finite(self, gathered: Block) -> None:
+        """Refuse infinite times and values."""
+        finite(gathered, "time")
+        if (bad := np.isinf(gathered[VALUE])).any():
+            name = self.names[gathered[CODE][bad][0] if self.names[1:] else 0]
+            finite({name: gathered[VALUE]}, name)
+
+
+def sum_by_subject(counts: Array, rowsize: Array) -> Array:
+    """Add up a count for each row by subject."""
+    sizes, seen = np.zeros_like(rowsize), rowsize > 0
+    if seen.any():
+        sizes[seen] = np.add.reduceat(counts, (np.cumsum(rowsize) - rowsize)[seen], dtype=np.int64)
+    return sizes
+
+
+def by_marker(block: Block, count: int) -> list[Array]:
+    """The rows of each marker in a gathered block."""
+    if count == 1:
+        return [np.arange(len(block[VALUE]))]
+    ends = np.cumsum(np.bincount(block[CODE], minlength=count))
+    return np.split(np.argsort(block[CODE], kind="stable"), ends[:-1])
+
+
+def owners(block: Block, rows: Array) -> Array:
+    """The subjects, by their row in the block, that these results belong to."""
+    return np.searchsorted(np.cumsum(block["rowsize"]), rows, side="right")

@@ -1,0 +1,103 @@
+"""A model's variables, each with what the fit settled about it."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from pleass_dask.cohort.columns import as_text
+from pleass_dask.core.fences import Fences
+from pleass_dask.core.scales import Scale
+from pleass_dask.errors import InputError, listing
+from pleass_dask.kernels.jit import Array
+from pleass_dask.runtime.graphs import Block
+from pleass_dask.text import plain_label
+
+
+def is_text(array: Array) -> bool:
+    """Whether a variable holds labels."""
+    return array.dtype.kind in "OUT"
+
+
+def factorize(array: Array) -> tuple[Array, list[str]]:
+    """Each item's place in a list of distinct labels, where "" means missing."""
+    codes, uniques = pd.factorize(array.astype(object, copy=False) if is_text(array) else array)
+    return codes, [*as_text(pd.Series(uniques)), ""]
+
+
+def finite(block: Block, name: str) -> Array:
+    """A numeric variable as floats, refusing infinity."""
+    numbers = block[name].astype(float, copy=False)
+    if np.isinf(numbers).any():
+        raise InputError(f"{name!r} holds an infinite value. Correct it, or make it NaN.")
+    return numbers
+
+
+@dataclass(frozen=True)
+class Marker:
+    """What is measured over time."""
+
+    name: str
+    fences: Fences = field(default_factory=Fences)
+    scale: Scale = field(default_factory=Scale)
+
+
+@dataclass(frozen=True)
+class Scalar:
+    """A per-subject variable: a number, or one column for each of `levels` but the first."""
+
+    name: str
+    levels: tuple[str, ...] = ()
+    fences: Fences = field(default_factory=Fences)
+
+    @property
+    def labels(self) -> list[str]:
+        """Readable names for its columns.
+
+        >>> Scalar("sex", ("f", "m")).labels
+        ['sex=m']
+        """
+        return [f"{self.name}={level}" for level in self.levels[1:]] or [self.name]
+
+    def places(self, block: Block) -> Array:
+        """Each subject's place among the levels: -1 if it is missing, and -2 if it is no level."""
+        codes, labels = factorize(block[self.name])
+        known = {plain_label(level): k for k, level in enumerate(self.levels)}
+        known |= {level: k for k, level in enumerate(self.levels)} | {"": -1}
+        found: Array = np.array([known.get(a, known.get(plain_label(a), -2)) for a in labels])[
+            codes
+        ]
+        return found
+
+    def refuse_unseen(self, block: Block) -> None:
+        """Raise for a value that is none of the levels."""
+        if self.levels and (unseen := self.places(block) == -2).any():
+            raise InputError(f"{self.unseen(block[self.name][unseen][:1])}.")
+
+    def unseen(self, label: Array) -> str:
+        """The complaint about such a value."""
+        return (
+            f"{self.name!r} has the level {listing(label)}, which the fit never saw (its levels "
+            f"are {listing(self.levels)})"
+        )
+
+    def encode(self, block: Block) -> Array:
+        """(subject, column), with NaN where the variable is missing or is no level."""
+        array = block[self.name]
+        if not self.levels:
+            if is_text(array):
+                raise InputError(f"{self.name!r} was numeric in the fit, but here it holds text.")
+            return finite(block, self.name)[:, None]
+        count = len(self.levels)
+        result: Array = np.vstack([np.eye(count)[:, 1:], np.full((2, count - 1), np.nan)])
+        return result[self.places(block)]
+
+
+@dataclass(frozen=True)
+class Status(Scalar):
+    """How follow-up ended. The levels are censoring, the event, and the events that compete."""
+
+    def encode(self, block: Block) -> Array:
+        """One column with the place among the levels."""
+        places = self.places(block)
+        return np.where(places < 0, np.nan, places)[:, None]

@@ -1,0 +1,251 @@
+"""What a model has estimated, as labelled results."""
+
+import json
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import stdtr, stdtrit
+
+from pleass_dask.core.process import trapezoid_weights, weights_at
+from pleass_dask.design import Design
+from pleass_dask.errors import InputError, require_choice
+from pleass_dask.model.contents import Joint, OneCurve, read_engine
+
+RATIOS = {"binomial": "odds_ratio", "poisson": "rate_ratio", "cox": "hazard_ratio"}
+
+
+def check_level(level: float) -> float:
+    """Refuse what is no coverage."""
+    if isinstance(level, str) or not 0 < level < 1:
+        raise InputError(f"level must lie between 0 and 1, like 0.95, not {level!r}.")
+    return float(level)
+
+
+class Estimates:
+    """The part of `Model` that needs no new subjects."""
+
+    def __init__(self, dataset: xr.Dataset) -> None:
+        self._dataset = dataset
+        self._design = Design.from_json(dataset.attrs["design"])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_dataset": self._dataset}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Estimates.__init__(self, state["_dataset"])
+
+    @cached_property
+    def _engine(self) -> OneCurve | Joint:
+        return read_engine(self._dataset, self._design)
+
+    def _get(self, name: str) -> xr.DataArray:
+        if name not in self._dataset:
+            raise InputError(f"This model was fitted without a response, so it has no {name}.")
+        return self._shaped(self._dataset[name].copy())
+
+    def _shaped(self, result: Any) -> Any:
+        """A model of one marker that was named alone has no dimension for it."""
+        alone = "marker" in result.dims and not self._design.several
+        return result.squeeze("marker", drop=True) if alone else result
+
+    def _place(self, marker: str | None) -> int:
+        names = self._design.names
+        if marker is not None or names[1:]:
+            require_choice("marker", marker, names)
+        return names.index(marker) if marker else 0
+
+    @property
+    def _freedom(self) -> float:
+        """Of the standard errors, which for one curve come from a jackknife."""
+        attrs = self._dataset.attrs
+        groups = attrs["n_subjects"] if attrs["cv"] == "loo" else attrs["cv"]
+        return 1e9 if isinstance(self._engine, Joint) else float(groups - 1)
+
+    @property
+    def beta(self) -> xr.DataArray:
+        """The effect of the curve at each time, per unit of value and of time, with the other true
+        curves held fixed. It is in log odds, log rate or log hazard where the family has those."""
+        return self._get("beta")
+
+    @property
+    def mean(self) -> xr.DataArray:
+        """The mean curve."""
+        return self._get("mean")
+
+    @property
+    def cross_covariance(self) -> xr.DataArray:
+        """The covariance of the response with the curve at each time."""
+        return self._get("cross_covariance")
+
+    @property
+    def covariance(self) -> xr.DataArray:
+        """The covariance of the curves (time, time_other), with negative eigenvalues clipped."""
+        own = [self.covariance_between(name, name) for name in self._design.names]
+        return xr.concat(own, self._dataset["marker"]) if self._design.several else own[0]
+
+    @property
+    def eigenvalues(self) -> xr.DataArray:
+        """The covariance's positive eigenvalues (mode), largest first."""
+        return self._get("eigenvalues")
+
+    @property
+    def eigenfunctions(self) -> xr.DataArray:
+        """Its eigenfunctions (mode, time), orthonormal over the domain."""
+        return self._get("eigenfunctions")
+
+    @property
+    def basis(self) -> xr.DataArray:
+        """The functions that beta is built from (component, time): for "pls" the Krylov basis,
+        whose scores have variance 1, and for "fpca" the leading eigenfunctions."""
+        return self._get("basis")
+
+    @property
+    def cv_error(self) -> xr.DataArray:
+        """The cross-validated loss for each `n_components` from 0: the mean squared error, log
+        loss, Poisson deviance, or minus the log partial likelihood per subject."""
+        return self._get("cv_error")
+
+    @property
+    def covariate_effects(self) -> xr.DataArray:
+        """Each covariate's effect with the curve held fixed: per unit, or against level one."""
+        return self._get("covariate_effects")[: len(self._design.covariate_labels)]
+
+    @property
+    def noise_variance(self) -> Any:
+        """The variance of the measurement error: a number, or one for each `marker`."""
+        if self._design.several:
+            return self._get("noise_variance")
+        joint = isinstance(self._engine, Joint)
+        return float(
+            self._get("noise_variance") if joint else self._dataset.attrs["noise_variance"]
+        )
+
+    @property
+    def n_components(self) -> int:
+        """The number of components used."""
+        return self._dataset.sizes["component"]
+
+    @property
+    def method(self) -> str:
+        """Either "pls" or "fpca"."""
+        return str(self._dataset.attrs["method"])
+
+    @property
+    def smoother(self) -> str:
+        """The smoother used: "likelihood", "lls", "face", or "given" for `Surfaces`."""
+        return str(self._dataset.attrs["smoother"])
+
+    @property
+    def family(self) -> str:
+        """One of "gaussian", "binomial", "poisson" and "cox"."""
+        return str(self._dataset.attrs["family"])
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """What the smoother chose: bandwidths, penalties, or the basis size and iterations."""
+        return dict(json.loads(self._dataset.attrs["settings"]))
+
+    @property
+    def converged(self) -> bool:
+        """Whether every iterative step of the fit reached its optimum."""
+        return bool(self._dataset.attrs["converged"])
+
+    @property
+    def design(self) -> Design:
+        """The names of the columns, the levels, the domain, and the times' origin and unit."""
+        return self._design
+
+    def to_dataset(self) -> xr.Dataset:
+        """A copy of everything in the model."""
+        return self._dataset.copy(deep=True)
+
+    def covariance_between(self, first: str, second: str) -> xr.DataArray:
+        """The covariance of one marker's curve at `time` with another's at `time_other`."""
+        engine, k, m = self._engine, self._place(first), self._place(second)
+        if not isinstance(engine, Joint):
+            return self._get("covariance")
+        process, time = engine.columns.process, self._dataset["time"]
+        surface = (
+            process.own(k)
+            @ process.correlation[process.blocks[k], process.blocks[m]]
+            @ process.own(m).T
+        )
+        coords = {name: (name, time.to_numpy(), time.attrs) for name in ("time", "time_other")}
+        return xr.DataArray(surface, coords, name="covariance")
+
+    @property
+    def importance(self) -> xr.DataArray:
+        """For each `marker`, the held-out loss that it saves, in the units of `cv_error`."""
+        error = self.cv_error.to_numpy()
+        if "importance" in self._dataset:
+            return self._dataset["importance"].copy()
+        return xr.DataArray(
+            [error[0] - error[self.n_components]],
+            {"marker": [self._design.value]},
+            name="importance",
+        )
+
+    @property
+    def count_effects(self) -> xr.DataArray:
+        """With `visit_counts`, the effects of "log count", which is log(1 + count), and
+        "measured"."""
+        if isinstance(self._engine, Joint):
+            return self._get("count_effects")
+        own = self._get("covariate_effects").to_numpy()[len(self._design.covariate_labels) :]
+        return xr.DataArray(own, {"count": list(self._design.counts)}, name="count_effects")
+
+    def effect(self, marker: str | None = None, value: Any = None) -> xr.DataArray:
+        """What a marker's curve adds to the linear predictor per unit of time, by (value, time).
+
+        It is zero at the marker's mean, and follows `beta` unless the effects are additive.
+        `value` is in the user's units, and defaults to two standard deviations around the mean.
+        """
+        k, engine, grid = self._place(marker), self._engine, self._design.grid
+        scale, name = self._design.markers[k].scale, self._design.names[k]
+        mean, beta = (np.atleast_2d(own)[k] for own in (self.mean, self.beta))
+        variance = np.diag(self.covariance_between(name, name)).mean() + mean.var()
+        values = scale.inverse(mean.mean() + np.sqrt(variance) * np.linspace(-2, 2, 41))
+        values = values if value is None else np.atleast_1d(np.asarray(value, float))
+        scaled = np.append(scale(values), mean.mean())
+        surface = scaled[:, None] * beta
+        if isinstance(engine, Joint) and engine.columns.hinges.size:
+            bends = engine.columns.bend_surface(
+                k, scaled, engine["coefficients"][0] / engine["attenuation"][0]
+            )
+            surface += bends * trapezoid_weights(len(grid)) / weights_at(grid)
+        coords = {"value": values, "time": self._dataset["time"]}
+        return xr.DataArray(surface[:-1] - surface[-1], coords, name="effect")
+
+    def beta_band(self, level: float = 0.95) -> xr.Dataset:
+        """A pointwise band, `lower` to `upper`, for the part of beta along which the curves vary.
+
+        It is NaN for a model with no components, whose data says nothing about beta.
+        """
+        if self.smoother == "given" and not isinstance(self._engine, Joint):
+            raise InputError("A model from Surfaces has no band: they cannot be resampled.")
+        reach = stdtrit(self._freedom, (1 + check_level(level)) / 2) * self._get("beta_stderr")
+        reach = reach if self.n_components else reach * np.nan
+        return xr.Dataset({"lower": self.beta - reach, "upper": self.beta + reach})
+
+    def covariate_table(self, level: float = 0.95) -> pd.DataFrame:
+        """Each covariate's `effect` with its `stderr`, `lower` and `upper` ends, and `p_value`.
+
+        The errors include what beta's error passes on. Where the effect is a logarithm, its odds,
+        rate or hazard ratio follows, with the ends of its interval.
+        """
+        effect = self.covariate_effects.to_series()
+        if "covariate_stderr" not in self._dataset:
+            raise InputError("This model, of format 1, holds no standard errors. Fit it again.")
+        stderr = self._dataset["covariate_stderr"].to_numpy()[: len(effect)]
+        reach = stdtrit(self._freedom, (1 + check_level(level)) / 2) * stderr
+        table = pd.DataFrame(
+            {"effect": effect, "stderr": stderr, "lower": effect - reach, "upper": effect + reach}
+        )
+        table["p_value"] = 2 * stdtr(self._freedom, -np.abs(effect) / np.maximum(stderr, 1e-300))
+        if ratio := RATIOS.get(self.family):
+            ends = table[["effect", "lower", "upper"]].to_numpy()
+            table[[ratio, f"{ratio}_lower", f"{ratio}_upper"]] = np.exp(np.minimum(ends, 700))
+        return table
