@@ -1,13 +1,12 @@
 """Accuracy beyond the paper's experiments: larger cohorts, other curves, covariates and events."""
 
-import argparse
-import os
+from functools import partial
 
 import numpy as np
 
 import pleass_dask as pleass
-from benchmarks import curves, truth
-from benchmarks.harness import repeat, share_within, show, split
+from benchmarks import curves, messy, truth
+from benchmarks.harness import options, seeded, share_within, show, split
 
 SMOOTHERS = ("likelihood", "lls", "face")
 
@@ -40,10 +39,10 @@ def noisy_response(seed):
 
 
 def covariate_and_event(smoother, seed):
-    options = {"smoother": smoother, "domain": (0, 1)}
-    adjusted = pleass.fit(truth.with_covariate(20_000, seed), covariates=["age"], **options)
+    settings = {"smoother": smoother, "domain": (0, 1)}
+    adjusted = pleass.fit(truth.with_covariate(20_000, seed), covariates=["age"], **settings)
     training, test = split(truth.with_event(120_000, seed), 20_000)
-    risk = pleass.fit(training, family="binomial", **options).predict(test).prediction.values
+    risk = pleass.fit(training, family="binomial", **settings).predict(test).prediction.values
     event = test.response.values
     figures = {
         "effect's relative error": abs(adjusted.covariate_effects.item() / truth.AGE_EFFECT - 1),
@@ -55,23 +54,20 @@ def covariate_and_event(smoother, seed):
 
 
 def main(argv=None):
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=10)
-    parser.add_argument("--workers", type=int, default=os.cpu_count(), help="0 starts no cluster")
-    args = parser.parse_args(argv)
-
-    def run(function, cases, *keys):
-        seeded = [(*case, seed) for case in cases for seed in range(args.repeats)]
-        return repeat(function, seeded, args.workers).groupby(list(keys), sort=False)
-
+    run = partial(seeded, options(__doc__, 10).parse_args(argv))
     sizes = [*((1, 3, 10**k) for k in range(3, 7)), (3, 10, 20_000)]
     show("Median ReISEE", run(growth, sizes, "setting", "subjects").median(), 4)
     kinds = [(kind, n) for kind in curves.KINDS for n in (240, 5_000)]
     show("Median ReMSPE", run(other_curves, kinds, "curves", "subjects").median())
     show("With a noisy response, on average", run(noisy_response, [()], "interval").mean())
     adjusted = run(covariate_and_event, [(name,) for name in SMOOTHERS], "smoother")
-    show("A covariate, and an event: median", adjusted.median(), 4)
-    show("A covariate, and an event: worst", adjusted.max(), 4)
+    both = (
+        adjusted.agg(["median", "max"])
+        .stack(future_stack=True)
+        .rename_axis(["smoother", "of repeats"])
+    )
+    show("A covariate, and an event", both, 4)
+    show("Messy records: mean ReMSPE", run(messy.errors, messy.CASES, "data", "fit").mean())
 
 
 if __name__ == "__main__":

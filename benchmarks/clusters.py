@@ -1,17 +1,17 @@
 """Speed on `distributed`: a second worker, and ten times the subjects."""
 
-import pickle
 import shutil
+from functools import partial
 
 import dask
 import pandas as pd
-from dask.callbacks import Callback
 from distributed import SchedulerPlugin, get_task_stream
 
 import pleass_dask as pleass
+from benchmarks import ingestion
 from benchmarks.harness import local_client, show
 from benchmarks.timing import in_new_process, peak_megabytes, seconds, stored, warm_up
-from pleass_dask.core.statistic import Statistic
+from pleass_dask.runtime.settings import share_out
 
 
 class GraphSizes(SchedulerPlugin):
@@ -57,10 +57,26 @@ def _table(folder, cases):
     return pd.DataFrame(rows).set_index(["subjects", "workers"])
 
 
+def _on_threads(path):
+    warm_up()
+    fit = partial(pleass.fit, pleass.open_cohort(path))
+    return {
+        f"fit {name} (s)": seconds(partial(fit, smoother=name), 2) for name in ("lls", "likelihood")
+    }
+
+
 def workers(folder, sizes):
     table = _table(folder, [(sizes[1], 1, 2), (sizes[1], 2, 2)])
+    threads = pd.Series(in_new_process(_on_threads, stored(folder, sizes[1])))
     show("One worker and two", table, 1)
-    show("Speed-up", (table.iloc[0, :3] / table.iloc[1, :3]).rename("ratio"), 2)
+    one, two = table.iloc[0, :3], table.iloc[1, :3]
+    show(
+        "Ratios",
+        pd.DataFrame(
+            {"one worker over two": one / two, "two workers over two threads": two / threads}
+        ).rename_axis("time"),
+        2,
+    )
 
 
 def huge(folder, sizes):
@@ -74,35 +90,33 @@ def huge(folder, sizes):
 
 
 def projection(folder, sizes):
-    """A billion subjects on 100 workers, from the costs of one fit on one worker."""
+    """A billion subjects on 100 workers, from Parquet files, by the costs on one worker."""
     warm_up()
-    cohort, rows = pleass.open_cohort(stored(folder, sizes[1])), {}
-    scale = 1e9 / sizes[1]
+    path, rows = ingestion.shuffled(folder, sizes[1], "parquet"), {}
+    cohort, threads = pleass.open_cohort(stored(folder, sizes[1])), 100
+    # By step: the work, its subjects, and its rows as partitions count them.
+    steps = {
+        "files to a store": (partial(ingestion.to_store, path), sizes[1] / 4.5, 4.5),
+        "default fit": (partial(pleass.fit, cohort), sizes[1], 5.5),
+    }
     with local_client(1) as client:
         client.run(_warm_worker)
+        ingestion.to_store(path)
         overhead = seconds(lambda: client.gather(client.map(abs, range(5_000)))) / 5_000
-        for smoother in ("lls", "likelihood"):
+        for name, (step, subjects, each) in steps.items():
             with get_task_stream(client) as stream:
-                pleass.fit(cohort, smoother=smoother)
+                step()
             spans = [span for task in stream.data for span in task["startstops"]]
             work, tasks = sum(span["stop"] - span["start"] for span in spans), len(stream.data)
-            rows[smoother] = {
+            partitions = share_out(int(1e9 * each), threads, 4e9) / share_out(
+                int(subjects * each), 2, 4e9
+            )
+            rows[name] = {
+                "subjects (millions)": subjects / 1e6,
                 "tasks": tasks,
                 "task seconds": work,
-                "largest statistic (MB)": _largest_statistic(cohort, smoother) / 1e6,
                 "scheduler per task (ms)": 1e3 * overhead,
-                "projected work (s)": work * scale / 100,
-                "projected scheduling (s)": tasks * scale * overhead,
+                "projected work (s)": work * 1e9 / subjects / threads,
+                "projected scheduling (s)": tasks * partitions * overhead,
             }
     show("Measured costs, and a projection", pd.DataFrame(rows).rename_axis("figure"), 1)
-
-
-def _largest_statistic(cohort, smoother):
-    sizes = [0]
-
-    def note(_key, result, *_):
-        sizes.append(len(pickle.dumps(result)) if isinstance(result, Statistic) else 0)
-
-    with dask.config.set(scheduler="sync"), Callback(posttask=note):
-        pleass.fit(cohort.pleass.subset(slice(30_000)), smoother=smoother)
-    return max(sizes)

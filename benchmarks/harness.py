@@ -1,6 +1,9 @@
 """What the benchmarks share: a local cluster, repeats on it, and tables."""
 
+import argparse
+import os
 import warnings
+from pathlib import Path
 
 import dask
 import pandas as pd
@@ -20,6 +23,22 @@ def _alone(function, arguments):
     with dask.config.set(scheduler="sync"), warnings.catch_warnings():
         warnings.simplefilter("ignore", pleass.DataWarning)
         return function(*arguments)
+
+
+def options(description, repeats, *paths):
+    """A parser with the flags that the accuracy benchmarks share."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--repeats", type=int, default=repeats)
+    parser.add_argument("--workers", type=int, default=os.cpu_count(), help="0 starts no cluster")
+    for name in paths:
+        parser.add_argument(f"--{name}", type=Path, help="the folder that holds these data")
+    return parser
+
+
+def seeded(args, function, cases, *keys):
+    """Each case's repeats, grouped by some columns."""
+    seeds = [(*case, seed) for case in cases for seed in range(args.repeats)]
+    return repeat(function, seeds, args.workers).groupby(list(keys), sort=False)
 
 
 def repeat(function, cases, workers):

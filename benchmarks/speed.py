@@ -10,12 +10,10 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 from matplotlib.figure import Figure
-from pyarrow import csv
 
 import pleass_dask as pleass
-from benchmarks import clusters, peers
+from benchmarks import clusters, ingestion, peers
 from benchmarks.harness import show
 from benchmarks.timing import in_new_process, one_read, peak_megabytes, seconds, stored, warm_up
 
@@ -128,34 +126,35 @@ def small(folder, _sizes):
     show("The default on PBC", pd.Series(times, name="seconds").rename_axis("step"), 2)
 
 
-def _ingest(path):
-    output = path.with_suffix(".zarr")
-    taken = seconds(
-        lambda: pleass.read_table(path, response="response").pleass.to_zarr(output, True)
+def _several(path, repeats):
+    pleass.fit(pleass.simulate(200, markers=2))
+    cohort, times = pleass.open_cohort(path), {}
+    times["gaussian (s)"] = seconds(partial(pleass.fit, cohort), repeats)
+    times["gaussian (MB)"] = peak_megabytes()
+    # A log-normal time, of which a third is censored.
+    cohort = cohort.assign(
+        response=1 + np.exp(-0.03 * cohort.response), status=1 * (cohort.subject % 3 > 0).variable
     )
-    return (
-        pleass.open_cohort(output).sizes["obs"],
-        path.stat().st_size // 10**6,
-        taken,
-        peak_megabytes(),
-    )
+    cohort = cohort.assign_attrs(pleass_status="status")
+    times["cox (s)"] = seconds(partial(pleass.fit, cohort, family="cox", landmark=1), repeats)
+    return times | {"cox (MB)": peak_megabytes()}
 
 
-def ingest(folder, sizes):
-    path, cohort = folder / "shuffled.csv", pleass.simulate(round(2 * sizes[1] / 4.5)).compute()
-    owner = np.repeat(cohort.subject.values, cohort.rowsize.values)
-    columns = {"subject": owner, "time": cohort.time.values, "value": cohort.value.values}
-    rows = pa.table(columns | {"response": cohort.response.values[owner]})
-    csv.write_csv(rows.take(np.random.default_rng(0).permutation(len(rows))), path)
-    names = "rows", "file (MB)", "seconds", "peak memory (MB)"
-    show(
-        "A shuffled CSV",
-        pd.DataFrame([in_new_process(_ingest, path)], columns=names).set_index("rows"),
-        0,
+def markers(folder, sizes):
+    warm_up()
+    rows = {n: in_new_process(_several, stored(folder, n, 10), 1) for n in sizes}
+    show("Ten markers", pd.DataFrame(rows).T.rename_axis("subjects"), 1)
+    cohort = pleass.open_cohort(stored(folder, sizes[0]))
+    print(
+        f"Ten fits of one marker to {sizes[0]:,}: "
+        f"{10 * seconds(partial(pleass.fit, cohort), 3):.1f} s"
     )
 
 
-PARTS = {part.__name__: part for part in (table, scaling, options, visits, small, ingest)}
+PARTS = {part.__name__: part for part in (table, scaling, options, visits, small, markers)}
+PARTS |= {
+    p.__name__: p for p in (ingestion.ingest, ingestion.ingest_huge, ingestion.ingest_workers)
+}
 PARTS |= {part.__name__: part for part in (clusters.workers, clusters.huge, clusters.projection)}
 PARTS["peers"] = peers.compare
 

@@ -40,11 +40,11 @@ def warm_up():
         pleass.fit(pleass.simulate(100), smoother=smoother, cv=2)
 
 
-def stored(folder, n):
+def stored(folder, n, markers=1):
     """The path of a store of `n` simulated subjects, which is written if it is not there."""
-    path = folder / f"cohort-{n}.zarr"
+    path = folder / f"cohort-{n}{f'-{markers}' * (markers > 1)}.zarr"
     if not path.exists():
-        pleass.simulate(n).pleass.to_zarr(path)
+        pleass.simulate(n, markers=markers).pleass.to_zarr(path)
     return path
 
 

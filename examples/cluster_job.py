@@ -1,11 +1,26 @@
-"""Simulate a million subjects into zarr, fit them on a cluster, and write their scores."""
+"""From a Parquet file of lab results to scores, on a batch cluster. It needs dask-jobqueue."""
 
 import argparse
 from pathlib import Path
 
-from distributed import Client, LocalCluster
+import numpy as np
+import pandas as pd
+from dask_jobqueue.local import LocalCluster
+from distributed import Client
 
 import pleass_dask as pleass
+
+
+def export(subjects, folder):
+    """Write what stands in for a health system's files."""
+    cohort = pleass.simulate(subjects, markers=3).compute()
+    names = pd.Categorical.from_codes(cohort.marker, cohort.marker.attrs["pleass_markers"])
+    results = {"subject": np.repeat(cohort.subject.values, cohort.rowsize), "test": names}
+    folder.mkdir(parents=True, exist_ok=True)
+    pd.DataFrame(results).assign(time=cohort.time, value=cohort.value).to_parquet(
+        folder / "labs.parquet"
+    )
+    cohort[["response"]].pleass.write(folder / "people.parquet", overwrite=True)
 
 
 def main():
@@ -14,18 +29,29 @@ def main():
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--folder", type=Path, default=Path("results"))
     args = parser.parse_args()
+    export(args.subjects, folder := args.folder.resolve())
 
-    # On a real cluster, make it with dask-jobqueue or dask-kubernetes and use a shared folder.
-    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(n_workers=args.workers, **options) as cluster, Client(cluster):
-        pleass.simulate(args.subjects).pleass.to_zarr(args.folder / "cohort.zarr", overwrite=True)
-        cohort = pleass.open_cohort(args.folder / "cohort.zarr")
+    # This cluster runs its job scripts on this machine. SLURMCluster and its kin take the same
+    # arguments, less those that keep to the loopback address.
+    loopback = {
+        "scheduler_options": {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"},
+        "worker_extra_args": ["--host", "127.0.0.1", "--no-dashboard"],
+    }
+    with LocalCluster(cores=1, memory="2GB", **loopback) as cluster, Client(cluster) as client:
+        cluster.scale(jobs=args.workers)
+        client.wait_for_workers(args.workers, timeout=300)
+        roles = {"subjects": folder / "people.parquet", "marker": "test", "response": "response"}
+        pleass.read_table(folder / "labs.parquet", **roles).pleass.to_zarr(
+            folder / "cohort.zarr", True
+        )
+        cohort = pleass.open_cohort(folder / "cohort.zarr")
         model = pleass.fit(cohort, progress=True)
-        model.save(args.folder / "model.zarr", overwrite=True)
-        model.predict(cohort).pleass.write(args.folder / "scores.parquet", overwrite=True)
+        model.save(folder / "model.zarr", overwrite=True)
+        model.predict(cohort).pleass.write(f"{folder}/scores/", overwrite=True)
         print(model)
-        print(model.evaluate(pleass.simulate(args.subjects // 10, seed=1)).round(3).to_string())
+        new = pleass.simulate(args.subjects // 10, seed=1, markers=3)
+        print(model.evaluate(new).round(3).to_string())
 
 
-if __name__ == "__main__":  # Each worker imports this file, and must not start a cluster too.
+if __name__ == "__main__":
     main()

@@ -1,5 +1,7 @@
 """The demo: who dies in the PBC trial, from the first three years of seven markers."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 
@@ -56,7 +58,8 @@ def landmark_study() -> tuple[pleass.Model, Report]:
 
     figures = []
     for held_out in np.arange(len(rows)) % 5 == np.arange(5)[:, None]:
-        ours = fit(~held_out).evaluate(cohort.pleass.subset(held_out))["concordance"]
+        with warnings.catch_warnings(action="ignore", category=pleass.DataWarning):  # Said below.
+            ours = fit(~held_out).evaluate(cohort.pleass.subset(held_out))["concordance"]
         theirs = rows[held_out] @ plain_cox(rows[~held_out], outcome[~held_out])
         cells = Cells.of(np.vstack([outcome[held_out].T, theirs]), np.ones((1, len(theirs))))
         figures.append([ours, concordance(cells)])

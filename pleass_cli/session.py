@@ -23,11 +23,6 @@ Report = dict[str, Summary]
 """In JSON, the facts of the part named "" are at the top level."""
 
 _SECONDS_BEFORE_PROGRESS = 1.0
-# By default a Dask worker hands freed memory straight back, and each task then waits for new pages.
-_KEEP_MEMORY = {
-    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 256_000_000,
-    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 32_000_000,
-}
 
 
 @contextlib.contextmanager
@@ -46,7 +41,7 @@ def _scheduler(run: Run) -> Iterator[None]:
         require_count("--workers", run.workers, 1)
         options = {"n_workers": run.workers, "threads_per_worker": 1, "host": "127.0.0.1"}
         options |= {"dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
-    with dask.config.set(_KEEP_MEMORY), Client(**options):
+    with Client(**options):
         yield
 
 

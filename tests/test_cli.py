@@ -65,6 +65,39 @@ def test_covariates_and_an_event():
     assert pd.read_parquet("scores.parquet").prediction.mean() == pytest.approx(140 / 312, abs=0.03)
 
 
+def test_results_in_rows_become_risks(tmp_path):
+    trial = pleass.datasets.pbcseq().assign(site=lambda t: t.id % 2, id=lambda t: (t.id + 1) // 2)
+    trial.melt(["site", "id", "day"], ["bili", "ast", "chol"], "test").to_csv("labs.csv")
+    people = trial.groupby(["site", "id"]).first()[["futime", "status", "age"]]
+    people.to_csv("people.csv")
+    fitted = report(
+        "fit labs.csv --subjects people.csv --subject site --subject id --time day --marker test "
+        "--response futime --status status --covariate age --family cox --event 2 --landmark 1096 "
+        "--use bili --use ast --scale rank --scale bili=log --valid-for ast=:500 --visit-counts "
+        "--effects additive -o m.zarr"
+    )
+    assert {name: own["scale"] for name, own in fitted["markers"].items()} == {
+        "bili": "log",
+        "ast": "rank",
+    }
+    assert fitted["set_aside"]["ast"] > 0
+    people.assign(age=people.age.mask(np.arange(312) == 1)).to_csv("people.csv")
+    command = "predict m.zarr labs.csv --subjects people.csv --horizon 2922 -o scores/"
+    assert "subject '0/2'" in run(command, code=1).stderr
+    assert "Skipped 1 subject" in report(f"{command} --unusable skip")["warnings"][0]
+    scores = pd.read_parquet("scores")
+    assert (len(scores), scores.risk.isna().sum(), list(scores)[-1]) == (312, 1, "risk_upper")
+    assert scores.risk.corr(scores.prediction) > 0.9
+
+
+def test_an_address_with_a_query_and_a_batch_with_no_rows(visits, web):
+    run(f"fit {web}/visits.csv?download=1 {COLUMNS} -o m.zarr --smoother face")
+    visits[:0].to_csv("none.csv", index=False)
+    assert (
+        report("predict m.zarr none.csv -o s.csv")["n_subjects"] == len(pd.read_csv("s.csv")) == 0
+    )
+
+
 def test_clusters_are_started_and_joined():
     run("simulate 300 -o c.zarr")
     expected = report("fit c.zarr --smoother face -o m.zarr")["cv_mse"]

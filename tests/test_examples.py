@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import pleass_dask as pleass
-from benchmarks import paper, speed
+from benchmarks import ingestion, paper
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -34,7 +34,7 @@ def run(*command):
 
 def test_the_cluster_job():
     assert "remspe" in run(sys.executable, ROOT / "examples/cluster_job.py", "--subjects", "2000")
-    assert len(pd.read_parquet("results/scores.parquet")) == 2_000
+    assert len(pd.read_parquet("results/scores")) == 2_000
 
 
 def test_batch_scoring():
@@ -44,8 +44,9 @@ def test_batch_scoring():
 
 
 def test_the_landmark_study():
-    printed = run(sys.executable, ROOT / "examples/landmark.py", "--repeats", "1")
-    assert float(re.search(r"PLEASS +(\S+)", printed)[1]) > 0.8
+    printed = run(sys.executable, ROOT / "examples/landmark.py", "--folds", "2")
+    assert float(re.search(r"auc +(\S+)", printed)[1]) > 0.75
+    assert Path("results/landmark.png").exists()
 
 
 def test_the_notebook():
@@ -79,7 +80,6 @@ def test_the_reproduction_of_the_paper(monkeypatch):
     assert len(list(Path("results").glob("*.png"))) == 3
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="It reads the peak memory from /proc.")
-def test_the_ingestion_benchmark(capsys):
-    speed.main(["ingest", "--subjects", "100"])
-    assert re.search(r"\| [12],\d{3} \|", capsys.readouterr().out)
+def test_the_ingestion_benchmark():
+    ingestion.to_store(ingestion.shuffled(Path(), 2_000, "csv", markers=3))
+    assert pleass.open_cohort("ingested.zarr").sizes["obs"] == 2_000

@@ -1,8 +1,9 @@
 import numpy as np
+import pytest
 from sklearn.model_selection import GridSearchCV, KFold, cross_val_predict, cross_val_score
 
 import pleass_dask as pleass
-from pleass_dask.sklearn import PleassClassifier, PleassRegressor, Subjects
+from pleass_dask.sklearn import PleassClassifier, PleassRegressor, PleassSurvival, Subjects
 from tests.helpers import cohort_of, visits
 
 COHORT = cohort_of(visits(200))
@@ -25,3 +26,18 @@ def test_the_classifier_takes_labels():
     labels, classifier = np.where(Y > 0, "high", "low"), PleassClassifier(smoother="face")
     assert cross_val_score(classifier, X, labels, cv=3, scoring="roc_auc").min() > 0.9
     assert classifier.fit(COHORT, labels).score(X, labels) > 0.8
+
+
+def test_missing_labels_are_refused():
+    for labels in (np.where(Y > 0, 1, np.nan), np.where(Y > 0, "high", None)):
+        with pytest.raises(pleass.InputError, match="missing labels"):
+            PleassClassifier().fit(X, labels)
+
+
+def test_several_markers_counts_and_events():
+    cohort, rng = pleass.simulate(600, markers=2).compute(), np.random.default_rng(0)
+    rate = np.exp(0.06 * cohort.eta.values)
+    counted = PleassRegressor(family="poisson", scale="rank").fit(cohort, rng.poisson(rate))
+    assert counted.score(cohort, rate) > 0.2
+    ends = np.column_stack([1 + rng.exponential(1 / rate), rng.random(600) < 0.8])
+    assert cross_val_score(PleassSurvival(landmark=1), Subjects(cohort), ends, cv=2).min() > 0.6

@@ -13,8 +13,9 @@ from typing import Any
 import dask
 import pyarrow as pa
 
-from pleass_dask.runtime import graphs
+from pleass_dask.runtime import graphs, settings
 from pleass_dask.runtime.graphs import task
+from pleass_dask.runtime.memory import keep_freed_memory
 from pleass_dask.runtime.progress import Meter
 
 PIECE = "pleass piece"
@@ -71,6 +72,7 @@ Job = Callable[[], Iterable[Any]]
 
 
 def _run(job: Job, describe: Any, save: Any) -> tuple[list[Any], list[Any], list[Any]]:
+    keep_freed_memory()
     saved, facts, notes = [], [], []
     for item in job():
         if isinstance(item, pa.Table):
@@ -110,7 +112,7 @@ def hold(name: str, jobs: Sequence[Any], describe: Any) -> list[tuple[list[Held]
     Files hold the tables. Where some worker cannot see the files, the workers hold them, and Dask
     computes again what a dead one held.
     """
-    client, folder = graphs.active_client(), _Folder()
+    client, folder = settings.active_client(), _Folder()
     shared = client is None or graphs.workers_see(folder.path)
     runs = [task(name, _run, job, describe, folder.save if shared else _as_it_is) for job in jobs]
     if shared:
@@ -136,7 +138,7 @@ def shuffle(
 ) -> list[Any]:
     """All rows as `count` `Delayed` tables of `schema`, by the column `PIECE` that `label` adds."""
     labelled = schema.append(pa.field(PIECE, pa.int32()))
-    if graphs.active_client() is None:
+    if settings.active_client() is None:
         return _through_files(held, label, labelled, count)
     import dask.dataframe as dd
 

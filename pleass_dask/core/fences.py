@@ -2,7 +2,7 @@
 
 Each side of the median is taken to be a normal tail that a skew g has stretched, so that the normal
 score z lies (exp(g z) - 1) / g out: Tukey's g distribution, which spans the normal and the
-log-normal. Two quantiles give g, and the fence stands at z = 6, which one value in a billion
+log-normal. Two quantiles give g, and the fence stands at z = 5.5, which one value in 50 million
 passes. It then moves out for as long as the values thin out steadily, since errors come after a
 gap or as an even scatter. Only ratios of distances enter, so units do not matter.
 """
@@ -11,11 +11,12 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import ndtri
 
 from pleass_dask.kernels.jit import Array
 
-_Z = 6.0
+_Z = 5.5
 _OUTER = 0.954
 """The outer quantile of a side, at z = 2. So up to 2% of the values may be errors on each side."""
 _MOST_SKEW = 2.5
@@ -81,7 +82,8 @@ def _reach(side: list[Array], independent: float) -> Array:
     """How far one side's fence lies in each stretch, which borrows the others' skew."""
     outer, z, own, error = np.array([_tail(distances, independent) for distances in side]).T
     if np.isnan(outer).all():
-        return np.asarray(outer)
+        pooled = _reach([np.sort(np.concatenate(side))], independent) if side[1:] else outer
+        return np.resize(pooled, len(side))
     pooled_error = max(float(np.nansum(error**-2.0)) ** -0.5, 2.2 / np.sqrt(independent))
     skew = np.clip(np.fmax(np.nanmedian(own) + pooled_error, own - 2 * error), 1e-6, _MOST_SKEW)
     # A strong skew would put the fence a thousand times past any value. So it stops one wide gap
@@ -98,10 +100,11 @@ def _widening(ratios: Array, scatter_is_real: bool) -> float:
     """The factor on a fence that takes in a real tail. `ratios` are distances over the fence's."""
     ratios, factor = np.sort(ratios[ratios > 1 / 2]), 1.0
     while True:
-        within, at, near = np.searchsorted(ratios, factor * _STEP ** np.arange(-1, 2), "right")
-        if not near or (at - within + 1 < 2 * (near - at) and not scatter_is_real):
+        within, at, near, far = np.searchsorted(ratios, factor * _STEP ** np.r_[-1:2, 4], "right")
+        thins_out = at - within + 1 >= max(2 * (near - at), far - at)
+        if not near or not (thins_out or scatter_is_real):
             return factor
-        wider = min(2 * ratios[near - 1], _STEP * factor)
+        wider = _STEP * min(ratios[near - 1], factor)
         if wider <= factor:
             return factor
         factor = float(wider)
@@ -144,11 +147,23 @@ def find_fences(
         [part[part > centre] - centre for centre, part in zip(centres, parts, strict=True)],
     ]
     reaches = [_reach(side, independent) for side in sides]
+    for k, side in enumerate(sides):  # Errors widen the quantiles, so those are found again.
+        inside = [d[~(d > far)] for d, far in zip(side, reaches[k], strict=True)]
+        if sum(map(len, inside)) < sum(map(len, side)):
+            reaches[k] = np.fmin(reaches[k], _reach(inside, independent))
     ends = []
     for sign, side, own, other in zip((-1, 1), sides, reaches, reaches[::-1], strict=True):
         reach = np.nan_to_num(np.where(np.isnan(own), other, own), nan=np.inf, posinf=np.inf)
         ratios = np.concatenate([d / far for d, far in zip(side, reach, strict=True)])
-        end = np.pad(sign * centres + reach * _widening(ratios, of_times), 1, "edge")
-        # A visit at the end of a stretch may be like those of the next.
-        ends.append(tuple((sign * np.maximum.reduce([end[:-2], end[1:-1], end[2:]])).tolist()))
+        factor = _widening(ratios, of_times)
+        if time is None and not of_times:  # This costs a whole subject, so it takes a wide gap.
+            factor = max(factor, _LEAST_GAP * ratios[ratios <= factor].max(initial=0))
+        reach *= factor
+        # A visit at the end of a stretch may be like those of the next, and one stretch's own
+        # quantiles may be narrow by chance.
+        level, reach = (
+            sliding_window_view(np.pad(a, 1, "edge"), 3) for a in (sign * centres, reach)
+        )
+        end = level.max(axis=1) + np.maximum(reach[:, 1], reach.mean(axis=1))
+        ends.append(tuple((sign * end).tolist()))
     return Fences(ends[0], ends[1], tuple(edges.tolist()))

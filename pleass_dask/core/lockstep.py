@@ -8,8 +8,8 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 T = TypeVar("T")
-Ask = Callable[[str, Any], Any]
-"""Asks for a pass by its name and its statistic, and returns the sum."""
+Ask = Callable[..., Any]
+"""Asks for a pass by its name, its statistic and perhaps a share, and returns the sum."""
 
 
 class Several(dict[int, Any]):
@@ -20,16 +20,16 @@ class Several(dict[int, Any]):
 
 
 def in_lockstep(
-    fits: Sequence[Callable[[Ask], T]], run: Callable[[str, dict[int, Any]], Several]
+    fits: Sequence[Callable[[Ask], T]], run: Callable[[str, dict[int, Any], float], Several]
 ) -> list[T]:
     """Run each fit in a thread. Once all have asked for a pass, or ended, `run` makes it for
     all."""
-    requests: queue.Queue[tuple[int, str, Any, Future[Any]] | None] = queue.Queue()
+    requests: queue.Queue[tuple[int, str, Any, float, Future[Any]] | None] = queue.Queue()
     cores = threading.Semaphore(os.cpu_count() or 1)
 
     def perform(index: int) -> T:
-        def ask(name: str, statistic: Any) -> Any:
-            requests.put((index, name, statistic, answer := Future()))
+        def ask(name: str, statistic: Any, share: float = 1.0) -> Any:
+            requests.put((index, name, statistic, share, answer := Future()))
             cores.release()
             try:
                 return answer.result()
@@ -51,7 +51,7 @@ def in_lockstep(
             running -= request is None
             waiting += [request] if request else []
             if running and len(waiting) == running:
-                sums = run(waiting[0][1], {index: own for index, _, own, _ in waiting})
+                sums = run(waiting[0][1], {r[0]: r[2] for r in waiting}, max(r[3] for r in waiting))
                 while waiting:
                     index, *_, answer = waiting.pop()
                     answer.set_result(sums[index])

@@ -77,6 +77,7 @@ def apply_scales(scales: Sequence[Scale], value: Array, marker: Array) -> Array:
 
 def pick_scale(value: Array, time: Array, tolerance: float) -> str:
     """The plainest kind on which the values of any one time are about normal."""
+    positive = value.min(initial=1) > 0
     seen = slice(None, None, len(value) // _VALUES_LOOKED_AT + 1)
     value, rows = value[seen], stretches(time[seen], 100, 8)[1] if len(value) else []
     if len(value) < 20:
@@ -92,6 +93,6 @@ def pick_scale(value: Array, time: Array, tolerance: float) -> str:
     chance = 10 / len(value)
     if (own := misfit("")) <= tolerance + chance:
         return ""
-    if value.min() > 0 and misfit("log") <= NEARLY_NORMAL + chance:
+    if positive and misfit("log") <= NEARLY_NORMAL + chance:
         return "log"
     return "rank" if misfit("rank") < own / 2 else ""

@@ -11,13 +11,14 @@ from pleass_dask.core.statistic import Statistic
 from pleass_dask.errors import InputError, listing
 from pleass_dask.kernels.jit import Array
 
+_PAIRS_PER_ENTRY = 60
 S = TypeVar("S", bound=Statistic)
 
 
 class Reduce(Protocol):
-    """One pass over the data: the sum of `statistic` over all batches."""
+    """One pass over the data: the sum of `statistic` over all batches, or a `share` of each."""
 
-    def __call__(self, name: str, statistic: Callable[[Batch], S]) -> S: ...
+    def __call__(self, name: str, statistic: Callable[[Batch], S], share: float = 1.0) -> S: ...
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,12 @@ class Study:
     def n_groups(self) -> int:
         """The number of refits in cross-validation."""
         return self.n_subjects if self.leave_one_out else self.n_folds
+
+    def supports(self, n_basis: int) -> bool:
+        """Whether the sample has pairs of visits enough for a covariance on so many functions."""
+        return bool(
+            np.sum(np.minimum(self.sample.visits, n_basis) ** 2) >= _PAIRS_PER_ENTRY * n_basis**2
+        )
 
     def members(self, group: int) -> Array:
         """The rows of the sample in a group."""

@@ -74,6 +74,11 @@ class Design:
         return tuple(scalar for scalar in (self.response, self.status) if scalar)
 
     @property
+    def outcome_names(self) -> tuple[str, ...]:
+        """Their names."""
+        return tuple(scalar.name for scalar in self.outcomes)
+
+    @property
     def time_label(self) -> str:
         """The time's name with its unit."""
         return with_unit(self.time, self.clock.describe())
@@ -144,6 +149,15 @@ class Design:
             add(outcome, None)
         # Each column is contiguous, as the next steps work on one at a time.
         return np.vstack(columns).T
+
+    def known_outcomes(self, block: Block) -> Array:
+        """(subject, outcome), with NaN for what is missing or past its fences."""
+        columns = []
+        for scalar in self.outcomes:
+            scalar.refuse_unseen(block)
+            own = scalar.encode(block)[:, 0]
+            columns.append(np.where(scalar.fences.excludes(own), np.nan, own))
+        return np.column_stack(columns)
 
     def used(self, block: Block) -> Array:
         """Each subject's number of usable results."""

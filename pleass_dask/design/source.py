@@ -8,6 +8,7 @@ import xarray as xr
 
 from pleass_dask.cohort import partitions, schema
 from pleass_dask.cohort.clock import Clock, first_measured
+from pleass_dask.cohort.subsets import visit_rows
 from pleass_dask.design.variables import finite
 from pleass_dask.errors import InputError, listing
 from pleass_dask.kernels.jit import Array
@@ -71,6 +72,8 @@ class Source:
 
     def arrays(self, cohort: xr.Dataset, scalars: tuple[str, ...]) -> dict[str, Any]:
         """The aligned arrays of these markers, and of some per-subject variables."""
+        for name in scalars:
+            schema.check_variable(cohort, name, "subject")
         return partitions.block_arrays(
             cohort, [*self.columns, *schema.as_names(self.marker), *scalars]
         )
@@ -137,3 +140,25 @@ def by_marker(block: Block, count: int) -> list[Array]:
 def owners(block: Block, rows: Array) -> Array:
     """The subjects, by their row in the block, that these results belong to."""
     return np.searchsorted(np.cumsum(block["rowsize"]), rows, side="right")
+
+
+def take_subjects(block: Block, rows: Array) -> Block:
+    """Some subjects of a gathered block."""
+    visits = visit_rows(block["rowsize"], rows)
+    return {n: a[visits if n in ON_OBS else rows] if len(a) else a for n, a in block.items()}
+
+
+def one_marker(
+    cohort: xr.Dataset, name: str, clock: Clock | None = None, landmark: float | None = None
+) -> list[tuple[Array, Array]]:
+    """Each subject's times and values of a marker, from a small cohort. They are empty if it lacks
+    that."""
+    offered = schema.markers(cohort)
+    if name not in offered and len(offered) > 1:
+        return [(np.empty(0), np.empty(0))] * cohort.sizes["subject"]
+    source = Source.of(cohort, (name,), clock, landmark, may_lack=True)
+    block = source.gather(
+        {key: np.asarray(array) for key, array in source.arrays(cohort, ()).items()}
+    )
+    cuts = np.cumsum(block["rowsize"])[:-1]
+    return list(zip(np.split(block["time"], cuts), np.split(block[VALUE], cuts), strict=True))

@@ -8,10 +8,9 @@ import numpy as np
 
 from pleass_dask import limits
 from pleass_dask.cohort.partitions import POSITION, Checked
-from pleass_dask.cohort.subsets import visit_rows
 from pleass_dask.core.extent import Extent
 from pleass_dask.design.design import slack
-from pleass_dask.design.source import CODE, ON_OBS, VALUE, Source, by_marker
+from pleass_dask.design.source import CODE, VALUE, Source, by_marker, take_subjects
 from pleass_dask.design.variables import factorize, finite, is_text
 from pleass_dask.kernels.jit import Array
 from pleass_dask.kernels.visits import lottery, scan_visits
@@ -120,7 +119,7 @@ class Surveyor:
         if needed > planned:
             return survey(needed)
         rows = np.flatnonzero(lottery(found.sample[POSITION]) < needed)
-        return Survey(found.counts, found.extents, (_take(found.sample, rows),))
+        return Survey(found.counts, found.extents, (take_subjects(found.sample, rows),))
 
     def _block(self, fraction: float, block: Block) -> Survey:
         block, counts = self.source.gather(block), {}
@@ -161,12 +160,7 @@ class Surveyor:
         for name in self.scalars:
             extents[name] = _extent(block[name], wanted, coded.get(name))
         rows = np.flatnonzero(wanted & (lottery(block[POSITION]) < fraction))
-        return Survey(counts, extents, (_take(block, rows),))
-
-
-def _take(block: Block, rows: Array) -> Block:
-    visits = visit_rows(block["rowsize"], rows)
-    return {n: a[visits if n in ON_OBS else rows] if len(a) else a for n, a in block.items()}
+        return Survey(counts, extents, (take_subjects(block, rows),))
 
 
 def _extent(array: Array, usable: Array, coded: tuple[Array, list[str]] | None) -> Extent:

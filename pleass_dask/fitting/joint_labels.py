@@ -17,11 +17,12 @@ from pleass_dask.kernels.jit import Array
 from pleass_dask.regression.calibration import Calibration, calibrate, calibrate_counts
 from pleass_dask.regression.columns import Columns
 from pleass_dask.regression.cox import Cox
-from pleass_dask.regression.families import Gaussian, Poisson, bounded_exp
+from pleass_dask.regression.families import Binomial, Gaussian, Poisson, bounded_exp
 from pleass_dask.regression.head import Head
 from pleass_dask.regression.held_out import HeldOutHead
 from pleass_dask.regression.joint_inference import Inference, on_curves
 from pleass_dask.regression.krylov import principal_axes
+from pleass_dask.regression.logistic import bend_link
 
 _CALIBRATING_CELLS = 600_000
 
@@ -170,6 +171,10 @@ def label_heads(
         ),
         centre=(("cause", "column"), np.zeros_like(coefficients)),
         attenuation=("cause", shown),
+        link=(
+            "link_term",
+            bend_link(held_out.eta, outcome[:, 0]) if isinstance(family, Binomial) else np.zeros(4),
+        ),
     )
     dataset = dataset.assign_coords(
         n_components=np.arange(len(losses.mean)), level=calibration.levels

@@ -12,15 +12,17 @@ from pleass_dask.cohort.clock import Clock
 from pleass_dask.cohort.partitions import POSITION, Checked
 from pleass_dask.design import Design
 from pleass_dask.design.screening import SetAside
-from pleass_dask.design.source import CODE, VALUE, Source
+from pleass_dask.design.source import CODE, VALUE, Source, take_subjects
 from pleass_dask.design.survey import Survey
 from pleass_dask.errors import DataWarning, InputError
 from pleass_dask.fitting.arguments import Request
 from pleass_dask.kernels.jit import Array
-from pleass_dask.kernels.visits import assign_folds
+from pleass_dask.kernels.visits import assign_folds, lottery
 from pleass_dask.runtime import graphs
 from pleass_dask.runtime.graphs import Block
 
+# A share of the subjects is drawn in runs of this many, which are quick to copy.
+_RUN = 64
 Arrange = Callable[[Block, Array, Array], Any]
 """From a cleaned block, its standard scalars and its folds, to what a statistic takes."""
 
@@ -61,9 +63,15 @@ class _Pass:
     statistic: Callable[[Any], Any]
     screens: bool = True
     counts: bool = True
+    share: float = 1.0
 
     def __call__(self, block: Block) -> _Counted:
-        return self.of_gathered(self.source.gather(block))
+        block = self.source.gather(block)
+        if self.share < 1:
+            block = take_subjects(
+                block, np.flatnonzero(lottery(block[POSITION] // _RUN) < self.share)
+            )
+        return self.of_gathered(block)
 
     def of_gathered(self, block: Block, positions: Array | None = None) -> _Counted:
         design = self.design
@@ -129,13 +137,14 @@ class Reader:
             self._arrays = source.arrays(self._request.cohort, self._request.variables.scalars)
         return self._sample
 
-    def reduce(self, name: str, statistic: Callable[[Any], Any]) -> Any:
-        """One pass: the sum of a statistic over everyone."""
+    def reduce(self, name: str, statistic: Callable[[Any], Any], share: float = 1.0) -> Any:
+        """One pass: the sum of a statistic over everyone, or over a share of them."""
         if self._survey.is_whole:
             return statistic(self._sample)
-        task = Checked(replace(self._pass, statistic=statistic))
+        counts = self._pass.counts and share == 1
+        task = Checked(replace(self._pass, statistic=statistic, share=share, counts=counts))
         found: _Counted = graphs.reduce_partitions(name, task, self._arrays)
-        if self._pass.counts:
+        if counts:
             self.census = found.census
             self._warn()
             screens = bool(found.census.set_aside.counts)  # Clean data is searched only once.

@@ -111,4 +111,4 @@ def _fit_heads(
         return fit_head(columns, family, sample, collect, request.method, request.n_components)
 
     fits = [partial(fit, family) for family in _families(request, design, panel)]
-    return in_lockstep(fits, lambda name, at: panel.reduce(name, partial(_collect, columns, at)))
+    return in_lockstep(fits, lambda name, at, _: panel.reduce(name, partial(_collect, columns, at)))

@@ -149,7 +149,7 @@ class Joint(_Engine):
 
     def predictor(self, level: float, wald: bool) -> Function:
         return joint.JointPredictor(
-            self.heads, self.dataset.attrs["family"], self.calibration, level, wald
+            self.heads, self.dataset.attrs["family"], self.calibration, self["link"], level, wald
         )
 
     def risks(self, times: Array, level: float) -> Function:

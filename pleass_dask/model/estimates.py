@@ -222,12 +222,12 @@ class Estimates:
     def beta_band(self, level: float = 0.95) -> xr.Dataset:
         """A pointwise band, `lower` to `upper`, for the part of beta along which the curves vary.
 
-        It is NaN for a model with no components, whose data says nothing about beta.
+        A part of beta in which no two subjects' curves differ changes no prediction, and no data
+        can bound it. With no component, the band is as wide as what faint variation could hide.
         """
         if self.smoother == "given" and not isinstance(self._engine, Joint):
             raise InputError("A model from Surfaces has no band: they cannot be resampled.")
         reach = stdtrit(self._freedom, (1 + check_level(level)) / 2) * self._get("beta_stderr")
-        reach = reach if self.n_components else reach * np.nan
         return xr.Dataset({"lower": self.beta - reach, "upper": self.beta + reach})
 
     def covariate_table(self, level: float = 0.95) -> pd.DataFrame:

@@ -29,20 +29,10 @@ class _Sums(Statistic):
     histogram: Array
 
 
-def outcomes(design: Design, block: Block) -> Array:
-    """(subject, outcome), with NaN for what is missing or past its fences."""
-    columns = []
-    for scalar in design.outcomes:
-        scalar.refuse_unseen(block)
-        own = scalar.encode(block)[:, 0]
-        columns.append(np.where(scalar.fences.excludes(own), np.nan, own))
-    return np.column_stack(columns)
-
-
 def warn_left_out(count: int, design: Design) -> None:
     """Count the subjects who could not be evaluated."""
     if count:
-        names = " or ".join(repr(scalar.name) for scalar in design.outcomes)
+        names = " or ".join(map(repr, design.outcome_names))
         message = f"Left out of the evaluation: {count:,} subjects with a missing {names}"
         warnings.warn(f"{message}, a gross error in it, or no score.", DataWarning, stacklevel=4)
 
@@ -56,7 +46,7 @@ class _Evaluate:
 
     def __call__(self, block: Block) -> _Sums:
         response, scores = (
-            outcomes(self.scorer.design, block)[:, 0],
+            self.scorer.design.known_outcomes(block)[:, 0],
             self.scorer.apply(self.predictor, block),
         )
         known = ~np.isnan(response + scores["prediction"])

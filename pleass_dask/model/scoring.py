@@ -47,9 +47,11 @@ class Scorer:
     def arrays(self, cohort: xr.Dataset, *more: str) -> dict[str, Any]:
         """What the model reads, lined up. Only a covariate can call for a subject's id."""
         scalars = (*(covariate.name for covariate in self.design.covariates), *more)
-        for name in scalars:
-            schema.check_variable(cohort, name, "subject")
-        return self.source.arrays(cohort, (*scalars, *["subject"] * bool(self.design.covariates)))
+        arrays = self.source.arrays(cohort, scalars)
+        if self.design.covariates:
+            chunks = {"subject": arrays["rowsize"].chunks[0]}
+            arrays["subject"] = partitions.rechunked(cohort["subject"].variable, chunks).data
+        return arrays
 
     def apply(self, function: Function, block: Block) -> dict[str, Array]:
         """A function's arrays, NaN for a subject who is skipped; and then the `COUNTS`."""

@@ -11,7 +11,7 @@ from pleass_dask.core.lockstep import Several
 from pleass_dask.errors import InputError
 from pleass_dask.kernels.jit import Array
 from pleass_dask.model.contents import Function
-from pleass_dask.model.evaluation import outcomes, warn_left_out
+from pleass_dask.model.evaluation import warn_left_out
 from pleass_dask.model.scoring import Scorer
 from pleass_dask.regression.survival_measures import Cells, at_horizon, concordance
 from pleass_dask.runtime import graphs
@@ -32,7 +32,7 @@ class _Tabulate:
 
     def __call__(self, block: Block) -> Several:
         design = self.scorer.design
-        time, status = outcomes(design, block).T
+        time, status = design.known_outcomes(block).T
         time = self.scorer.source.follow_up(block, time)
         found = self.scorer.apply(
             lambda data: self.predictor(data) | (self.risks(data) if self.risks else {}), block
@@ -64,7 +64,7 @@ def evaluate_survival(
         steps = np.unique(
             [*edges[:: len(edges) // _TIME_STEPS + 1], edges[-1], horizon or 0, np.inf]
         )
-    arrays = scorer.arrays(cohort, *(scalar.name for scalar in design.outcomes))
+    arrays = scorer.arrays(cohort, *design.outcome_names)
     task = Checked(_Tabulate(scorer, predictor, risks, steps))
     by_score, by_risk, unknown = graphs.reduce_partitions("evaluate", task, arrays).values()
     if not by_score.keys.size:

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from pleass_dask.cohort import schema
 from pleass_dask.cohort.clock import Clock
+from pleass_dask.design.source import Source, one_marker
 from pleass_dask.errors import InputError
 from pleass_dask.plots import canvas
 from pleass_dask.text import with_unit
@@ -19,17 +20,15 @@ _DESIGN_VISITS = 100_000
 def trajectories(
     cohort: xr.Dataset, value: str | None = None, n_subjects: int = 40, ax: Axes | None = None
 ) -> Axes:
-    """Some subjects' visits, joined by lines."""
+    """Some subjects' visits, joined by lines. `value` defaults to the first marker."""
     schema.check_layout(cohort)
     roles, clock = schema.Roles.of(cohort), Clock.of(cohort["time"].attrs)
-    name = schema.pick_variable("value", value, roles.values) or "value"
-    schema.check_variable(cohort, name, "obs", "biuf")
+    name = next(iter(schema.markers(cohort)), "value") if value is None else value
+    Source.of(cohort, (name,))
     part, words = canvas.sample(cohort, n_subjects)
-    label = with_unit(name, cohort[name].attrs.get("units"))
+    label = with_unit(name, cohort[name].attrs.get("units") if name in cohort else None)
     ax = canvas.over_time(ax, f"Trajectories of {words}", roles.time, clock, label)
-    cuts = np.cumsum(part["rowsize"].to_numpy())[:-1]
-    columns = (np.split(part[column].to_numpy(), cuts) for column in ("time", name))
-    for times, values in zip(*columns, strict=True):
+    for times, values in one_marker(part, name):
         known = ~np.isnan(times + values)
         ax.plot(clock.shown(times[known]), values[known], ".-", markersize=4, lw=0.7, alpha=0.7)
     return ax

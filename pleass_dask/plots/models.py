@@ -3,13 +3,20 @@
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm
-from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from pleass_dask.design import Marker
 from pleass_dask.kernels.jit import Array
 from pleass_dask.plots import canvas
-from pleass_dask.plots.results import Model
+from pleass_dask.plots.results import Model, linear_predictor, of, pick
 from pleass_dask.text import with_unit, without_math
+
+_LOSSES = {
+    "gaussian": "mean squared error",
+    "binomial": "log loss",
+    "poisson": "deviance",
+    "cox": "partial loss",
+}
 
 
 def label_of(model: Model, name: str) -> str:
@@ -23,49 +30,57 @@ def on_grid(model: Model, ax: Axes | None, title: str, y: str | None) -> tuple[A
     return canvas.over_time(ax, title, time, clock, y), clock.shown(model.mean["time"].to_numpy())
 
 
-def mean(model: Model, ax: Axes | None = None) -> Axes:
-    """The mean curve, and the curves' spread around it."""
-    ax, time = on_grid(
-        model, ax, "Mean ± 1 standard deviation", label_of(model, model.design.value)
-    )
-    centre, spread = model.mean.to_numpy(), np.sqrt(np.diag(model.covariance))
+def scaled_label(model: Model, marker: Marker) -> str:
+    """A marker's name with its scale, or else its unit."""
+    return marker.scale.label(marker.name) if marker.scale.kind else label_of(model, marker.name)
+
+
+def mean(model: Model, ax: Axes | None = None, *, marker: str | None = None) -> Axes:
+    """The mean curve, and the curves' spread around it. `marker` defaults to the most important."""
+    own = pick(model, marker)
+    ax, time = on_grid(model, ax, "Mean ± 1 standard deviation", scaled_label(model, own))
+    centre = of(model.mean, own).to_numpy()
+    spread = np.sqrt(np.diag(model.covariance_between(own.name, own.name)))
     ax.fill_between(time, centre - spread, centre + spread, alpha=0.2, linewidth=0)
     ax.plot(time, centre)
     return ax
 
 
-def covariance(model: Model, ax: Axes | None = None) -> Axes:
+def covariance(model: Model, ax: Axes | None = None, *, marker: str | None = None) -> Axes:
     """The covariance between each two times."""
-    ax, time = on_grid(model, ax, "Covariance", None)
-    surface = model.covariance.to_numpy()
+    own, (ax, time) = pick(model, marker), on_grid(model, ax, "Covariance", None)
+    surface = model.covariance_between(own.name, own.name).to_numpy()
     mesh = ax.pcolormesh(time, time, surface, cmap="RdBu_r", norm=CenteredNorm(), rasterized=True)
-    label = f"{label_of(model, model.design.value)}, squared"
-    ax.figure.colorbar(mesh, ax=ax, label=without_math(label))
+    ax.figure.colorbar(mesh, ax=ax, label=without_math(f"{scaled_label(model, own)}, squared"))
     return ax
 
 
-def eigenfunctions(model: Model, count: int = 3, ax: Axes | None = None) -> Axes:
+def eigenfunctions(
+    model: Model, count: int = 3, ax: Axes | None = None, *, marker: str | None = None
+) -> Axes:
     """The leading eigenfunctions, with their shares of the variance."""
-    ax, time = on_grid(model, ax, "Eigenfunctions", "unit norm")
-    shares = model.eigenvalues.to_numpy() / float(model.eigenvalues.sum())
-    for mode, function in enumerate(model.eigenfunctions.to_numpy()[:count]):
-        ax.plot(time, function, label=f"{mode + 1}: {shares[mode]:.0%}")
+    own, (ax, time) = pick(model, marker), on_grid(model, ax, "Eigenfunctions", "unit norm")
+    values = of(model.eigenvalues, own).to_numpy()
+    for mode, function in enumerate(of(model.eigenfunctions, own).to_numpy()[values > 0][:count]):
+        ax.plot(time, function, label=f"{mode + 1}: {values[mode] / values.sum():.0%}")
     ax.axhline(0, color="grey", linewidth=0.5)
     ax.legend(fontsize="small")
     return ax
 
 
-def beta(model: Model, level: float = 0.95, ax: Axes | None = None) -> Axes:
+def beta(
+    model: Model, level: float = 0.95, ax: Axes | None = None, *, marker: str | None = None
+) -> Axes:
     """Beta, with its band if the model has one."""
-    curve, design = model.beta.to_numpy(), model.design
-    assert design.response is not None
-    outcome = "log odds" if model.family == "binomial" else design.response.name
-    per = f"{design.value} \N{MULTIPLICATION SIGN} {design.clock.unit or design.time}"
-    banded = model.smoother != "given"
-    title = f"Beta, with a {level:.0%} band" if banded else "Beta"
-    ax, time = on_grid(model, ax, title, f"{outcome} per ({per})")
+    own, design = pick(model, marker), model.design
+    curve, banded = of(model.beta, own).to_numpy(), model.smoother != "given"
+    per = f"{own.scale.label(own.name)} \N{MULTIPLICATION SIGN} {design.clock.unit or design.time}"
+    title = ("Beta" + f" of {own.name}" * design.several) + f", with a {level:.0%} band" * banded
+    gap = "\n" if len(linear_predictor(model) + per) > 32 else " "
+    ax, time = on_grid(model, ax, title, linear_predictor(model))
+    ax.set_ylabel(f"{ax.get_ylabel()} per{gap}({without_math(per)})")
     if banded:
-        band = model.beta_band(level)
+        band = of(model.beta_band(level), own)
         ax.fill_between(time, band["lower"], band["upper"], alpha=0.2, linewidth=0)
     ax.axhline(0, color="grey", linewidth=0.5)
     ax.plot(time, curve)
@@ -76,7 +91,7 @@ def beta(model: Model, level: float = 0.95, ax: Axes | None = None) -> Axes:
 def cross_validation(model: Model, ax: Axes | None = None) -> Axes:
     """The cross-validated error, with the standard error of its gap to the chosen model's."""
     error, chosen = model.cv_error.to_numpy(), model.n_components
-    loss = "log loss" if model.family == "binomial" else "mean squared error"
+    loss = _LOSSES[model.family]
     ax = canvas.labelled(ax, "Cross-validation", "components", loss)
     ax.errorbar(np.arange(len(error)), error, model.to_dataset()["cv_stderr"], marker=".")
     ax.plot(chosen, error[chosen], "o", markersize=10, fillstyle="none", label="chosen")
@@ -86,13 +101,3 @@ def cross_validation(model: Model, ax: Axes | None = None) -> Axes:
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.legend(fontsize="small")
     return ax
-
-
-def model_overview(model: Model) -> Figure:
-    """The mean, the covariance and the eigenfunctions; then beta and the cross-validation."""
-    figure, axes = canvas.panels(5 if model.design.response else 3, 3, fill=True)
-    for draw, ax in zip(
-        (mean, covariance, eigenfunctions, beta, cross_validation), axes, strict=False
-    ):
-        draw(model, ax=ax)  # type: ignore[operator]
-    return figure

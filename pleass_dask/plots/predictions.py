@@ -8,39 +8,40 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from pleass_dask.cohort import schema
-from pleass_dask.cohort.clock import Clock
 from pleass_dask.cohort.subsets import subset
+from pleass_dask.design.source import one_marker
 from pleass_dask.errors import InputError
 from pleass_dask.plots import canvas
 from pleass_dask.plots.models import label_of, on_grid
-from pleass_dask.plots.results import Model
+from pleass_dask.plots.results import Model, of, pick
 
 _MOST_PANELS = 36
 
 
 def reconstructions(
-    model: Model, cohort: xr.Dataset, subjects: Any = None, level: float = 0.95
+    model: Model,
+    cohort: xr.Dataset,
+    subjects: Any = None,
+    level: float = 0.95,
+    *,
+    marker: str | None = None,
 ) -> Figure:
     """Some subjects' curves with their bands and visits. `subjects` is as in `subset`."""
     part = canvas.sample(cohort, 6)[0] if subjects is None else subset(cohort, subjects)
     if not 0 < part.sizes["subject"] <= _MOST_PANELS:
         raise InputError(f"Pick 1 to {_MOST_PANELS} subjects, not {part.sizes['subject']:,}.")
-    part, design = part.compute(), model.design
-    curves, rowsize = model.reconstruct(part, level=level), part["rowsize"].to_numpy()
-    times = Clock.of(part["time"].attrs).convert(part["time"].to_numpy(), design.clock)
-    values, owner = (
-        part[design.value].to_numpy(),
-        np.repeat(range(len(rowsize)), rowsize),
-    )
-    figure, axes = canvas.panels(len(rowsize), 3)
-    for row, ax in enumerate(axes):
+    part, design, shown = part.compute(), model.design, pick(model, marker)
+    curves = of(model.reconstruct(part, level=level), shown)
+    visits = one_marker(part, shown.name, design.clock, design.landmark)
+    figure, axes = canvas.panels(len(visits), 3)
+    for row, (ax, (times, values)) in enumerate(zip(axes, visits, strict=True)):
         own, title = curves.isel(subject=row), f"{design.subject} {part['subject'].values[row]}"
-        _, grid = on_grid(model, ax, title, label_of(model, design.value))
+        _, grid = on_grid(model, ax, title, label_of(model, shown.name))
         ax.fill_between(
             grid, own["lower"], own["upper"], alpha=0.2, lw=0, label=f"{level:.0%} band"
         )
         ax.plot(grid, own["curve"], label="curve")
-        ax.plot(design.clock.shown(times[owner == row]), values[owner == row], "k.", label="visits")
+        ax.plot(design.clock.shown(times), values, "k.", label="visits")
     axes[0].legend(fontsize="small")
     return figure
 
@@ -49,6 +50,8 @@ def predicted_against_observed(
     model: Model, cohort: xr.Dataset, n_subjects: int = 5_000, ax: Axes | None = None
 ) -> Axes:
     """A scatter plot; for a yes/no response, the rate of events in each tenth of predicted risk."""
+    if model.design.status:
+        raise InputError("A censored time cannot be plotted so. Use plots.calibration.")
     part, words = canvas.sample(cohort, n_subjects)
     predicted, response = model.predict(part)["prediction"].to_numpy(), model.design.response
     assert response is not None

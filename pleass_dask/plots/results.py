@@ -4,7 +4,8 @@ from typing import Any, Protocol
 
 import xarray as xr
 
-from pleass_dask.design import Design
+from pleass_dask.design import Design, Marker
+from pleass_dask.errors import require_choice
 
 
 class Model(Protocol):
@@ -40,10 +41,43 @@ class Model(Protocol):
     @property
     def cv_error(self) -> xr.DataArray: ...
 
+    @property
+    def importance(self) -> xr.DataArray: ...
+
     def to_dataset(self) -> xr.Dataset: ...
+
+    def covariance_between(self, first: str, second: str) -> xr.DataArray: ...
+
+    def effect(self, marker: str | None = ...) -> xr.DataArray: ...
 
     def beta_band(self, level: float = ...) -> xr.Dataset: ...
 
     def predict(self, new: xr.Dataset) -> xr.Dataset: ...
 
+    def explain(self, new: xr.Dataset) -> xr.DataArray: ...
+
+    def risk(self, new: xr.Dataset, time: Any) -> xr.Dataset: ...
+
     def reconstruct(self, new: xr.Dataset, time: Any = ..., level: float = ...) -> xr.Dataset: ...
+
+
+def pick(model: Model, marker: str | None) -> Marker:
+    """The marker of this name, or by default the one that matters most."""
+    design = model.design
+    if marker is None:
+        ranked = design.several and design.response
+        return design.markers[int(model.importance.to_numpy().argmax()) if ranked else 0]
+    require_choice("marker", marker, design.names)
+    return design.markers[design.names.index(marker)]
+
+
+def of(result: Any, marker: Marker) -> Any:
+    """One marker's part of a result."""
+    return result.sel(marker=marker.name) if "marker" in result.dims else result
+
+
+def linear_predictor(model: Model) -> str:
+    """What the effects add up to, in words."""
+    assert model.design.response is not None
+    logarithms = {"binomial": "log odds", "poisson": "log rate", "cox": "log hazard"}
+    return logarithms.get(model.family, model.design.response.name)

@@ -13,7 +13,7 @@ from pleass_dask.regression.validation import Candidates
 # Missed signal is looked for in this many directions. Each counts as holding at least this share
 # of the curves' variance, because a smoother cannot tell a faint direction from none.
 _DIRECTIONS = 10
-_FAINTEST = 0.002
+FAINTEST = 0.002
 # A direction may hide a coefficient whose square is this many times its estimate's variance.
 _UNSEEN = 2.0
 # At least this share of the unexplained variance is the response's own noise.
@@ -79,7 +79,7 @@ def missed_variance(study: Study, model: Candidates, evidence: float) -> float:
     nodes = np.linspace(-1, 1, study.grid_size)
     degrees = np.arange(_DIRECTIONS)
     smooth = np.polynomial.legendre.legvander(nodes, degrees[-1]) * np.sqrt(2 * degrees + 1)
-    faint = _FAINTEST * moments.process.variance * smooth @ smooth.T
+    faint = FAINTEST * moments.process.variance * smooth @ smooth.T
     probe = Process.from_covariance(moments.process.covariance + faint)
     leading = np.eye(len(probe.eigenvalues))[:, :_DIRECTIONS]
     scores = probe.predict(sample.less(moments.effects), moments.noise, leading)[0]

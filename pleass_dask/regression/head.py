@@ -71,15 +71,13 @@ def _descend(penalty: Penalty, rows: Array, outcome: Array, start: Array, move: 
 
 
 def _shows_signal(penalty: Penalty, quadratic: Quadratic) -> bool:
-    """Whether all markers together, or the best of them, pass the test. Each has half the level."""
+    """Whether some marker, or some kind of column over all markers, passes the test."""
     columns = penalty.columns
-    together = [np.flatnonzero(columns.kind == kind) for kind in np.unique(columns.kind)[1:]]
-    alone = [np.flatnonzero(columns.marker == k) for k in np.unique(columns.marker)[1:]]
-    return any(
-        2 * len(sets) * penalty.p_values(quadratic, sets).min(initial=1) < _SIGNIFICANCE
-        for sets in (together, alone)
-        if sets
-    )
+    groups = [
+        labels == k for labels in (columns.kind, columns.marker) for k in np.unique(labels)[1:]
+    ]
+    sets = [np.array(own) for own in {tuple(np.flatnonzero(group)) for group in groups}]
+    return bool(len(sets) * penalty.p_values(quadratic, sets).min(initial=1) < _SIGNIFICANCE)
 
 
 def fit_head(

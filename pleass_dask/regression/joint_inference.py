@@ -10,6 +10,8 @@ from pleass_dask.kernels.jit import Array
 from pleass_dask.regression.columns import Columns
 from pleass_dask.regression.head import Head
 
+_LOOSER = 9.0
+
 
 def beta_maps(columns: Columns) -> list[Array]:
     """For each marker, (node, score): what turns its scores' coefficients into beta."""
@@ -69,11 +71,16 @@ def infer(head: Head, seen: list[Array], gram: Array) -> Inference:
     revealed = block_diag(*seen) / gram[0, 0]
     hidden = head.coefficients[columns.scores] @ (np.eye(len(inner)) - revealed)
     passed = hidden @ np.linalg.solve(revealed + np.eye(len(inner)) / gram[0, 0], hidden)
-    errors = (
-        np.sum((contrast @ wide) * contrast, axis=1) + passed * np.diag(np.linalg.inv(gram))[1:]
+    # A shrunken beta would leave a covariate part of the effect of the curves that it follows.
+    kept = bool(head.components.size)
+    loose, spread = replace(even, variances=_LOOSER**kept * even.variances).posterior(
+        head.quadratic
     )
+    effects = contrast @ (loose if kept else head.coefficients)
+    errors = np.sum((contrast @ spread) * contrast, axis=1) + (effects - contrast @ loose) ** 2
+    errors += passed * np.diag(np.linalg.inv(gram))[1:]
+    # The covariance is estimated too, with a variance's relative error.
+    errors += 2 * (contrast[:, columns.scores] @ loose[columns.scores]) ** 2 / gram[0, 0]
     markers = [np.flatnonzero(columns.marker == k) for k in range(len(blocks))]
     p_values = head.penalty.cautious().p_values(head.quadratic, markers)
-    return Inference(
-        covariance, np.sqrt(variance + gap), contrast @ head.coefficients, np.sqrt(errors), p_values
-    )
+    return Inference(covariance, np.sqrt(variance + gap), effects, np.sqrt(errors), p_values)

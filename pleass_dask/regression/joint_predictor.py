@@ -13,6 +13,7 @@ from pleass_dask.regression.calibration import Calibration
 from pleass_dask.regression.columns import Columns
 from pleass_dask.regression.families import bounded_exp
 from pleass_dask.regression.joint_inference import through_curves
+from pleass_dask.regression.logistic import bent
 from pleass_dask.regression.predictor import PREDICTIONS, for_events, for_numbers, slopes
 
 # With competing events the hazards are taken to keep one ratio within each of so many steps.
@@ -57,6 +58,7 @@ class JointPredictor:
     heads: Heads
     family: str
     calibration: Calibration
+    link: Array
     level: float
     wald: bool
 
@@ -70,6 +72,7 @@ class JointPredictor:
             stderr if self.wald else np.sqrt(curves + fit) / shown
         )
         if self.family == "binomial":
+            eta = bent(eta, self.link)
             return for_events(expit(eta), eta / shown, stderr, reach, self.level)
         if self.family == "cox":
             return {

@@ -20,6 +20,7 @@ ATTENUATION = (16 * np.sqrt(3) / (15 * np.pi)) ** 2
 _MOST_STEPS = 50
 # Prior standard deviations in log odds, which keep estimates finite under separation.
 INTERCEPT_PRIOR, COVARIATE_PRIOR = 10.0, 2.5
+_BEND_PRIOR = 0.5
 
 
 def probability(log_odds: Array, variance: Array) -> Array:
@@ -105,3 +106,32 @@ def fit_links(validation: Validation, gram: Array) -> Links:
             break
     variance = np.diagonal(np.linalg.inv(score.information + precision), axis1=1, axis2=2)
     return Links(links, variance, score.losses, bool(gain.max() < tolerance))
+
+
+def bend_link(eta: Array, event: Array) -> Array:
+    """What `bent` needs to correct log odds that held-out subjects show to be off.
+
+    Real risks often level off below 1, where summed effects go on rising. The correction is a
+    shift, a slope and one soft hinge, and is zero unless it gains a nat for each of the last two.
+    """
+    weight = expit(eta) * expit(-eta)
+    link, knot = np.zeros(3), float(weight @ eta / max(weight.sum(), 1e-300))
+    terms, precision = _link_terms(eta, knot), np.diag([1.0, _BEND_PRIOR**-2, _BEND_PRIOR**-2])
+    for _ in range(10):
+        chance = expit(eta + terms @ link)
+        information = (terms.T * chance * (1 - chance)) @ terms + precision
+        link += np.linalg.solve(information, (event - chance) @ terms - precision @ link)
+    link /= max(-link[1] / 0.9, -(link[1] + link[2]) / 0.9, 1)  # The risk must go on rising.
+    before, after = (
+        np.sum(np.logaddexp(0, own) - event * own) for own in (eta, eta + terms @ link)
+    )
+    return np.append(link * (before - after > 2), knot)
+
+
+def _link_terms(eta: Array, knot: float) -> Array:
+    return np.column_stack([np.ones(len(eta)), eta - knot, np.logaddexp(0, eta - knot)])
+
+
+def bent(eta: Array, link: Array) -> Array:
+    """The log odds for a linear predictor."""
+    return np.asarray(eta + _link_terms(eta, link[3]) @ link[:3])

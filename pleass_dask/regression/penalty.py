@@ -19,6 +19,8 @@ _DECAYS = (3.0, 1.5, 0.0)
 # hardly helps to predict. So a weaker decay must gain this share of the log likelihood that is
 # explained.
 _LEAST_GAIN = 0.02
+_PLAINER = 4.0
+"""In twice the log likelihood, as the evidence is."""
 _START, _LEAST_VARIANCE = 0.1, 1e-10
 _ROUNDS = 4
 
@@ -118,7 +120,8 @@ class Penalty:
         return penalty
 
     def with_best_decay(self, coefficients: Array, sums: Sums) -> "Penalty":
-        """Tuned with the strongest decay whose marginal likelihood is close to the greatest."""
+        """Tuned with the decay that has the greatest marginal likelihood, after a credit for
+        decay."""
         quadratic = Quadratic.near(coefficients, sums, self.dispersion)
 
         def evidence(penalty: Penalty) -> float:
@@ -131,7 +134,9 @@ class Penalty:
         ]
         gains = np.array([evidence(penalty) for penalty in tried])
         gains -= evidence(replace(self, variances=np.full_like(self.variances, _LEAST_VARIANCE)))
-        return tried[int(np.argmax(gains >= gains.max() - _LEAST_GAIN * abs(gains.max())))]
+        # Under a weak signal the ridge itself keeps beta small, and no decay is the plainer guess.
+        credit = (_LEAST_GAIN * max(gains.max(), 0) - _PLAINER) * np.divide(_DECAYS, _DECAYS[0])
+        return tried[int(np.argmax(gains + credit))]
 
     def cautious(self) -> "Penalty":
         """For intervals and tests: what shows no effect is not thereby known to have none."""

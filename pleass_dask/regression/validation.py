@@ -80,11 +80,12 @@ class Validation:
         """(group, covariate, components)."""
         self.sample = HeldOut(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def reduce(self, statistic: Callable[[HeldOut], S]) -> S:
-        """Sum a statistic of the held-out predictions over every subject."""
+    def reduce(self, statistic: Callable[[HeldOut], S], most: float = np.inf) -> S:
+        """Sum a statistic of the held-out predictions over every subject, or about `most`."""
         if self._study.sample_is_all:
             return statistic(self.sample)
-        return self._study.reduce("cross-validate", _OverFolds(self._refits, statistic))
+        share = min(most / self._study.n_subjects, 1.0)
+        return self._study.reduce("cross-validate", _OverFolds(self._refits, statistic), share)
 
 
 @dataclass(frozen=True)

@@ -11,11 +11,12 @@ from typing import Any, TypeVar
 import dask
 import dask.array as da
 import numpy as np
-from dask.base import get_scheduler
 from dask.delayed import delayed
 
 from pleass_dask.kernels.jit import Array
+from pleass_dask.runtime.memory import keep_freed_memory
 from pleass_dask.runtime.progress import Meter
+from pleass_dask.runtime.settings import active_client
 
 T = TypeVar("T")
 Block = dict[str, Array]
@@ -57,6 +58,7 @@ def row_numbers(chunks: tuple[int, ...]) -> Any:
 
 
 def _call(function: Callable[[Block], T], names: tuple[str, ...], *arrays: Array) -> T:
+    keep_freed_memory()
     return function(dict(zip(names, arrays, strict=True)))
 
 
@@ -119,12 +121,6 @@ def task(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
     return delayed(function, name=f"pleass-{name}", pure=False)(
         *arguments, dask_key_name=f"pleass-{name}-{uuid.uuid4().hex}"
     )
-
-
-def active_client() -> Any:
-    """The `distributed` client that would run a graph now, or None."""
-    owner = getattr(get_scheduler(), "__self__", None)
-    return owner if hasattr(owner, "scatter") else None
 
 
 def workers_see(path: str) -> bool:

@@ -21,7 +21,6 @@ from pleass_dask.smoothers.splines import triangle
 
 # A correlation that the data says nothing about is taken to be about 0.3 in size.
 _PRIOR_PRECISION = 10.0
-_LEAST_EIGENVALUE = 0.02
 # The noise's correlation is one number for each pair, so a part of the sample will do for it.
 _NOISE_SUBJECTS, _NOISE_RESULTS = 5_000, 200_000
 
@@ -106,13 +105,16 @@ def correlate(process: JointProcess, panel: Panel) -> tuple[Array, list[Array]]:
         solved = np.linalg.solve(normal, right - rho * gain * panel.n_subjects / len(few))
         correlation[blocks[k], blocks[m]] = solved.reshape(process.rank[k], -1)
         correlation[blocks[m], blocks[k]] = correlation[blocks[k], blocks[m]].T
-    return _definite(correlation, blocks), seen
+    return _definite(
+        correlation, blocks, min(np.sqrt(len(correlation) / panel.n_subjects), 1)
+    ), seen
 
 
-def _definite(correlation: Array, blocks: list[slice]) -> Array:
-    """Lift the eigenvalues that noise has sunk, and make each marker's own block the identity."""
+def _definite(correlation: Array, blocks: list[slice], noise: float) -> Array:
+    """Shrink towards the identity: lift the eigenvalues that are below their own `noise`, which is
+    about the root of scores over subjects. Then make each marker's own block the identity again."""
     values, vectors = np.linalg.eigh(correlation)
-    lifted: Array = (vectors * np.maximum(values, _LEAST_EIGENVALUE)) @ vectors.T
+    lifted: Array = (vectors * np.maximum(values, noise)) @ vectors.T
     for block in blocks:
         values, vectors = np.linalg.eigh(lifted[block, block])
         whiten = (vectors / np.sqrt(values)) @ vectors.T

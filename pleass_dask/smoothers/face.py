@@ -8,17 +8,20 @@ import numpy as np
 
 from pleass_dask import limits
 from pleass_dask.core.moments import regress_response
+from pleass_dask.core.process import Process
 from pleass_dask.core.study import Study
 from pleass_dask.errors import InputError, require_choice, require_count
 from pleass_dask.kernels.jit import Array
 from pleass_dask.smoothers.binned import BinnedSmoother, Bins, Rules
-from pleass_dask.smoothers.bins import Binned
+from pleass_dask.smoothers.bins import Binned, VisitBins
+from pleass_dask.smoothers.noise import likeliest_noise
 from pleass_dask.smoothers.splines import b_splines, triangle
 from pleass_dask.smoothers.tuning import Smooth, smoothest_best
 
 # Penalties tried, per unit of weight in the data.
 _PENALTIES = 10.0 ** np.arange(1, -9.1, -0.5)
 _KNOT_MARGIN = 0.001
+_LARGER, _FAINT, _LEAST_GAIN = (14, 20, 27, 35), 1e-8, 0.02
 
 
 @dataclass(frozen=True)
@@ -26,7 +29,8 @@ class Face(BinnedSmoother):
     """FACE (Xiao, Li, Checkley and Crainiceanu 2018): cubic B-splines with a difference penalty.
 
     Args:
-        n_basis: The number of B-splines. By default 10 up to 1,000 subjects, rising to 20.
+        n_basis: The number of B-splines. By default 10 up to 1,000 subjects, rising to 20; and up
+            to 35 where the data shows sharp features.
         penalty: The covariance's penalty. By default, cross-validation over subjects picks it.
         mean_penalty: The mean's penalty, likewise.
         noise: "diagonal" fits the noise variance as one more coefficient, on each visit's product
@@ -57,8 +61,7 @@ class Face(BinnedSmoother):
         return True, False
 
     def _tune(self, by_fold: Bins, slopes: Array, study: Study) -> Rules:
-        grown = np.clip(round(10 * (study.n_subjects / 1000) ** 0.1), 10, 20)
-        n_basis = int(self.n_basis or min(grown, study.grid_size))
+        n_basis = int(self.n_basis or _basis_size(by_fold.visits, study))
         splines = _Splines(b_splines(study.grid_size, n_basis, _KNOT_MARGIN))
 
         def settle(given: float | None, bins: Binned, fit: Callable[[float], Array]) -> float:
@@ -76,7 +79,14 @@ class Face(BinnedSmoother):
         cross_penalty, cross = settle_curve(None, by_fold.visits.cross_products(mean, contrast))
         pairs = by_fold.pairs.products(mean)
         fit = splines.surface(pairs.complements(), by_fold.visits.squares(mean).complements())
-        penalty = settle(self.penalty, pairs, lambda p: fit(p)[0])
+        if self.penalty is None and self.n_basis is None and n_basis > _least_size(study):
+            effects = np.column_stack([mean, slopes[:, 1:]])
+            tried = _PENALTIES[::2] * pairs.count.sum()
+            penalty = smoothest_best(
+                (p, _held_out_deviance(*fit(p), effects, study)) for p in tried
+            )
+        else:
+            penalty = settle(self.penalty, pairs, lambda p: fit(p)[0])
 
         def covariance(products: Binned, squares: Binned) -> tuple[Array, float | None]:
             surface, noise = splines.surface(products, squares)(penalty)
@@ -87,6 +97,53 @@ class Face(BinnedSmoother):
         return Rules(smooth_mean, cross, covariance, {**settings, **more})
 
 
+def _held_out_deviance(surfaces: Array, noises: Array, effects: Array, study: Study) -> float:
+    """Squared error hardly sees a sharp peak, whose part of the surface is tiny. Likelihood
+    does."""
+    total = 0.0
+    for fold, (surface, noise) in enumerate(zip(surfaces, noises, strict=True)):
+        process, own = (
+            Process.from_covariance(surface),
+            study.sample.less(effects, study.sample.rows(fold)),
+        )
+        noise = noise if noise > 0 else likeliest_noise(process, own)
+        total += (
+            process.predict(own, noise, np.zeros((len(process.eigenvalues), 0)))[2]
+            if len(own)
+            else 0.0
+        )
+    return total
+
+
+def _least_size(study: Study) -> int:
+    return int(min(np.clip(round(10 * (study.n_subjects / 1000) ** 0.1), 10, 20), study.grid_size))
+
+
+def _basis_size(visits: VisitBins, study: Study) -> int:
+    """It grows slowly with the subjects, and further if the mean or the variance has sharp
+    features."""
+    least = _least_size(study)
+    sizes = [least, *(n for n in _LARGER if least < n <= study.grid_size / 2 and study.supports(n))]
+    bases = [_Splines(b_splines(study.grid_size, size, _KNOT_MARGIN)) for size in sizes]
+
+    def needed(bins: Binned) -> int:
+        """The first basis that the best does not beat clearly, nor by a share of what is to fit."""
+        pooled, rest = bins.pooled(), bins.complements()
+        losses = np.array(
+            [bins.loss(basis.curve(rest)(_FAINT * pooled.count.sum()), -1) for basis in bases]
+        )
+        gaps = losses - losses[np.argmin(losses.sum(axis=1))]
+        explained = pooled.loss(pooled.total.sum() / pooled.count.sum()) - losses.sum(axis=1).min()
+        noise = 2 * gaps.std(axis=1, ddof=1) * np.sqrt(gaps.shape[1])
+        return int(np.argmax(gaps.sum(axis=1) <= np.maximum(noise, _LEAST_GAIN * explained)))
+
+    if len(sizes) == 1:
+        return least
+    pooled = visits.values().pooled()
+    mean = bases[-1].curve(pooled)(_FAINT * pooled.count.sum())
+    return sizes[max(needed(visits.values()), needed(visits.squares(mean)))]
+
+
 class _Splines:
     """Normal equations from bins, which may be by fold. Each fit is a function of the penalty."""
 
@@ -94,8 +151,6 @@ class _Splines:
         self.basis = basis
         differences = np.diff(np.eye(basis.shape[1]), 2, axis=0)
         self.roughness = differences.T @ differences
-        self.entries = triangle(basis.shape[1])
-        self.outer = basis[:, self.entries.row] * basis[:, self.entries.column]
 
     def curve(self, bins: Binned) -> Callable[[float], Array]:
         normal = (self.basis.T * bins.count[..., None, :]) @ self.basis
@@ -103,15 +158,16 @@ class _Splines:
         return lambda penalty: _solve(normal, penalty * self.roughness, right) @ self.basis.T
 
     def surface(self, products: Binned, squares: Binned) -> Callable[[float], tuple[Array, Array]]:
-        entries, basis, count = self.entries, self.basis, len(self.entries.row)
+        basis, entries = self.basis, triangle(self.basis.shape[1])
+        count, pairs = len(entries.row), basis[:, entries.row] * basis[:, entries.column]
         lead = products.count.shape[:-2]
         # Squares load on the surface's diagonal, and on the noise: the last coefficient.
-        diagonal = np.column_stack([self.outer * entries.copies, np.ones(len(basis))])
+        diagonal = np.column_stack([pairs * entries.copies, np.ones(len(basis))])
         normal = (diagonal.T * squares.count[..., None, :]) @ diagonal
         right = squares.total @ diagonal
         # The bins hold each pair in both orders, and FACE counts it once.
         for k in np.ndindex(lead):
-            outer = self.outer.T @ products.count[k] @ self.outer
+            outer = pairs.T @ products.count[k] @ pairs
             normal[k][:count, :count] += entries.quadratic(outer) / 2
         right[..., :count] += entries.linear(basis.T @ products.total @ basis) / 2
         rough = np.outer(entries.pack(self.roughness), entries.pack(np.eye(entries.size)))

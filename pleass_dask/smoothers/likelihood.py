@@ -1,7 +1,7 @@
 """Surfaces by maximum likelihood, which weights each subject's visits by their covariance."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar
 
@@ -11,17 +11,17 @@ from pleass_dask import limits
 from pleass_dask.core.batch import Batch
 from pleass_dask.core.moments import Moments, regress_response
 from pleass_dask.core.process import LEAST_NOISE, Process, trapezoid_weights
-from pleass_dask.core.study import Study
+from pleass_dask.core.statistic import Statistic
+from pleass_dask.core.study import Study, check_covariates
 from pleass_dask.errors import require_count
 from pleass_dask.kernels.jit import Array
 from pleass_dask.smoothers.base import Estimate, Smoother
-from pleass_dask.smoothers.binned import bin_visits, tuned_curve
+from pleass_dask.smoothers.binned import tuned_curve
+from pleass_dask.smoothers.bins import VisitBins
 from pleass_dask.smoothers.mixed_model import MixedModel, Score
 from pleass_dask.smoothers.scoring_steps import Climb, Prior, climb, propose
 from pleass_dask.smoothers.splines import orthonormal_splines
 
-# A larger basis needs this many pairs of visits for each entry of its covariance.
-_PAIRS_PER_ENTRY = 60
 # Entries of the covariance that end at zero are free under AIC, yet they add noise to beta.
 _LEAST_CHARGE = 1.5
 _PRIOR_SUBJECTS = 2.0
@@ -32,6 +32,10 @@ _ROUGH, _FINE = 0.2, 0.01
 # Up to this size each refit runs to convergence. Past it a fold moves the estimate so little that
 # one step from the subtracted scores is as good.
 _ITERATE_REFITS_UP_TO = 1_500
+# A step leaves at most about a tenth of its length, so the last may be several standard errors
+# long.
+_LAST_STEP = 7.0
+_APPROACH_SHARE, _FEWEST_APPROACHING = 1 / 8, 200_000
 
 
 @dataclass(frozen=True)
@@ -69,7 +73,9 @@ class Likelihood(Smoother):
 
     def estimate(self, study: Study) -> Estimate:
         # The mean may be rougher than the basis that suits the covariance.
-        offset = tuned_curve(bin_visits(study).values(), caution=1.0)
+        if study.sample_is_all:
+            check_covariates(study.sample.scalars.T @ study.sample.scalars, study.covariates)
+        offset = _offset(VisitBins.collect(study.sample, study.n_folds, study.grid_size, False))
         scores, tried, priors = zip(*self._search(study, offset), strict=True)
         best = int(np.argmin(scores))
         prior = priors[best]
@@ -79,19 +85,15 @@ class Likelihood(Smoother):
         def on_everyone(model: MixedModel) -> tuple[Score, Array]:
             collect = partial(model.score_by_fold, study.n_folds)
             passes[:] = [study.reduce("likelihood", collect)]
-            information = model.score_and_information(study.sample)[1]
-            return passes[0].total(), information * study.n_subjects / len(study.sample)
+            return passes[0].total(), _information(model, study, passes[0].total())
 
-        iterations = fit.iterations
+        iterations, model = fit.iterations, fit.model
         if study.n_subjects > _ITERATE_REFITS_UP_TO or not study.sample_is_all:
-            # The last step is about one standard error long, and leaves a tenth of that.
-            fit = climb(
-                fit.model,
-                prior,
-                on_everyone,
-                fit.step.freedom(fit.information) / 2,
-                self.max_iterations,
-            )
+            if not study.sample_is_all:
+                model, iterations = _approach(model, prior, study), iterations + 1
+            tolerance = _LAST_STEP**2 * fit.step.freedom(fit.information) / 2
+            fit = climb(model, prior, on_everyone, tolerance, self.max_iterations)
+            check_covariates(fit.score.gram, study.covariates)
             iterations += fit.iterations
             if not np.array_equal(passes[0].total().deviance, fit.score.deviance):
                 on_everyone(fit.last)
@@ -147,14 +149,9 @@ class Likelihood(Smoother):
 
     def _basis_sizes(self, study: Study) -> list[int]:
         """The sizes worth trying, in order."""
-        smallest, visits = max(study.least_components, 4), study.sample.visits
-
-        def supported(size: int) -> bool:
-            pairs = np.sum(np.minimum(visits, size) ** 2)
-            return bool(size <= self._always_tried or pairs >= _PAIRS_PER_ENTRY * size**2)
-
+        smallest = max(study.least_components, 4)
         larger = (size for size in self._sizes if smallest < size <= study.grid_size / 2)
-        return [smallest, *filter(supported, larger)]
+        return [smallest, *(n for n in larger if n <= self._always_tried or study.supports(n))]
 
 
 class _Brisk(Likelihood):
@@ -163,6 +160,39 @@ class _Brisk(Likelihood):
     _sizes = (4, 6, 8, 10)
     _always_tried = 8
     _patience = 1
+
+
+def _offset(by_fold: VisitBins) -> Array:
+    return tuned_curve(by_fold.values(), caution=1.0)
+
+
+def _information(model: MixedModel, study: Study, score: Score) -> Array:
+    """About the variances, for the subjects of a score. It needs only their times, so a sample's
+    do."""
+    return np.asarray(
+        model.score_and_information(study.sample)[1] * score.gram[0, 0] / len(study.sample)
+    )
+
+
+@dataclass(frozen=True)
+class _Approach(Statistic):
+    score: Score
+    bins: VisitBins
+
+
+def _score_and_bin(model: MixedModel, n_folds: int, batch: Batch) -> _Approach:
+    bins = VisitBins.collect(batch, n_folds, len(model.offset), False)
+    return _Approach(model.score_by_fold(1, replace(batch, fold=0 * batch.fold)).total(), bins)
+
+
+def _approach(model: MixedModel, prior: Prior, study: Study) -> MixedModel:
+    """A step on enough subjects that one more, on everyone, will do. They give the offset too."""
+    share = min(max(_APPROACH_SHARE, _FEWEST_APPROACHING / study.n_subjects), 1.0)
+    found = study.reduce("approach", partial(_score_and_bin, model, study.n_folds), share)
+    model = propose(model, prior, found.score, _information(model, study, found.score)).apply(model)
+    offset, coefficients = _offset(found.bins), model.coefficients.copy()
+    coefficients[:, 0] -= (trapezoid_weights(len(offset)) * (offset - model.offset)) @ model.basis
+    return replace(model, offset=offset, coefficients=coefficients)
 
 
 def _matern(grid_size: int) -> Array:

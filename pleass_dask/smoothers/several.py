@@ -107,7 +107,7 @@ def smooth_markers(
         )
         ones = np.ones(standard.width)
         study = Study(
-            (lambda _, statistic: statistic(batch)) if panel.sample_is_all else ask,
+            (lambda _, statistic, share=1.0: statistic(batch)) if panel.sample_is_all else ask,
             batch.take(np.arange(0, len(batch), step)),
             n_subjects=len(batch) * panel.n_subjects // len(panel.sample),
             n_folds=_FOLDS,
@@ -128,7 +128,9 @@ def smooth_markers(
 
     estimates = in_lockstep(
         [partial(fit, k) for k in range(panel.n_markers)],
-        lambda name, wanted: panel.reduce(name, partial(_each, standards, panel.n_given, wanted)),
+        lambda name, wanted, share: panel.reduce(
+            name, partial(_each, standards, panel.n_given, wanted), share
+        ),
     )
     moments = [estimate and estimate.moments for estimate in estimates]
     process = _join(moments, standards, _ranks(moments, fraction), panel)

@@ -98,7 +98,9 @@ def write_store(
 
 def _writes(data: Any, target: StoredArray) -> Any:
     """A lazy array that stores `data`, in tasks of whole chunks."""
-    rows = target.rows_per_chunk * _CHUNKS_PER_TASK
+    rows = target.rows_per_chunk * max(
+        max(data.chunks[0]) // target.rows_per_chunk + 1, _CHUNKS_PER_TASK
+    )
     data = data.rechunk({0: rows} | dict.fromkeys(range(1, data.ndim), -1), method="tasks")
     chunks = tuple((1,) * count for count in data.numblocks)
     return data.map_blocks(_write, target, rows, chunks=chunks, meta=np.empty((0,) * data.ndim))

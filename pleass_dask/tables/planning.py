@@ -28,10 +28,13 @@ class Tables:
     """The rows of some files. A stretch is read once, unless its file's other cells overrule it."""
 
     def __init__(self, files: list[File], wanted: Wanted, reading: Reading, hint: bool) -> None:
-        size = _BYTES_PER_ROW * settings.count("partition-size")
+        size, total = _BYTES_PER_ROW * settings.count("partition-size"), sum(f.size for f in files)
         self._describe = partial(sorting.describe, reading.layout.roles.subject)
-        self._small = sum(file.size for file in files) <= size // 4 and not files[0].place.on_web
+        self._small = total <= size // 4 and not files[0].place.on_web
         self._local = [file.place.path for file in files if file.place.is_local]
+        size = (
+            total // settings.partitions_for(total // _BYTES_PER_ROW) + 1 if total > size else size
+        )
         plan = [Stretch(file, span, wanted, reading) for file in files for span in _cut(file, size)]
         plan[0] = replace(plan[0], look_for_markers=hint)
         by_file = _by_file(self._run(plan))
@@ -60,7 +63,7 @@ class Tables:
     def _run(self, plan: Sequence[Stretch]) -> list[_Result]:
         if not plan:
             return []
-        on_cluster = graphs.active_client() is not None
+        on_cluster = settings.active_client() is not None
         if self._small or (on_cluster and self._local and not graphs.workers_see(self._local[0])):
             results = scratch.hold_here(plan, self._describe)
         else:

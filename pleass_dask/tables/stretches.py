@@ -36,7 +36,7 @@ _READERS: dict[str, Callable[..., Iterator[Chunk]]] = {
 }
 _DAMAGE = (ValueError, OSError, EOFError, KeyError, struct.error, zlib.error, lzma.LZMAError)
 _DAMAGE_OF_ARCHIVES = (zipfile.BadZipFile, ParseError)
-_ROWS_PER_TABLE = 500_000
+_ROWS_PER_TABLE = 1_000_000
 
 
 @dataclass

@@ -19,7 +19,7 @@ from pyarrow import csv, parquet
 from pleass_dask.cohort import partitions
 from pleass_dask.errors import InputError, OutputExistsError
 from pleass_dask.kernels.jit import Array
-from pleass_dask.runtime import graphs
+from pleass_dask.runtime import graphs, settings
 from pleass_dask.runtime.progress import Meter
 from pleass_dask.storage.outputs import (
     CLAIM,
@@ -77,7 +77,7 @@ def _delimited(separator: str, block: dict[str, Array]) -> bytes:
 def _stream(columns: dict[str, Any], encode: Any) -> Iterator[Any]:
     """Encode the partitions in order, a few at a time so that memory stays bounded."""
     tasks = graphs.apply("encode", encode, columns).to_delayed().tolist()
-    client = graphs.active_client()
+    client = settings.active_client()
     window = 2 * max(sum(client.nthreads().values()) if client else CPU_COUNT, 1)
     with Meter("write") as meter:
         for start in range(0, len(tasks), window):

@@ -24,3 +24,18 @@ def test_the_moments_are_the_papers(scenario, snr, variance):
     np.testing.assert_allclose(
         np.bincount(cohort.rowsize) / 50_000, [0, 0, 0] + [0.25] * 4, atol=0.01
     )
+
+
+def test_several_markers_correlate_and_make_the_response_by_their_true_betas():
+    cohort = pleass.simulate(30_000, markers=3, correlation=0.6).compute()
+    assert cohort.marker.attrs["pleass_markers"] == ["m1", "m2", "m3"]
+    owner, time = np.repeat(np.arange(30_000), cohort.rowsize), cohort.time.values
+    for k, share in enumerate([1 - 0.3, 0.6 - 0.3, 0.6 - 0.5]):
+        own = cohort.marker.values == k
+        found = np.mean(
+            (cohort.value.values * cohort.eta.values[owner] * pleass.true_beta(time))[own]
+        )
+        assert found == pytest.approx(270 * share, abs=15)
+    np.testing.assert_allclose(
+        pleass.true_beta(0.2, markers=3), np.outer([1, 0, -0.5], pleass.true_beta(0.2))
+    )

@@ -47,3 +47,30 @@ def test_a_large_cohort_is_drawn_from_a_sample():
     left, right = pleass.simulate(100_000).pleass.plot().axes[:2]
     assert len(left.lines) == 40
     assert "of 100,000 subjects" in right.get_title()
+
+
+@pytest.mark.filterwarnings("ignore:Set aside")
+@pytest.mark.parametrize("effects", ["linear", "additive"])
+def test_the_pictures_of_several_markers_and_of_events(effects):
+    cohort = pleass.datasets.pbc_study()
+    model = pleass.fit(cohort, family="cox", event=2, landmark=1096, scale="log", effects=effects)
+    figure, ranked = model.plot(), model.importance.to_series().sort_values(ascending=False)
+    figure.savefig(io.BytesIO())
+    np.testing.assert_allclose([bar.get_width() for bar in figure.axes[0].patches], ranked)
+    assert f"log {ranked.index[0]}" in plots.beta(model).get_ylabel()
+    bars = plots.explanation(model, cohort, 1, count=4).patches
+    assert sum(bar.get_width() for bar in bars) == pytest.approx(model.explain(cohort)[1, 1:].sum())
+    predicted, observed = plots.calibration(model, cohort, 2922, groups=3).lines[0].get_data()
+    np.testing.assert_allclose(predicted, observed, atol=0.15)
+    ends = [line.get_ydata()[-1] for line in plots.survival(model, cohort).lines]
+    assert ends[0] > ends[2]
+    shown = plots.reconstructions(model, cohort, [1], marker="ast").axes[0].lines[1].get_ydata()
+    assert shown.tolist() == pleass.datasets.pbcseq().query("id == 2 and day <= 1096").ast.tolist()
+
+
+def test_a_marker_is_drawn_from_a_row_per_result():
+    cohort = pleass.simulate(3, markers=2).compute()
+    lines = plots.trajectories(cohort, "m2").lines
+    np.testing.assert_array_equal(
+        np.concatenate([line.get_ydata() for line in lines]), cohort.value[cohort.marker == 1]
+    )

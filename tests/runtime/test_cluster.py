@@ -1,14 +1,17 @@
 """On a real cluster of two worker processes."""
 
+import contextlib
 import os
 
 import dask
 import dask.dataframe as dd
 import numpy as np
 import pytest
+from distributed import WorkerPlugin
 
 import pleass_dask as pleass
 from benchmarks.harness import local_client
+from pleass_dask.runtime.settings import share_out
 from tests.helpers import SMOOTHERS, assert_same_cohort, assert_same_fit, cohort_of, visits
 
 pytestmark = pytest.mark.usefixtures("small_sample")
@@ -77,3 +80,51 @@ def test_a_killed_worker_changes_no_result(client, tmp_path):
     assert {"fit", "score"} <= set(os.listdir(tmp_path))
     assert_same_fit(model, locally(pleass.fit, cohort))
     np.testing.assert_allclose(scored, locally(model.predict, cohort_of(TABLE)).prediction)
+
+
+def test_several_markers_and_a_hazard(client):
+    cohort = pleass.simulate(500, markers=3).compute()
+    ends = 1 + np.exp(-0.05 * cohort.response), ("subject", np.arange(500) % 3)
+    cohort = cohort.assign(response=ends[0], status=ends[1]).assign_attrs(pleass_status="status")
+    options, lazy = {"family": "cox", "event": 1, "landmark": 1}, cohort.pleass.partition(3)
+    model = pleass.fit(lazy, **options)
+    assert_same_fit(model, locally(pleass.fit, cohort, **options), 1e-6)
+    np.testing.assert_allclose(
+        model.evaluate(lazy, horizon=2), locally(model.evaluate, cohort, horizon=2)
+    )
+
+
+class Deadly(WorkerPlugin):
+    """Kills one worker, once, as it starts a task of some kind."""
+
+    def __init__(self, kind, marker):
+        self.kind, self.marker = kind, marker
+
+    def transition(self, key, start, finish, **_):
+        if finish == "executing" and self.kind in str(key):
+            with contextlib.suppress(FileExistsError):
+                self.marker.touch(exist_ok=False)
+                os._exit(1)
+
+
+@pytest.mark.parametrize("shared_disk", [True, False])
+def test_a_worker_that_dies_during_ingestion_loses_nothing(
+    client, s3, shared_disk, tmp_path, monkeypatch
+):
+    if not shared_disk:
+        monkeypatch.setattr(client, "run", lambda *_: {"elsewhere": False})
+    TABLE.sample(frac=1, random_state=0).to_csv("s3://study/visits.csv", **s3)
+    client.wait_for_workers(2)
+    client.register_plugin(Deadly("pleass-sort", tmp_path / "died"), "deadly")
+    found = pleass.read_table("s3://study/visits.csv", response="response", **s3)
+    found.pleass.to_zarr(tmp_path / "cohort.zarr")
+    assert (tmp_path / "died").exists()
+    client.unregister_worker_plugin("deadly")
+    assert_same_cohort(pleass.open_cohort(tmp_path / "cohort.zarr"), locally(cohort_of, TABLE))
+
+
+def test_partitions_grow_with_the_threads_as_far_as_memory_allows():
+    with dask.config.set({"pleass.partition-size": 1_000_000}):
+        counts = [share_out(10**9, *cluster) for cluster in [(2, 8e9), (100, 8e9), (100, 4e8)]]
+        assert counts == [1_000, 200, 500]
+        assert share_out(3_000_000, 16, 8e9) == 16

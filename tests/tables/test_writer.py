@@ -39,3 +39,14 @@ def test_a_failed_overwrite_leaves_the_old_file(scored, pbc, pbc_model, name, tm
     with pytest.raises(pleass.InputError, match="infinite"):
         pbc_model.predict(broken).pleass.write(tmp_path / name, overwrite=True)
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [before]
+
+
+def test_a_folder_of_parts_replaces_only_its_like(scored, tmp_path):
+    folder = f"{tmp_path}/scores/"
+    for overwrite in (False, True):
+        scored.pleass.write(folder, overwrite)
+    assert len(list((tmp_path / "scores").glob("part-*"))) == 3
+    assert pd.read_parquet(folder).subject.tolist() == IDS
+    (tmp_path / "scores" / "part-mine.parquet").touch()
+    with pytest.raises(FileExistsError, match="never replaced"):
+        scored.pleass.write(folder, overwrite=True)
