@@ -11,7 +11,7 @@ from scipy.special import ndtri
 
 import pleass_dask as pleass
 from benchmarks import truth
-from benchmarks.harness import repeat, share_within, show, split
+from benchmarks.harness import repeat, seeded, share_within, show, split
 
 METHODS = {
     "PLEASS.L": {"method": "pls", "smoother": "lls"},
@@ -48,6 +48,17 @@ def simulated(scenario, snr, seed):
             "band coverage": share_within(beta, band.lower, band.upper),
         }
         rows.append({"setting": f"Scenario {scenario}, SNR {snr}", "method": name, **figures})
+    return rows
+
+
+def one_component(snr, seed):
+    """Scenario 2 with one component forced, which is where the paper finds PLEASS ahead."""
+    training, test = split(pleass.simulate(300, 2, snr, seed).compute(), 240)
+    rows = []
+    for name in list(METHODS)[:4]:
+        model = pleass.fit(training, domain=(0, 1), n_components=1, **METHODS[name])
+        figures = {"ReISEE": truth.reisee(model, 2), "ReMSPE": model.evaluate(test)["remspe"]}
+        rows.append({"SNR": snr, "method": name, **figures})
     return rows
 
 
@@ -120,6 +131,8 @@ def main(argv=None):
     args.output.mkdir(parents=True, exist_ok=True)
     pd.concat([simulations, studies]).to_csv(args.output / "paper.csv", index=False)
     report(simulations, studies, args.output)
+    forced = seeded(args, one_component, [(3,), (10,)], "SNR", "method")
+    show("Scenario 2 with one component: medians", forced.median())
 
 
 if __name__ == "__main__":

@@ -86,10 +86,12 @@ def to_ragged(frame: pd.DataFrame, layout: Layout, clock: Clock) -> Block:
 
 def _owners(column: pd.Series) -> tuple[Array, Array]:
     """Each row's place among the distinct ids, and those in order."""
-    if column.dtype.kind in "iu" and len(column) and column.is_monotonic_increasing:
-        ids = columns.as_ids(column)
-        begins = np.append(True, ids[1:] != ids[:-1])
-        return np.cumsum(begins) - 1, ids[begins]
+    if column.dtype == np.int64 and len(column):
+        ids, least = column.to_numpy(), column.min()
+        if (span := int(column.max()) - int(least)) < 4 * len(ids):  # Counting beats hashing.
+            seen = np.zeros(span + 1, bool)
+            seen[ids - least] = True
+            return (np.cumsum(seen) - 1).take(ids - least), np.flatnonzero(seen) + least
     codes, uniques = pd.factorize(column)
     ids = columns.as_ids(column if (codes < 0).any() else pd.Series(uniques, name=column.name))
     places, subjects = pd.factorize(ids, sort=True)

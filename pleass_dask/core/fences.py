@@ -17,6 +17,8 @@ from scipy.special import ndtri
 from pleass_dask.kernels.jit import Array
 
 _Z = 5.5
+_FALSE_ALARM = 1e-4
+"""In a large cohort z grows, until a clean one has this chance of a value past it."""
 _OUTER = 0.954
 """The outer quantile of a side, at z = 2. So up to 2% of the values may be errors on each side."""
 _MOST_SKEW = 2.5
@@ -78,11 +80,11 @@ def _tail(distances: Array, independent: float) -> tuple[float, float, float, fl
     return outer, z, skew, 2.2 / np.sqrt(min(count, independent))
 
 
-def _reach(side: list[Array], independent: float) -> Array:
+def _reach(side: list[Array], independent: float, far_z: float) -> Array:
     """How far one side's fence lies in each stretch, which borrows the others' skew."""
     outer, z, own, error = np.array([_tail(distances, independent) for distances in side]).T
     if np.isnan(outer).all():
-        pooled = _reach([np.sort(np.concatenate(side))], independent) if side[1:] else outer
+        pooled = _reach([np.sort(np.concatenate(side))], independent, far_z) if side[1:] else outer
         return np.resize(pooled, len(side))
     pooled_error = max(float(np.nansum(error**-2.0)) ** -0.5, 2.2 / np.sqrt(independent))
     skew = np.clip(np.fmax(np.nanmedian(own) + pooled_error, own - 2 * error), 1e-6, _MOST_SKEW)
@@ -92,7 +94,7 @@ def _reach(side: list[Array], independent: float) -> Array:
     far = np.concatenate([d[d >= edge] / edge for d, edge in zip(side, outer, strict=True)])
     far = np.append(np.sort(far), np.inf)
     last = far[np.argmax(far[1:] > gap.min() * far[:-1])]
-    reach: Array = outer * np.minimum(np.expm1(skew * _Z) / np.expm1(skew * z), gap * last)
+    reach: Array = outer * np.minimum(np.expm1(skew * far_z) / np.expm1(skew * z), gap * last)
     return np.where(np.isnan(reach), np.nanmax(reach), reach)
 
 
@@ -128,8 +130,10 @@ def find_fences(
     n_subjects: int | None = None,
     *,
     of_times: bool = False,
+    share: float = 1.0,
 ) -> Fences:
-    """Fences from a sample. Those `of_times` need a gap, as a thin scatter of visits is common."""
+    """Fences from a `share` of all values. Those `of_times` need a gap, as a thin scatter of visits
+    is common."""
     if len(value) < 2 * _FEWEST:
         return Fences()
     if not of_times and not (kept := _without_codes(value)).all():
@@ -142,15 +146,16 @@ def find_fences(
         [part[(len(part) - 1) // 2] / 2 + part[len(part) // 2] / 2 for part in parts]
     )
     independent = 3.0 * (n_subjects or len(value))
+    far_z = max(_Z, -float(ndtri(_FALSE_ALARM * share / len(value))))
     sides = [
         [centre - part[part < centre][::-1] for centre, part in zip(centres, parts, strict=True)],
         [part[part > centre] - centre for centre, part in zip(centres, parts, strict=True)],
     ]
-    reaches = [_reach(side, independent) for side in sides]
+    reaches = [_reach(side, independent, far_z) for side in sides]
     for k, side in enumerate(sides):  # Errors widen the quantiles, so those are found again.
         inside = [d[~(d > far)] for d, far in zip(side, reaches[k], strict=True)]
         if sum(map(len, inside)) < sum(map(len, side)):
-            reaches[k] = np.fmin(reaches[k], _reach(inside, independent))
+            reaches[k] = np.fmin(reaches[k], _reach(inside, independent, far_z))
     ends = []
     for sign, side, own, other in zip((-1, 1), sides, reaches, reaches[::-1], strict=True):
         reach = np.nan_to_num(np.where(np.isnan(own), other, own), nan=np.inf, posinf=np.inf)

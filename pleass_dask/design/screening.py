@@ -22,13 +22,22 @@ _VARIABLES_SHOWN = 12
 
 
 def screen_marker(
-    name: str, value: Array, time: Array, n_subjects: int, kind: str, valid: Range, drop: bool
+    name: str,
+    value: Array,
+    time: Array,
+    n_subjects: int,
+    kind: str,
+    valid: Range,
+    drop: bool,
+    share: float,
 ) -> Marker:
-    """Settle a marker's fences and scale from a sample. With `drop`, gross errors are fenced
-    off."""
+    """Settle a marker's fences and scale from a `share` of its values. With `drop`, gross errors
+    are fenced off."""
     stated = ~Fences().stated(*valid).excludes(value)
     value, time = value[stated], time[stated]
-    fences = (find_fences(value, time, n_subjects) if drop else Fences()).stated(*valid)
+    fences = (find_fences(value, time, n_subjects, share=share) if drop else Fences()).stated(
+        *valid
+    )
     if not kind:
         return Marker(name, fences)
     kept = ~fences.excludes(value, time)
@@ -40,7 +49,7 @@ def screen_marker(
                 "or leave such values out with valid=."
             )
         if drop:
-            found = find_fences(np.log(value[value > 0]), time[value > 0], n_subjects)
+            found = find_fences(np.log(value[value > 0]), time[value > 0], n_subjects, share=share)
             lower, upper = np.exp(np.minimum([found.lower, found.upper], 700)).tolist()
             fences = Fences(tuple(lower), tuple(upper), found.edges).stated(*valid)
         fences = replace(fences, lower=tuple(max(low, 1e-300) for low in fences.lower))

@@ -52,6 +52,11 @@ class Survey:
         return max(len(self.extents[CODE].levels), 1)
 
     @property
+    def share(self) -> float:
+        """Of the usable subjects, in the sample."""
+        return max(len(self.sample[POSITION]), 1) / max(self.counts["subjects"], 1)
+
+    @property
     def is_whole(self) -> bool:
         """Whether the sample holds every usable subject."""
         return len(self.sample[POSITION]) == self.counts["subjects"]

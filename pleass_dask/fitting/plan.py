@@ -151,7 +151,13 @@ def _markers(
     ):
         options = request.scale.get(name, ""), request.valid.get(name, (None, None))
         marker = screen_marker(
-            name, value, time, subjects, *options, drop=request.outliers == "drop"
+            name,
+            value,
+            time,
+            subjects,
+            *options,
+            drop=request.outliers == "drop",
+            share=survey.share,
         )
         kept = ~marker.fences.excludes(value, time)
         if names[1:] and subjects < _FEWEST_FOR_A_MARKER:

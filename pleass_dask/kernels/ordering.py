@@ -60,12 +60,17 @@ def order_rows(owner: Array, count: int, keys: Array) -> tuple[Array, bool]:
     for row in range(len(owner)):
         order[ends[owner[row]]] = row
         ends[owner[row]] += 1
+    # With each owner's keys side by side, the comparisons stay in the cache.
+    grouped, within, moved = np.empty_like(keys), np.arange(len(owner)), False
+    for k in range(len(keys)):
+        for row in range(len(owner)):
+            grouped[k, row] = keys[k, order[row]]
     for i in range(count):
-        _sort(order, spare, keys, ends[i - 1] if i else 0, ends[i])
-    moved = False
+        _sort(within, spare, grouped, ends[i - 1] if i else 0, ends[i])
     for row in range(len(owner)):
-        moved |= order[row] != row
-    return order, moved
+        within[row] = order[within[row]]
+        moved |= within[row] != row
+    return within, moved
 
 
 @kernel

@@ -88,7 +88,11 @@ def of_cohort(cohort: xr.Dataset) -> Summary:
     for name, (value, time, subjects) in zip(
         source.names, survey.series(len(source.names), _EVERYWHEN), strict=True
     ):
-        markers.append(marker := screen_marker(name, value, time, subjects, "", (None, None), True))
+        markers.append(
+            marker := screen_marker(
+                name, value, time, subjects, "", (None, None), True, survey.share
+            )
+        )
         kept = ~marker.fences.excludes(value, time)
         shapes[name] = _shape(value[kept], time[kept])
     scalars = []

@@ -40,7 +40,11 @@ class Chunk:
 
     def head(self, name: str, count: int) -> "Chunk":
         """The first cells of one column."""
-        return replace(self, columns={name: self.columns[name][:count]}, rows=self.rows[:count])
+        return replace(
+            self,
+            columns={name: pa.concat_arrays([self.columns[name][:count]])},
+            rows=self.rows[:count],
+        )
 
     def cell(self, name: str, mask: Array) -> str | None:
         """The first cell that a mask picks, in words."""

@@ -149,31 +149,30 @@ def _preview(block: bytes, wanted: Wanted, shape: _Shape) -> pd.DataFrame:
 
 def _parse_quickly(block: bytes, lines: _Lines, shape: _Shape) -> Chunk | None:
     """The block, if it is UTF-8 and every line is one complete row."""
-    delimiter, quoted = shape.delimiter, b'"' in block
-    if delimiter == " " or (
-        quoted
-        and (
-            block.count(b'"', block.rfind(b"\n", 0, -1) + 1) % 2
-            or f'{delimiter} "'.encode() in block
-        )
-    ):
+    data, delimiter = np.frombuffer(block, np.uint8), shape.delimiter
+    ends = np.append(np.flatnonzero(data[:-1] == ord("\n")), len(data) - 1)
+    if delimiter == " " or np.diff(ends, prepend=-1).max() > limits.LINE_BYTES:
         return None
+    if b'"' in block:
+        # A quote may be left open at the end, or be padded, which Arrow would take for text.
+        padded = np.flatnonzero((data[2:] == ord('"')) & (data[1:-1] == ord(" ")))
+        if (
+            block.count(b'"', ends[-2] if ends[1:].size else 0) % 2
+            or ord(delimiter) in data[padded]
+        ):
+            return None
     names = [str(i) for i in range(len(shape.header))]
     kept = dict.fromkeys((names[i] for i in shape.positions.values()), pa.string())
     try:
         table = arrow_csv.read_csv(
             pa.BufferReader(block),
-            arrow_csv.ReadOptions(
-                column_names=names, use_threads=False, block_size=limits.LINE_BYTES
-            ),
-            arrow_csv.ParseOptions(
-                delimiter=delimiter, ignore_empty_lines=False, newlines_in_values=quoted
-            ),
+            arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=len(block) + 1),
+            arrow_csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
             arrow_csv.ConvertOptions(column_types=kept, include_columns=list(kept)),
         )
     except pa.ArrowInvalid:
         return None
-    if quoted and len(table) != block.count(b"\n") + (block[-1:] != b"\n"):
+    if len(table) != len(ends):
         return None
     columns = {name: table[names[i]].combine_chunks() for name, i in shape.positions.items()}
     lines.count += len(table)
