@@ -6,11 +6,14 @@ nav:
   - index.md
   - How to:
       - data.md
-      - clusters.md
-      - scoring.md
+      - measurements.md
+      - markers.md
       - covariates.md
+      - scoring.md
+      - clusters.md
   - Background:
       - method.md
+      - real-data.md
       - accuracy.md
       - speed.md
       - when-not.md

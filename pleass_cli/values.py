@@ -26,7 +26,8 @@ def _range(text: str) -> tuple[float | None, ...]:
 
 def fit_arguments(flags: Fit, markers: list[str]) -> dict[str, Any]:
     """The arguments of `fit`. A flag that names a marker overrides one that names none."""
-    scale, valid = {}, dict.fromkeys(markers, flags.valid) if flags.valid else {}
+    scale: dict[str, str] = {}
+    valid = dict.fromkeys(markers, flags.valid) if flags.valid else {}
     for name, _, kind in sorted(text.rpartition("=") for text in flags.scale or []):
         scale |= dict.fromkeys([name] if name else markers, kind)
     ranges = {

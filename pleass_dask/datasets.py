@@ -5,6 +5,7 @@ by way of R's `survival` package, under the LGPL, version 2 or later.
 """
 
 from importlib.resources import files
+from typing import Any
 
 import pandas as pd
 import xarray as xr
@@ -47,7 +48,7 @@ PBC_COVARIATES = ["age", "sex", "trt"]
 
 def pbc_study() -> xr.Dataset:
     """The whole trial as a cohort, with `PBC_MARKERS`, `PBC_COVARIATES`, and the time to death."""
-    roles = {"value": PBC_MARKERS, "covariates": PBC_COVARIATES}
+    roles: dict[str, Any] = {"value": PBC_MARKERS, "covariates": PBC_COVARIATES}
     return from_dataframe(
         pbcseq(), subject="id", time="day", response="futime", status="status", **roles
     )

@@ -120,4 +120,4 @@ class Layout:
     def shifts_follow_up(self, frame: pd.DataFrame) -> bool:
         """Whether the follow-up is a time like the visits', and not a length from the origin."""
         dated = [columns.as_times(frame[name]).dtype.kind == "M" for name in self.times]
-        return dated[0] == dated[-1]
+        return bool(dated[0] == dated[-1])

@@ -55,7 +55,8 @@ def from_pieces(
 
 def _lazy_column(tables: Sequence[scratch.Held], field: pa.Field) -> Any:
     name = f"pleass-column-{tokenize(tables[0].table.key, field.name)}"
-    read, graph = partial(_column, field.name), {}
+    read = partial(_column, field.name)
+    graph: dict[Any, Any] = {}
     for index, held in enumerate(tables):
         graph |= {**held.table.dask, (name, index): (read, held.table.key)}
     chunks = (tuple(held.facts[0] for held in tables),)

@@ -64,8 +64,10 @@ class Roles:
         keys = as_names(subject)
         if not keys:
             raise InputError("Name at least one column as the subject.")
-        ids = (keys[0], ()) if len(keys) == 1 else ("/".join(map(str, keys)), keys)
-        return cls(ids[0], time, *map(as_names, (value, response, covariates)), ids[1], **more)
+        name, joined = (keys[0], ()) if len(keys) == 1 else ("/".join(map(str, keys)), keys)
+        return cls(
+            name, time, as_names(value), as_names(response), as_names(covariates), joined, **more
+        )
 
     @classmethod
     def of(cls, cohort: xr.Dataset) -> "Roles":

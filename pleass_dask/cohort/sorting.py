@@ -160,7 +160,7 @@ def _id_type(types: set[pa.DataType], name: str, join_ids: bool) -> pa.DataType:
 
 def _pieces(bounds: Array, ids: Any) -> Array:
     if pa.types.is_string(ids.type):
-        return np.searchsorted(bounds, ids.to_numpy(zero_copy_only=False), side="right")
+        return np.asarray(np.searchsorted(bounds, ids.to_numpy(zero_copy_only=False), "right"))
     return find_ranges(bounds, ids.to_numpy())
 
 

@@ -38,6 +38,11 @@ class JointProcess:
         """Each marker's scores."""
         return list(map(slice, self.bounds[:-1].tolist(), self.bounds[1:].tolist()))
 
+    @property
+    def varying(self) -> list[int]:
+        """The markers that have scores."""
+        return [k for k, size in enumerate(self.rank) if size]
+
     @cached_property
     def precision(self) -> Array:
         """The inverse of the correlation."""

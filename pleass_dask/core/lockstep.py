@@ -29,7 +29,8 @@ def in_lockstep(
 
     def perform(index: int) -> T:
         def ask(name: str, statistic: Any, share: float = 1.0) -> Any:
-            requests.put((index, name, statistic, share, answer := Future()))
+            answer: Future[Any] = Future()
+            requests.put((index, name, statistic, share, answer))
             cores.release()
             try:
                 return answer.result()

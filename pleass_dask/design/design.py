@@ -97,11 +97,12 @@ class Design:
     def positions(self, time: Array) -> Array:
         """Times in grid steps, short of the last node so that each has a node after it."""
         (first, last), steps = self.domain, self.grid_size - 1
+        found: Array
         if self.nodes:
             found = np.interp(time, self.nodes, np.arange(steps + 1.0))
         else:
             found = (time - first) * (steps / (last - first))
-        return np.clip(found, 0, steps * (1 - 2.0**-52), out=found)
+        return found.clip(0, steps * (1 - 2.0**-52), out=found)
 
     @cached_property
     def _fence_tables(self) -> tuple[Array, Array]:
@@ -182,7 +183,7 @@ class Design:
             time = even + (time - np.clip(time, *self.domain))
         sizes, complete = block["rowsize"], np.ones(len(scalars), bool)
         if np.isnan(scalars).any():
-            complete = ~np.isnan(scalars).any(axis=1)
+            complete &= ~np.isnan(scalars).any(axis=1)
             sizes = sizes * complete
 
         def attempt(sizes: Array) -> tuple[Batch, Array, Array]:

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -106,7 +107,7 @@ class SetAside:
     def examples(self, cohort: xr.Dataset) -> dict[str, str]:
         """For each variable, most counted first, its worst values with their subjects' ids."""
         positions = sorted({position for own in self.worst.values() for _, position, _ in own})
-        found = cohort["subject"].variable[positions].to_numpy() if positions else []
+        found: Any = cohort["subject"].variable[positions].to_numpy() if positions else []
         ids = dict(zip(positions, found, strict=True))
         return {
             name: ", ".join(

@@ -70,7 +70,7 @@ class Survey:
         for rows in by_marker(self.sample, count):
             rows = rows[usable[rows]]
             found.append(
-                (value[rows], time[rows], np.count_nonzero(np.diff(owner[rows], prepend=-1)))
+                (value[rows], time[rows], int(np.count_nonzero(np.diff(owner[rows], prepend=-1))))
             )
         return found
 

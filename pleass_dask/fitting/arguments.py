@@ -128,7 +128,7 @@ class Request:
         domain, size = smoother.grid()
         size = min(size, _GRID_FOR_SEVERAL) if variables.markers[1:] else size
         clock = Clock.of(cohort["time"].attrs)
-        settled = {
+        settled: dict[str, Any] = {
             "smoother": smoother,
             "grid_size": int(given["grid_size"] or size),
             "domain": domain if given["domain"] is None else _domain(given["domain"], clock),

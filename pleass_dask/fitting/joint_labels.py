@@ -37,7 +37,7 @@ def label_curves(
     """What needs no response."""
     process, given, weights = columns.process, columns.ends[0], trapezoid_weights(design.grid_size)
     values, functions = np.zeros(process.factor.shape[::2]), np.zeros(process.factor.shape)
-    for k in np.flatnonzero(process.rank):
+    for k in process.varying:
         own = weights @ process.own(k) ** 2
         found = in_users_time(design, Process(own, process.own(k) / np.sqrt(own), weights))
         size = min(len(own), len(found.eigenvalues))
@@ -71,7 +71,7 @@ def label_curves(
     }
     coords = {
         "marker": np.array(design.names, object),
-        "mode": np.arange(1, values.shape[1] + 1),
+        "mode": np.arange(1, len(values.T) + 1),
         "covariate": np.array(design.covariate_labels, object),
         "count": np.array(KINDS[: columns.count_centre.shape[1]], object),
     }
@@ -90,7 +90,7 @@ def _with_components(
     return dataset.assign(
         components=(("column", "component"), components),
         basis=(("marker", "component", "time"), basis),
-    ).assign_coords(component=np.arange(1, components.shape[1] + 1))
+    ).assign_coords(component=np.arange(1, len(components.T) + 1))
 
 
 def label_principal(
@@ -197,10 +197,11 @@ def _calibration(family: object, response: Array, eta: Array, variance: Array) -
 
 
 def _with_hazards(dataset: xr.Dataset, heads: list[Head]) -> xr.Dataset:
-    found = []
+    found, edges = [], np.empty(0)
     for head in heads:
         family = head.penalty.family
         assert isinstance(family, Cox)
+        edges = family.edges
         hazard, variance, means = family.baseline(head.sums, head.coefficients - head.last)
         found.append((hazard, variance, hazard @ means / max(hazard.sum(), 1e-300)))
     hazards, variances, centres = map(np.array, zip(*found, strict=True))
@@ -209,4 +210,4 @@ def _with_hazards(dataset: xr.Dataset, heads: list[Head]) -> xr.Dataset:
         hazard_variance=(("cause", "event_time"), variances),
         centre=(("cause", "column"), centres),
         n_events=("cause", [int(head.sums.bins[1, :, -1].sum()) for head in heads]),
-    ).assign_coords(event_time=family.edges)
+    ).assign_coords(event_time=edges)

@@ -79,7 +79,9 @@ def _make_panel(design: Design, reader: Reader) -> tuple[Panel, Array]:
 
 def _families(request: Request, design: Design, panel: Panel) -> list[Family]:
     if design.status is None:
-        return [{"gaussian": Gaussian, "binomial": Binomial, "poisson": Poisson}[request.family]()]
+        return [
+            {"gaussian": Gaussian(), "binomial": Binomial(), "poisson": Poisson()}[request.family]
+        ]
     outcome = panel.sample.scalars[:, panel.n_given :]
     edges = bin_edges(outcome, _BINS_IN_MEMORY if panel.sample_is_all else _BINS_SENT)
     return [Cox(edges, cause) for cause in range(1, len(design.status.levels))]

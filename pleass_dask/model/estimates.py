@@ -44,7 +44,8 @@ class Estimates:
     def _get(self, name: str) -> xr.DataArray:
         if name not in self._dataset:
             raise InputError(f"This model was fitted without a response, so it has no {name}.")
-        return self._shaped(self._dataset[name].copy())
+        found: xr.DataArray = self._shaped(self._dataset[name].copy())
+        return found
 
     def _shaped(self, result: Any) -> Any:
         """A model of one marker that was named alone has no dimension for it."""

@@ -64,9 +64,7 @@ class Scorer:
             np.add.at(set_aside, owners(block, errors), 1)
         block = design.cleaned(block, errors)
         scalars = design.scalars(block, with_response=False, errors=self.means)
-        unusable = (
-            np.isnan(scalars).any(axis=1) if design.covariates else np.zeros(len(scalars), bool)
-        )
+        unusable = np.isnan(scalars.sum(axis=1))
         if unusable.any():
             self._complain(block, unusable)
         set_aside += self._odd_covariates(block)

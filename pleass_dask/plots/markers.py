@@ -91,7 +91,8 @@ def model_overview(model: Model) -> Figure:
             partial(models.mean, marker=name) for name in design.names[: _MARKERS_IN_OVERVIEW + 1]
         ]
     else:
-        names = model.importance.to_series().nlargest(_MARKERS_IN_OVERVIEW).index
+        varies = model.eigenvalues.any("mode")  # A constant marker has only its counts to show.
+        names = model.importance[varies].to_series().nlargest(_MARKERS_IN_OVERVIEW).index
         drawn = [
             importance,
             *(partial(effect if additive else models.beta, marker=name) for name in names),

@@ -56,7 +56,7 @@ class Columns:
     def bent(self, rows: Array) -> "Columns":
         """With bends, placed by these rows of the present columns."""
         hinges = np.zeros((len(self.spread), len(_KNOTS), 3))
-        for k in np.flatnonzero(self.process.rank):
+        for k in self.process.varying:
             values = self._curves(k, rows[:5_000]).ravel()
             knots = np.quantile(values, _KNOTS)
             line = np.column_stack([np.ones(len(values)), values])
@@ -97,9 +97,10 @@ class Columns:
         """Each column's kind, or -1."""
         counts = COUNT + np.arange(self.count_centre.size) % len(KINDS)
         bends = BEND + np.arange(self.ends[3] - self.ends[2]) % _IN_TIME
-        return np.r_[
+        kinds: Array = np.r_[
             [-1] * self.ends[0], [LINEAR] * len(self.process.correlation), counts, bends
-        ].astype(int)
+        ]
+        return kinds.astype(int)
 
     @cached_property
     def eigenvalues(self) -> Array:
@@ -139,7 +140,7 @@ class Columns:
         """The bends, from the columns before them."""
         found = np.zeros((len(rows), *self.hinges.shape[:2], _IN_TIME))
         weights = _time_weights(_TIMES) / len(_TIMES)
-        for k in np.flatnonzero(self.process.rank) if self.hinges.size else ():
+        for k in self.process.varying if self.hinges.size else ():
             hinged = self._hinged(k, self._curves(k, rows)[:, None, :], axis=1)
             found[:, k] = (hinged.reshape(-1, len(_TIMES)) @ weights).reshape(-1, *found.shape[2:])
         return found.reshape(len(rows), self.ends[3] - self.ends[2])

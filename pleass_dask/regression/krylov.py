@@ -42,7 +42,8 @@ def component_path(
         own = np.ix_(*[columns.marker[inner] == k] * 2)
         whiten[own] = inverse(matrix[own])
     axes = principal_axes(columns) if method == "fpca" else None
-    basis, images, steps = np.empty((len(matrix), 0)), np.empty((len(matrix), 0)), []
+    basis = images = np.empty((len(matrix), 0))
+    steps: list[float] = []
     while len(steps) < min(count, len(matrix)) and left > tolerance:
         vector = whiten @ residual if axes is None else axes[:, len(steps)]
         before = np.linalg.norm(vector)

@@ -8,6 +8,7 @@ independence, which needs one pass.
 
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import combinations
 
 import numpy as np
 
@@ -77,7 +78,7 @@ def correlate(process: JointProcess, panel: Panel) -> tuple[Array, list[Array]]:
     entries = [triangle(size) for size in process.rank.tolist()]
     seen = [own.unpack(sums.seen[block]) for own, block in zip(entries, packed, strict=True)]
     correlation = np.eye(len(process.correlation))
-    if np.count_nonzero(process.rank) < 2:
+    if len(process.varying) < 2:
         return correlation, seen
     step = max(len(panel.sample) // _NOISE_SUBJECTS, len(panel.sample.value) // _NOISE_RESULTS) + 1
     few = panel.sample.every(step)
@@ -93,9 +94,7 @@ def correlate(process: JointProcess, panel: Panel) -> tuple[Array, list[Array]]:
         normal = matrix.reshape(size, size) + _PRIOR_PRECISION * np.eye(size)
         return normal, sums.products[blocks[k], blocks[m]].ravel()
 
-    for k, m in zip(*np.tril_indices(len(blocks), -1), strict=True):
-        if not (process.rank[k] and process.rank[m]):
-            continue
+    for m, k in combinations(process.varying, 2):
         normal, right = equations(on_sample, k, m)
         gain = gains[blocks[k], blocks[m]].ravel()
         through = np.linalg.solve(normal, gain)

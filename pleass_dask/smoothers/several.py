@@ -134,7 +134,9 @@ def smooth_markers(
     )
     moments = [estimate and estimate.moments for estimate in estimates]
     process = _join(moments, standards, _ranks(moments, fraction), panel)
-    settings = [estimate.settings if estimate else {} for estimate in estimates]
+    settings: list[dict[str, Any]] = [
+        estimate.settings if estimate else {} for estimate in estimates
+    ]
     spread = np.array([standard.scale or 1.0 for standard in standards])
     return process, spread, settings, all(estimate.converged for estimate in estimates if estimate)
 

@@ -94,7 +94,7 @@ def read_delimited(
     errors = None if encoding else "surrogateescape"  # That keeps the bytes as they are.
     text = stream if as_bytes else io.TextIOWrapper(stream, encoding or "utf-8", errors)
     lines = _Lines(text, f"{name}, line")
-    top = []
+    top: list[bytes] = []
     while len(top) < SEARCHED_ROWS and (line := lines.take()):
         top.append(line)
         lines.count += 1

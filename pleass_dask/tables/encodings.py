@@ -14,7 +14,17 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_LEGACY = ("cp1251", "gb18030", "cp932", "cp949", "cp950", "cp1250", "cp1253", "cp1254", "cp1255")
+_LEGACY: tuple[str, ...] = (
+    "cp1251",
+    "gb18030",
+    "cp932",
+    "cp949",
+    "cp950",
+    "cp1250",
+    "cp1253",
+    "cp1254",
+    "cp1255",
+)
 _LEGACY += ("cp1256", "cp1257", "cp874", "euc_jp", "koi8_r", "cp866", "mac_roman", "cp850")
 OR_WINDOWS = "pleass-windows-1252"
 

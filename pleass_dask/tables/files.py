@@ -153,7 +153,7 @@ def opened(place: Place, unpack: bool = True) -> Iterator[tuple[str, Any, bool]]
             raw = stack.enter_context(open(copy if place.on_web else place.path, "rb"))
         else:
             raw = stack.enter_context(place.fs.open(place.path, "rb"))
-        file = raw
+        file: Any = raw
         for _ in range(_MOST_LAYERS):
             start = file.peek(512)[:512] if hasattr(file, "peek") else _peek(file)
             codec = next((c for mark, c in _COMPRESSED.items() if start.startswith(mark)), None)

@@ -102,7 +102,8 @@ def _blocks(part: IO[bytes]) -> Iterator[bytes]:
 
 
 def _first_rows(part: IO[bytes]) -> bytes:
-    kept, count = [], 0
+    kept: list[bytes] = []
+    count = 0
     for block in _blocks(part):
         for row in _ROW.finditer(block):
             count = int(row[1] or count + 1)

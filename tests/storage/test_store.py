@@ -9,9 +9,7 @@ import xarray as xr
 
 import pleass_dask as pleass
 from pleass_dask.storage.store import FORMAT_VERSIONS
-from tests.helpers import assert_same_cohort, cohort_of, no_computing, visits
-
-FIXTURES = Path(__file__).parents[1] / "fixtures"
+from tests.helpers import FIXTURES, assert_same_cohort, cohort_of, no_computing, visits
 
 
 @pytest.mark.usefixtures("small_sample")
@@ -94,4 +92,15 @@ def test_stores_of_every_format_version_predict_as_they_did(name, version, cohor
     found = model.predict(cohort).pleass.to_dataframe()
     pd.testing.assert_frame_equal(
         found, expected, check_dtype=False, check_index_type=False, rtol=1e-9
+    )
+
+
+def test_a_stored_model_of_several_markers_gives_the_risks_that_it_gave():
+    model, cohort = (
+        pleass.load_model(FIXTURES / "cox-v2.zarr"),
+        pleass.open_cohort(FIXTURES / "cohort-v2.zarr"),
+    )
+    found = model.predict(cohort).assign(risk=model.risk(cohort, 1825).risk.variable[:, 0])
+    np.testing.assert_allclose(
+        found.pleass.to_dataframe(), pd.read_csv(FIXTURES / "cox-v2.csv", index_col=0)
     )
