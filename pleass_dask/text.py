@@ -1,6 +1,7 @@
 """Keep users' text as text wherever it is shown."""
 
 import re
+import unicodedata
 
 import pandas as pd
 
@@ -14,6 +15,16 @@ def printable(text: str) -> str:
     a\x1b[2Jb
     """
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def plain(name: str) -> str:
+    """A name without its case, its invisible characters and its spacing.
+
+    >>> plain(" Alk  Phos ")
+    'alk_phos'
+    """
+    visible = re.sub("[\ufeff\u200b]", "", unicodedata.normalize("NFKC", name))
+    return re.sub(r"[\s_]+", "_", visible.strip().casefold())
 
 
 def inert_cells(cells: pd.Series) -> pd.Series:

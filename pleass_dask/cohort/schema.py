@@ -9,6 +9,7 @@ import xarray as xr
 
 from pleass_dask import limits
 from pleass_dask.cohort.clock import Clock
+from pleass_dask.cohort.hints import hint_at_spellings
 from pleass_dask.errors import InputError, listing
 from pleass_dask.kernels.jit import Array
 from pleass_dask.runtime import graphs
@@ -138,6 +139,7 @@ def assemble(arrays: Mapping[str, Any], roles: Roles, clock: Clock) -> xr.Datase
         if name != MARKER_NAMES
     }
     if roles.marker:
+        hint_at_spellings(arrays[MARKER_NAMES])
         variables[roles.marker].attrs["pleass_markers"] = list(arrays[MARKER_NAMES])
     variables["rowsize"].attrs["sample_dimension"] = "obs"
     variables["time"].attrs |= clock.attrs()

@@ -6,7 +6,8 @@ import re
 from pleass_dask.errors import InputError
 from pleass_dask.tables.cells import is_ascii, is_text, matches
 from pleass_dask.tables.chunk import Chunk
-from pleass_dask.tables.header import Wanted, plain
+from pleass_dask.tables.header import Wanted
+from pleass_dask.text import plain
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

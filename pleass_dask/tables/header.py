@@ -1,7 +1,6 @@
 """Find the header row, and in it the wanted columns."""
 
 import re
-import unicodedata
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,19 +9,10 @@ import pandas as pd
 
 from pleass_dask.errors import InputError, listing
 from pleass_dask.tables.dates import DATE
+from pleass_dask.text import plain
 
 SEARCHED_ROWS = 100
 _NUMBERED = re.compile(r"(.*?)[\s_.=:]*?((?:(?<![^\s_=:])-)?\d+(?:[.,]\d+)?)")
-
-
-def plain(name: str) -> str:
-    """A name without its case, its invisible characters and its spacing.
-
-    >>> plain(" Alk  Phos ")
-    'alk_phos'
-    """
-    visible = re.sub("[\ufeff\u200b]", "", unicodedata.normalize("NFKC", name))
-    return re.sub(r"[\s_]+", "_", visible.strip().casefold())
 
 
 @dataclass(frozen=True)

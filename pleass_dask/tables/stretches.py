@@ -19,13 +19,14 @@ from pleass_dask.tables.conversion import convert
 from pleass_dask.tables.delimited import EmptyFileError, read_delimited
 from pleass_dask.tables.encodings import check_western
 from pleass_dask.tables.files import File, opened
-from pleass_dask.tables.header import Wanted, plain
+from pleass_dask.tables.header import Wanted
 from pleass_dask.tables.meaning import Conventions, Evidence, Reading
 from pleass_dask.tables.sheets import read_sheet
 from pleass_dask.tables.spans import Span
 from pleass_dask.tables.statistical import read_statistical
 from pleass_dask.tables.tidying import tidy
 from pleass_dask.tables.typed import read_feather, read_parquet
+from pleass_dask.text import plain
 
 _READERS: dict[str, Callable[..., Iterator[Chunk]]] = {
     "text": read_delimited,

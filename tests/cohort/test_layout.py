@@ -127,3 +127,15 @@ def test_the_kernels_order_and_bisect_as_numpy_does(seed, count):
     np.testing.assert_array_equal(
         find_ranges(bounds, owner), np.searchsorted(bounds, owner, "right")
     )
+
+
+@pytest.mark.parametrize("other", ["ur\u00e9e.", "UR\u00c9E", "ure\u0301e", "\uff55r\u00e9e"])
+def test_two_spellings_of_a_marker_are_pointed_out(other, tmp_path):
+    table = pd.DataFrame({"subject": 1, "time": [0, 1, 2], "value": 1.0})
+    table["test"] = ["ur\u00e9e", other, "Na"]
+    table.to_csv(path := tmp_path / "labs.csv", index=False)
+    for read, source in [(pleass.from_dataframe, table), (pleass.read_table, path)]:
+        with pytest.warns(pleass.DataWarning, match="nearly the same") as caught:
+            cohort = read(source, marker="test")
+        assert "Na" not in str(caught[0].message)
+        assert len(cohort.test.attrs["pleass_markers"]) == 3
