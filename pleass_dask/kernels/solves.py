@@ -11,35 +11,20 @@ are solved side by side, each in a lane: the last axis of the work arrays.
 import numpy as np
 
 from pleass_dask.kernels.jit import Array, helper, kernel
+from pleass_dask.kernels.lanes import (
+    WIDTH,
+    Lanes,
+    at_least,
+    gather,
+    inverse_root,
+    load,
+    spread,
+    store,
+    total,
+    truncate,
+)
 
 _ALWAYS_FEW = 6
-_MOST_LANES = 64
-# Lanes are few enough that their matrices hold about this many numbers, and stay in the cache.
-_CACHED = 16_000
-
-
-@kernel
-def subtract_effects(
-    starts: Array, position: Array, value: Array, scalars: Array, effects: Array, rows: Array
-) -> tuple[Array, Array, Array]:
-    """Gather the visits of `rows`, less the curves `effects` (node, scalar) times the scalars."""
-    gathered = np.zeros(len(rows) + 1, np.int64)
-    for n in range(len(rows)):
-        gathered[n + 1] = gathered[n] + starts[rows[n] + 1] - starts[rows[n]]
-    where, residual = np.empty(gathered[-1]), np.empty(gathered[-1])
-    k = 0
-    for i in rows:
-        for j in range(starts[i], starts[i + 1]):
-            g = np.uint64(position[j])
-            h = g + np.uint64(1)
-            left, right = effects[g, 0], effects[h, 0]
-            for a in range(1, effects.shape[1]):
-                left += effects[g, a] * scalars[i, a]
-                right += effects[h, a] * scalars[i, a]
-            where[k] = position[j]
-            residual[k] = value[j] - (left + (position[j] - g) * (right - left))
-            k += 1
-    return gathered, where, residual
 
 
 @helper
@@ -62,32 +47,38 @@ def _by_size(starts: Array, most: int) -> tuple[Array, Array]:
 
 
 @helper
+def _between(table: Array, cell: Lanes, first: int, second: int, share: Lanes) -> Lanes:
+    left = gather(table, cell, first)
+    return left + share * (gather(table, cell, second) - left)
+
+
+@helper
 def _fill_visits(
     matrix: Array,
-    where: Array,
     sides: Array,
-    count: int,
+    places: Array,
+    visits: tuple[Lanes, Array, Array],
     covariance: Array,
     on_grid: Array,
     noise: float,
 ) -> None:
-    """Fill S, and the columns of `on_grid` at the visits."""
-    one = np.uint64(1)
+    """Fill S, with the columns of `on_grid` at the visits and the residuals as its sides."""
+    start, position, residual = visits
+    nodes, width = on_grid.shape
     for j in range(len(matrix)):
-        for lane in range(count):
-            g = np.uint64(np.int64(where[j, lane]))
-            f = where[j, lane] - np.int64(g)
-            for p in range(on_grid.shape[1]):
-                sides[j, p, lane] = on_grid[g, p] + f * (on_grid[g + one, p] - on_grid[g, p])
+        where = gather(position, start, j)
+        g = truncate(where)
+        f = where - g
+        store(places, (j, 0), g)
+        store(places, (j, 1), f)
+        store(sides, (j, width), gather(residual, start, j))
+        for p in range(width):
+            store(sides, (j, p), _between(on_grid, g * width, p, p + width, f))
         for k in range(j + 1):
-            extra = noise if k == j else 0.0
-            for lane in range(count):
-                g, h = np.uint64(np.int64(where[j, lane])), np.uint64(np.int64(where[k, lane]))
-                f, e = where[j, lane] - np.int64(g), where[k, lane] - np.int64(h)
-                near = covariance[g, h] + e * (covariance[g, h + one] - covariance[g, h])
-                far = covariance[g + one, h]
-                far += e * (covariance[g + one, h + one] - far)
-                matrix[j, k, lane] = near + f * (far - near) + extra
+            cell, e = g * nodes + load(places, (k, 0)), load(places, (k, 1))
+            near = _between(covariance, cell, 0, 1, e)
+            far = _between(covariance, cell, nodes, nodes + 1, e)
+            store(matrix, (j, k), near + f * (far - near) + (noise if k == j else 0.0))
 
 
 @helper
@@ -134,34 +125,34 @@ def _fill_scores(
 
 
 @helper
-def _whiten(matrix: Array, sides: Array, count: int, noise: float) -> float:
+def _whiten(matrix: Array, sides: Array, noise: float) -> float:
     """Factorise in place, with reciprocals on the diagonal, and forward-solve for `sides`.
 
     Returns the sum of the log determinants of `matrix / noise`.
     """
-    logarithm, product, per_noise = 0.0, 1.0, 1.0 / noise
+    logarithm = 0.0
     for j in range(len(matrix)):
         for k in range(j + 1):
+            entry = load(matrix, (j, k))
             for m in range(k):
-                for lane in range(count):
-                    matrix[j, k, lane] -= matrix[j, m, lane] * matrix[k, m, lane]
+                entry -= load(matrix, (j, m)) * load(matrix, (k, m))
             if k < j:
-                for lane in range(count):
-                    matrix[j, k, lane] *= matrix[k, k, lane]
-        # In exact arithmetic no pivot is below the noise.
-        for lane in range(count):
-            product *= max(matrix[j, j, lane] * per_noise, 1.0)
-            if product > 1e200:
-                logarithm, product = logarithm + np.log(product), 1.0
-        for lane in range(count):
-            matrix[j, j, lane] = 1.0 / np.sqrt(max(matrix[j, j, lane], noise))
+                store(matrix, (j, k), entry * load(matrix, (k, k)))
+        pivot = at_least(entry, noise)  # In exact arithmetic none is below the noise.
+        reciprocal = inverse_root(pivot)
+        store(matrix, (j, j), reciprocal)
         for p in range(sides.shape[1]):
+            side = load(sides, (j, p))
             for k in range(j):
-                for lane in range(count):
-                    sides[j, p, lane] -= matrix[j, k, lane] * sides[k, p, lane]
-            for lane in range(count):
-                sides[j, p, lane] *= matrix[j, j, lane]
-    return float(logarithm + np.log(product))
+                side -= load(matrix, (j, k)) * load(sides, (k, p))
+            store(sides, (j, p), side * reciprocal)
+    product = 1.0
+    for j in range(len(matrix)):
+        for lane in range(WIDTH):
+            product *= matrix[j, j, lane] ** 2 * noise
+            if product < 1e-200:
+                logarithm, product = logarithm + np.log(product), 1.0
+    return -float(logarithm + np.log(product))
 
 
 @helper
@@ -190,6 +181,25 @@ def _fill_lanes(
     return squares
 
 
+@helper
+def _clear(matrix: Array, sides: Array, used: int, noise: float) -> None:
+    """Make the lanes that have no subject add nothing."""
+    for lane in range(used, WIDTH):
+        for j in range(len(matrix)):
+            for k in range(j + 1):
+                matrix[j, k, lane] = noise if k == j else 0.0
+            for p in range(sides.shape[1]):
+                sides[j, p, lane] = 0.0
+
+
+@helper
+def _product(sides: Array, a: int, b: int) -> Lanes:
+    product = spread(0.0)
+    for j in range(len(sides)):
+        product += load(sides, (j, a)) * load(sides, (j, b))
+    return product
+
+
 @kernel
 def solve_subjects(
     starts: Array,
@@ -213,45 +223,42 @@ def solve_subjects(
     rank, last = loadings.shape
     most, done = max(rank, _ALWAYS_FEW), 0
     order, ends = _by_size(starts, most)
-    products, total = np.empty((len(pairs), len(order))), np.empty(_MOST_LANES)
+    products, spare = np.empty((len(pairs), len(order))), np.empty((1, WIDTH))
     deviance, distances = len(residual) * np.log(noise), 0.0
+    own, places = (starts, position, residual), np.empty((most, 2, WIDTH))
     for visits in range(most + 2):
-        if done == ends[visits]:
-            continue
         few = visits <= most
         size = visits if few else rank
-        lanes = min(max(_CACHED // (size * (size + last) + 1), 8), _MOST_LANES)
-        matrix, where = np.empty((size, size, lanes)), np.empty((size, lanes))
-        sides = np.empty((size, last + 1, lanes))
+        if done == ends[visits]:
+            continue
+        matrix, sides = np.empty((size, size, WIDTH)), np.empty((size, last + 1, WIDTH))
         while done < ends[visits]:
-            count = min(lanes, ends[visits] - done)
-            rows, squares, norm = order[done : done + count], 0.0, 0.0
-            done += count
+            rows, squares = order[done : min(done + WIDTH, ends[visits])], 0.0
+            done += len(rows)
             if few:
-                for lane in range(count):
-                    for j in range(size):
-                        visit = np.uint64(starts[rows[lane]] + j)
-                        where[j, lane], sides[j, last, lane] = position[visit], residual[visit]
-                _fill_visits(matrix, where, sides, count, covariance, targets, noise)
+                for lane in range(WIDTH):
+                    spare[0, lane] = starts[rows[min(lane, len(rows) - 1)]]
+                seen = load(spare, (0,)), position, residual
+                _fill_visits(matrix, sides, places, seen, covariance, targets, noise)
             else:
-                own = starts, position, residual
                 squares = _fill_lanes(matrix, sides, rows, own, factor, loadings, noise)
-            deviance += _whiten(matrix, sides, count, noise)
-            for j in range(size):
-                for lane in range(count):
-                    norm += sides[j, last, lane] * sides[j, last, lane]
+            _clear(matrix, sides, len(rows), noise)
+            deviance += _whiten(matrix, sides, noise)
+            norm = total(_product(sides, last, last))
             distances += norm if few else (squares - norm) / noise
+            in_a_run = len(rows) == WIDTH and rows[-1] - rows[0] == WIDTH - 1
             for pair in range(len(pairs)):
-                a, b, start, scale = pairs[pair, 0], pairs[pair, 1], 0.0, 1.0
+                a, b = pairs[pair, 0], pairs[pair, 1]
+                product = _product(sides, a, b)
                 if not few and b < last:  # F'S^-1 F = I - noise (F'F + noise I)^-1.
-                    scale = -noise
+                    start = 0.0
                     for j in range(rank):
                         start += loadings[j, a] * loadings[j, b]
-                for lane in range(count):
-                    total[lane] = 0.0
-                for j in range(size):
-                    for lane in range(count):
-                        total[lane] += sides[j, a, lane] * sides[j, b, lane]
-                for lane in range(count):
-                    products[pair, np.uint64(rows[lane])] = start + scale * total[lane]
+                    product = product * -noise + start
+                if in_a_run:
+                    store(products, (pair, rows[0]), product)
+                else:
+                    store(spare, (0,), product)
+                    for lane in range(len(rows)):
+                        products[pair, np.uint64(rows[lane])] = spare[0, lane]
     return products, deviance + distances, distances

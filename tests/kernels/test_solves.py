@@ -6,10 +6,11 @@ from pleass_dask.core.process import interpolate
 from pleass_dask.kernels.solves import solve_subjects
 
 
-@given(st.integers(0, 999), st.integers(1, 12), st.sampled_from([4, 10, 60]))
-def test_products_and_deviance_equal_the_dense_formulas(seed, rank, most):
+@given(st.integers(0, 999), st.integers(1, 12), st.sampled_from([4, 10, 60]), st.booleans())
+def test_products_and_deviance_equal_the_dense_formulas(seed, rank, most, by_size):
     rng = np.random.default_rng(seed)
-    starts = np.r_[0, np.cumsum(rng.integers(0, most, 300))]
+    sizes = rng.integers(0, most, 300)
+    starts = np.r_[0, np.cumsum(np.sort(sizes) if by_size else sizes)]
     position, residual = rng.random(starts[-1]) * 20, rng.normal(size=starts[-1])
     factor, loadings, noise = rng.normal(size=(21, rank)), rng.normal(size=(rank, 2)), 0.3
     pairs = np.array([[0, 2], [1, 2], [0, 0], [1, 0]])
