@@ -182,7 +182,10 @@ def to_cohort(
     kind, count = common.schema.field(roles.subject).type, settings.partitions_for(total)
     bounds = _bounds(facts, kind, count)
     # Numbers that became text have another order, so their tables may reach anywhere.
-    reach = [_pieces(bounds, f.ids[:2]) if f.ids.type == kind else (0, len(bounds)) for f in facts]
+    reach = [
+        _pieces(bounds, f.ids[:2]).tolist() if f.ids.type == kind else (0, len(bounds))
+        for f in facts
+    ]
     reads = sum(
         f.n_rows * (last - first + 1) for f, (first, last) in zip(facts, reach, strict=True)
     )

@@ -1,0 +1,27 @@
+from dataclasses import replace
+
+import dask
+import pyarrow as pa
+import pytest
+
+from pleass_dask.cohort import scratch, sorting
+from pleass_dask.cohort.layout import Layout
+from pleass_dask.cohort.schema import Roles
+from tests.helpers import assert_same_cohort, cohort_of, visits
+
+
+@pytest.mark.parametrize("scale", [1, 10**5, 10**9])
+def test_shuffled_rows_are_shuffled_however_many_they_are(scale, monkeypatch):
+    table, calls, shuffle = visits(2_000), [], scratch.shuffle
+    expected = cohort_of(table)
+    monkeypatch.setattr(scratch, "shuffle", lambda *given: calls.append(1) or shuffle(*given))
+
+    def describe(part):
+        return replace(sorting.describe("subject", part), n_rows=scale * len(part))
+
+    rows = pa.Table.from_pandas(table.sample(frac=1, random_state=0), preserve_index=False)
+    [(held, _)] = scratch.hold_here([lambda: (rows[:4_000], rows[4_000:])], describe)
+    layout = Layout(Roles.named("subject", "time", "value", "response", ()))
+    with dask.config.set({"pleass.partition-size": 1_000 * scale}):
+        assert_same_cohort(sorting.to_cohort(held, layout, lazy=True), expected)
+    assert calls
