@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from pleass_dask.cohort import partitions, schema
+from pleass_dask.core.batch import visit_rows
 from pleass_dask.errors import InputError
 from pleass_dask.kernels.jit import Array
 from pleass_dask.runtime import graphs
@@ -51,18 +52,6 @@ def _among(rows: Array, start: int, stop: int) -> Array:
     mask = np.zeros(stop - start, bool)
     mask[rows[np.searchsorted(rows, start) : np.searchsorted(rows, stop)] - start] = True
     return mask
-
-
-def visit_rows(rowsize: Array, rows: Array) -> Array:
-    """The observations of these subjects.
-
-    >>> visit_rows(np.array([2, 1, 3]), np.array([2, 0])).tolist()
-    [3, 4, 5, 0, 1]
-    """
-    sizes = rowsize[rows]
-    shift = np.cumsum(rowsize)[rows] - np.cumsum(sizes)
-    result: Array = np.arange(sizes.sum()) + np.repeat(shift, sizes)
-    return result
 
 
 def _take(cohort: xr.Dataset, rows: Array) -> xr.Dataset:

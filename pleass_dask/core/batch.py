@@ -1,19 +1,20 @@
 """Some subjects' usable visits, ready for the kernels."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
 
 import numpy as np
 
 from pleass_dask.kernels.jit import Array
-from pleass_dask.kernels.solves import subtract_effects
+from pleass_dask.kernels.visits import subtract_effects
 
 
 @dataclass(frozen=True)
-class Batch:
+class Ragged:
     """Subject `i` has the visits `starts[i]:starts[i + 1]`, at `position` grid steps.
 
-    The columns of `scalars` are a constant 1, the covariates, and last the response, if any.
-    Subjects are in the order of their `fold`.
+    The columns of `scalars` are a constant 1, the covariates, and last the outcomes, if any.
     """
 
     starts: Array
@@ -21,6 +22,8 @@ class Batch:
     value: Array
     scalars: Array
     fold: Array
+
+    _per_visit: ClassVar[tuple[str, ...]] = ("position", "value")
 
     def __len__(self) -> int:
         return len(self.fold)
@@ -30,25 +33,57 @@ class Batch:
         """Each subject's number of visits."""
         return np.diff(self.starts)
 
+    def run(self, start: int, stop: int) -> Self:
+        """The subjects from one row up to another. Their visits are not copied."""
+        starts = self.starts[start : stop + 1]
+        return self._part(starts - starts[0], slice(start, stop), slice(starts[0], starts[-1]))
+
+    def runs(self, length: int) -> Iterator[Self]:
+        """All subjects, so many at a time. There is always one run."""
+        return (self.run(start, start + length) for start in range(0, max(len(self), 1), length))
+
+    def take(self, rows: Array) -> Self:
+        """Keep only `rows`."""
+        visits = self.visits
+        return self._part(np.append(0, np.cumsum(visits[rows])), rows, visit_rows(visits, rows))
+
+    def _part(self, starts: Array, subjects: Array | slice, visits: Array | slice) -> Self:
+        own = {name: getattr(self, name)[visits] for name in self._per_visit}
+        return replace(
+            self, starts=starts, scalars=self.scalars[subjects], fold=self.fold[subjects], **own
+        )
+
+
+@dataclass(frozen=True)
+class Batch(Ragged):
+    """The visits of one marker, with subjects in the order of their `fold`."""
+
     def rows(self, fold: int) -> Array:
         """The subjects of one fold."""
         return np.arange(*np.searchsorted(self.fold, [fold, fold + 1]))
 
-    def less(self, effects: Array, rows: Array | None = None) -> "Batch":
-        """Subtract curves (node, scalar) times the leading scalars, keeping only `rows`."""
-        chosen = np.arange(len(self)) if rows is None else rows
-        visits = subtract_effects(
-            self.starts, self.position, self.value, self.scalars, effects, chosen
-        )
-        if rows is None:
-            return Batch(*visits, self.scalars, self.fold)
-        return Batch(*visits, self.scalars.take(rows, axis=0), self.fold[rows])
+    def in_fold(self, fold: int) -> Self:
+        """Their batch."""
+        return self.run(*np.searchsorted(self.fold, [fold, fold + 1]))
 
-    def take(self, rows: Array) -> "Batch":
-        """Keep only `rows`."""
-        return self.less(np.zeros((int(self.position.max(initial=0)) + 2, 1)), rows)
+    def less(self, effects: Array) -> Self:
+        """Subtract curves (node, scalar) times the leading scalars."""
+        arrays = self.starts, self.position, self.value, self.scalars
+        return replace(self, value=subtract_effects(*arrays, effects))
 
     def sum_by_subject(self, per_visit: Array) -> Array:
         """Add up a number given for each visit."""
         owner = np.repeat(np.arange(len(self)), self.visits)
         return np.bincount(owner, per_visit, len(self))
+
+
+def visit_rows(rowsize: Array, rows: Array) -> Array:
+    """The observations of these subjects.
+
+    >>> visit_rows(np.array([2, 1, 3]), np.array([2, 0])).tolist()
+    [3, 4, 5, 0, 1]
+    """
+    sizes = rowsize[rows]
+    shift = np.cumsum(rowsize)[rows] - np.cumsum(sizes)
+    result: Array = np.arange(sizes.sum()) + np.repeat(shift, sizes)
+    return result

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pleass_dask.core.batch import Batch
+from pleass_dask.core.batch import Batch, Ragged
 from pleass_dask.kernels.jit import Array
 from pleass_dask.kernels.joint import split_markers
 
@@ -13,45 +13,20 @@ _CELLS_PER_SLAB = 2_000_000
 
 
 @dataclass(frozen=True)
-class Results:
-    """As a `Batch`, with each result's `marker`, and with subjects in the cohort's order.
+class Results(Ragged):
+    """Each visit is a result of one `marker`. Subjects are in the cohort's order."""
 
-    The columns of `scalars` are a constant 1, the covariates, and any outcomes.
-    """
-
-    starts: Array
-    position: Array
-    value: Array
     marker: Array
-    scalars: Array
-    fold: Array
 
-    def __len__(self) -> int:
-        return len(self.fold)
-
-    @property
-    def visits(self) -> Array:
-        """Each subject's number of results."""
-        return np.diff(self.starts)
-
-    def rows(self, start: int, stop: int) -> "Results":
-        """A run of subjects."""
-        starts = self.starts[start : stop + 1]
-        own = slice(starts[0], starts[-1])
-        visits = starts - starts[0], self.position[own], self.value[own], self.marker[own]
-        return Results(*visits, self.scalars[start:stop], self.fold[start:stop])
+    _per_visit = ("position", "value", "marker")
 
     def every(self, step: int) -> "Results":
         """Every so many subjects."""
-        own = np.repeat(np.arange(len(self)) % step == 0, self.visits)
-        starts = np.append(0, np.cumsum(self.visits[::step]))
-        visits = starts, self.position[own], self.value[own], self.marker[own]
-        return Results(*visits, self.scalars[::step], self.fold[::step])
+        return self.take(np.arange(0, len(self), step))
 
     def slabs(self, width: int) -> Iterator["Results"]:
         """Runs of subjects, so few that `width` numbers for each take little memory."""
-        size = max(_CELLS_PER_SLAB // max(width, 1), 1)
-        return (self.rows(start, start + size) for start in range(0, max(len(self), 1), size))
+        return self.runs(max(_CELLS_PER_SLAB // max(width, 1), 1))
 
     def counts(self, n_markers: int) -> Array:
         """(subject, marker): the number of results."""

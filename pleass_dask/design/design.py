@@ -228,8 +228,8 @@ class Design:
             sizes, scalars = sum_by_subject(usable, sizes)[complete], scalars[complete]
             time, value, code = time[usable], value[usable], code[usable]
         folds = np.zeros(len(sizes), np.int64) if fold is None else fold[complete]
-        visits = np.append(0, np.cumsum(sizes)), self.positions(time), value, code
-        return Results(*visits, np.ascontiguousarray(scalars), folds), outside
+        visits = np.append(0, np.cumsum(sizes)), self.positions(time), value
+        return Results(*visits, np.ascontiguousarray(scalars), folds, code), outside
 
     def to_json(self) -> str:
         """As stored with a model."""

@@ -8,7 +8,7 @@ import xarray as xr
 
 from pleass_dask.cohort import partitions, schema
 from pleass_dask.cohort.clock import Clock, first_measured
-from pleass_dask.cohort.subsets import visit_rows
+from pleass_dask.core.batch import visit_rows
 from pleass_dask.design.variables import finite
 from pleass_dask.errors import InputError, listing
 from pleass_dask.kernels.jit import Array

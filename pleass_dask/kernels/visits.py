@@ -1,4 +1,4 @@
-"""Find the usable visits of a partition, and place its subjects in folds."""
+"""Find and centre the usable visits of a partition, and place its subjects in folds."""
 
 import numpy as np
 
@@ -102,6 +102,25 @@ def place_visits(
             to += 1
         used[i], start = to - destination[i], stop
     return position, scaled, used, outside
+
+
+@kernel
+def subtract_effects(
+    starts: Array, position: Array, value: Array, scalars: Array, effects: Array
+) -> Array:
+    """Each value less the curves `effects` (node, scalar) times its subject's leading scalars."""
+    residual = np.empty(len(value))
+    for i in range(len(starts) - 1):
+        for visit in range(starts[i], starts[i + 1]):
+            j = np.uint64(visit)
+            cell = np.int64(position[j])
+            g, h = np.uint64(cell), np.uint64(cell + 1)
+            left, right = effects[g, 0], effects[h, 0]
+            for a in range(1, effects.shape[1]):
+                left += effects[g, a] * scalars[i, a]
+                right += effects[h, a] * scalars[i, a]
+            residual[j] = value[j] - (left + (position[j] - cell) * (right - left))
+    return residual
 
 
 @helper

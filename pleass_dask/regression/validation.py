@@ -45,10 +45,10 @@ class Candidates:
         through = (moments.process.weights * moments.effects[:, 1:].T) @ self.betas
         return np.asarray(moments.baseline[1:, None] - through)
 
-    def predict(self, batch: Batch, rows: Array | None = None) -> HeldOut:
-        """Apply every model to `rows`."""
+    def predict(self, batch: Batch) -> HeldOut:
+        """Apply every model."""
         moments = self.moments
-        part = batch.less(moments.effects, rows)
+        part = batch.less(moments.effects)
         loadings = moments.process.loadings(self.betas)
         estimate, variance, _ = moments.process.predict(part, moments.noise, loadings)
         baseline = part.scalars[:, : len(moments.baseline)] @ moments.baseline
@@ -69,7 +69,7 @@ class Validation:
             refit = Candidates(moments, beta_path(moments, method, count))
             betas.append(refit.betas)
             effects.append(refit.covariate_effects)
-            parts.append(vars(refit.predict(study.sample, study.members(group))).values())
+            parts.append(vars(refit.predict(study.sample.take(study.members(group)))).values())
             if not study.sample_is_all:
                 # A fresh copy of the process travels without its cached tables.
                 light = replace(moments, process=replace(moments.process))
@@ -95,7 +95,7 @@ class _OverFolds(Generic[S]):
 
     def __call__(self, batch: Batch) -> S:
         parts: Iterator[S] = (
-            self.statistic(refit.predict(batch, batch.rows(fold)))
+            self.statistic(refit.predict(batch.in_fold(fold)))
             for fold, refit in enumerate(self.refits)
         )
         return sum(parts, start=next(parts))

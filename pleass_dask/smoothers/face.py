@@ -102,10 +102,7 @@ def _held_out_deviance(surfaces: Array, noises: Array, effects: Array, study: St
     does."""
     total = 0.0
     for fold, (surface, noise) in enumerate(zip(surfaces, noises, strict=True)):
-        process, own = (
-            Process.from_covariance(surface),
-            study.sample.less(effects, study.sample.rows(fold)),
-        )
+        process, own = Process.from_covariance(surface), study.sample.in_fold(fold).less(effects)
         noise = noise if noise > 0 else likeliest_noise(process, own)
         total += (
             process.predict(own, noise, np.zeros((len(process.eigenvalues), 0)))[2]

@@ -63,8 +63,8 @@ class MixedModel:
     def _covariance(self) -> Array:
         return self.factor @ self.factor.T
 
-    def _blocks(self, batch: Batch, rows: Array) -> Iterator[tuple[Score, Array, Array]]:
-        """For a few of `rows` at a time: their score, and each one's u and packed M.
+    def _blocks(self, batch: Batch) -> Iterator[tuple[Score, Array, Array]]:
+        """For a few subjects at a time: their score, and each one's u and packed M.
 
         With F the factor at a subject's times, S the visits' covariance and r their residuals,
         u = F'S^-1 r and M = F'S^-1 F. Subjects are along the last axis.
@@ -74,9 +74,7 @@ class MixedModel:
         process = self._covariance, self.factor, self.noise
         targets = np.eye(size), self.factor
         wanted = np.column_stack([np.r_[:size, entries.row], np.r_[[size] * size, entries.column]])
-        length = max(_BLOCK // len(entries.row), 256)
-        for start in range(0, max(len(rows), 1), length):
-            part = batch.less(self.effects, rows[start : start + length])
+        for part in batch.less(self.effects).runs(max(_BLOCK // len(entries.row), 256)):
             visits = part.starts, part.position, part.value
             scalars = part.scalars.T.copy()
             products, deviance, distance = solve_subjects(*visits, *process, *targets, wanted)
@@ -90,7 +88,7 @@ class MixedModel:
 
     def score_by_fold(self, n_folds: int, batch: Batch) -> Score:
         """One pass's statistic. Its size depends on the basis alone."""
-        folds = (self._blocks(batch, batch.rows(fold)) for fold in range(n_folds))
+        folds = (self._blocks(batch.in_fold(fold)) for fold in range(n_folds))
         return Score.stack([reduce(add, (score for score, _, _ in fold)) for fold in folds])
 
     def scatter(self, batch: Batch) -> Array:
@@ -100,7 +98,7 @@ class MixedModel:
         """
         entries = triangle(len(self.root))
         total = np.zeros((len(entries.row),) * 2)
-        for _, scores, packed in self._blocks(batch, np.arange(len(batch))):
+        for _, scores, packed in self._blocks(batch):
             own = scores[entries.row] * scores[entries.column] - packed
             total += own @ own.T
         return np.pad(total * np.outer(entries.copies, entries.copies) / 4, (0, 1))
@@ -109,7 +107,7 @@ class MixedModel:
         """The score, and the Fisher information about the variance vector."""
         entries, parts = triangle(len(self.root)), []
         outer = np.zeros((len(entries.row),) * 2)
-        for score, _, packed in self._blocks(batch, np.arange(len(batch))):
+        for score, _, packed in self._blocks(batch):
             outer += packed @ packed.T
             parts.append(score)
         total = reduce(add, parts)

@@ -85,8 +85,9 @@ class Place:
         return redacted(self.fs.unstrip_protocol(self.path.removesuffix(self.query)))
 
     def __truediv__(self, name: str) -> "Place":
-        folder = self.path.removesuffix(self.query).rstrip("/")
-        return replace(self, path=f"{folder}/{quote(name) if self.on_web else name}{self.query}")
+        query = self.query
+        folder = self.path.removesuffix(query).rstrip("/")
+        return Place(self.fs, f"{folder}/{quote(name) if self.on_web else name}{query}")
 
     def beside(self, suffix: str) -> "Place":
         """A sibling whose name adds `suffix`."""
@@ -113,6 +114,9 @@ class Place:
 
     def read(self) -> bytes:
         """The file's contents."""
+        if self.is_local:  # fsspec would take longer than the read of a chunk.
+            with open(self.path, "rb", buffering=0) as file:
+                return file.readall()
         with self.requesting():
             return bytes(self.fs.cat_file(self.path))
 
