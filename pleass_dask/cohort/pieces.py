@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any
 
 import dask.array as da
-import numpy as np
 import pyarrow as pa
 import xarray as xr
 from dask.base import tokenize
@@ -14,26 +13,25 @@ from pleass_dask.cohort import schema, scratch
 from pleass_dask.cohort.clock import Clock
 from pleass_dask.errors import InputError
 from pleass_dask.kernels.jit import Array
-from pleass_dask.runtime.graphs import Block, task
+from pleass_dask.runtime.graphs import Block, opaque_array, task
 
 
-def _by_dimension(roles: schema.Roles, make: Callable[..., Block], *inputs: Any) -> Iterator[Any]:
+def _packed(make: Callable[..., Block], *inputs: Any) -> Iterator[Any]:
+    """A piece as one row of lists, since its arrays have two lengths; and the markers' names."""
     piece = make(*inputs)
     names = piece.pop(schema.MARKER_NAMES, None)
-    for on_obs in (False, True):
-        arrays = {n: a for n, a in piece.items() if (n in roles.per_visit) == on_obs}
-        yield pa.table(
-            {n: pa.array(a, pa.string() if a.dtype == object else None) for n, a in arrays.items()}
-        )
+    arrays = {n: pa.array(a, pa.string() if a.dtype == object else None) for n, a in piece.items()}
+    yield pa.table({n: pa.LargeListArray.from_arrays([0, len(a)], a) for n, a in arrays.items()})
     yield names
 
 
-def _describe(table: pa.Table) -> tuple[int, pa.Schema]:
-    return len(table), table.schema
+def _describe(piece: pa.Table) -> dict[str, tuple[int, pa.DataType]]:
+    arrays = {name: piece[name][0].values for name in piece.column_names}
+    return {name: (len(array), array.type) for name, array in arrays.items()}
 
 
-def _column(name: str, table: pa.Table) -> Array:
-    values: Array = table[name].to_numpy()
+def _column(piece: pa.Table, name: str) -> Array:
+    values: Array = piece[name][0].values.to_numpy(zero_copy_only=False)
     return values
 
 
@@ -41,28 +39,20 @@ def from_pieces(
     make: Callable[..., Block], inputs: Sequence[Sequence[Any]], roles: schema.Roles, clock: Clock
 ) -> xr.Dataset:
     """Compute each piece once, as `make` of its inputs, and join them in order."""
-    job = partial(partial, _by_dimension, roles, make)
+    job = partial(partial, _packed, make)
     results = scratch.hold("sort", [task("gather", job, *own) for own in inputs], _describe)
-    filled = [tables for tables, _ in results if tables[0].facts[0]]
+    filled = [piece for (piece,), _ in results if piece.facts["rowsize"][0]]
     if not filled:
         raise InputError("The table has no rows.")
+    pieces = opaque_array("piece", [piece.table for piece in filled])
     arrays = {schema.MARKER_NAMES: results[0][1][0]}
-    for tables in zip(*filled, strict=True):
-        for field in tables[0].facts[1]:
-            arrays[field.name] = _lazy_column(tables, field)
+    for name, (_, kind) in filled[0].facts.items():
+        arrays[name] = da.blockwise(
+            _column,
+            "i",
+            *(pieces, "i", name, None),
+            name=f"pleass-column-{tokenize(pieces.name, name)}",
+            adjust_chunks={"i": tuple(piece.facts[name][0] for piece in filled)},
+            meta=pa.array([], kind).to_numpy(zero_copy_only=False),
+        )
     return schema.assemble(arrays, roles, clock)
-
-
-def _lazy_column(tables: Sequence[scratch.Held], field: pa.Field) -> Any:
-    name = f"pleass-column-{tokenize(tables[0].table.key, field.name)}"
-    read = partial(_column, field.name)
-    graph: dict[Any, Any] = {}
-    for index, held in enumerate(tables):
-        graph |= {**held.table.dask, (name, index): (read, held.table.key)}
-    chunks = (tuple(held.facts[0] for held in tables),)
-    return da.Array(
-        graph,
-        name,
-        chunks,
-        meta=np.empty(0, _column(field.name, pa.schema([field]).empty_table()).dtype),
-    )

@@ -4,7 +4,7 @@ import functools
 import operator
 import os
 import uuid
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -55,6 +55,23 @@ def lazy_array(
 def row_numbers(chunks: tuple[int, ...]) -> Any:
     """0, 1, 2, ... in these chunks."""
     return lazy_array(f"row-number-{dask.base.tokenize(chunks)}", np.arange, chunks, np.int64)
+
+
+def opaque_array(name: str, parts: Sequence[Any]) -> Any:
+    """`Delayed` values as the blocks of an array."""
+    name = f"pleass-{name}-{dask.base.tokenize([part.key for part in parts])}"
+    graph: dict[Any, Any] = {}
+    for index, part in enumerate(parts):
+        graph |= {**part.dask, (name, index): part.key}
+    return da.Array(graph, name, ((1,) * len(parts),), meta=np.empty(0, object))
+
+
+def whole_rows(array: Any) -> Any:
+    """An array as one with only its first axis, whose blocks hold all of the others."""
+    if array.ndim == 1:
+        return array
+    axes = tuple(range(array.ndim))
+    return da.blockwise(np.block, axes[:1], array, axes, meta=np.empty(0, array.dtype))
 
 
 def _call(function: Callable[[Block], T], names: tuple[str, ...], *arrays: Array) -> T:

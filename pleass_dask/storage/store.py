@@ -18,8 +18,8 @@ from zarr.storage import MemoryStore
 
 from pleass_dask.errors import InputError, OutputExistsError, StoreError, listing
 from pleass_dask.kernels.jit import Array
-from pleass_dask.runtime import graphs
 from pleass_dask.storage.chunks import CODECS, StoredArray, checksum, damaged
+from pleass_dask.storage.filling import fill
 from pleass_dask.storage.outputs import (
     CLAIM,
     MARKER,
@@ -34,7 +34,6 @@ FORMAT_VERSIONS = {"cohort": 2, "model": 2, "scores": 1}
 
 _CHUNK_CELLS = {"obs": 2**17}
 _OTHER_CHUNK_CELLS = 2**15
-_CHUNKS_PER_TASK = 8
 _INDEX = "pleass_index"
 _OWN_ATTRS = ("pleass_format", "pleass_format_version", "pleass_write_id", "pleass_arrays")
 
@@ -72,18 +71,17 @@ def write_store(
     with replacing_folder(place, lambda: check_replaceable(place, kind, overwrite)) as staging:
         # zarr writes the metadata, into memory.
         metadata: dict[str, Any] = {}
-        group, tasks = zarr.create_group(MemoryStore(metadata), zarr_format=3), []
+        group, targets, lazy = zarr.create_group(MemoryStore(metadata), zarr_format=3), {}, {}
         for key, variable in variables.items():
             data, attrs = _encode(key, variable)
             _create(group, key, data, attrs, variable.dims)
             target = StoredArray.describe(staging, "", key, metadata[f"{key}/{MARKER}"].to_bytes())
             target = replace(target, dtype=data.dtype.newbyteorder("<"))
             if isinstance(data, da.Array) and data.size:
-                tasks.append(_writes(data, target))
+                targets[key], lazy[key] = target, data
             elif data.size:
                 target.write(data, 0)
-        if tasks:
-            graphs.compute("write", *tasks)
+        fill(targets, lazy)
         attrs = {k: v for k, v in _json(dataset.attrs).items() if k not in _OWN_ATTRS}
         attrs["coordinates"] = " ".join(
             _key(str(name)).replace(" ", "%20") for name in dataset.coords
@@ -94,21 +92,6 @@ def write_store(
         group.attrs.put(attrs | {"pleass_checksum": _digest(attrs)})
         for name in sorted(metadata, key=lambda name: name == MARKER):
             (staging / name).write(metadata[name].to_bytes())
-
-
-def _writes(data: Any, target: StoredArray) -> Any:
-    """A lazy array that stores `data`, in tasks of whole chunks."""
-    rows = target.rows_per_chunk * max(
-        max(data.chunks[0]) // target.rows_per_chunk + 1, _CHUNKS_PER_TASK
-    )
-    data = data.rechunk({0: rows} | dict.fromkeys(range(1, data.ndim), -1), method="tasks")
-    chunks = tuple((1,) * count for count in data.numblocks)
-    return data.map_blocks(_write, target, rows, chunks=chunks, meta=np.empty((0,) * data.ndim))
-
-
-def _write(data: Array, target: StoredArray, rows: int, block_id: tuple[int, ...]) -> Array:
-    target.write(data, block_id[0] * rows)
-    return np.zeros((1,) * data.ndim)
 
 
 def _key(name: str) -> str:
