@@ -14,7 +14,7 @@ from pleass_dask.cohort import columns, scratch, sorting
 from pleass_dask.cohort.hints import PREVIEW_ROWS, hint_at_marker
 from pleass_dask.cohort.layout import Layout
 from pleass_dask.errors import InputError, listing
-from pleass_dask.runtime.graphs import task
+from pleass_dask.runtime.graphs import inline
 
 
 def from_frames(visits: Any, subjects: Any, layout: Layout) -> xr.Dataset:
@@ -30,12 +30,12 @@ def from_frames(visits: Any, subjects: Any, layout: Layout) -> xr.Dataset:
     for table, names in tables:
         columns.require_columns(names, _header(table))
         spare = _text_columns(table, names) if table is visits and layout.may_hide_markers else []
-        job = partial(partial, _convert, layout, names, spare)
+        job = partial(inline, partial(_convert, layout, names, spare))
         if isinstance(table, pa.Table | pd.DataFrame):
             results += scratch.hold_here([job(table)], describe)
         else:
             parts = table[names + spare].to_delayed()
-            results += scratch.hold("read", [task("part", job, p) for p in parts], describe)
+            results += scratch.hold("read", list(map(job, parts)), describe)
     for preview in results[0][1]:
         hint_at_marker(preview, *layout.curve_columns)
     lazy = any(hasattr(table, "map_partitions") for table, _ in tables)

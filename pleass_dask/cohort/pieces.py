@@ -1,5 +1,6 @@
 """Build a lazy cohort from pieces of whole subjects that tasks produce."""
 
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
@@ -13,7 +14,7 @@ from pleass_dask.cohort import schema, scratch
 from pleass_dask.cohort.clock import Clock
 from pleass_dask.errors import InputError
 from pleass_dask.kernels.jit import Array
-from pleass_dask.runtime.graphs import Block, opaque_array, task
+from pleass_dask.runtime.graphs import Block, inline, opaque_array, task
 
 
 def _packed(make: Callable[..., Block], *inputs: Any) -> Iterator[Any]:
@@ -39,12 +40,12 @@ def from_pieces(
     make: Callable[..., Block], inputs: Sequence[Sequence[Any]], roles: schema.Roles, clock: Clock
 ) -> xr.Dataset:
     """Compute each piece once, as `make` of its inputs, and join them in order."""
-    job = partial(partial, _packed, make)
-    results = scratch.hold("sort", [task("gather", job, *own) for own in inputs], _describe)
+    jobs = [inline(partial(_packed, make), *own) for own in inputs]
+    results = scratch.hold("sort", jobs, _describe)
     filled = [piece for (piece,), _ in results if piece.facts["rowsize"][0]]
     if not filled:
         raise InputError("The table has no rows.")
-    pieces = opaque_array("piece", [piece.table for piece in filled])
+    pieces = opaque_array("piece", [task("piece", operator.call, piece.table) for piece in filled])
     arrays = {schema.MARKER_NAMES: results[0][1][0]}
     for name, (_, kind) in filled[0].facts.items():
         arrays[name] = da.blockwise(

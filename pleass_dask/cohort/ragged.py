@@ -9,7 +9,7 @@ from pleass_dask.cohort.clock import FIRST_VISIT, Clock, first_measured
 from pleass_dask.cohort.layout import IS_VISIT, Layout
 from pleass_dask.errors import InputError, listing
 from pleass_dask.kernels.jit import Array
-from pleass_dask.kernels.ordering import order_rows
+from pleass_dask.kernels.ordering import group_rows, sort_groups
 from pleass_dask.runtime.graphs import Block
 
 
@@ -27,8 +27,8 @@ def to_ragged(frame: pd.DataFrame, layout: Layout, clock: Clock) -> Block:
     if roles.marker:
         _refuse_unnamed(visits[roles.marker], visits[roles.values[0]], ids, roles.marker)
         is_visit = is_visit & (visits[roles.marker] >= 0)
-    order = _order(owner, len(subjects), list(visits.values()))
-    owner, is_visit = owner[order], is_visit[order].copy()
+    order, rowsize = _order(owner, len(subjects), list(visits.values()))
+    owner, is_visit = np.repeat(np.arange(len(subjects)), rowsize), is_visit[order].copy()
     visits = {name: column[order] for name, column in visits.items()}
 
     def one_each(name: str, column: Array, rows: Array, role: str, advice: str) -> Array:
@@ -68,7 +68,7 @@ def to_ragged(frame: pd.DataFrame, layout: Layout, clock: Clock) -> Block:
 
     if not is_visit.all():
         owner, visits = owner[is_visit], {name: column[is_visit] for name, column in visits.items()}
-    rowsize = np.bincount(owner, minlength=len(subjects))
+        rowsize = np.bincount(owner, minlength=len(subjects))
     schema.check_row_sizes(rowsize)
     if clock.origin == FIRST_VISIT:
         origin = first_measured(visits["time"], rowsize, [visits[name] for name in roles.values])
@@ -89,9 +89,9 @@ def _owners(column: pd.Series) -> tuple[Array, Array]:
     if column.dtype == np.int64 and len(column):
         ids, least = column.to_numpy(), column.min()
         if (span := int(column.max()) - int(least)) < 4 * len(ids):  # Counting beats hashing.
-            seen = np.zeros(span + 1, bool)
-            seen[ids - least] = True
-            return (np.cumsum(seen) - 1).take(ids - least), np.flatnonzero(seen) + least
+            seen, offsets = np.zeros(span + 1, bool), ids - least
+            seen[offsets] = True
+            return (np.cumsum(seen) - 1)[offsets], np.flatnonzero(seen) + least
     codes, uniques = pd.factorize(column)
     ids = columns.as_ids(column if (codes < 0).any() else pd.Series(uniques, name=column.name))
     places, subjects = pd.factorize(ids, sort=True)
@@ -125,10 +125,14 @@ def _refuse_unnamed(codes: Array, value: Array, ids: Array, name: str) -> None:
         )
 
 
-def _order(owner: Array, count: int, keys: list[Array]) -> Array | slice:
-    """By subject, then time. The marker and the values break ties, so row order never matters."""
-    order, moved = order_rows(owner, count, np.array(keys, float))
-    return order if moved else slice(None)
+def _order(owner: Array, count: int, keys: list[Array]) -> tuple[Array | slice, Array]:
+    """The rows by subject and then time, and each subject's number of them.
+
+    The marker and the values break ties, so row order never matters.
+    """
+    grouped, sizes = group_rows(owner, count)
+    order, moved = sort_groups(grouped, sizes, np.array(keys, float))
+    return order if moved else slice(None), sizes
 
 
 def _known(column: Array) -> Array:
@@ -149,11 +153,12 @@ def _one_each(
 ) -> Array:
     """Each subject's one value among `rows`."""
     result = np.full(len(subjects), "" if column.dtype == object else np.nan, column.dtype)
-    result[owner[rows]] = column[rows]
-    differs = np.flatnonzero(result[owner[rows]] != column[rows])
-    if len(differs):
-        culprit = owner[rows[differs[0]]]
-        found = pd.unique(column[rows[owner[rows] == culprit]])
+    if len(rows) < len(column):
+        owner, column = owner[rows], column[rows]
+    result[owner] = column
+    if (differs := result[owner] != column).any():
+        culprit = owner[differs.argmax()]
+        found = pd.unique(column[owner == culprit])
         raise InputError(
             f"{name!r} differs within subject {listing([subjects[culprit]])} "
             f"({listing(found, 4)}), but {role} is one value per subject. {advice}"

@@ -16,7 +16,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import xarray as xr
 
-from pleass_dask.cohort import schema, scratch
+from pleass_dask.cohort import schema, scratch, shuffling
 from pleass_dask.cohort.clock import Clock
 from pleass_dask.cohort.layout import IS_VISIT, Layout
 from pleass_dask.cohort.pieces import from_pieces
@@ -128,11 +128,10 @@ class _Common:
             frame[name] = pd.Categorical.from_codes(frame[name], levels.to_pylist())
         return to_ragged(frame, self.layout, clock)
 
-    def label(self, bounds: Array, table: pa.Table) -> pa.Table:
-        """Conform a table, and add the piece that each row belongs to."""
+    def label(self, bounds: Array, table: pa.Table) -> tuple[pa.Table, Array]:
+        """Conform a table, and find the piece that each row belongs to."""
         table = self.conform(table)
-        pieces = _pieces(bounds, table[self.layout.roles.subject])
-        return table.append_column(scratch.PIECE, pa.array(pieces, pa.int32()))
+        return table, _pieces(bounds, table[self.layout.roles.subject])
 
     def ragged_between(self, clock: Clock, ends: tuple[Any, Any], *tables: pa.Table) -> Block:
         """The flat arrays of the subjects from one id up to another; None is no end."""
@@ -176,7 +175,7 @@ def to_cohort(
     common = _Common.of(facts, layout, join_ids)
     clock, roles = common.clock(facts), layout.stored_roles
     if not (lazy and total):
-        tables = (common.conform(part.load()) for part in held)
+        tables = (common.conform(part.take()) for part in held)
         return schema.assemble(common.ragged(clock, *tables), roles, clock)
 
     kind, count = common.schema.field(roles.subject).type, settings.partitions_for(total)
@@ -190,7 +189,7 @@ def to_cohort(
         f.n_rows * (last - first + 1) for f, (first, last) in zip(facts, reach, strict=True)
     )
     if reads > _MOST_READS * total:
-        pieces = scratch.shuffle(
+        pieces = shuffling.shuffle(
             held, partial(common.label, bounds), common.schema, len(bounds) + 1
         )
         return from_pieces(

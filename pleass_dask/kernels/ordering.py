@@ -6,15 +6,16 @@ from pleass_dask.kernels.jit import Array, helper, kernel
 
 # Runs up to this long are sorted by insertion, and then merged.
 _RUN = 8
+# Up to this many rows, comparing all pairs without branches is faster than a sort.
+_RANKED = 96
+_BLOCK = 1024
 
 
 @helper
 def _after(keys: Array, a: int, b: int) -> bool:
-    """Whether row `a` belongs after row `b`. NaN comes last."""
     for k in range(len(keys)):
-        x, y = keys[k, a], keys[k, b]
-        if x != y and not (np.isnan(x) and np.isnan(y)):
-            return bool(x > y or np.isnan(x))
+        if keys[k, a] != keys[k, b]:
+            return bool(keys[k, a] > keys[k, b])
     return False
 
 
@@ -47,43 +48,82 @@ def _sort(order: Array, spare: Array, keys: Array, start: int, stop: int) -> Non
 
 
 @kernel
-def order_rows(owner: Array, count: int, keys: Array) -> tuple[Array, bool]:
-    """The rows by their owner, of `count`, and then by `keys` (key, row); and whether any moved."""
-    ends = np.zeros(count + 1, np.int64)
+def group_rows(owner: Array, count: int) -> tuple[Array, Array]:
+    """The rows by their owner, of `count`, and otherwise as they are; and each owner's number."""
+    sizes, order = np.zeros(count, np.int64), np.empty(len(owner), np.int64)
     for row in range(len(owner)):
-        ends[owner[row] + 1] += 1
-    longest = 0
-    for i in range(count):
-        longest = max(longest, ends[i + 1])
-        ends[i + 1] += ends[i]
-    order, spare = np.empty(len(owner), np.int64), np.empty(longest, np.int64)
+        sizes[np.uint64(owner[row])] += 1
+    places = np.cumsum(sizes) - sizes
     for row in range(len(owner)):
-        order[ends[owner[row]]] = row
-        ends[owner[row]] += 1
-    # With each owner's keys side by side, the comparisons stay in the cache.
-    grouped, within, moved = np.empty_like(keys), np.arange(len(owner)), False
+        own = np.uint64(owner[row])
+        order[np.uint64(places[own])] = row
+        places[own] += 1
+    return order, sizes
+
+
+@helper
+def _rank(order: Array, ranks: Array, keys: Array, start: int, stop: int) -> None:
+    """Count the rows before each, by one key after another until no two rows tie."""
+    size, last = stop - start, 0
+    for j in range(size):
+        ranks[0, j] = 0
     for k in range(len(keys)):
-        for row in range(len(owner)):
-            grouped[k, row] = keys[k, order[row]]
-    for i in range(count):
-        _sort(within, spare, grouped, ends[i - 1] if i else 0, ends[i])
-    for row in range(len(owner)):
-        within[row] = order[within[row]]
-        moved |= within[row] != row
-    return within, moved
+        key, old, new, total = keys[k, start:stop], ranks[last], ranks[1 - last], 0
+        for j in range(size):
+            below = old[j]
+            for i in range(size):
+                below += (old[i] == old[j]) & (key[i] < key[j])
+            new[j] = below
+            total += below
+        last = 1 - last
+        if 2 * total == size * (size - 1):
+            break
+    placed = ranks[1 - last]
+    for j in range(size):
+        placed[j] = start + j
+    for j in range(size):
+        order[placed[ranks[last, j]]] = start + j
+        placed[ranks[last, j]] += 1
+
+
+@kernel
+def sort_groups(grouped: Array, sizes: Array, keys: Array) -> tuple[Array, bool]:
+    """Each group of rows by `keys` (key, row), with NaN as infinity; and whether any row moved."""
+    # With each group's keys side by side, the comparisons stay in the cache.
+    near, order = np.empty_like(keys), np.arange(len(grouped))
+    for k in range(len(keys)):
+        for j in range(len(grouped)):
+            key = keys[k, np.uint64(grouped[j])]
+            near[k, j] = np.inf if np.isnan(key) else key
+    spare, ranks, stop = np.empty_like(order), np.empty((2, _RANKED), np.int64), 0
+    for size in sizes:
+        start, stop = stop, stop + size
+        if size > _RANKED:
+            _sort(order, spare, near, start, stop)
+        else:
+            _rank(order, ranks, near, start, stop)
+    moved = False
+    for j in range(len(order)):
+        order[j] = grouped[np.uint64(order[j])]
+        moved |= order[j] != j
+    return order, moved
 
 
 @kernel
 def find_ranges(bounds: Array, values: Array) -> Array:
-    """How many of the sorted `bounds` each value has reached. It bisects without branches."""
-    found = np.zeros(len(values), np.int32)
-    for i in range(len(values) if len(bounds) else 0):
-        low, size = 0, len(bounds)
-        while size > 1:
-            half = size // 2
-            low += half * (bounds[np.uint64(low + half - 1)] <= values[i])
-            size -= half
-        found[i] = low + (bounds[low] <= values[i])
+    """How many of the sorted `bounds` each value has reached.
+
+    A block of values bisects in step, so that no comparison waits for the one before.
+    """
+    found = np.zeros(len(values), np.uint32)
+    for start in range(0, len(values), _BLOCK):
+        low, own, size = found[start : start + _BLOCK], values[start : start + _BLOCK], len(bounds)
+        while size:
+            step = np.uint32((size + 1) // 2)
+            reached = bounds[step - 1 :]
+            for i in range(len(low)):
+                low[i] += step * np.uint32(reached[low[i]] <= own[i])
+            size //= 2
     return found
 
 

@@ -11,7 +11,9 @@ from typing import Any, TypeVar
 import dask
 import dask.array as da
 import numpy as np
-from dask.delayed import delayed
+from dask.delayed import Delayed, delayed
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import DataNode, Task, TaskRef
 
 from pleass_dask.kernels.jit import Array
 from pleass_dask.runtime.memory import keep_freed_memory
@@ -133,11 +135,43 @@ def pick(blocks: Any, key: str, dtype: Any, sizes: tuple[int, ...]) -> Any:
     )
 
 
+@dataclass(frozen=True)
+class Inline:
+    """A call that is made within the task that receives it, and so costs the scheduler nothing.
+
+    Its arguments may be `Delayed`, or inline themselves.
+    """
+
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...]
+
+    def __call__(self) -> Any:
+        return self.function(*(a() if isinstance(a, Inline) else a for a in self.arguments))
+
+
+def inline(function: Callable[..., Any], *arguments: Any) -> Inline:
+    """The `Inline` call."""
+    return Inline(function, arguments)
+
+
 def task(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
-    """A `Delayed` call, under a name that the dashboard groups."""
-    return delayed(function, name=f"pleass-{name}", pure=False)(
-        *arguments, dask_key_name=f"pleass-{name}-{uuid.uuid4().hex}"
-    )
+    """A `Delayed` call, under a name that the dashboard groups.
+
+    `dask.delayed` would copy the whole graph of each nested `Delayed`, and let go of its futures.
+    """
+    key = f"pleass-{name}-{uuid.uuid4().hex}"
+    inputs: list[Any] = []
+
+    def node(value: Any) -> Any:
+        if isinstance(value, Inline):
+            return Task(None, inline, *map(node, (value.function, *value.arguments)))
+        if isinstance(value, Delayed):
+            inputs.append(value)
+            return TaskRef(value.key)
+        return DataNode(None, value)
+
+    layer: Any = {key: Task(key, function, *map(node, arguments))}
+    return Delayed(key, HighLevelGraph.from_collections(key, layer, inputs))
 
 
 def workers_see(path: str) -> bool:

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pleass_dask as pleass
-from pleass_dask.kernels.ordering import find_ranges, order_rows
+from pleass_dask.kernels.ordering import find_ranges, group_rows, sort_groups
 from tests.helpers import visits
 
 
@@ -116,12 +116,12 @@ def test_a_batch_may_have_no_rows(make, pbc_model, tmp_path):
     assert (len(scores), list(scores)[:2]) == (0, ["subject", "prediction"])
 
 
-@given(st.integers(0, 999), st.sampled_from([1, 7, 200]))
+@given(st.integers(0, 999), st.sampled_from([1, 5, 20, 200]))
 def test_the_kernels_order_and_bisect_as_numpy_does(seed, count):
     rng = np.random.default_rng(seed)
     owner, keys = rng.integers(count, size=500), rng.choice([np.nan, *range(9)], (2, 500))
     np.testing.assert_array_equal(
-        order_rows(owner, count, keys)[0], np.lexsort([*keys[::-1], owner])
+        sort_groups(*group_rows(owner, count), keys)[0], np.lexsort([*keys[::-1], owner])
     )
     bounds = np.unique(owner[: seed % 20])
     np.testing.assert_array_equal(

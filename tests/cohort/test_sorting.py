@@ -4,7 +4,7 @@ import dask
 import pyarrow as pa
 import pytest
 
-from pleass_dask.cohort import scratch, sorting
+from pleass_dask.cohort import scratch, shuffling, sorting
 from pleass_dask.cohort.layout import Layout
 from pleass_dask.cohort.schema import Roles
 from tests.helpers import assert_same_cohort, cohort_of, visits
@@ -12,9 +12,9 @@ from tests.helpers import assert_same_cohort, cohort_of, visits
 
 @pytest.mark.parametrize("scale", [1, 10**5, 10**9])
 def test_shuffled_rows_are_shuffled_however_many_they_are(scale, monkeypatch):
-    table, calls, shuffle = visits(2_000), [], scratch.shuffle
+    table, calls, shuffle = visits(2_000), [], shuffling.shuffle
     expected = cohort_of(table)
-    monkeypatch.setattr(scratch, "shuffle", lambda *given: calls.append(1) or shuffle(*given))
+    monkeypatch.setattr(shuffling, "shuffle", lambda *given: calls.append(1) or shuffle(*given))
 
     def describe(part):
         return replace(sorting.describe("subject", part), n_rows=scale * len(part))

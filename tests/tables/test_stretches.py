@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import pleass_dask as pleass
-from pleass_dask.cohort import scratch
+from pleass_dask.cohort import shuffling
 from tests.helpers import assert_same_cohort, cohort_of, visits
 
 HEADER = "A title\nsubject;time;value;note\n"
@@ -59,8 +59,8 @@ def test_a_doubt_anywhere_names_its_line(read, row):
 def test_row_groups_are_shared_out_and_sorted_rows_are_not_shuffled(
     shuffled, tmp_path, monkeypatch
 ):
-    table, calls, shuffle = visits(2_000), [], scratch.shuffle
-    monkeypatch.setattr(scratch, "shuffle", lambda *given: calls.append(1) or shuffle(*given))
+    table, calls, shuffle = visits(2_000), [], shuffling.shuffle
+    monkeypatch.setattr(shuffling, "shuffle", lambda *given: calls.append(1) or shuffle(*given))
     rows = table.sample(frac=1, random_state=0) if shuffled else table
     rows.to_parquet(tmp_path / "t.parquet", row_group_size=500)
     with dask.config.set({"temporary-directory": str(tmp_path / "not" / "there")}):

@@ -1,0 +1,120 @@
+"""Bring the rows of each piece together: with Dask's shuffle on a cluster, otherwise Arrow's.
+
+Both engines are slow on single rows. So each table is split by piece, and they move its parts.
+"""
+
+import os
+import shutil
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import dask
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pleass_dask.cohort.scratch import Folder, Held
+from pleass_dask.kernels.jit import Array
+from pleass_dask.kernels.ordering import group_rows
+from pleass_dask.runtime import settings
+from pleass_dask.runtime.graphs import Inline, inline, task
+from pleass_dask.runtime.progress import Meter
+
+Label = Callable[[pa.Table], tuple[pa.Table, Array]]
+"""Gives a table in the common schema, and the piece that each row belongs to."""
+
+_PIECE, _PART = "pleass piece", "part"
+# Arrow's writer gathers about this many rows, over all pieces, before it writes them.
+_BUFFERED_ROWS = 4_000_000
+_OPEN_FILES = 200
+
+
+def shuffle(held: Sequence[Held], label: Label, schema: pa.Schema, count: int) -> list[Inline]:
+    """All rows as `count` tables of `schema`, each for one use."""
+    engine = _through_files if settings.active_client() is None else _through_workers
+    return engine(held, partial(_split, label, count), schema, count)
+
+
+def _split(label: Label, count: int, *tables: pa.Table) -> Iterator[tuple[int, pa.RecordBatch]]:
+    conformed, pieces = zip(*map(label, tables), strict=True)
+    order, sizes = group_rows(np.concatenate(pieces), count)
+    grouped = pc.take(pa.concat_tables(conformed), order, boundscheck=False)
+    for piece, (stop, size) in enumerate(zip(np.cumsum(sizes), sizes, strict=True)):
+        for batch in grouped.slice(stop - size, size).to_batches() if size else ():
+            yield piece, batch
+
+
+def _through_workers(
+    held: Sequence[Held], split: Any, schema: pa.Schema, count: int
+) -> list[Inline]:
+    import dask.dataframe as dd
+
+    # Tables with one home are split together, up to about the size of a piece.
+    rows = np.cumsum([0, *(part.facts.n_rows for part in held)])
+    groups = defaultdict(list)
+    for part, share in zip(held, rows[:-1] / rows[-1], strict=True):
+        groups[id(part.home), int(share * count)].append(part.table)
+    frames = [task("split", _packed, inline(split, *tables)) for tables in groups.values()]
+    with dask.config.set({"dataframe.convert-string": False}):
+        table = dd.from_delayed(frames, meta=_packed(list), verify_meta=False)
+        pieces = table.set_index(_PIECE, divisions=list(range(count + 1))).to_delayed()
+    return [inline(partial(_unpacked, schema), piece) for piece in pieces]
+
+
+def _packed(split: Callable[[], Iterable[tuple[int, pa.RecordBatch]]]) -> pd.DataFrame:
+    """A row for each part, in Arrow's stream format."""
+    parts = list(split())
+    ends = np.cumsum([0, *(pa.ipc.get_record_batch_size(batch) for _, batch in parts)])
+    data = pa.allocate_buffer(ends[-1])
+    with pa.FixedSizeBufferWriter(data) as out:
+        for _, batch in parts:
+            out.write(batch.serialize())
+    cells = pa.Array.from_buffers(pa.large_binary(), len(parts), [None, pa.py_buffer(ends), data])
+    pieces = np.array([piece for piece, _ in parts], np.int32)
+    return pd.DataFrame({_PIECE: pieces, _PART: pd.arrays.ArrowExtensionArray(cells)})
+
+
+def _unpacked(schema: pa.Schema, frame: pd.DataFrame) -> pa.Table:
+    cells = pa.array(frame[_PART])
+    batches = [pa.ipc.read_record_batch(cell.as_buffer(), schema) for cell in cells]
+    return pa.Table.from_batches(batches, schema)
+
+
+def _through_files(held: Sequence[Held], split: Any, schema: pa.Schema, count: int) -> list[Inline]:
+    """On one machine Arrow's dataset writer is several times faster than DuckDB's or Dask's."""
+    from pyarrow import dataset
+
+    folder, filled = Folder(), set()
+
+    def batches(meter: Meter) -> Iterator[pa.RecordBatch]:
+        for done, part in enumerate(held):
+            for piece, batch in split(part.take()):
+                filled.add(piece)
+                yield batch.append_column(_PIECE, pa.array(np.full(len(batch), piece, np.int32)))
+            meter.show(done / len(held))
+
+    with Meter("shuffle") as meter:
+        dataset.write_dataset(
+            batches(meter),
+            folder.path,
+            schema=schema.append(pa.field(_PIECE, pa.int32())),
+            format="ipc",
+            partitioning=[_PIECE],
+            max_partitions=count,
+            max_open_files=_OPEN_FILES,
+            min_rows_per_group=min(_BUFFERED_ROWS // count, 2**12),
+        )
+    return [
+        inline(_take_piece, folder, piece) if piece in filled else inline(schema.empty_table)
+        for piece in range(count)
+    ]
+
+
+def _take_piece(folder: Folder, piece: int) -> pa.Table:
+    path = f"{folder.path}/{piece}"
+    files = [pa.memory_map(f"{path}/{name}") for name in os.listdir(path)]
+    shutil.rmtree(path, ignore_errors=True)
+    return pa.concat_tables(pa.ipc.open_file(file).read_all() for file in files)
