@@ -1,17 +1,16 @@
 """Speed on `distributed`: a second worker, and ten times the subjects."""
 
 import shutil
+from contextlib import nullcontext
 from functools import partial
 
 import dask
 import pandas as pd
-from distributed import SchedulerPlugin, get_task_stream
+from distributed import SchedulerPlugin
 
 import pleass_dask as pleass
-from benchmarks import ingestion
 from benchmarks.harness import local_client, show
-from benchmarks.timing import in_new_process, peak_megabytes, seconds, stored, warm_up
-from pleass_dask.runtime.settings import share_out
+from benchmarks.timing import in_new_process, in_turns, peak_megabytes, seconds, stored, warm_up
 
 
 class GraphSizes(SchedulerPlugin):
@@ -24,7 +23,7 @@ class GraphSizes(SchedulerPlugin):
         self.sizes.append(len(tasks))
 
 
-def _warm_worker():
+def warm_worker():
     with dask.config.set(scheduler="sync"):
         warm_up()
 
@@ -33,7 +32,7 @@ def on_cluster(path, workers, repeats):
     """Fit and score a store. The client's memory includes the scheduler's."""
     warm_up()
     with local_client(workers, memory_limit="2GB") as client:
-        client.run(_warm_worker)
+        client.run(warm_worker)
         client.cluster.scheduler.add_plugin(graphs := GraphSizes())
         cohort, models, row = pleass.open_cohort(path), {}, {}
         for name in ("lls", "likelihood"):
@@ -57,26 +56,19 @@ def _table(folder, cases):
     return pd.DataFrame(rows).set_index(["subjects", "workers"])
 
 
-def _on_threads(path):
+def _fits(path, workers):
     warm_up()
-    fit = partial(pleass.fit, pleass.open_cohort(path))
-    return {
-        f"fit {name} (s)": seconds(partial(fit, smoother=name), 2) for name in ("lls", "likelihood")
-    }
+    with local_client(workers) if workers else nullcontext() as client:
+        if client:
+            client.run(warm_worker)
+        return seconds(partial(pleass.fit, pleass.open_cohort(path)), 2)
 
 
 def workers(folder, sizes):
-    table = _table(folder, [(sizes[1], 1, 2), (sizes[1], 2, 2)])
-    threads = pd.Series(in_new_process(_on_threads, stored(folder, sizes[1])))
-    show("One worker and two", table, 1)
-    one, two = table.iloc[0, :3], table.iloc[1, :3]
-    show(
-        "Ratios",
-        pd.DataFrame(
-            {"one worker over two": one / two, "two workers over two threads": two / threads}
-        ).rename_axis("time"),
-        2,
-    )
+    steps = [partial(in_new_process, _fits, stored(folder, sizes[1]), n) for n in (0, 1, 2)]
+    times = pd.Series(in_turns(steps, 3), ["two threads", "one worker", "two workers"])
+    table = pd.DataFrame({"default fit (s)": times, "over two threads": times / times.iloc[0]})
+    show("Threads and workers", table.rename_axis("scheduler"), 2)
 
 
 def huge(folder, sizes):
@@ -87,36 +79,3 @@ def huge(folder, sizes):
         (table.iloc[1, :3] / table.iloc[0, :3] / 10).rename("ratio"),
         2,
     )
-
-
-def projection(folder, sizes):
-    """A billion subjects on 100 workers, from Parquet files, by the costs on one worker."""
-    warm_up()
-    path, rows = ingestion.shuffled(folder, sizes[1], "parquet"), {}
-    cohort, threads = pleass.open_cohort(stored(folder, sizes[1])), 100
-    # By step: the work, its subjects, and its rows as partitions count them.
-    steps = {
-        "files to a store": (partial(ingestion.to_store, path), sizes[1] / 4.5, 4.5),
-        "default fit": (partial(pleass.fit, cohort), sizes[1], 5.5),
-    }
-    with local_client(1) as client:
-        client.run(_warm_worker)
-        ingestion.to_store(path)
-        overhead = seconds(lambda: client.gather(client.map(abs, range(5_000)))) / 5_000
-        for name, (step, subjects, each) in steps.items():
-            with get_task_stream(client) as stream:
-                step()
-            spans = [span for task in stream.data for span in task["startstops"]]
-            work, tasks = sum(span["stop"] - span["start"] for span in spans), len(stream.data)
-            partitions = share_out(int(1e9 * each), threads, 4e9) / share_out(
-                int(subjects * each), 2, 4e9
-            )
-            rows[name] = {
-                "subjects (millions)": subjects / 1e6,
-                "tasks": tasks,
-                "task seconds": work,
-                "scheduler per task (ms)": 1e3 * overhead,
-                "projected work (s)": work * 1e9 / subjects / threads,
-                "projected scheduling (s)": tasks * partitions * overhead,
-            }
-    show("Measured costs, and a projection", pd.DataFrame(rows).rename_axis("figure"), 1)

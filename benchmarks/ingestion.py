@@ -1,7 +1,9 @@
 """From files to a store, in sorts: the time that DuckDB takes to read, order and write the rows."""
 
-import shutil
+import operator
+import tempfile
 import time
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,7 +12,7 @@ from pyarrow import csv, parquet
 
 import pleass_dask as pleass
 from benchmarks.harness import local_client, show
-from benchmarks.timing import in_new_process, peak_megabytes, seconds
+from benchmarks.timing import in_new_process, in_turns, peak_megabytes, seconds
 
 _BATCH = 1_000_000
 
@@ -38,64 +40,76 @@ def shuffled(folder, rows, suffix, markers=1):
     return path
 
 
-def one_sort(path, repeats):
+def one_sort(path):
     import duckdb
 
-    output = path.with_name("sorted.parquet")
-    with duckdb.connect(config={"temp_directory": str(path.with_name("spill"))}) as engine:
+    with (
+        tempfile.TemporaryDirectory(dir=path.parent) as folder,
+        duckdb.connect(config={"temp_directory": folder}) as engine,
+    ):
         engine.execute("SET enable_progress_bar = false")
-        query = f"COPY (FROM '{path}' ORDER BY subject, time) TO '{output}'"
-        taken = seconds(lambda: engine.execute(query), repeats)
-    output.unlink()
-    return taken
+        query = f"COPY (FROM '{path}' ORDER BY subject, time) TO '{folder}/sorted.parquet'"
+        return seconds(lambda: engine.execute(query))
+
+
+def read(path):
+    marker = None if path.stem.endswith("-1") else "test"
+    return pleass.read_table(path, response="response", marker=marker)
 
 
 def to_store(path):
-    roles = {"response": "response", "marker": None if path.stem.endswith("-1") else "test"}
-    pleass.read_table(path, **roles).pleass.to_zarr(path.with_name("ingested.zarr"), overwrite=True)
+    """The seconds that it takes, up to the removal of the temporary files."""
+    with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+        return seconds(lambda: read(path).pleass.to_zarr(f"{folder}/c.zarr"))
 
 
-def _on_threads(path, repeats):
-    pleass.from_lists([[0]], [[0]])  # Loads the compiled kernels.
-    return seconds(lambda: to_store(path), repeats), peak_megabytes()
+def _twice(function, path):
+    return min(function(path), function(path))
 
 
-def _table(folder, cases, repeats):
+def _on_threads(path, run):
+    to_store(shuffled(path.parent, 1_000, "csv"))  # Loads the libraries.
+    return run(to_store, path), peak_megabytes()
+
+
+def _table(folder, size, run, rounds):
     rows = []
-    for size, suffix, markers in cases:
-        path = shuffled(folder, size, suffix, markers)
-        sort, (taken, memory) = (
-            in_new_process(one_sort, path, repeats),
-            in_new_process(_on_threads, path, repeats),
-        )
-        rows.append((size, suffix, markers, sort, taken, taken / sort, memory))
-        shutil.rmtree(path.with_name("ingested.zarr"))
+    for markers in (1, 10):
+        for suffix in ("csv", "parquet"):
+            path = shuffled(folder, size, suffix, markers)
+            steps = (run, one_sort, path), (_on_threads, path, run)
+            sort, (taken, memory) = in_turns([partial(in_new_process, *s) for s in steps], rounds)
+            rows.append((size, suffix, markers, sort, taken, taken / sort, memory))
     names = "rows", "format", "markers", "sort (s)", "to a store (s)", "sorts", "memory (MB)"
     show("Files to a store", pd.DataFrame(rows, columns=names).set_index("rows"), 2)
 
 
 def ingest(folder, sizes):
-    _table(folder, [(sizes[1], suffix, k) for k in (1, 10) for suffix in ("csv", "parquet")], 2)
+    _table(folder, sizes[1], _twice, 3)
 
 
 def ingest_huge(folder, sizes):
-    _table(folder, [(10 * sizes[1], suffix, 1) for suffix in ("csv", "parquet")], 1)
+    _table(folder, 10 * sizes[1], operator.call, 2)
 
 
-def _on_workers(path, workers):
+def _with_cores(path):
+    before, start = time.process_time(), time.perf_counter()
+    return to_store(path), (time.process_time() - before) / (time.perf_counter() - start)
+
+
+def _on_workers(path, workers, run, small):
     with local_client(workers):
-        to_store(path)  # Loads the libraries on each worker.
-        before = time.process_time()
-        taken = seconds(lambda: to_store(path))
-        return taken, (time.process_time() - before) / taken
+        to_store(small)  # Loads the libraries on each worker.
+        return run(_with_cores, path)
 
 
 def ingest_workers(folder, sizes):
-    rows = {}
-    for suffix in ("csv", "parquet"):
-        (one, _), (two, client) = (
-            in_new_process(_on_workers, shuffled(folder, sizes[1], suffix), n) for n in (1, 2)
-        )
-        rows[suffix] = one, two, one / two, client
-    names = "one worker (s)", "two (s)", "speed-up", "client and scheduler (cores)"
-    show("Files to a store on a cluster", pd.DataFrame(rows, names).T.rename_axis("format"), 2)
+    rows = []
+    for size, run, rounds in ((sizes[1], _twice, 3), (10 * sizes[1], operator.call, 2)):
+        for suffix in ("csv", "parquet"):
+            path, small = shuffled(folder, size, suffix), shuffled(folder, sizes[1], suffix)
+            steps = [partial(in_new_process, _on_workers, path, n, run, small) for n in (1, 2)]
+            (one, _), (two, client) = in_turns(steps, rounds)
+            rows.append((size, suffix, one, two, one / two, client))
+    names = "rows", "format", "one worker (s)", "two (s)", "speed-up", "client (cores)"
+    show("Files to a store on a cluster", pd.DataFrame(rows, columns=names).set_index("rows"), 2)

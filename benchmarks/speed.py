@@ -13,27 +13,39 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import pleass_dask as pleass
-from benchmarks import clusters, ingestion, peers
+from benchmarks import clusters, ingestion, peers, projection
 from benchmarks.harness import show
-from benchmarks.timing import in_new_process, one_read, peak_megabytes, seconds, stored, warm_up
+from benchmarks.timing import (
+    in_new_process,
+    in_turns,
+    one_read,
+    peak_megabytes,
+    seconds,
+    stored,
+    warm_up,
+)
 
 SMOOTHERS = ("lls", "face", "likelihood")
 
 
-def _fit_and_predict(path, smoother):
+def _fit_and_predict(folder, n, smoother):
     warm_up()
-    model = pleass.fit(pleass.open_cohort(path), smoother=smoother)
-    memory = peak_megabytes()
-    fit = seconds(lambda: pleass.fit(pleass.open_cohort(path), smoother=smoother), 2)
-    return fit, seconds(lambda: model.predict(pleass.open_cohort(path)).compute(), 3), memory
+    cohort = partial(pleass.open_cohort, stored(folder, n))
+    model, memory = pleass.fit(cohort(), smoother=smoother), peak_megabytes()
+    steps = (
+        lambda: one_read(folder, n, 2),
+        lambda: seconds(lambda: pleass.fit(cohort(), smoother=smoother)),
+        lambda: seconds(lambda: model.predict(cohort()).compute()),
+    )
+    return *in_turns(steps, 4), memory
 
 
 def table(folder, sizes):
     rows = []
     for n in sizes:
-        read = one_read(folder, n)
+        one_read(folder, n)  # Writes the stores.
         for smoother in SMOOTHERS:
-            fit, predict, memory = in_new_process(_fit_and_predict, stored(folder, n), smoother)
+            read, fit, predict, memory = in_new_process(_fit_and_predict, folder, n, smoother)
             rows.append((n, smoother, read, fit, fit / read, predict / read, memory))
     names = (
         "subjects",
@@ -155,7 +167,7 @@ PARTS = {part.__name__: part for part in (table, scaling, options, visits, small
 PARTS |= {
     p.__name__: p for p in (ingestion.ingest, ingestion.ingest_huge, ingestion.ingest_workers)
 }
-PARTS |= {part.__name__: part for part in (clusters.workers, clusters.huge, clusters.projection)}
+PARTS |= {part.__name__: part for part in (clusters.workers, clusters.huge, projection.projection)}
 PARTS["peers"] = peers.compare
 
 

@@ -23,6 +23,12 @@ def seconds(function, repeats=1):
     return min(times)
 
 
+def in_turns(functions, rounds):
+    """Each function's least result. They take turns, so that a slow spell hits them all."""
+    results = [[function() for function in functions] for _ in range(rounds)]
+    return [min(own) for own in zip(*results, strict=True)]
+
+
 def peak_megabytes():
     """This process's peak resident memory, as Linux reports it."""
     return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) // 1000
@@ -48,11 +54,11 @@ def stored(folder, n, markers=1):
     return path
 
 
-def one_read(folder, n):
+def one_read(folder, n, repeats=5):
     """The unit of time: zarr alone reads four plain arrays of this cohort into NumPy."""
     paths = {name: folder / f"plain-{n}" / name for name in PLAIN}
     for name, path in paths.items():
         if not path.exists():
             data = pleass.open_cohort(stored(folder, n))[name].values
             zarr.create_array(path, data=data, chunks=(500_000,))
-    return seconds(lambda: [zarr.open_array(path)[:] for path in paths.values()], 5)
+    return seconds(lambda: [zarr.open_array(path)[:] for path in paths.values()], repeats)

@@ -81,5 +81,7 @@ def test_the_reproduction_of_the_paper(monkeypatch):
 
 
 def test_the_ingestion_benchmark():
-    ingestion.to_store(ingestion.shuffled(Path(), 2_000, "csv", markers=3))
-    assert pleass.open_cohort("ingested.zarr").sizes["obs"] == 2_000
+    path = ingestion.shuffled(Path(), 2_000, "csv", markers=3)
+    assert ingestion.read(path).sizes["obs"] == 2_000
+    assert ingestion.to_store(path) > 0
+    assert list(Path().iterdir()) == [path]
