@@ -26,6 +26,10 @@ from pleass_dask.runtime.progress import Meter
 Label = Callable[[pa.Table], tuple[pa.Table, Array]]
 """Gives a table in the common schema, and the piece that each row belongs to."""
 
+COPIES = 24
+"""A thread's memory over a piece's bytes. Dask's shuffle holds up to twelve copies of a piece, and
+a worker that fills up with them pauses for good."""
+
 _PIECE, _PART = "pleass piece", "part"
 # Arrow's writer gathers about this many rows, over all pieces, before it writes them.
 _BUFFERED_ROWS = 4_000_000

@@ -178,8 +178,9 @@ def to_cohort(
         tables = (common.conform(part.take()) for part in held)
         return schema.assemble(common.ragged(clock, *tables), roles, clock)
 
-    kind, count = common.schema.field(roles.subject).type, settings.partitions_for(total)
-    bounds = _bounds(facts, kind, count)
+    kind = common.schema.field(roles.subject).type
+    width = 8 * (len(common.schema) - 1) + max(f.ids.nbytes / len(f.ids) for f in facts)
+    bounds = _bounds(facts, kind, settings.partitions_for(total, shuffling.COPIES * width))
     # Numbers that became text have another order, so their tables may reach anywhere.
     reach = [
         _pieces(bounds, f.ids[:2]).tolist() if f.ids.type == kind else (0, len(bounds))

@@ -19,7 +19,8 @@ dask.config.update_defaults({"pleass": DEFAULTS})
 _THREADS_FED = 10
 # On a cluster, partitions are up to this many times larger or smaller than that.
 _MOST_CHANGE = 8
-_BYTES_PER_ROW = 200
+# The memory that a pass needs for each row.
+_ROW_BYTES = 200
 
 
 def count(name: str, least: int = 1) -> int:
@@ -40,26 +41,26 @@ def active_client() -> Any:
     return owner if hasattr(owner, "scatter") else None
 
 
-def partitions_for(rows: int) -> int:
+def partitions_for(rows: int, row_bytes: float = _ROW_BYTES) -> int:
     """How many partitions hold this many visits and subjects, on the active scheduler."""
     if (client := active_client()) is None or rows * _MOST_CHANGE <= count("partition-size"):
-        return share_out(rows, 2, 0.0)
+        return share_out(rows, 2, inf)
     workers = client.scheduler_info(n_workers=-1)["workers"].values()
     memory = min(
         (w["memory_limit"] / w["nthreads"] for w in workers if w["memory_limit"]), default=inf
     )
-    return share_out(rows, max(sum(worker["nthreads"] for worker in workers), 2), memory)
+    return share_out(rows, max(sum(w["nthreads"] for w in workers), 2), memory, row_bytes)
 
 
-def share_out(rows: int, threads: int, memory: float) -> int:
+def share_out(rows: int, threads: int, memory: float, row_bytes: float = _ROW_BYTES) -> int:
     """The number of partitions for so many threads, with so many bytes each.
 
     It is a multiple of the threads, to share out well. A scheduler hands out tasks at a fixed
-    rate, so partitions grow with the threads that wait for them, as far as memory allows.
+    rate, so partitions grow with the threads that wait for them. Memory has the last word.
     """
     size = count("partition-size")
-    growth = min(threads / _THREADS_FED, _MOST_CHANGE, memory / (_BYTES_PER_ROW * size))
-    needed = ceil(rows / (size * max(growth, 1)))
+    growth = min(max(threads / _THREADS_FED, 1), _MOST_CHANGE, memory / (row_bytes * size))
+    needed = ceil(rows / (size * max(growth, 1 / _MOST_CHANGE)))
     if needed <= 1 and threads <= 2:
         return 1
     return max(min(ceil(needed / threads) * threads, rows * _MOST_CHANGE // size), needed, 1)

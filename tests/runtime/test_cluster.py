@@ -128,3 +128,21 @@ def test_partitions_grow_with_the_threads_as_far_as_memory_allows():
         counts = [share_out(10**9, *cluster) for cluster in [(2, 8e9), (100, 8e9), (100, 4e8)]]
         assert counts == [1_000, 200, 500]
         assert share_out(3_000_000, 16, 8e9) == 16
+        assert share_out(10**9, 2, 1e8) == 2_000
+
+
+def test_wide_rows_and_long_ids_are_sorted_in_smaller_pieces(client, monkeypatch):
+    """Dask's shuffle copies a piece many times, and a worker that it fills never resumes."""
+    info = {"workers": {"small": {"nthreads": 1, "memory_limit": 1e6}}}
+    monkeypatch.setattr(client, "scheduler_info", lambda **_: info)
+    wide = {f"z{k}": TABLE.response for k in range(8)}
+
+    def pieces(table, **options):
+        with dask.config.set({"pleass.partition-size": 1_300}):
+            cohort = cohort_of(dd.from_pandas(table, 2, sort=False), **options)
+        assert cohort.sizes["obs"] == len(TABLE)
+        return len(cohort.chunks["obs"])
+
+    plain = pieces(TABLE)
+    assert pieces(TABLE.assign(**wide), covariates=list(wide)) >= 2 * plain
+    assert pieces(TABLE.assign(subject=TABLE.subject.astype(str).str.zfill(70))) >= 2 * plain
