@@ -17,9 +17,9 @@ import pleass_dask as pleass
 from benchmarks import ingestion
 from benchmarks.clusters import GraphSizes, warm_worker
 from benchmarks.harness import local_client, show
-from benchmarks.timing import peak_megabytes, stored, warm_up
-from pleass_dask.cohort.shuffling import COPIES
-from pleass_dask.runtime.settings import share_out
+from benchmarks.timing import stored, warm_up
+from pleass_dask.cohort import shuffling
+from pleass_dask.runtime.settings import room_for_a_pass, share_out
 
 SUBJECTS, WORKERS, MEMORY = 10**9, 100, 4e9
 
@@ -55,23 +55,21 @@ def projection(folder, sizes):
     files = [ingestion.shuffled(folder, n, "parquet") for n in (few, many)]
     files[0] = _in_row_groups(files[0], 1_000)
     # By step: the work, its two inputs, the rows in a unit of their size, a subject's rows, and
-    # the memory for a row, if that is not a pass's. The files have four columns of eight bytes.
+    # a worker's room for rows. The files have four columns of eight bytes.
     steps = {
-        "files to a store": (ingestion.to_store, files, 1, 4.5, 32 * COPIES),
-        "default fit": (_fit, [stored(folder, n) for n in (few, many)], 5.5, 5.5),
+        "files to a store": (ingestion.to_store, files, 1, 4.5, partial(shuffling.room, 32)),
+        "default fit": (_fit, [stored(folder, n) for n in (few, many)], 5.5, 5.5, room_for_a_pass),
     }
     warm_up()
-    with local_client(1, memory_limit=MEMORY) as client:
+    with local_client(1) as client:
         client.run(warm_worker)
         ingestion.to_store(files[0])
-        for name, (step, (small, large), unit, each, *row_bytes) in steps.items():
+        for name, (step, (small, large), unit, each, room) in steps.items():
             rows = int(SUBJECTS * each)
-            count = share_out(rows, WORKERS, MEMORY, *row_bytes)
+            count = share_out(rows, WORKERS, room(MEMORY, WORKERS))
             work = _costs(client, partial(step, large), rows / count)[1] * rows / (many * unit)
             tasks, more, scheduler, own = _costs(client, partial(step, small), few * unit / count)
             table[name] = count, tasks, (work + more) / WORKERS, scheduler, own
-        memory = max(client.run(peak_megabytes).values())
     names = "partitions", "tasks", "each worker (s)", "scheduler (s)", "client (s)"
     table = pd.DataFrame.from_dict(table, "index", columns=names)
     show("A billion subjects on 100 workers", table.rename_axis("step"), 1)
-    print(f"The worker's peak: {memory:,} MB")

@@ -26,14 +26,21 @@ from pleass_dask.runtime.progress import Meter
 Label = Callable[[pa.Table], tuple[pa.Table, Array]]
 """Gives a table in the common schema, and the piece that each row belongs to."""
 
-COPIES = 24
-"""A thread's memory over a piece's bytes. Dask's shuffle holds up to twelve copies of a piece, and
-a worker that fills up with them pauses for good."""
-
 _PIECE, _PART = "pleass piece", "part"
 # Arrow's writer gathers about this many rows, over all pieces, before it writes them.
 _BUFFERED_ROWS = 4_000_000
 _OPEN_FILES = 200
+_RESERVED_BYTES = 1.3e9
+
+
+def room(width: float, memory: float, workers: int) -> float:
+    """The rows of `width` bytes that one of so many workers can shuffle and sort at once.
+
+    A worker that fills up pauses for good. Beside its libraries and its allocators' reserves, it
+    needs room for twelve copies of a piece. Each of Dask's ten senders also keeps its last message,
+    which is one worker's share of a piece.
+    """
+    return (memory - _RESERVED_BYTES) / (width * (12 + 10 / workers))
 
 
 def shuffle(held: Sequence[Held], label: Label, schema: pa.Schema, count: int) -> list[Inline]:

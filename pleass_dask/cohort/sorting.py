@@ -180,7 +180,7 @@ def to_cohort(
 
     kind = common.schema.field(roles.subject).type
     width = 8 * (len(common.schema) - 1) + max(f.ids.nbytes / len(f.ids) for f in facts)
-    bounds = _bounds(facts, kind, settings.partitions_for(total, shuffling.COPIES * width))
+    bounds = _bounds(facts, kind, settings.partitions_for(total, partial(shuffling.room, width)))
     # Numbers that became text have another order, so their tables may reach anywhere.
     reach = [
         _pieces(bounds, f.ids[:2]).tolist() if f.ids.type == kind else (0, len(bounds))

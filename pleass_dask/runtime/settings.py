@@ -1,5 +1,6 @@
 """Settings, which live in `dask.config` under `pleass`."""
 
+from collections.abc import Callable
 from math import ceil, inf
 from typing import Any
 
@@ -19,8 +20,7 @@ dask.config.update_defaults({"pleass": DEFAULTS})
 _THREADS_FED = 10
 # On a cluster, partitions are up to this many times larger or smaller than that.
 _MOST_CHANGE = 8
-# The memory that a pass needs for each row.
-_ROW_BYTES = 200
+_BYTES_PER_ROW = 200
 
 
 def count(name: str, least: int = 1) -> int:
@@ -41,25 +41,28 @@ def active_client() -> Any:
     return owner if hasattr(owner, "scatter") else None
 
 
-def partitions_for(rows: int, row_bytes: float = _ROW_BYTES) -> int:
+def room_for_a_pass(memory: float, _workers: int) -> float:
+    """The rows that one of so many workers, with so many bytes, can work on at once."""
+    return memory / _BYTES_PER_ROW
+
+
+def partitions_for(rows: int, room: Callable[[float, int], float] = room_for_a_pass) -> int:
     """How many partitions hold this many visits and subjects, on the active scheduler."""
     if (client := active_client()) is None or rows * _MOST_CHANGE <= count("partition-size"):
         return share_out(rows, 2, inf)
     workers = client.scheduler_info(n_workers=-1)["workers"].values()
-    memory = min(
-        (w["memory_limit"] / w["nthreads"] for w in workers if w["memory_limit"]), default=inf
-    )
-    return share_out(rows, max(sum(w["nthreads"] for w in workers), 2), memory, row_bytes)
+    most = (room(w["memory_limit"] or inf, len(workers)) / w["nthreads"] for w in workers)
+    return share_out(rows, max(sum(w["nthreads"] for w in workers), 2), min(most, default=inf))
 
 
-def share_out(rows: int, threads: int, memory: float, row_bytes: float = _ROW_BYTES) -> int:
-    """The number of partitions for so many threads, with so many bytes each.
+def share_out(rows: int, threads: int, most: float) -> int:
+    """The number of partitions for so many threads, which each have room for `most` rows.
 
     It is a multiple of the threads, to share out well. A scheduler hands out tasks at a fixed
     rate, so partitions grow with the threads that wait for them. Memory has the last word.
     """
     size = count("partition-size")
-    growth = min(max(threads / _THREADS_FED, 1), _MOST_CHANGE, memory / (row_bytes * size))
+    growth = min(max(threads / _THREADS_FED, 1), _MOST_CHANGE, most / size)
     needed = ceil(rows / (size * max(growth, 1 / _MOST_CHANGE)))
     if needed <= 1 and threads <= 2:
         return 1

@@ -125,15 +125,15 @@ def test_a_worker_that_dies_during_ingestion_loses_nothing(
 
 def test_partitions_grow_with_the_threads_as_far_as_memory_allows():
     with dask.config.set({"pleass.partition-size": 1_000_000}):
-        counts = [share_out(10**9, *cluster) for cluster in [(2, 8e9), (100, 8e9), (100, 4e8)]]
+        counts = [share_out(10**9, *cluster) for cluster in [(2, 4e7), (100, 4e7), (100, 2e6)]]
         assert counts == [1_000, 200, 500]
-        assert share_out(3_000_000, 16, 8e9) == 16
-        assert share_out(10**9, 2, 1e8) == 2_000
+        assert share_out(3_000_000, 16, 4e7) == 16
+        assert share_out(10**9, 2, 5e5) == 2_000
 
 
 def test_wide_rows_and_long_ids_are_sorted_in_smaller_pieces(client, monkeypatch):
     """Dask's shuffle copies a piece many times, and a worker that it fills never resumes."""
-    info = {"workers": {"small": {"nthreads": 1, "memory_limit": 1e6}}}
+    info = {"workers": {"small": {"nthreads": 1, "memory_limit": 1.301e9}}}
     monkeypatch.setattr(client, "scheduler_info", lambda **_: info)
     wide = {f"z{k}": TABLE.response for k in range(8)}
 
