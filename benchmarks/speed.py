@@ -139,6 +139,7 @@ def small(folder, _sizes):
 
 
 def _several(path, repeats):
+    warm_up()
     pleass.fit(pleass.simulate(200, markers=2))
     cohort, times = pleass.open_cohort(path), {}
     times["gaussian (s)"] = seconds(partial(pleass.fit, cohort), repeats)
@@ -153,14 +154,12 @@ def _several(path, repeats):
 
 
 def markers(folder, sizes):
-    warm_up()
-    rows = {n: in_new_process(_several, stored(folder, n, 10), 1) for n in sizes}
-    show("Ten markers", pd.DataFrame(rows).T.rename_axis("subjects"), 1)
-    cohort = pleass.open_cohort(stored(folder, sizes[0]))
-    print(
-        f"Ten fits of one marker to {sizes[0]:,}: "
-        f"{10 * seconds(partial(pleass.fit, cohort), 3):.1f} s"
-    )
+    rows = {
+        (count, n): in_new_process(_several, stored(folder, n, count), 1)
+        for count in (1, 10)
+        for n in sizes
+    }
+    show("Markers", pd.DataFrame(rows).T.rename_axis(["markers", "subjects"]), 1)
 
 
 PARTS = {part.__name__: part for part in (table, scaling, options, visits, small, markers)}
