@@ -28,16 +28,16 @@ def warm_worker():
         warm_up()
 
 
-def on_cluster(path, workers, repeats):
+def on_cluster(path):
     """Fit and score a store. The client's memory includes the scheduler's."""
     warm_up()
-    with local_client(workers, memory_limit="2GB") as client:
+    with local_client(2, memory_limit="2GB") as client:
         client.run(warm_worker)
         client.cluster.scheduler.add_plugin(graphs := GraphSizes())
         cohort, models, row = pleass.open_cohort(path), {}, {}
         for name in ("lls", "likelihood"):
             row[f"fit {name} (s)"] = seconds(
-                lambda name=name: models.update({name: pleass.fit(cohort, smoother=name)}), repeats
+                lambda name=name: models.update({name: pleass.fit(cohort, smoother=name)})
             )
         scored, output = models["likelihood"].predict(cohort), path.with_suffix(".scores.zarr")
         row["score to zarr (s)"] = seconds(lambda: scored.pleass.write(output, True))
@@ -45,15 +45,6 @@ def on_cluster(path, workers, repeats):
         row["largest graph (tasks)"] = max(graphs.sizes)
         row["worker (MB)"] = max(client.run(peak_megabytes).values())
         return row | {"client (MB)": peak_megabytes()}
-
-
-def _table(folder, cases):
-    rows = [
-        {"subjects": n, "workers": workers}
-        | in_new_process(on_cluster, stored(folder, n), workers, repeats)
-        for n, workers, repeats in cases
-    ]
-    return pd.DataFrame(rows).set_index(["subjects", "workers"])
 
 
 def _fits(path, workers):
@@ -72,7 +63,8 @@ def workers(folder, sizes):
 
 
 def huge(folder, sizes):
-    table = _table(folder, [(sizes[1], 2, 1), (10 * sizes[1], 2, 1)])
+    rows = {n: in_new_process(on_cluster, stored(folder, n)) for n in (sizes[1], 10 * sizes[1])}
+    table = pd.DataFrame.from_dict(rows, "index").rename_axis("subjects")
     show("Two workers of 2 GB", table, 1)
     show(
         "Time per subject, larger over smaller",
