@@ -5,7 +5,9 @@ import os
 import re
 import subprocess
 import sys
+from contextlib import nullcontext
 from pathlib import Path
+from types import SimpleNamespace
 
 import matplotlib.pyplot as plt
 import pandas as pd
@@ -80,8 +82,12 @@ def test_the_reproduction_of_the_paper(monkeypatch):
     assert len(list(Path("results").glob("*.png"))) == 3
 
 
-def test_the_ingestion_benchmark():
+def test_the_ingestion_benchmark(monkeypatch):
     path = ingestion.shuffled(Path(), 2_000, "csv", markers=3)
     assert ingestion.read(path).sizes["obs"] == 2_000
     assert ingestion.to_store(path) > 0
     assert list(Path().iterdir()) == [path]
+    kept = SimpleNamespace(TemporaryDirectory=lambda dir: nullcontext(dir))
+    monkeypatch.setattr(ingestion, "tempfile", kept)
+    ingestion.to_store(path)
+    assert pleass.open_cohort("c.zarr").sizes["obs"] == 2_000
