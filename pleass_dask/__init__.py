@@ -14,7 +14,7 @@ from pleass_dask.smoothers.likelihood import Likelihood
 from pleass_dask.smoothers.local_linear import LocalLinear
 from pleass_dask.tables.reader import read_table
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "ConvergenceWarning",
     "DataWarning",

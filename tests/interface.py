@@ -3,6 +3,7 @@
 import inspect
 import pkgutil
 
+import numpy as np
 import typer
 
 from pleass_cli.main import app
@@ -33,3 +34,25 @@ def commands():
         }
         for name, command in typer.main.get_command(app).commands.items()
     }
+
+
+def answers(model, cohort):
+    """The numbers that a model gives for the PBC study, by name."""
+    few = cohort.pleass.subset(slice(12))
+    found = {
+        "predict": model.predict(few).to_dataarray(),
+        "wald": model.predict(few, 0.8, "wald").to_dataarray(),
+        "explain": model.explain(few),
+        "transform": model.transform(few),
+        "reconstruct": model.reconstruct(few, [0, 500]).curve,
+        "slopes": model.reconstruct(few, [0, 500], derivative=1).upper,
+        "band": model.beta_band().to_dataarray(),
+        "table": model.covariate_table(),
+        "effect": model.effect("bili", [0.5, 3]),
+        "importance": model.importance,
+        "counts": model.count_effects,
+        "covariance": model.covariance[..., ::5, ::5],
+    }
+    if model.family == "cox":
+        found["risk"] = model.risk(few, [1500, 3000])[["risk", "lower", "upper"]].to_dataarray()
+    return {name: np.asarray(numbers, float) for name, numbers in found.items()}
