@@ -2,11 +2,11 @@
 
 from pleass_dask import datasets
 from pleass_dask.accessor import PleassAccessor
-from pleass_dask.cohort.constructors import from_dataframe, from_dense, from_lists
 from pleass_dask.cohort.simulation import simulate, true_beta
 from pleass_dask.cohort.store import open_cohort
 from pleass_dask.errors import ConvergenceWarning, DataWarning, InputError, StoreError
 from pleass_dask.fitting import fit
+from pleass_dask.ingest.constructors import from_dataframe, from_dense, from_lists
 from pleass_dask.model import Model, load_model
 from pleass_dask.smoothers.face import Face
 from pleass_dask.smoothers.given import Surfaces

@@ -2,8 +2,11 @@
 
 import re
 import unicodedata
+from typing import Any
 
+import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 FIXED_SPACES = "\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{FIGURE SPACE}"
 
@@ -57,3 +60,14 @@ def plain_label(label: str) -> str:
     ('10', 'arm A')
     """
     return re.sub(r"^(-?\d+)\.0+$", r"\1", re.sub(f"[{FIXED_SPACES}]", " ", label))
+
+
+def as_text(column: pd.Series) -> NDArray[Any]:
+    """Python strings, with "" for missing. Whole numbers lose their ".0"."""
+    codes, uniques = pd.factorize(column)
+    labels = [
+        str(int(item)) if isinstance(item, float) and item.is_integer() else str(item)
+        for item in uniques.tolist()
+    ]
+    text: NDArray[Any] = np.array([*labels, ""], object)[codes]
+    return text

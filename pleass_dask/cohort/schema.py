@@ -9,7 +9,7 @@ import xarray as xr
 
 from pleass_dask import limits
 from pleass_dask.cohort.clock import Clock
-from pleass_dask.cohort.hints import hint_at_spellings
+from pleass_dask.cohort.spellings import hint_at_spellings
 from pleass_dask.errors import InputError, listing
 from pleass_dask.kernels.jit import Array
 from pleass_dask.runtime import graphs
@@ -20,6 +20,8 @@ RESERVED = ("subject", "obs", "time", "rowsize", ROW_NUMBER)
 
 MARKER_NAMES = "\0markers"
 """Among a cohort's flat arrays, the names that the codes of its marker stand for."""
+
+_SINGLE_ROLES = ("marker", "status", "group", "weight", "entry")
 
 Names = str | Iterable[str] | None
 
@@ -50,6 +52,12 @@ class Roles:
     """With a row per result, the variable that says what was measured."""
     status: str | None = None
     """The variable that says how the first response, a time of follow-up, ended."""
+    group: str | None = None
+    """The variable whose equal values say which subjects belong together."""
+    weight: str | None = None
+    """The variable that says how many subjects each one stands for."""
+    entry: str | None = None
+    """The variable that says when follow-up began, on the visits' clock."""
 
     @classmethod
     def named(
@@ -78,7 +86,8 @@ class Roles:
             return tuple(n for n in as_names(cohort.attrs.get(f"pleass_{role}")) if n in cohort)
 
         on_obs = [str(n) for n, v in cohort.data_vars.items() if v.dims == ("obs",) and n != "time"]
-        marker = next(iter(present("marker")), None)
+        single = {role: next(iter(present(role)), None) for role in _SINGLE_ROLES}
+        marker = single["marker"]
         return cls(
             cohort.attrs.get("pleass_subject", "subject"),
             cohort.attrs.get("pleass_time", "time"),
@@ -86,14 +95,14 @@ class Roles:
             present("responses"),
             present("covariates"),
             as_names(cohort.attrs.get("pleass_keys")),
-            marker,
-            next(iter(present("status")), None),
+            **single,
         )
 
     @property
     def per_subject(self) -> tuple[str, ...]:
-        """The responses, the status and the covariates."""
-        return tuple(dict.fromkeys(self.responses + as_names(self.status) + self.covariates))
+        """The responses, the status, the covariates, the group, the weight and the entry."""
+        names = *self.responses, self.status, *self.covariates, self.group, self.weight, self.entry
+        return tuple(dict.fromkeys(name for name in names if name is not None))
 
     @property
     def per_visit(self) -> tuple[str, ...]:

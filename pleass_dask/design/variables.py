@@ -5,13 +5,12 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from pleass_dask.cohort.columns import as_text
 from pleass_dask.core.fences import Fences
 from pleass_dask.core.scales import Scale
 from pleass_dask.errors import InputError, listing
 from pleass_dask.kernels.jit import Array
 from pleass_dask.runtime.graphs import Block
-from pleass_dask.text import plain_label
+from pleass_dask.text import as_text, plain_label
 
 
 def is_text(array: Array) -> bool:

@@ -8,10 +8,10 @@ import pandas as pd
 import xarray as xr
 
 from pleass_dask import limits
-from pleass_dask.cohort.columns import as_text
 from pleass_dask.design import Scalar, Status
 from pleass_dask.design.survey import Survey
 from pleass_dask.errors import DataWarning, InputError, listing
+from pleass_dask.text import as_text
 
 _CENSORED = (
     "0",

@@ -6,8 +6,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pleass_dask.cohort.columns import as_text
 from pleass_dask.kernels.jit import Array
+from pleass_dask.text import as_text
 
 _ERRORS = ("#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#spill!", "#calc!")
 MISSING = ("", "na", "n/a", "n.a.", "nan", "nat", "null", ".", "<na>", r"\n", *_ERRORS)

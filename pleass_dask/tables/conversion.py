@@ -6,8 +6,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pleass_dask.cohort.columns import as_dictionary, joined_ids
 from pleass_dask.errors import InputError
+from pleass_dask.ingest.columns import as_dictionary, joined_ids
 from pleass_dask.tables.cells import MISSING, among, as_labels, blanked, is_text, matches, trimmed
 from pleass_dask.tables.chunk import Chunk
 from pleass_dask.tables.dates import parse_dates, parse_durations

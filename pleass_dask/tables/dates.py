@@ -8,8 +8,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pleass_dask.cohort.columns import DURATION, iso_dates
 from pleass_dask.errors import InputError
+from pleass_dask.ingest.columns import DURATION, iso_dates
 from pleass_dask.kernels.jit import Array
 from pleass_dask.tables.cells import blanked, matches
 from pleass_dask.tables.chunk import Chunk

@@ -16,8 +16,8 @@ import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
 from pleass_dask import limits
-from pleass_dask.cohort.hints import PREVIEW_ROWS
 from pleass_dask.errors import InputError
+from pleass_dask.ingest.hints import PREVIEW_ROWS
 from pleass_dask.tables import encodings
 from pleass_dask.tables.chunk import Chunk
 from pleass_dask.tables.dialect import Dialect

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 import pyarrow as pa
 
-from pleass_dask.cohort.columns import DURATION
-from pleass_dask.cohort.layout import Layout
 from pleass_dask.errors import InputError
+from pleass_dask.ingest.columns import DURATION
+from pleass_dask.ingest.layout import Layout
 from pleass_dask.kernels.jit import Array
 from pleass_dask.tables.cells import MISSING, among, as_labels, is_text, matches
 from pleass_dask.tables.chunk import Chunk

@@ -10,8 +10,8 @@ from itertools import pairwise
 
 import pandas as pd
 
-from pleass_dask.cohort import scratch, sorting
 from pleass_dask.errors import DataWarning, InputError
+from pleass_dask.ingest import scratch, sorting
 from pleass_dask.runtime import graphs, settings
 from pleass_dask.tables.files import File
 from pleass_dask.tables.header import Wanted

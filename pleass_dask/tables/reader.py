@@ -5,12 +5,12 @@ from typing import Any
 
 import xarray as xr
 
-from pleass_dask.cohort import sorting
-from pleass_dask.cohort.frames import check_subjects
-from pleass_dask.cohort.hints import hint_at_marker
-from pleass_dask.cohort.layout import Layout
 from pleass_dask.cohort.schema import Names, Roles, as_names
 from pleass_dask.errors import InputError, listing
+from pleass_dask.ingest import sorting
+from pleass_dask.ingest.frames import check_subjects
+from pleass_dask.ingest.hints import hint_at_marker
+from pleass_dask.ingest.layout import Layout
 from pleass_dask.runtime import settings
 from pleass_dask.storage.places import Options, Path
 from pleass_dask.tables.dialect import Dialect

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from pleass_dask.cohort.hints import PREVIEW_ROWS
 from pleass_dask.errors import InputError, listing
+from pleass_dask.ingest.hints import PREVIEW_ROWS
 from pleass_dask.tables.chunk import Chunk
 from pleass_dask.tables.dialect import Dialect
 from pleass_dask.tables.header import Wanted

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
-from pleass_dask.cohort.layout import Layout
+from pleass_dask.ingest.layout import Layout
 from pleass_dask.tables.cells import MISSING_NUMBER, among, cast_if_plain, is_text, matches, trimmed
 from pleass_dask.tables.chunk import Chunk
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from pleass_dask.cohort.hints import PREVIEW_ROWS
+from pleass_dask.ingest.hints import PREVIEW_ROWS
 from pleass_dask.tables.chunk import Chunk
 from pleass_dask.tables.dialect import Dialect
 from pleass_dask.tables.header import Wanted

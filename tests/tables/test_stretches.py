@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import pleass_dask as pleass
-from pleass_dask.cohort import shuffling
+from pleass_dask.ingest import shuffling
 from tests.helpers import assert_same_cohort, cohort_of, visits
 
 HEADER = "A title\nsubject;time;value;note\n"

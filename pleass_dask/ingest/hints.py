@@ -1,14 +1,11 @@
-"""Notice several markers that are being read as one, or one as several."""
+"""Notice several markers that are being read as one."""
 
 import warnings
-from collections import defaultdict
-from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 
 from pleass_dask.errors import DataWarning, listing
-from pleass_dask.text import plain
 
 PREVIEW_ROWS = 3_000
 _FEWEST_ROWS = 10
@@ -38,20 +35,6 @@ def hint_at_marker(preview: pd.DataFrame, subject: str, time: str, value: str) -
                 stacklevel=4,
             )
             return
-
-
-def hint_at_spellings(markers: Iterable[str]) -> None:
-    """Warn of names that differ only in case, spacing, a final stop or their Unicode form."""
-    spellings = defaultdict(list)
-    for name in markers:
-        spellings[plain(name).rstrip(".")].append(name)
-    if alike := [name for names in spellings.values() if len(names) > 1 for name in names]:
-        warnings.warn(
-            f"The markers {listing(alike)} have names that are nearly the same, and are read as "
-            "different markers. Spell each in one way if they are not.",
-            DataWarning,
-            stacklevel=4,
-        )
 
 
 def _is_numeric(labels: pd.Series) -> bool:

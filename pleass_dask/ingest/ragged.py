@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 
 from pleass_dask import limits
-from pleass_dask.cohort import columns, schema
+from pleass_dask.cohort import schema
 from pleass_dask.cohort.clock import FIRST_VISIT, Clock, first_measured
-from pleass_dask.cohort.layout import IS_VISIT, Layout
 from pleass_dask.errors import InputError, listing
+from pleass_dask.ingest import columns
+from pleass_dask.ingest.layout import IS_VISIT, Layout
 from pleass_dask.kernels.jit import Array
 from pleass_dask.kernels.ordering import group_rows, sort_groups
 from pleass_dask.runtime.graphs import Block

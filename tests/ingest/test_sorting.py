@@ -4,9 +4,9 @@ import dask
 import pyarrow as pa
 import pytest
 
-from pleass_dask.cohort import scratch, shuffling, sorting
-from pleass_dask.cohort.layout import Layout
 from pleass_dask.cohort.schema import Roles
+from pleass_dask.ingest import scratch, shuffling, sorting
+from pleass_dask.ingest.layout import Layout
 from tests.helpers import assert_same_cohort, cohort_of, visits
 
 

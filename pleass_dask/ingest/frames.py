@@ -10,10 +10,10 @@ import pyarrow as pa
 import xarray as xr
 
 from pleass_dask import limits
-from pleass_dask.cohort import columns, scratch, sorting
-from pleass_dask.cohort.hints import PREVIEW_ROWS, hint_at_marker
-from pleass_dask.cohort.layout import Layout
 from pleass_dask.errors import InputError, listing
+from pleass_dask.ingest import columns, scratch, sorting
+from pleass_dask.ingest.hints import PREVIEW_ROWS, hint_at_marker
+from pleass_dask.ingest.layout import Layout
 from pleass_dask.runtime.graphs import inline
 
 

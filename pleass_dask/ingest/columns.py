@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from pleass_dask.errors import InputError, listing
 from pleass_dask.kernels.jit import Array
-from pleass_dask.text import plain_label
+from pleass_dask.text import as_text, plain_label
 
 DURATION = r"-?\d+(?:\.\d+)? days?(?:,? \+?\d+:\d\d:\d\d(?:\.\d+)?)?"
 """As pandas and Python write one."""
@@ -59,17 +59,6 @@ def _refuse(bad: Any, column: pd.Series, ids: Array, complaint: str) -> None:
             f"{column.name!r} {complaint} {listing([column.iloc[row]])} for subject "
             f"{listing([ids[row]])} ({int(bad.sum()):,} such in all). Correct it, or blank it."
         )
-
-
-def as_text(column: pd.Series) -> Array:
-    """Python strings, with "" for missing. Whole numbers lose their ".0"."""
-    codes, uniques = pd.factorize(column)
-    labels = [
-        str(int(item)) if isinstance(item, float) and item.is_integer() else str(item)
-        for item in uniques.tolist()
-    ]
-    text: Array = np.array([*labels, ""], object)[codes]
-    return text
 
 
 def as_codes(column: pd.Series) -> tuple[Array, Array]:

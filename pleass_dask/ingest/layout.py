@@ -5,10 +5,11 @@ from typing import Any
 
 import pandas as pd
 
-from pleass_dask.cohort import columns, schema
+from pleass_dask.cohort import schema
 from pleass_dask.cohort.clock import Clock, origin_column
 from pleass_dask.cohort.schema import as_names
 from pleass_dask.errors import InputError, listing, require_choice
+from pleass_dask.ingest import columns
 
 IS_VISIT = "\0is visit"
 """An optional column, False on rows that only carry a subject's own variables."""

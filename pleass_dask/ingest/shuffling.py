@@ -16,7 +16,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pleass_dask.cohort.scratch import Folder, Held
+from pleass_dask.ingest.scratch import Folder, Held
 from pleass_dask.kernels.jit import Array
 from pleass_dask.kernels.ordering import group_rows
 from pleass_dask.runtime import settings

@@ -10,9 +10,10 @@ import pyarrow as pa
 import xarray as xr
 from dask.base import tokenize
 
-from pleass_dask.cohort import schema, scratch
+from pleass_dask.cohort import schema
 from pleass_dask.cohort.clock import Clock
 from pleass_dask.errors import InputError
+from pleass_dask.ingest import scratch
 from pleass_dask.kernels.jit import Array
 from pleass_dask.runtime.graphs import Block, inline, opaque_array, task
 

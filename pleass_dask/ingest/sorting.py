@@ -16,12 +16,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import xarray as xr
 
-from pleass_dask.cohort import schema, scratch, shuffling
+from pleass_dask.cohort import schema
 from pleass_dask.cohort.clock import Clock
-from pleass_dask.cohort.layout import IS_VISIT, Layout
-from pleass_dask.cohort.pieces import from_pieces
-from pleass_dask.cohort.ragged import check_marker_count, to_ragged
 from pleass_dask.errors import InputError
+from pleass_dask.ingest import scratch, shuffling
+from pleass_dask.ingest.layout import IS_VISIT, Layout
+from pleass_dask.ingest.pieces import from_pieces
+from pleass_dask.ingest.ragged import check_marker_count, to_ragged
 from pleass_dask.kernels.jit import Array
 from pleass_dask.kernels.ordering import find_ranges
 from pleass_dask.runtime import settings

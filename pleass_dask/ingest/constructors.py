@@ -8,14 +8,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pleass_dask.cohort import columns, schema
+from pleass_dask.cohort import schema
 from pleass_dask.cohort.clock import Clock
-from pleass_dask.cohort.frames import from_frames
-from pleass_dask.cohort.layout import IS_VISIT, Layout
-from pleass_dask.cohort.pieces import from_pieces
-from pleass_dask.cohort.ragged import to_ragged
 from pleass_dask.cohort.schema import Names, Roles
 from pleass_dask.errors import InputError, listing
+from pleass_dask.ingest import columns
+from pleass_dask.ingest.frames import from_frames
+from pleass_dask.ingest.layout import IS_VISIT, Layout
+from pleass_dask.ingest.pieces import from_pieces
+from pleass_dask.ingest.ragged import to_ragged
 from pleass_dask.kernels.jit import Array
 from pleass_dask.runtime.graphs import Block
 

@@ -1,0 +1,1 @@
+"""From tables and arrays to a cohort: checking columns, sorting, shuffling and scratch files."""
