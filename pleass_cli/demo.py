@@ -8,10 +8,10 @@ import pandas as pd
 import pleass_dask as pleass
 from pleass_cli.session import Report
 from pleass_dask.datasets import PBC_COVARIATES, PBC_MARKERS
+from pleass_dask.families.censored import Cells, concordance
+from pleass_dask.families.cox import Cox
 from pleass_dask.kernels.jit import Array
 from pleass_dask.model.summaries import Summary
-from pleass_dask.regression.cox import Cox, bin_edges
-from pleass_dask.regression.survival_measures import Cells, concordance
 
 LANDMARK, HORIZON, DEATH = 1096, 2922, 2
 
@@ -26,7 +26,7 @@ def last_values(visits: pd.DataFrame) -> Array:
 
 def plain_cox(rows: Array, outcome: Array) -> Array:
     """The coefficients of a Cox model with a unit ridge, by Newton's method."""
-    family, coefficients = Cox(bin_edges(outcome, len(outcome)), 1), np.zeros(rows.shape[1])
+    family, coefficients = Cox.for_causes(outcome, 1, True)[0], np.zeros(rows.shape[1])
     for _ in range(20):
         sums = family.finished(
             family.prepared(rows @ coefficients, outcome).collect(rows, coefficients, outcome)

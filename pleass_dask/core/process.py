@@ -43,6 +43,12 @@ def interpolate(table: Array, position: Array) -> Array:
     return result
 
 
+def slopes(table: Array, grid: Array) -> Array:
+    """The derivatives of curves (node, ...) with respect to time."""
+    found: Array = np.gradient(table, grid, axis=0, edge_order=2)
+    return found
+
+
 @dataclass(frozen=True)
 class Process:
     """A positive semi-definite covariance (the paper's v_A), held as its eigendecomposition."""

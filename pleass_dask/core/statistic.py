@@ -37,3 +37,10 @@ class Statistic:
     def stack(cls, folds: Sequence[Self]) -> Self:
         """One statistic by fold, from one statistic for each fold."""
         return folds[0]._apply(lambda *fields: np.stack(fields), *folds[1:])
+
+
+class Keyed(dict[Any, Any]):
+    """Several statistics, which add one by one."""
+
+    def __add__(self, other: "Keyed") -> "Keyed":
+        return Keyed({key: own + other[key] for key, own in self.items()})

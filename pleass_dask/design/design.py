@@ -11,7 +11,8 @@ from pleass_dask.cohort.clock import Clock
 from pleass_dask.core.batch import Batch
 from pleass_dask.core.counts import count_columns
 from pleass_dask.core.fences import Fences
-from pleass_dask.core.results import Results
+from pleass_dask.core.parts import BASELINE, Part
+from pleass_dask.core.records import Records
 from pleass_dask.core.scales import Scale, apply_scales
 from pleass_dask.design.source import CODE, VALUE, sum_by_subject
 from pleass_dask.design.variables import Marker, Scalar, Status
@@ -67,6 +68,12 @@ class Design:
     def given_labels(self) -> list[str]:
         """The same, and then the names of the counts."""
         return [*self.covariate_labels, *(f"{self.value}: {kind}" for kind in self.counts)]
+
+    @property
+    def given_parts(self) -> list[Part]:
+        """What `explain` counts the constant and each of those columns towards."""
+        covariates = [Part.of_covariate(own.name) for own in self.covariates for _ in own.labels]
+        return [BASELINE, *covariates, *[Part.of_marker(self.value, "visits")] * len(self.counts)]
 
     @property
     def outcomes(self) -> tuple[Scalar, ...]:
@@ -206,19 +213,15 @@ class Design:
         batch, used, outside = attempt(sizes)
         return batch if np.array_equal(used, sizes) else attempt(used)[0], outside
 
-    def results(
+    def records(
         self, block: Block, scalars: Array, fold: Array | None = None
-    ) -> tuple[Results, Array]:
+    ) -> tuple[Records, Array]:
         """As `place`, for several markers. Subjects stay in order, even those with no result.
 
         With `fold`, those with a missing scalar are dropped.
         """
-        time, value, sizes, (first, last) = (
-            block["time"],
-            block[VALUE],
-            block["rowsize"],
-            self.reach,
-        )
+        time, value, sizes = block["time"], block[VALUE], block["rowsize"]
+        first, last = self.reach
         code = block[CODE] if len(block[CODE]) else np.zeros(len(value), np.int16)
         complete = ~np.isnan(scalars).any(axis=1) | (fold is None)
         usable, outside = (first <= time) & (time <= last) & ~np.isnan(value), np.zeros_like(sizes)
@@ -229,7 +232,7 @@ class Design:
             time, value, code = time[usable], value[usable], code[usable]
         folds = np.zeros(len(sizes), np.int64) if fold is None else fold[complete]
         visits = np.append(0, np.cumsum(sizes)), self.positions(time), value
-        return Results(*visits, np.ascontiguousarray(scalars), folds, code), outside
+        return Records(*visits, np.ascontiguousarray(scalars), folds, code), outside
 
     def to_json(self) -> str:
         """As stored with a model."""

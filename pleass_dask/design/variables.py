@@ -1,10 +1,12 @@
 """A model's variables, each with what the fit settled about it."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pleass_dask.core.extent import Extent
 from pleass_dask.core.fences import Fences
 from pleass_dask.core.scales import Scale
 from pleass_dask.errors import InputError, listing
@@ -30,6 +32,36 @@ def finite(block: Block, name: str) -> Array:
     if np.isinf(numbers).any():
         raise InputError(f"{name!r} holds an infinite value. Correct it, or make it NaN.")
     return numbers
+
+
+@dataclass(frozen=True)
+class Observed:
+    """What the survey saw of a per-subject variable."""
+
+    name: str
+    extent: Extent
+    codes: dict[str, str]
+    """The code that each label stands for, where Stata or SPSS gave labels."""
+
+    @property
+    def is_numeric(self) -> bool:
+        """Whether it holds numbers or booleans."""
+        return bool(np.isfinite(self.extent.lowest))
+
+    @property
+    def levels(self) -> list[str]:
+        """Its distinct values, in order."""
+        as_numbers = self.is_numeric and not self.extent.levels & {"True", "False"}
+        return sorted(self.extent.levels, key=float if as_numbers else str)
+
+    def level(self, argument: str, given: Any) -> str:
+        """The level that an argument names."""
+        label = str(as_text(pd.Series([given]))[0])
+        if (label := self.codes.get(label, label)) not in self.levels:
+            raise InputError(
+                f"{argument}={given!r} is not a value of {self.name!r}: {listing(self.levels)}."
+            )
+        return label
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,13 @@ import xarray as xr
 from pleass_dask import limits
 from pleass_dask.cohort import schema
 from pleass_dask.cohort.clock import Clock
+from pleass_dask.core.options import Options
 from pleass_dask.design.screening import Range
 from pleass_dask.design.source import Source
 from pleass_dask.errors import DataWarning, InputError, listing, require_choice, require_count
-from pleass_dask.regression.basis import METHODS
-from pleass_dask.smoothers.base import Estimate, Smoother
+from pleass_dask.families import FAMILIES, Family
+from pleass_dask.paper.basis import METHODS
+from pleass_dask.smoothers.base import Smoother
 from pleass_dask.smoothers.face import Face
 from pleass_dask.smoothers.likelihood import Likelihood
 from pleass_dask.smoothers.local_linear import LocalLinear
@@ -28,7 +30,6 @@ SMOOTHERS: dict[str, type[Smoother]] = {
 }
 
 
-FAMILIES = ("gaussian", "binomial", "poisson", "cox")
 _GRID_FOR_SEVERAL = 101
 
 
@@ -50,7 +51,7 @@ class Variables:
         value: schema.Names,
         response: str | None,
         covariates: schema.Names,
-        family: str,
+        family: type[Family],
     ) -> "Variables":
         """Fill in the cohort's defaults, and check that each variable suits its role."""
         schema.check_layout(cohort)
@@ -65,17 +66,17 @@ class Variables:
             )
         several = len(markers) > 1 or not (value is None or isinstance(value, str))
         follow_up = roles.responses[0] if roles.status and roles.responses else None
-        if family == "cox" and not roles.status:
+        if family.is_censored and not roles.status:
             raise InputError(
-                "family='cox' needs to know how follow-up ended. Make the cohort with the time as "
-                "response= and the code as status= (--status)."
+                f"family={family.name!r} needs to know how follow-up ended. Make the cohort with "
+                "the time as response= and the code as status= (--status)."
             )
-        response = response or (follow_up if family == "cox" else None)
+        response = response or (follow_up if family.is_censored else None)
         response = schema.pick_variable("response", response, roles.responses)
-        if family != "cox" and response and response == follow_up:
+        if not family.is_censored and response and response == follow_up:
             message = f"{response!r} is a censored time, which only family='cox' takes as such."
             warnings.warn(message, DataWarning, stacklevel=4)
-        status = roles.status if family == "cox" else None
+        status = roles.status if family.is_censored else None
         picked = cls(markers, several, response, status, schema.as_names(covariates))
         for name in picked.scalars:
             schema.check_variable(cohort, name, "subject")
@@ -94,7 +95,7 @@ class Variables:
 
 @dataclass(frozen=True)
 class Request:
-    """What a fit was asked for. The fields are the arguments of `fit`."""
+    """What a fit was asked for. The fields and the options are the arguments of `fit`."""
 
     cohort: xr.Dataset
     variables: Variables
@@ -104,22 +105,20 @@ class Request:
     landmark: float | None
     scale: dict[str, str]
     valid: dict[str, Range]
-    method: str
-    n_components: int | None
-    cv: int | str
-    family: str
-    variance_fraction: float | None
+    family: type[Family]
+    options: Options
     event: Any
     progress: bool | None
     outliers: str
-    visit_counts: bool
-    effects: str
 
     @classmethod
     def check(cls, cohort: xr.Dataset, **given: Any) -> "Request":
         """Refuse arguments that cannot be used, before any data is read."""
         names = {name: given.pop(name) for name in ("value", "response", "covariates")}
-        variables = Variables.pick(cohort, **names, family=given["family"])
+        require_choice("family", given["family"], FAMILIES)
+        family = FAMILIES[given["family"]]
+        variables = Variables.pick(cohort, **names, family=family)
+        options = Options(**{field.name: given.pop(field.name) for field in fields(Options)})
         if not isinstance(smoother := given["smoother"], Smoother):
             require_choice("smoother", smoother, SMOOTHERS)
             smoother = SMOOTHERS[smoother]()
@@ -129,6 +128,8 @@ class Request:
         size = min(size, _GRID_FOR_SEVERAL) if variables.markers[1:] else size
         clock = Clock.of(cohort["time"].attrs)
         settled: dict[str, Any] = {
+            "family": family,
+            "options": options,
             "smoother": smoother,
             "grid_size": int(given["grid_size"] or size),
             "domain": domain if given["domain"] is None else _domain(given["domain"], clock),
@@ -141,22 +142,12 @@ class Request:
         return cls(cohort, variables, **given | settled)
 
     def __post_init__(self) -> None:
-        require_choice("method", self.method, METHODS)
-        require_choice("family", self.family, FAMILIES)
+        options = self.options
+        _check_options(options)
         require_choice("outliers", self.outliers, ["drop", "keep"])
-        require_choice("effects", self.effects, ["linear", "additive"])
-        require_choice("visit_counts", self.visit_counts, [False, True])
-        if self.n_components is not None:
-            require_count("n_components", self.n_components, 0, limits.COMPONENTS)
-        if self.cv != "loo":
-            require_count("cv, unless 'loo',", self.cv, 2, limits.FOLDS)
-        if self.variance_fraction is not None and not 0 < self.variance_fraction <= 1:
-            raise InputError(
-                f"variance_fraction must be above 0 and at most 1, not {self.variance_fraction}."
-            )
-        if self.event is not None and self.family not in ("binomial", "cox"):
+        if self.event is not None and not self.family.takes_event:
             raise InputError("event applies only to family='binomial' and family='cox'.")
-        plain = (self.method, self.family, self.effects) == ("fpca", "gaussian", "linear")
+        plain = self.family.is_linear and (options.method, options.effects) == ("fpca", "linear")
         if self.variables.response is None and not plain:
             raise InputError(
                 "The cohort has no response. Name one with response=, or pass method='fpca' to "
@@ -171,8 +162,9 @@ class Request:
 
     @property
     def is_joint(self) -> bool:
-        """Whether it takes the model of several markers, and not the paper's own."""
-        return self.variables.several or self.family in FAMILIES[2:] or self.effects != "linear"
+        """Whether it takes the joint model, and not the paper's own."""
+        linear = self.options.effects == "linear"
+        return self.variables.several or not (self.family.in_paper and linear)
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -183,10 +175,19 @@ class Request:
         """Where the cohort keeps these markers."""
         return Source.of(self.cohort, markers, landmark=self.landmark)
 
-    def cap(self, estimate: Estimate) -> int:
-        """The most components worth trying for one curve."""
-        default = self.smoother.variance_fraction if self.variables.response else 0.95
-        return estimate.moments.process.count_explaining(self.variance_fraction or default)
+
+def _check_options(options: Options) -> None:
+    require_choice("method", options.method, METHODS)
+    require_choice("effects", options.effects, ["linear", "additive"])
+    require_choice("visit_counts", options.visit_counts, [False, True])
+    if options.n_components is not None:
+        require_count("n_components", options.n_components, 0, limits.COMPONENTS)
+    if options.cv != "loo":
+        require_count("cv, unless 'loo',", options.cv, 2, limits.FOLDS)
+    if options.variance_fraction is not None and not 0 < options.variance_fraction <= 1:
+        raise InputError(
+            f"variance_fraction must be above 0 and at most 1, not {options.variance_fraction}."
+        )
 
 
 def _domain(domain: Any, clock: Clock) -> tuple[float, float]:

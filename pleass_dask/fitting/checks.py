@@ -13,19 +13,21 @@ from pleass_dask.fitting.arguments import Request
 def run_survey(request: Request) -> Survey:
     """The first pass."""
     variables, family = request.variables, request.family
-    if family in ("poisson", "cox") and is_text(request.cohort[variables.response].data):
-        raise InputError(f"family={family!r} needs numbers, but {variables.response!r} is text.")
+    if family.is_censored and is_text(request.cohort[variables.response].data):
+        raise InputError(
+            f"family={family.name!r} needs numbers, but {variables.response!r} is text."
+        )
     surveyor = Surveyor(
         source := request.source(variables.markers),
         variables.scalars,
-        labelled=variables.scalars[-1:] if family in ("binomial", "cox") else (),
+        labelled=variables.scalars[-1:] if family.takes_event else (),
         domain=request.domain or (-np.inf, np.inf),
-        keep_unseen=request.visit_counts or request.is_joint,
-        follow_up=variables.response if family == "cox" else None,
+        keep_unseen=request.options.visit_counts or request.is_joint,
+        follow_up=variables.response if family.is_censored else None,
     )
     survey = surveyor.run(source.arrays(request.cohort, variables.scalars))
     _check_enough(survey, request)
-    if family == "cox" and request.landmark is None:
+    if family.is_censored and request.landmark is None:
         _check_no_leak(survey, str(variables.response))
     return survey
 
@@ -55,7 +57,9 @@ def _check_enough(survey: Survey, request: Request) -> None:
             "No subject has two visits, so the covariance between times cannot be estimated. "
             "Is the right column used as the subject?"
         )
-    if survey.extents[VALUE].is_constant and not (request.is_joint and request.visit_counts):
+    if survey.extents[VALUE].is_constant and not (
+        request.is_joint and request.options.visit_counts
+    ):
         raise InputError(
             f"The value {listing(variables.markers)} is constant, so it can predict nothing."
         )

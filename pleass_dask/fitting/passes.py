@@ -12,11 +12,10 @@ from pleass_dask.design.screening import Range
 from pleass_dask.errors import ConvergenceWarning
 from pleass_dask.fitting.arguments import Request
 from pleass_dask.fitting.checks import run_survey
+from pleass_dask.fitting.kinds import joint_model, paper_model
 from pleass_dask.fitting.labels import label_model
-from pleass_dask.fitting.one_curve import fit_one_curve
 from pleass_dask.fitting.plan import make_design
 from pleass_dask.fitting.reading import Reader
-from pleass_dask.fitting.several import fit_jointly
 from pleass_dask.model import Model
 from pleass_dask.runtime import blas
 from pleass_dask.smoothers.base import Smoother
@@ -101,8 +100,8 @@ def fit(
         survey = run_survey(request)
         design, advice = make_design(request, survey)
         reader = Reader(request, design, survey)
-        fitted = (fit_jointly if request.is_joint else fit_one_curve)(request, design, reader)
-        model = Model(label_model(fitted, request, design, survey, reader.census, advice))
+        fitted = (joint_model if request.is_joint else paper_model)(request, design, reader)
+        model = Model(label_model(fitted, request, design, survey, reader, advice))
     if not model.converged:
         warnings.warn(_NOT_CONVERGED, ConvergenceWarning, stacklevel=2)
     return model

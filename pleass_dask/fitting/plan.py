@@ -16,9 +16,10 @@ from pleass_dask.design import Design, Marker, Scalar
 from pleass_dask.design.screening import screen_marker
 from pleass_dask.design.source import VALUE
 from pleass_dask.design.survey import Survey
+from pleass_dask.design.variables import Observed
 from pleass_dask.errors import DataWarning, InputError, listing
 from pleass_dask.fitting.arguments import Request
-from pleass_dask.fitting.outcomes import settle_response, settle_status
+from pleass_dask.fitting.outcomes import settle_status
 from pleass_dask.kernels.jit import Array
 
 # A visit is still used this share of the grid past a domain that was read off the data.
@@ -29,14 +30,16 @@ _FEWEST_FOR_A_MARKER = 10
 def make_design(request: Request, survey: Survey) -> tuple[Design, dict[str, str]]:
     """The design, and by marker the scale that would clearly suit it better than its own."""
     cohort, variables, roles = request.cohort, request.variables, schema.Roles.of(request.cohort)
+
+    def observed(name: str) -> Observed:
+        return Observed(name, survey.extents[name], cohort[name].attrs.get("pleass_labels", {}))
+
     response = status = None
     if variables.response:
-        response = settle_response(
-            cohort[variables.response], survey, request.family, request.event
-        )
+        response = request.family.settle_response(observed(variables.response), request.event)
         response = response if variables.status else _fenced(response, request, survey)
     if variables.status:
-        status = settle_status(cohort[variables.status], survey, request.event)
+        status = settle_status(observed(variables.status), request.event)
     described = [n for n in (*variables.markers, *variables.scalars) if n in cohort]
     design = Design(
         roles.subject,
@@ -56,9 +59,9 @@ def make_design(request: Request, survey: Survey) -> tuple[Design, dict[str, str
     design = _with_grid(design, request, survey)
     markers, advice = _markers(design, request, survey)
     design = replace(design, markers=markers, value=markers[0].name)
-    return _with_counts(
-        design, survey
-    ) if request.visit_counts and not request.is_joint else design, advice
+    if request.options.visit_counts and not request.is_joint:
+        design = _with_counts(design, survey)
+    return design, advice
 
 
 def _fenced(scalar: Scalar, request: Request, survey: Survey) -> Scalar:
@@ -75,12 +78,8 @@ def _fenced(scalar: Scalar, request: Request, survey: Survey) -> Scalar:
     kept = values[~fences.excludes(values)]
     if len(kept) < limits.FEWEST_SUBJECTS or (survey.is_whole and not np.ptp(kept)):
         raise InputError(f"{scalar.name!r} is constant, or all but absent, within its valid range.")
-    if request.family == "poisson" and scalar.name == request.variables.response:
-        if kept.min() < 0:
-            raise InputError(
-                f"family='poisson' needs counts, but {scalar.name!r} holds {kept.min():g}."
-            )
-        fences = fences.stated(max(fences.lower[0], 0), None)
+    if scalar.name == request.variables.response:
+        fences = fences.stated(max(fences.lower[0], request.family.lowest(scalar.name, kept)), None)
     return replace(scalar, fences=fences)
 
 
@@ -164,7 +163,7 @@ def _markers(
             useless[name] = "too rare" if survey.is_whole else "too rare in the sample"
         elif not kept.any():
             useless[name] = "never within its valid range"
-        elif not np.ptp(value[kept]) and not (request.is_joint and request.visit_counts):
+        elif not np.ptp(value[kept]) and not (request.is_joint and request.options.visit_counts):
             useless[name] = "constant"
         else:
             markers.append(marker)

@@ -10,6 +10,7 @@ import numpy as np
 from pleass_dask import limits
 from pleass_dask.cohort.clock import Clock
 from pleass_dask.cohort.partitions import POSITION, Checked
+from pleass_dask.core.scaling import Scaling
 from pleass_dask.design import Design
 from pleass_dask.design.screening import SetAside
 from pleass_dask.design.source import CODE, VALUE, Source, take_subjects
@@ -56,8 +57,7 @@ class _Counted:
 class _Pass:
     source: Source
     design: Design
-    centre: Array
-    scale: Array
+    scaling: Scaling
     n_folds: int
     arrange: Arrange
     statistic: Callable[[Any], Any]
@@ -79,7 +79,8 @@ class _Pass:
         set_aside = SetAside.of(design, block, errors) if self.counts else SetAside()
         block = design.cleaned(block, errors)
         scalars = training_scalars(design, block)
-        for column, centre, scale in zip(scalars.T, self.centre, self.scale, strict=True):
+        standard = zip(scalars.T, self.scaling.centre, self.scaling.scale, strict=True)
+        for column, centre, scale in standard:
             column -= centre
             column /= scale
         fold = assign_folds(block[POSITION] if positions is None else positions, self.n_folds)
@@ -111,19 +112,18 @@ class Reader:
         if len(scalars) < limits.FEWEST_SUBJECTS:
             raise InputError(f"Too few subjects: {len(scalars)} are left within the valid ranges.")
         # Centres and scales only keep sums well conditioned, so the sample's will do.
-        self.centre, self.scale = scalars.mean(axis=0), scalars.std(axis=0)
-        outcomes = range(1 + len(design.given_labels), len(self.centre))
-        plain = [0, *(outcomes if request.family != "gaussian" else ())]
-        self.centre[plain], self.scale[plain] = 0.0, 1.0
-        self.scale[np.ptp(scalars, axis=0) == 0] = 1.0
+        centre, scale = scalars.mean(axis=0), scalars.std(axis=0)
+        outcomes = range(1 + len(design.given_labels), len(centre))
+        plain = [0, *(() if request.family.is_linear else outcomes)]
+        centre[plain], scale[plain] = 0.0, 1.0
+        scale[np.ptp(scalars, axis=0) == 0] = 1.0
+        self.scaling = Scaling(centre, scale)
         self.census: Census
 
     def bind(self, arrange: Arrange) -> Any:
         """Say what the passes make of a partition. Returns the sample in that form."""
         source, whole = self._request.source(self._design.names), self._survey.is_whole
-        self._pass = _Pass(
-            source, self._design, self.centre, self.scale, self.n_folds, arrange, _same
-        )
+        self._pass = _Pass(source, self._design, self.scaling, self.n_folds, arrange, _same)
         # Counting usable subjects only keeps the folds of a small cohort balanced.
         positions = np.arange(len(self._gathered[POSITION])) if whole else None
         found = self._pass.of_gathered(self._gathered, positions)
@@ -179,7 +179,7 @@ def _only(sample: Block, surveyed: tuple[str, ...], kept: tuple[str, ...]) -> Bl
 
 
 def _count_folds(request: Request, survey: Survey) -> int:
-    n_subjects, cv = survey.counts["subjects"], request.cv
+    n_subjects, cv = survey.counts["subjects"], request.options.cv
     n_folds = min(10 if isinstance(cv, str) else int(cv), n_subjects)
     if cv == "loo" and (n_subjects > limits.LEAVE_ONE_OUT_SUBJECTS or not survey.is_whole):
         raise InputError(

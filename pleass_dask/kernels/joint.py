@@ -123,7 +123,7 @@ def _add_result(
 
 
 @kernel
-def joint_scores(
+def solve_jointly(
     starts: Array,
     position: Array,
     residual: Array,

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from pleass_dask.core.scales import Scale
+from pleass_dask.engine import Function
 from pleass_dask.kernels.jit import Array
-from pleass_dask.model.contents import Function
 
 OUTPUTS = ("curve", "stderr", "lower", "upper")
 

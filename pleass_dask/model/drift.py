@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pleass_dask.design import Design
+from pleass_dask.engine import Seen
 from pleass_dask.errors import DataWarning
 from pleass_dask.kernels.jit import Array
 
@@ -14,18 +15,6 @@ _EXTRA_OUTSIDE = 0.2
 _FEWEST_OUTSIDE = 5
 _SCALE_FACTOR = 2.0
 _VISITS_LOOKED_AT = 5_000
-
-
-@dataclass(frozen=True)
-class Seen:
-    """Some of a partition's usable results. One marker needs no codes."""
-
-    position: Array
-    value: Array
-    residual: Array
-    marker: Array | None
-    subjects: Array
-    """How many have each marker."""
 
 
 @dataclass(frozen=True)

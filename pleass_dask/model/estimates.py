@@ -9,12 +9,13 @@ import pandas as pd
 import xarray as xr
 from scipy.special import stdtr, stdtrit
 
-from pleass_dask.core.process import trapezoid_weights, weights_at
 from pleass_dask.design import Design
+from pleass_dask.engine import Engine
 from pleass_dask.errors import InputError, require_choice
-from pleass_dask.model.contents import Joint, OneCurve, read_engine
-
-RATIOS = {"binomial": "odds_ratio", "poisson": "rate_ratio", "cox": "hazard_ratio"}
+from pleass_dask.families import FAMILIES
+from pleass_dask.joint.stored import JointEngine
+from pleass_dask.labelled import as_stored
+from pleass_dask.paper.stored import PaperEngine
 
 
 def check_level(level: float) -> float:
@@ -38,8 +39,9 @@ class Estimates:
         Estimates.__init__(self, state["_dataset"])
 
     @cached_property
-    def _engine(self) -> OneCurve | Joint:
-        return read_engine(self._dataset, self._design)
+    def _engine(self) -> Engine:
+        kind = JointEngine if "correlation" in self._dataset else PaperEngine
+        return kind(as_stored(self._dataset), self._design)
 
     def _get(self, name: str) -> xr.DataArray:
         if name not in self._dataset:
@@ -52,18 +54,15 @@ class Estimates:
         alone = "marker" in result.dims and not self._design.several
         return result.squeeze("marker", drop=True) if alone else result
 
+    @property
+    def _markers(self) -> Any:
+        return np.array(self._design.names, object)
+
     def _place(self, marker: str | None) -> int:
         names = self._design.names
         if marker is not None or names[1:]:
             require_choice("marker", marker, names)
         return names.index(marker) if marker else 0
-
-    @property
-    def _freedom(self) -> float:
-        """Of the standard errors, which for one curve come from a jackknife."""
-        attrs = self._dataset.attrs
-        groups = attrs["n_subjects"] if attrs["cv"] == "loo" else attrs["cv"]
-        return 1e9 if isinstance(self._engine, Joint) else float(groups - 1)
 
     @property
     def beta(self) -> xr.DataArray:
@@ -119,10 +118,7 @@ class Estimates:
         """The variance of the measurement error: a number, or one for each `marker`."""
         if self._design.several:
             return self._get("noise_variance")
-        joint = isinstance(self._engine, Joint)
-        return float(
-            self._get("noise_variance") if joint else self._dataset.attrs["noise_variance"]
-        )
+        return float(np.squeeze(self._engine.stored["noise_variance"]))
 
     @property
     def n_components(self) -> int:
@@ -165,38 +161,26 @@ class Estimates:
 
     def covariance_between(self, first: str, second: str) -> xr.DataArray:
         """The covariance of one marker's curve at `time` with another's at `time_other`."""
-        engine, k, m = self._engine, self._place(first), self._place(second)
-        if not isinstance(engine, Joint):
-            return self._get("covariance")
-        process, time = engine.columns.process, self._dataset["time"]
-        surface = (
-            process.own(k)
-            @ process.correlation[process.blocks[k], process.blocks[m]]
-            @ process.own(m).T
-        )
+        surface = self._engine.covariance(self._place(first), self._place(second))
+        time = self._dataset["time"]
         coords = {name: (name, time.to_numpy(), time.attrs) for name in ("time", "time_other")}
         return xr.DataArray(surface, coords, name="covariance")
 
     @property
     def importance(self) -> xr.DataArray:
         """For each `marker`, the held-out loss that it saves, in the units of `cv_error`."""
-        error = self.cv_error.to_numpy()
-        if "importance" in self._dataset:
-            return self._dataset["importance"].copy()
-        return xr.DataArray(
-            [error[0] - error[self.n_components]],
-            {"marker": [self._design.value]},
-            name="importance",
-        )
+        self._get("cv_error")
+        return xr.DataArray(self._engine.importance, {"marker": self._markers}, name="importance")
 
     @property
     def count_effects(self) -> xr.DataArray:
         """With `visit_counts`, the effects of "log count", which is log(1 + count), and
         "measured"."""
-        if isinstance(self._engine, Joint):
-            return self._get("count_effects")
-        own = self._get("covariate_effects").to_numpy()[len(self._design.covariate_labels) :]
-        return xr.DataArray(own, {"count": list(self._design.counts)}, name="count_effects")
+        self._get("beta")
+        kinds, effects = self._engine.count_effects
+        coords = {"marker": self._markers, "count": np.array(kinds, object)}
+        found: xr.DataArray = self._shaped(xr.DataArray(effects.copy(), coords))
+        return found.rename("count_effects")
 
     def effect(self, marker: str | None = None, value: Any = None) -> xr.DataArray:
         """What a marker's curve adds to the linear predictor per unit of time, by (value, time).
@@ -204,19 +188,14 @@ class Estimates:
         It is zero at the marker's mean, and follows `beta` unless the effects are additive.
         `value` is in the user's units, and defaults to two standard deviations around the mean.
         """
-        k, engine, grid = self._place(marker), self._engine, self._design.grid
+        k = self._place(marker)
         scale, name = self._design.markers[k].scale, self._design.names[k]
         mean, beta = (np.atleast_2d(own)[k] for own in (self.mean, self.beta))
         variance = np.diag(self.covariance_between(name, name)).mean() + mean.var()
         values = scale.inverse(mean.mean() + np.sqrt(variance) * np.linspace(-2, 2, 41))
         values = values if value is None else np.atleast_1d(np.asarray(value, float))
         scaled = np.append(scale(values), mean.mean())
-        surface = scaled[:, None] * beta
-        if isinstance(engine, Joint) and engine.columns.hinges.size:
-            bends = engine.columns.bend_surface(
-                k, scaled, engine["coefficients"][0] / engine["attenuation"][0]
-            )
-            surface += bends * trapezoid_weights(len(grid)) / weights_at(grid)
+        surface = scaled[:, None] * beta + self._engine.bends(k, scaled)
         coords = {"value": values, "time": self._dataset["time"]}
         return xr.DataArray(surface[:-1] - surface[-1], coords, name="effect")
 
@@ -226,9 +205,11 @@ class Estimates:
         A part of beta in which no two subjects' curves differ changes no prediction, and no data
         can bound it. With no component, the band is as wide as what faint variation could hide.
         """
-        if self.smoother == "given" and not isinstance(self._engine, Joint):
+        if not self._engine.has_band:
             raise InputError("A model from Surfaces has no band: they cannot be resampled.")
-        reach = stdtrit(self._freedom, (1 + check_level(level)) / 2) * self._get("beta_stderr")
+        reach = stdtrit(self._engine.freedom, (1 + check_level(level)) / 2) * self._get(
+            "beta_stderr"
+        )
         return xr.Dataset({"lower": self.beta - reach, "upper": self.beta + reach})
 
     def covariate_table(self, level: float = 0.95) -> pd.DataFrame:
@@ -241,12 +222,14 @@ class Estimates:
         if "covariate_stderr" not in self._dataset:
             raise InputError("This model, of format 1, holds no standard errors. Fit it again.")
         stderr = self._dataset["covariate_stderr"].to_numpy()[: len(effect)]
-        reach = stdtrit(self._freedom, (1 + check_level(level)) / 2) * stderr
+        reach = stdtrit(self._engine.freedom, (1 + check_level(level)) / 2) * stderr
         table = pd.DataFrame(
             {"effect": effect, "stderr": stderr, "lower": effect - reach, "upper": effect + reach}
         )
-        table["p_value"] = 2 * stdtr(self._freedom, -np.abs(effect) / np.maximum(stderr, 1e-300))
-        if ratio := RATIOS.get(self.family):
+        table["p_value"] = 2 * stdtr(
+            self._engine.freedom, -np.abs(effect) / np.maximum(stderr, 1e-300)
+        )
+        if ratio := FAMILIES[self.family].ratio:
             ends = table[["effect", "lower", "upper"]].to_numpy()
             table[[ratio, f"{ratio}_lower", f"{ratio}_upper"]] = np.exp(np.minimum(ends, 700))
         return table

@@ -1,25 +1,47 @@
 """A fitted model: labelled results, and what can be done with them."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pleass_dask.engine import Function
 from pleass_dask.errors import InputError, require_choice
+from pleass_dask.families import Family, Linear
+from pleass_dask.kernels.jit import Array
 from pleass_dask.model import evaluation, summaries
-from pleass_dask.model.contents import Function, Joint
 from pleass_dask.model.curves import OUTPUTS, Curves
 from pleass_dask.model.drift import Expectation
 from pleass_dask.model.estimates import Estimates, check_level
 from pleass_dask.model.scoring import Scorer
-from pleass_dask.model.survival import evaluate_survival
-from pleass_dask.regression.predictor import PREDICTIONS
 from pleass_dask.storage.places import Options, Path
 from pleass_dask.storage.store import open_store, write_store
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+FromLinear = Callable[[Linear], dict[str, Array]]
+
+
+@dataclass(frozen=True)
+class _Through:
+    """The arrays of several functions of the linear predictor, which is found once."""
+
+    linear: Callable[[Any], Linear]
+    functions: tuple[FromLinear, ...]
+
+    def __call__(self, data: Any) -> dict[str, Array]:
+        linear = self.linear(data)
+        return {name: own for apply in self.functions for name, own in apply(linear).items()}
+
+
+def _predict(family: Family, level: float, wald: bool, linear: Linear) -> dict[str, Array]:
+    return family.predict(linear[:, 0], level, wald)
 
 
 class Model(Estimates):
@@ -32,10 +54,9 @@ class Model(Estimates):
 
     def _scorer(self, cohort: xr.Dataset, unusable: str) -> Scorer:
         engine = self._engine
-        expectation = Expectation(
-            self._design, engine.typical_residual, self._dataset.attrs["share_outside"]
-        )
-        parts = engine.prepare, engine["covariate_means"], expectation
+        typical = np.atleast_1d(engine.stored["typical_residual"])
+        expectation = Expectation(self._design, typical, engine.stored["share_outside"])
+        parts = engine.prepare, engine.stored["covariate_means"], expectation
         return Scorer.of(cohort, self._design, *parts, unusable=unusable)
 
     def _map(self, name: str, new: xr.Dataset, unusable: str, *what: Any) -> xr.Dataset:
@@ -43,10 +64,13 @@ class Model(Estimates):
         # A model of format 1 has no fences, and keeps the columns that it had.
         return found if "set_aside" in self._dataset.attrs else found.drop_vars("n_set_aside")
 
-    def _predictor(self, level: float, interval: str) -> Function:
+    def _predictor(self, level: float, interval: str) -> FromLinear:
         require_choice("interval", interval, ["calibrated", "wald"])
         self._get("beta")
-        return self._engine.predictor(check_level(level), interval == "wald")
+        return partial(_predict, self._engine.family, check_level(level), interval == "wald")
+
+    def _through(self, *functions: FromLinear) -> Function:
+        return _Through(self._engine.linear(), functions)
 
     def predict(
         self,
@@ -72,17 +96,15 @@ class Model(Estimates):
                 as gross errors. For "cox" the prediction is the log of the relative hazard, and
                 the response has no interval.
         """
-        outputs = PREDICTIONS[: 4 if self.family == "cox" else None]
-        scored = self._map("predict", new, unusable, self._predictor(level, interval), outputs)
+        function = self._through(self._predictor(level, interval))
+        scored = self._map("predict", new, unusable, function, self._engine.family.columns)
         return scored.assign_attrs(level=level, interval=interval)
 
-    def _risks(self, name: str, time: Any, level: float) -> tuple[Any, Function]:
-        design, engine = self._design, self._engine
-        if self.family != "cox" or not isinstance(engine, Joint):
-            raise InputError(
-                f"{name} applies to family='cox', and this model's is {self.family!r}."
-            )
-        times, last = design.clock.user_times(name, time), self._dataset.attrs["follow_up_end"]
+    def _risks(self, name: str, time: Any, level: float) -> tuple[Any, FromLinear]:
+        self._get("beta")
+        design, times = self._design, self._design.clock.user_times(name, time)
+        function = self._engine.family.risks(name, times, check_level(level))
+        last = self._dataset.attrs["follow_up_end"]
         first = -np.inf if design.landmark is None else design.landmark
         if not (len(times) and ((first <= times) & (times <= last)).all()):
             start = "" if design.landmark is None else f"from the landmark, {first:g}, "
@@ -90,7 +112,7 @@ class Model(Estimates):
                 f"{name} must lie {start}up to the last follow-up in training, {last:g}. It is a "
                 "time on the visits' clock, and not a length from the landmark."
             )
-        return times, engine.risks(times, check_level(level))
+        return times, function
 
     def risk(
         self, new: xr.Dataset, time: Any, level: float = 0.95, *, unusable: str = "refuse"
@@ -103,7 +125,12 @@ class Model(Estimates):
         """
         times, function = self._risks("time", time, level)
         return self._map(
-            "risk", new, unusable, function, ("risk", "lower", "upper"), self._axis(times)
+            "risk",
+            new,
+            unusable,
+            self._through(function),
+            ("risk", "lower", "upper"),
+            self._axis(times),
         )
 
     def explain(self, new: xr.Dataset, *, unusable: str = "refuse") -> xr.DataArray:
@@ -182,13 +209,13 @@ class Model(Estimates):
                 landmark, Harrell's `concordance`, and by a `horizon` the `auc` and `brier` score,
                 weighted for censoring.
         """
-        predictor, scorer = self._predictor(level, interval), self._scorer(cohort, unusable)
-        if horizon is None and self.family != "cox":
-            mean = self._dataset.attrs["response_mean"]
-            return evaluation.evaluate(scorer, predictor, cohort, self.family, mean)
-        end = None if horizon is None else self._design.clock.one_time("horizon", horizon)
-        risks = None if end is None else self._risks("horizon", end, level)[1]
-        return evaluate_survival(scorer, predictor, risks, cohort, self._engine["event_time"], end)
+        functions, end = [self._predictor(level, interval)], None
+        scorer, engine = self._scorer(cohort, unusable), self._engine
+        if horizon is not None:
+            end = self._design.clock.one_time("horizon", horizon)
+            functions.append(self._risks("horizon", end, level)[1])
+        measures = engine.family.measures(engine.stored, cohort.sizes["subject"], end)
+        return evaluation.evaluate(scorer, self._through(*functions), measures, cohort)
 
     def save(self, path: Path, overwrite: bool = False, *, storage_options: Options = None) -> None:
         """Write the model as a zarr store, to a folder or an fsspec URL."""

@@ -11,9 +11,9 @@ from pleass_dask.cohort import partitions, schema
 from pleass_dask.cohort.clock import Clock
 from pleass_dask.design import Design
 from pleass_dask.design.source import CODE, Source, owners
+from pleass_dask.engine import Function, Prepare
 from pleass_dask.errors import InputError, listing, require_choice
 from pleass_dask.kernels.jit import Array
-from pleass_dask.model.contents import Function, Prepare
 from pleass_dask.model.drift import Expectation, warn
 from pleass_dask.runtime import blas, graphs
 from pleass_dask.runtime.graphs import Block
@@ -77,6 +77,13 @@ class Scorer:
         for array in found.values():
             array[unusable] = np.nan
         return found | dict(zip(COUNTS, (data.visits, outside, set_aside), strict=True))
+
+    def outcomes(self, block: Block) -> Array:
+        """(subject, outcome), with NaN for what is not known. Follow-up is on the model's clock."""
+        outcome = self.design.known_outcomes(block)
+        if self.design.status:
+            outcome[:, 0] = self.source.follow_up(block, outcome[:, 0])
+        return outcome
 
     def _by_marker(self, block: Block, errors: Array) -> tuple[Array, Array]:
         codes, size = block[CODE], len(self.design.markers)

@@ -8,10 +8,10 @@ import numpy as np
 import xarray as xr
 
 from pleass_dask.errors import listing
-from pleass_dask.model.estimates import RATIOS, Estimates
+from pleass_dask.families import FAMILIES
+from pleass_dask.model.estimates import Estimates
 from pleass_dask.text import printable
 
-LOSSES = {"gaussian": "mse", "binomial": "log_loss", "poisson": "deviance", "cox": "partial_loss"}
 _A_ROW_EACH = ("markers", "covariate_table", "values", "distributions", "suspected_errors")
 
 
@@ -88,7 +88,7 @@ def of_model(model: Estimates) -> Summary:
     facts |= {"converged": model.converged, "n_components": count}
     facts |= {} if design.several else {"noise_variance": model.noise_variance}
     if design.response:
-        curve, name = model.cv_error.to_numpy(), f"cv_{LOSSES[model.family]}"
+        curve, name = model.cv_error.to_numpy(), f"cv_{FAMILIES[model.family].loss_name}"
         facts |= {
             "cv": attrs["cv"],
             name: float(curve[count]),
@@ -123,7 +123,7 @@ def _markers(model: Estimates, dataset: xr.Dataset) -> dict[str, dict[str, Any]]
 
 
 def _covariates(model: Estimates) -> dict[str, dict[str, Any]]:
-    ratio = RATIOS.get(model.family)
+    ratio = FAMILIES[model.family].ratio
     return {
         label: {"effect": row["effect"], "stderr": row["stderr"]}
         | ({ratio: row[ratio]} if ratio else {})

@@ -9,10 +9,10 @@ from matplotlib.axes import Axes
 from pleass_dask.cohort.subsets import subset
 from pleass_dask.design.source import Source
 from pleass_dask.errors import InputError, require_count
+from pleass_dask.families.censored import Cells, incidence
 from pleass_dask.kernels.jit import Array
 from pleass_dask.plots import canvas
-from pleass_dask.plots.results import Model
-from pleass_dask.regression.survival_measures import Cells, incidence
+from pleass_dask.plots.protocol import Model
 
 _SUBJECTS = 50_000
 

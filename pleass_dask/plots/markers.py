@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from pleass_dask.cohort.subsets import subset
 from pleass_dask.errors import InputError
 from pleass_dask.plots import canvas, models
-from pleass_dask.plots.results import Model, linear_predictor, pick
+from pleass_dask.plots.protocol import Model, linear_predictor, pick
 from pleass_dask.text import without_math
 
 _MARKERS_IN_OVERVIEW = 5

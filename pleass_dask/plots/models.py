@@ -6,17 +6,11 @@ from matplotlib.colors import CenteredNorm
 from matplotlib.ticker import MaxNLocator
 
 from pleass_dask.design import Marker
+from pleass_dask.families import FAMILIES
 from pleass_dask.kernels.jit import Array
 from pleass_dask.plots import canvas
-from pleass_dask.plots.results import Model, linear_predictor, of, pick
+from pleass_dask.plots.protocol import Model, linear_predictor, of, pick
 from pleass_dask.text import with_unit, without_math
-
-_LOSSES = {
-    "gaussian": "mean squared error",
-    "binomial": "log loss",
-    "poisson": "deviance",
-    "cox": "partial loss",
-}
 
 
 def label_of(model: Model, name: str) -> str:
@@ -91,7 +85,7 @@ def beta(
 def cross_validation(model: Model, ax: Axes | None = None) -> Axes:
     """The cross-validated error, with the standard error of its gap to the chosen model's."""
     error, chosen = model.cv_error.to_numpy(), model.n_components
-    loss = _LOSSES[model.family]
+    loss = FAMILIES[model.family].loss_label
     ax = canvas.labelled(ax, "Cross-validation", "components", loss)
     ax.errorbar(np.arange(len(error)), error, model.to_dataset()["cv_stderr"], marker=".")
     ax.plot(chosen, error[chosen], "o", markersize=10, fillstyle="none", label="chosen")

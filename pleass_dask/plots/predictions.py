@@ -13,7 +13,7 @@ from pleass_dask.design.source import one_marker
 from pleass_dask.errors import InputError
 from pleass_dask.plots import canvas
 from pleass_dask.plots.models import label_of, on_grid
-from pleass_dask.plots.results import Model, of, pick
+from pleass_dask.plots.protocol import Model, of, pick
 
 _MOST_PANELS = 36
 

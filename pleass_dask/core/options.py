@@ -1,0 +1,15 @@
+"""The arguments of `fit` that say which model is wanted."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Options:
+    """Each field is the argument of that name."""
+
+    method: str = "pls"
+    n_components: int | None = None
+    cv: int | str = 10
+    variance_fraction: float | None = None
+    visit_counts: bool = False
+    effects: str = "linear"

@@ -1,0 +1,13 @@
+"""The kinds of outcome. A new one is a file here, and its name in `FAMILIES`."""
+
+from pleass_dask.families.base import Family, Linear, Sums, Trial
+from pleass_dask.families.binomial import Binomial
+from pleass_dask.families.cox import Cox
+from pleass_dask.families.gaussian import Gaussian
+from pleass_dask.families.poisson import Poisson
+
+FAMILIES: dict[str, type[Family]] = {
+    family.name: family for family in (Gaussian, Binomial, Poisson, Cox)
+}
+
+__all__ = ["FAMILIES", "Family", "Linear", "Sums", "Trial"]

@@ -1,0 +1,85 @@
+"""From each cause's baseline hazard and linear predictor, to the chance of the event."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+
+from pleass_dask.core.entries import Entries, Stored
+from pleass_dask.families.base import Linear, bounded_exp
+from pleass_dask.kernels.jit import Array
+
+# With competing events the hazards are taken to keep one ratio within each of so many steps.
+_STEPS = 100
+_CELLS_AT_ONCE = 500_000
+_NUDGE = 0.01
+
+
+@dataclass(frozen=True)
+class Hazards:
+    """The first cause is the event, and the others compete with it."""
+
+    times: Array
+    steps: Array
+    """(cause, time): the baseline's."""
+    variances: Array
+    """Of the steps."""
+    fit_share: Array
+    """For each cause, the share of the fit's error variance that passes on to a risk."""
+
+    def save(self) -> Entries:
+        """The stored form."""
+        return {
+            "event_time": ("event_time", self.times),
+            "hazard": (("cause", "event_time"), self.steps),
+            "hazard_variance": (("cause", "event_time"), self.variances),
+        }
+
+    @classmethod
+    def load(cls, stored: Stored) -> "Hazards":
+        """The inverse of `save`."""
+        names = "event_time", "hazard", "hazard_variance"
+        times, steps, variances = (stored[name] for name in names)
+        return cls(times, steps, variances, stored["attenuation"] ** 2)
+
+    def risks(self, times: Array, level: float, linear: Linear) -> dict[str, Array]:
+        """(subject, time): the `risk` of the event by each time, from `lower` to `upper`."""
+        ends = np.searchsorted(self.times, times, side="right")
+        competing = np.linspace(0, ends.max(), _STEPS if len(self.steps) > 1 else 1).astype(int)
+        cuts = np.unique(np.append(competing, ends))
+        total, variance = _from_zero(self.steps), _from_zero(self.variances)
+        steps, wanted = np.diff(total[:, cuts], prepend=0), np.searchsorted(cuts, ends)
+        baseline_error = variance[:, ends] / np.maximum(total[:, ends], 1e-100) ** 2
+
+        def with_reach(part: Linear) -> tuple[Array, Array]:
+            centre = _incidence(part.eta, steps, wanted)
+            errors = part.curves + self.fit_share * part.fit
+            spread = np.zeros_like(centre)
+            for cause, nudge in enumerate(_NUDGE * np.eye(len(steps))):
+                slope: Array | float = 1.0
+                if len(steps) > 1:
+                    slope = (centre - _incidence(part.eta - nudge, steps, wanted)) / _NUDGE
+                spread += slope**2 * (errors[:, [cause]] + baseline_error[cause])
+            return centre, ndtri((1 + level) / 2) * np.sqrt(spread)
+
+        size = max(_CELLS_AT_ONCE // len(cuts), 1)
+        starts = range(0, max(len(linear.eta), 1), size)
+        parts = [with_reach(linear[start : start + size]) for start in starts]
+        centre, reach = map(np.concatenate, zip(*parts, strict=True))
+        found = {"risk": centre, "lower": centre - reach, "upper": centre + reach}
+        possible = total[0, ends] > 0
+        return {key: -np.expm1(-bounded_exp(own)) * possible for key, own in found.items()}
+
+
+def _from_zero(steps: Array) -> Array:
+    return np.cumsum(np.pad(steps, [(0, 0), (1, 0)]), axis=1)
+
+
+def _incidence(eta: Array, steps: Array, wanted: Array) -> Array:
+    """On the scale log(-log(1 - risk)), where a lone cause's `eta` is a shift."""
+    relative = bounded_exp(eta)
+    any_cause = relative @ steps
+    leaving = np.exp(any_cause - np.cumsum(any_cause, axis=1)) * -np.expm1(-any_cause)
+    share = relative[:, :1] * steps[0] / np.maximum(any_cause, 1e-300)
+    risk = np.cumsum(leaving * share, axis=1)[:, wanted]
+    return np.asarray(np.log(-np.log1p(-np.clip(risk, 1e-300, 1 - 1e-15))))

@@ -1,0 +1,89 @@
+"""A count."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.special import xlogy
+
+from pleass_dask.core.entries import Entries, Stored
+from pleass_dask.errors import InputError
+from pleass_dask.families.base import ALL_COLUMNS, Family, Linear, Trial, bounded_exp
+from pleass_dask.families.measures import Errors, Measures
+from pleass_dask.kernels.jit import Array
+
+
+@dataclass(frozen=True)
+class Poisson(Family):
+    """The logarithm of the mean is linear. Counts may be overdispersed.
+
+    A subject's log rate varies by `floor` plus `slope` times the model's own variance for it.
+    """
+
+    slope: float = 1.0
+    floor: float = 0.0
+
+    name = "poisson"
+    least_dispersion = 1.0
+    columns = ALL_COLUMNS
+    scale_label, ratio = "log rate", "rate_ratio"
+    loss_name, loss_label, loss_factor = "deviance", "deviance", 2.0
+
+    @classmethod
+    def lowest(cls, name: str, values: Array) -> float:
+        if values.min() < 0:
+            raise InputError(f"family='poisson' needs counts, but {name!r} holds {values.min():g}.")
+        return 0.0
+
+    def intercept(self, outcome: Array) -> float:
+        return float(np.log((outcome[:, 0].sum() + 0.5) / len(outcome)))
+
+    def losses(self, eta: Array, outcome: Array) -> Array:
+        count = outcome[:, 0]
+        return np.asarray(bounded_exp(eta) - count * (eta + 1) + xlogy(count, count))
+
+    def derivatives(self, eta: Array, outcome: Array) -> tuple[Array, Array]:
+        mean = bounded_exp(eta)
+        return outcome[:, 0] - mean, mean
+
+    def mean(self, eta: Array) -> Array:
+        return bounded_exp(eta)
+
+    def calibrate(self, trials: Sequence[Trial]) -> Entries:
+        """The spread of the log rate, from the counts' excess variance around held-out means."""
+        (trial,) = trials
+        counts, mean = trial.outcome[trial.few, 0], bounded_exp(trial.held_out[trial.few])
+        own = max(float(trial.variance.mean()), 1e-300)
+        weight = 1 / (1 + mean * (own + 0.1)) ** 2
+        excess = weight @ ((counts - mean) ** 2 - counts) / (weight @ mean**2)
+        total = float(np.log1p(max(excess, 0.0)))
+        return {"variance_slope": min(total / own, 1.0), "response_floor": max(total - own, 0.0)}
+
+    @classmethod
+    def load(cls, stored: Stored) -> Self:
+        return cls(stored["variance_slope"], stored["response_floor"])
+
+    def predict(self, linear: Linear, level: float, wald: bool) -> dict[str, Array]:
+        from scipy.stats import nbinom
+
+        mean, reach = bounded_exp(linear.eta), linear.reach(level, wald)
+        median = linear.eta - linear.curves / 2
+        lower = np.minimum(bounded_exp(median - reach), mean)
+        upper = np.maximum(bounded_exp(median + reach), mean)
+        variance = self.slope * linear.curves + linear.fit + self.floor
+        size = 1 / np.maximum(np.expm1(variance), 1e-8)
+        tails = np.array([[1 - level], [1 + level]]) / 2
+        counts = nbinom.ppf(tails, size, size / (size + np.minimum(mean, 1e12)))
+        found = mean, np.sqrt(linear.curves), lower, upper, *counts
+        return dict(zip(ALL_COLUMNS, found, strict=True))
+
+    def measures(self, stored: Stored, n_subjects: int, horizon: float | None) -> Measures:
+        return _Deviances(stored["response_mean"])
+
+
+class _Deviances(Errors):
+    def terms(self, response: Array, found: dict[str, Array]) -> dict[str, Array]:
+        mean = found["prediction"]
+        deviance = 2 * (xlogy(response, response / mean) - response + mean)
+        return super().terms(response, found) | {"deviance": deviance}

@@ -1,0 +1,64 @@
+"""The head's coefficients, one component at a time."""
+
+import numpy as np
+
+from pleass_dask.joint.penalty import Penalty, Quadratic, inverse
+from pleass_dask.joint.terms import Scores, Terms
+from pleass_dask.kernels.jit import Array
+
+MOST_COMPONENTS = 200
+
+
+def in_components(terms: Terms, method: str) -> Array:
+    """Which columns the components are made of. The others are always in the model."""
+    if method == "pls":
+        return np.array(terms.marker >= 0)
+    inner = np.zeros(len(terms), bool)
+    inner[terms.scores] = True  # Principal components are of the curves alone.
+    return inner
+
+
+def component_path(
+    quadratic: Quadratic, penalty: Penalty, method: str, count: int, tolerance: float = 0.0
+) -> tuple[Array, Array]:
+    """The components (column, component), and the coefficients (column, 0 to all components).
+
+    For "pls" they are the Krylov basis of the penalised equations, with each marker's own block
+    whitened first. It stops at `count`, or within `tolerance` of the best penalised log likelihood.
+    """
+    terms, system = penalty.terms, quadratic.information + np.diag(penalty.precision)
+    inner = in_components(terms, method)
+    given = inverse(system[np.ix_(~inner, ~inner)])
+    through = given @ system[np.ix_(~inner, inner)]
+    matrix = system[np.ix_(inner, inner)] - system[np.ix_(inner, ~inner)] @ through
+    residual = quadratic.target[inner] - through.T @ quadratic.target[~inner]
+    left = residual @ inverse(matrix) @ residual / 2 if tolerance else np.inf
+    whiten = np.zeros_like(matrix)
+    for k in np.unique(terms.marker[inner]):
+        own = np.ix_(*[terms.marker[inner] == k] * 2)
+        whiten[own] = inverse(matrix[own])
+    axes = None
+    if method == "fpca":
+        axes = terms.find(Scores)[0].principal_axes(terms.process.correlation)
+    basis = images = np.empty((len(matrix), 0))
+    steps: list[float] = []
+    while len(steps) < min(count, len(matrix)) and left > tolerance:
+        vector = whiten @ residual if axes is None else axes[:, len(steps)]
+        before = np.linalg.norm(vector)
+        for _ in range(2):  # Twice is enough to reach working precision.
+            vector = vector - basis @ (images.T @ vector)
+        if not np.linalg.norm(vector) > 1e-9 * before > 0:
+            break
+        image = matrix @ vector
+        norm = np.sqrt(vector @ image)
+        basis, images = (
+            np.column_stack([basis, vector / norm]),
+            np.column_stack([images, image / norm]),
+        )
+        steps.append(basis[:, -1] @ residual)
+        residual, left = residual - steps[-1] * images[:, -1], left - steps[-1] ** 2 / 2
+    components = np.zeros((len(system), len(steps)))
+    components[inner], components[~inner] = basis, -through @ basis
+    start = np.zeros(len(system))
+    start[~inner] = given @ quadratic.target[~inner]
+    return components, np.cumsum(np.column_stack([start, components * steps]), axis=1)

@@ -1,0 +1,187 @@
+"""The ridge on the head's coefficients, tuned by the marginal likelihood."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import lapack
+
+from pleass_dask.core.significance import score_test
+from pleass_dask.families.base import Family, Sums
+from pleass_dask.joint.terms import Column, Terms
+from pleass_dask.kernels.jit import Array
+
+# A marker's variance is pulled towards that of its kind of column, with this many degrees of
+# freedom.
+_POOLING = 3.0
+_DECAYS = (3.0, 1.5, 0.0)
+# Errors in the surfaces leave a little signal in faint directions, where it blows beta up and
+# hardly helps to predict. So a weaker decay must gain this share of the log likelihood that is
+# explained.
+_LEAST_GAIN = 0.02
+_PLAINER = 4.0
+"""In twice the log likelihood, as the evidence is."""
+_START, _LEAST_VARIANCE = 0.1, 1e-10
+_ROUNDS = 4
+
+
+def inverse(matrix: Array) -> Array:
+    """Of a positive definite matrix."""
+    root, failed = lapack.dpotrf(matrix, lower=True)
+    if failed:
+        return np.linalg.pinv(matrix, hermitian=True)
+    lower: Array = lapack.dpotri(root, lower=True)[0]
+    return lower + np.tril(lower, -1).T
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """Minus the log likelihood near some coefficients, as b' information b / 2 - target' b."""
+
+    information: Array
+    target: Array
+    dispersion: float
+    """Both are already divided by it."""
+
+    @classmethod
+    def near(cls, coefficients: Array, sums: Sums, dispersion: float) -> "Quadratic":
+        """From the sums at these coefficients."""
+        target = sums.gradient + sums.information @ coefficients
+        return cls(sums.information / dispersion, target / dispersion, dispersion)
+
+    def __sub__(self, other: "Quadratic") -> "Quadratic":
+        return Quadratic(
+            self.information - other.information, self.target - other.target, self.dispersion
+        )
+
+
+@dataclass(frozen=True)
+class Groups:
+    """A group is the columns of one kind that belong to one marker or covariate."""
+
+    shrunk: Array
+    """The columns that are in some group."""
+    group: Array
+    """Of each of those."""
+    kind: Array
+    """Of each group."""
+
+    @classmethod
+    def of(cls, columns: list[Column]) -> "Groups":
+        """Number the groups and their kinds."""
+        shrunk = [place for place, column in enumerate(columns) if column.kind]
+        keys = [(columns[place].kind, columns[place].part) for place in shrunk]
+        groups = {key: number for number, key in enumerate(dict.fromkeys(keys))}
+        kinds = np.unique([str(kind) for kind, _ in groups], return_inverse=True)[1]
+        return cls(np.array(shrunk, int), np.array([groups[key] for key in keys], int), kinds)
+
+    def total(self, by_column: Array) -> Array:
+        """Sums by group."""
+        return np.bincount(self.group, by_column[self.shrunk], len(self.kind))
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """Normal priors, with a variance for each group."""
+
+    terms: Terms
+    family: Family
+    groups: Groups
+    variances: Array
+    """For each group."""
+    dispersion: float = 1.0
+    decay: float = 0.0
+
+    @classmethod
+    def initial(cls, terms: Terms, family: Family) -> "Penalty":
+        """Where tuning starts."""
+        groups = Groups.of(terms.columns)
+        start = _START / len(terms.design.markers)
+        return cls(terms, family, groups, np.full(len(groups.kind), start))
+
+    @cached_property
+    def shape(self) -> Array:
+        """Each coefficient's prior variance, over its group's.
+
+        With no `decay` beta is like white noise. With more, it leans to the leading directions.
+        """
+        return np.array([own.variance * own.faintness**self.decay for own in self.terms.columns])
+
+    @cached_property
+    def precision(self) -> Array:
+        """For each coefficient."""
+        (intercept, covariate), shrunk = self.family.priors, self.groups.shrunk
+        variances = np.full(len(self.terms), covariate**2)
+        variances[0] = intercept**2
+        variances[shrunk] = self.variances[self.groups.group] * self.shape[shrunk]
+        return np.asarray(1 / variances)
+
+    def posterior(self, quadratic: Quadratic) -> tuple[Array, Array]:
+        """The coefficients' mean and covariance."""
+        covariance = inverse(quadratic.information + np.diag(self.precision))
+        return covariance @ quadratic.target, covariance
+
+    def tuned(self, coefficients: Array, sums: Sums, rounds: int = _ROUNDS) -> "Penalty":
+        """Take MacKay's steps: a variance is its coefficients' squares over their freedom."""
+        penalty, groups, least = self, self.groups, self.family.least_dispersion
+        for _ in range(rounds):
+            mean, covariance = penalty.posterior(
+                Quadratic.near(coefficients, sums, penalty.dispersion)
+            )
+            freedom = np.maximum(1 - np.diag(covariance) * penalty.precision, 0)
+            used, squares = groups.total(freedom), groups.total(mean**2 / self.shape)
+            # Each group counts towards its kind's variance as far as the data has settled its own.
+            trust = 1 / (used + _POOLING)
+            pooled = np.bincount(groups.kind, trust * used)
+            common = np.bincount(groups.kind, trust * squares) / np.maximum(pooled, 1e-12)
+            variances = np.maximum(
+                (squares + _POOLING * common[groups.kind]) * trust, _LEAST_VARIANCE
+            )
+            dispersion = 1.0
+            if least:
+                move = (mean - coefficients) * self.family.is_linear
+                left = sums.pearson - 2 * move @ sums.gradient + move @ sums.information @ move
+                dispersion = max(left / max(sums.count - freedom.sum(), 1.0), least)
+            penalty = replace(penalty, variances=variances, dispersion=dispersion)
+        return penalty
+
+    def with_best_decay(self, coefficients: Array, sums: Sums) -> "Penalty":
+        """Tuned with the decay that has the greatest marginal likelihood, after a credit for
+        decay."""
+        quadratic = Quadratic.near(coefficients, sums, self.dispersion)
+
+        def evidence(penalty: Penalty) -> float:
+            system = quadratic.information + np.diag(penalty.precision)
+            explained = quadratic.target @ np.linalg.solve(system, quadratic.target)
+            return float(explained + np.log(penalty.precision).sum() - np.linalg.slogdet(system)[1])
+
+        tried = [
+            replace(self, decay=decay).tuned(coefficients, sums, 2 * _ROUNDS) for decay in _DECAYS
+        ]
+        gains = np.array([evidence(penalty) for penalty in tried])
+        gains -= evidence(replace(self, variances=np.full_like(self.variances, _LEAST_VARIANCE)))
+        # Under a weak signal the ridge itself keeps beta small, and no decay is the plainer guess.
+        credit = (_LEAST_GAIN * max(gains.max(), 0) - _PLAINER) * np.divide(_DECAYS, _DECAYS[0])
+        return tried[int(np.argmax(gains + credit))]
+
+    def cautious(self) -> "Penalty":
+        """For intervals and tests: what shows no effect is not thereby known to have none."""
+        floor = _START * self.dispersion**self.family.is_linear / self.variances.size
+        return replace(self, variances=np.maximum(self.variances, floor))
+
+    def p_values(self, quadratic: Quadratic, sets: list[Array]) -> Array:
+        """For each set of columns, the chance of so strong a signal if their coefficients were
+        zero.
+
+        It is the score test of a variance component, given all other columns.
+        """
+        mean, covariance = self.posterior(quadratic)
+        found = np.ones(len(sets))
+        for place, own in enumerate(sets):
+            if not len(own):
+                continue
+            precision, root = inverse(covariance[np.ix_(own, own)]), np.sqrt(self.shape[own])
+            score = root * (precision @ mean[own])
+            spread = (precision - np.diag(self.precision[own])) * np.outer(root, root)
+            found[place] = score_test(score, spread)
+        return found

@@ -1,0 +1,110 @@
+"""The joint model at work on new subjects."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pleass_dask.core.process import interpolate, slopes
+from pleass_dask.core.records import Records
+from pleass_dask.design import Design
+from pleass_dask.engine import Seen
+from pleass_dask.families import Family, Linear
+from pleass_dask.joint.process import JointProcess
+from pleass_dask.joint.terms import Slab, Terms
+from pleass_dask.kernels.jit import Array
+from pleass_dask.runtime.graphs import Block
+
+_SUBJECTS_LOOKED_AT = 2_000
+
+
+def prepare(
+    design: Design, process: JointProcess, scales: Array, block: Block, scalars: Array
+) -> tuple[Records, Seen, Array]:
+    """A block's records, a look at some of them, and each subject's results outside the domain."""
+    records, outside = design.records(block, scalars / scales)
+    few = records.every(len(records) // _SUBJECTS_LOOKED_AT + 1)
+    residual = process.residuals(few).value * np.sqrt(process.noise)[few.marker]
+    subjects = np.count_nonzero(few.counts(len(process.rank)), axis=0)
+    return records, Seen(few.position, few.value, residual, few.marker, subjects), outside
+
+
+def in_slabs(
+    records: Records, width: int, function: Callable[[Records], dict[str, Array]]
+) -> dict[str, Array]:
+    """Apply a function to a few subjects at a time, and join its arrays."""
+    parts = [function(slab) for slab in records.slabs(width)]
+    return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+
+
+@dataclass(frozen=True)
+class Heads:
+    """The first axis is the cause of an event, and has one entry unless events compete."""
+
+    terms: Terms
+    family: Family
+    coefficients: Array
+    covariance: Array
+    origins: Array
+    """The row at which the coefficients' errors cancel."""
+    attenuation: Array
+
+    def __call__(self, records: Records) -> Linear:
+        return Linear(**in_slabs(records, len(self.terms), self._on_slab))
+
+    def _on_slab(self, records: Records) -> dict[str, Array]:
+        slab = Slab.of(records, self.terms.process, self.coefficients[:, self.terms.scores])
+        rows = self.terms.rows(slab)
+        eta = self.family.bent(rows @ self.coefficients.T)
+        fit = np.empty_like(eta)
+        for cause, covariance in enumerate(self.covariance):
+            centred = rows - self.origins[cause]
+            fit[:, cause] = np.einsum("ij,ij->i", centred @ covariance, centred)
+        shown = self.attenuation
+        return vars(Linear(eta, eta / shown, slab.variances / shown**2, fit / shown**2))
+
+
+def weighted_rows(terms: Terms, name: str, weights: Array, records: Records) -> dict[str, Array]:
+    """Under a name, each subject's row times `weights` (column, ...)."""
+
+    def on_slab(part: Records) -> dict[str, Array]:
+        return {name: terms.rows(Slab.of(part, terms.process)) @ weights}
+
+    return in_slabs(records, len(terms), on_slab)
+
+
+def part_weights(terms: Terms, coefficients: Array, belongs: Array) -> Array:
+    """(column, part): what splits the linear predictor, given the part that each column is in.
+
+    What a covariate does through a marker's mean curve goes to that marker.
+    """
+    weights = coefficients[:, None] * belongs
+    through = terms.process.through_curves() @ weights[terms.scores]
+    covariates = slice(1, terms.covariates.stop)
+    weights[covariates] += through - through.sum(axis=1, keepdims=True) * belongs[covariates]
+    return np.asarray(weights)
+
+
+def predict_curves(
+    process: JointProcess, position: Array, grid: Array | None, records: Records
+) -> dict[str, Array]:
+    """As `Engine.curves` describes, at `position` grid steps."""
+    n_given = process.effects.shape[2]
+
+    def on_slab(part: Records) -> dict[str, Array]:
+        scores, covariances = process.posterior(process.residuals(part))
+        by_marker = []
+        for k, (block, covariance) in enumerate(zip(process.blocks, covariances, strict=True)):
+            table = np.hstack([process.effects[k], process.own(k)])
+            own = np.hstack([part.scalars, scores[:, block]])
+            at_times = interpolate(table, position)
+            found = {"curve": own @ at_times.T}
+            if grid is not None:
+                at_times = interpolate(slopes(table, grid), position)
+                found["slope"] = own @ at_times.T
+            factor = at_times[:, n_given:]
+            found["variance"] = np.einsum("ipt,tp->it", covariance @ factor.T, factor)
+            by_marker.append(found)
+        return {key: np.stack([own[key] for own in by_marker], axis=1) for key in by_marker[0]}
+
+    return in_slabs(records, int(process.rank @ process.rank) + 12 * len(position), on_slab)

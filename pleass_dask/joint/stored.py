@@ -1,0 +1,179 @@
+"""The joint model's stored form: written in the user's units, and read back for scoring."""
+
+import json
+from collections.abc import Callable
+from functools import cached_property, partial
+
+import numpy as np
+
+from pleass_dask.core.entries import Entries
+from pleass_dask.core.parts import membership
+from pleass_dask.core.process import Process, trapezoid_weights
+from pleass_dask.core.records import Records
+from pleass_dask.core.scaling import Scaling
+from pleass_dask.engine import Engine, Function, Prepare
+from pleass_dask.families import Linear
+from pleass_dask.joint import predictor
+from pleass_dask.joint.fit import Fit, Regression
+from pleass_dask.joint.terms import Terms
+from pleass_dask.kernels.jit import Array
+from pleass_dask.labelled import in_users_time, per_time
+
+
+def label(fit: Fit, scaling: Scaling) -> Entries:
+    """Name a fit's arrays, and undo the standard units of its scalars."""
+    terms, design = fit.terms, fit.terms.design
+    covariates = scaling[1 : terms.covariates.stop]
+    settings = fit.curves.settings
+    entries = {
+        "marker": ("marker", np.array(design.names, object)),
+        "covariate": ("covariate", np.array(design.covariate_labels, object)),
+        "covariate_means": ("covariate", covariates.centre),
+        "typical_residual": ("marker", fit.curves.typical_residual),
+        "component": ("component", np.arange(1, fit.components.shape[1] + 1)),
+        "components": (("column", "component"), fit.components),
+        "basis": (("marker", "component", "time"), _as_curves(terms, fit.components).mT),
+        "settings": json.dumps(
+            dict(zip(design.names, settings, strict=True)) if design.several else settings[0]
+        ),
+        "converged": int(fit.curves.converged),
+    }
+    entries |= terms.process.save(covariates.scale) | _eigenfunctions(terms) | terms.save()
+    if fit.regression is None:
+        return entries
+    response = scaling[terms.covariates.stop :]
+    converged = fit.curves.converged and all(head.converged for head in fit.regression.heads)
+    return (
+        entries
+        | _heads(fit.regression, response)
+        | _effects(fit.regression, terms, covariates, response.scale[0])
+        | _validation(fit.regression, response.scale[0])
+        | {"converged": int(converged)}
+    )
+
+
+def _per_time(terms: Terms) -> Array:
+    return per_time(terms.design, trapezoid_weights(terms.design.grid_size))
+
+
+def _as_curves(terms: Terms, coefficients: Array) -> Array:
+    """(marker, node, ...): what coefficients (column, ...) stand for, per unit of time."""
+    curves = terms.process.as_curves(coefficients[terms.scores])
+    return np.asarray(curves * _per_time(terms).reshape(-1, *[1] * (coefficients.ndim - 1)))
+
+
+def _eigenfunctions(terms: Terms) -> Entries:
+    process, weights = terms.process, trapezoid_weights(terms.design.grid_size)
+    values, functions = np.zeros_like(process.factor[:, 0]), np.zeros_like(process.factor)
+    for k in process.varying:
+        own = weights @ process.own(k) ** 2
+        found = in_users_time(terms.design, Process(own, process.own(k) / np.sqrt(own), weights))
+        size = min(len(own), len(found.eigenvalues))
+        values[k, :size] = found.eigenvalues[:size]
+        functions[k, :, :size] = found.eigenfunctions[:, :size]
+    return {
+        "mode": ("mode", np.arange(1, values.shape[1] + 1)),
+        "eigenvalues": (("marker", "mode"), values),
+        "eigenfunctions": (("marker", "mode", "time"), functions.mT),
+    }
+
+
+def _heads(regression: Regression, response: Scaling) -> Entries:
+    """What predicts."""
+    centre, unit = response.centre[0], response.scale[0]
+    coefficients = unit * np.array([head.coefficients for head in regression.heads])
+    coefficients[:, 0] += centre
+    covariance = unit**2 * np.array([own.covariance for own in regression.inferences])
+    return regression.link | {
+        "coefficients": (("cause", "column"), coefficients),
+        "coefficient_covariance": (("cause", "column", "column_other"), covariance),
+        "centre": (("cause", "column"), regression.origins),
+        "attenuation": ("cause", regression.attenuation),
+        "response_mean": float(centre + unit * regression.response_mean),
+    }
+
+
+def _effects(regression: Regression, terms: Terms, covariates: Scaling, unit: float) -> Entries:
+    """What is read. Effects are those of the true curves, so their attenuation is undone."""
+    coefficients, inference = regression.heads[0].coefficients, regression.inferences[0]
+    process, true_unit = terms.process, unit / regression.attenuation[0]
+    with_scores = unit * process.correlation @ coefficients[terms.scores]
+    with_curves = [process.own(k) @ with_scores[own] for k, own in enumerate(process.blocks)]
+    entries: Entries = {
+        "beta": (("marker", "time"), true_unit * _as_curves(terms, coefficients)),
+        "beta_stderr": (("marker", "time"), true_unit * inference.beta_stderr * _per_time(terms)),
+        "cross_covariance": (("marker", "time"), with_curves),
+        "covariate_effects": ("covariate", true_unit * inference.effects / covariates.scale),
+        "covariate_stderr": ("covariate", true_unit * inference.effect_stderr / covariates.scale),
+        "p_value": ("marker", inference.p_values),
+    }
+    for term, span in zip(terms.terms, terms.spans, strict=True):
+        entries |= term.label(true_unit * coefficients[span])
+    return entries
+
+
+def _validation(regression: Regression, unit: float) -> Entries:
+    head, losses = regression.heads[0], regression.held_out.losses
+    factor = head.penalty.family.loss_factor * unit**2
+    return {
+        "n_components": ("n_components", np.arange(len(losses.mean))),
+        "cv_error": ("n_components", factor * losses.mean),
+        "cv_stderr": ("n_components", factor * losses.stderr_from(head.components.shape[1])),
+        "importance": ("marker", factor * regression.held_out.saved),
+    }
+
+
+class JointEngine(Engine):
+    """Reads what `label` wrote."""
+
+    @cached_property
+    def terms(self) -> Terms:
+        """For covariates less their means and over their scales."""
+        return Terms.load(self.design, self.stored)
+
+    @property
+    def freedom(self) -> float:
+        return 1e9
+
+    @property
+    def importance(self) -> Array:
+        return np.array(self.stored["importance"])
+
+    @property
+    def count_effects(self) -> tuple[list[str], Array]:
+        none = np.empty((len(self.design.markers), 0))
+        return list(self.stored.get("count", ())), self.stored.get("count_effects", none)
+
+    def covariance(self, first: int, second: int) -> Array:
+        process = self.terms.process
+        between = process.correlation[process.blocks[first], process.blocks[second]]
+        return np.asarray(process.own(first) @ between @ process.own(second).T)
+
+    def bends(self, marker: int, values: Array) -> Array:
+        terms, effects = self.terms, self.stored["coefficients"][0] / self.stored["attenuation"][0]
+        surfaces = (
+            term.surface(terms.process, marker, values, effects[span])
+            for term, span in zip(terms.terms, terms.spans, strict=True)
+        )
+        return np.asarray(sum(surfaces) * _per_time(terms))
+
+    @property
+    def prepare(self) -> Prepare:
+        scales = np.append(1, self.stored["covariate_scales"])
+        return partial(predictor.prepare, self.design, self.terms.process, scales)
+
+    def linear(self) -> Callable[[Records], Linear]:
+        names = "coefficients", "coefficient_covariance", "centre", "attenuation"
+        return predictor.Heads(self.terms, self.family, *(self.stored[name] for name in names))
+
+    def scores(self) -> Function:
+        return partial(predictor.weighted_rows, self.terms, "scores", self.stored["components"])
+
+    def curves(self, position: Array, grid: Array | None) -> Function:
+        return partial(predictor.predict_curves, self.terms.process, position, grid)
+
+    def parts(self) -> tuple[list[str], Function]:
+        terms = self.terms
+        names, belongs = membership([column.part for column in terms.columns], self.design.names)
+        weights = predictor.part_weights(terms, self.stored["coefficients"][0], belongs)
+        return names, partial(predictor.weighted_rows, terms, "parts", weights)

@@ -1,0 +1,89 @@
+"""What the head regresses on. A new kind of column is a file here, and its place in `TERMS`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+
+from pleass_dask.core.entries import Entries, Stored
+from pleass_dask.core.options import Options
+from pleass_dask.design import Design
+from pleass_dask.joint.process import JointProcess
+from pleass_dask.joint.terms.base import Column, Slab, Term
+from pleass_dask.joint.terms.bends import Bends
+from pleass_dask.joint.terms.counts import Counts
+from pleass_dask.joint.terms.covariates import Covariates
+from pleass_dask.joint.terms.scores import Scores
+from pleass_dask.kernels.jit import Array
+
+TERMS: list[type[Term]] = [Covariates, Scores, Counts, Bends]
+"""In the order of their columns, which stored coefficients depend on. Add a new one last."""
+
+T = TypeVar("T", bound=Term)
+
+__all__ = ["TERMS", "Column", "Covariates", "Scores", "Slab", "Term", "Terms"]
+
+
+@dataclass(frozen=True)
+class Terms:
+    """A model's terms side by side, with the process that predicts the scores."""
+
+    design: Design
+    process: JointProcess
+    terms: Sequence[Term]
+
+    @classmethod
+    def learn(cls, design: Design, sample: Slab, options: Options) -> "Terms":
+        """The terms that these options call for."""
+        found = (kind.learn(sample, options) for kind in TERMS)
+        return cls(design, sample.process, [term for term in found if term])
+
+    @classmethod
+    def load(cls, design: Design, stored: Stored) -> "Terms":
+        """The inverse of `save`."""
+        found = (kind.load(stored) for kind in TERMS)
+        return cls(design, JointProcess.load(stored), [term for term in found if term])
+
+    def save(self) -> Entries:
+        """The terms' stored forms together."""
+        return {name: own for term in self.terms for name, own in term.save().items()}
+
+    @cached_property
+    def columns(self) -> list[Column]:
+        """What each column is."""
+        return [column for term in self.terms for column in term.describe(self.design)]
+
+    @cached_property
+    def spans(self) -> list[slice]:
+        """Each term's columns."""
+        ends = np.cumsum([len(term.describe(self.design)) for term in self.terms]).tolist()
+        return list(map(slice, [0, *ends[:-1]], ends))
+
+    def __len__(self) -> int:
+        return len(self.columns)
+
+    def find(self, kind: type[T]) -> tuple[T, slice]:
+        """The term of a kind, and its columns."""
+        pairs = zip(self.terms, self.spans, strict=True)
+        return next((term, span) for term, span in pairs if isinstance(term, kind))
+
+    @property
+    def scores(self) -> slice:
+        """The columns of the scores."""
+        return self.find(Scores)[1]
+
+    @property
+    def covariates(self) -> slice:
+        """The columns of the constant and the covariates."""
+        return self.find(Covariates)[1]
+
+    @cached_property
+    def marker(self) -> Array:
+        """Each column's marker, or -1."""
+        return np.array([column.marker for column in self.columns])
+
+    def rows(self, slab: Slab) -> Array:
+        """(subject, column)."""
+        return np.hstack([term.columns(slab) for term in self.terms])

@@ -1,0 +1,100 @@
+"""What a term must provide."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Self
+
+from pleass_dask.core.entries import Entries, Stored
+from pleass_dask.core.options import Options
+from pleass_dask.core.parts import Part
+from pleass_dask.core.records import Records
+from pleass_dask.design import Design
+from pleass_dask.joint.process import JointProcess
+from pleass_dask.kernels.jit import Array
+
+
+@dataclass(frozen=True)
+class Slab:
+    """Some subjects' records, with the joint prediction of their scores."""
+
+    records: Records
+    process: JointProcess
+    scores: Array
+    variances: Array
+    """(subject, loading): the error variance of the scores times each loading."""
+
+    @classmethod
+    def of(cls, records: Records, process: JointProcess, loadings: Array | None = None) -> "Slab":
+        """Solve for the scores."""
+        return cls(records, process, *process.predict(process.residuals(records), loadings))
+
+    def __len__(self) -> int:
+        return len(self.records)
+
+    @property
+    def n_markers(self) -> int:
+        """Of the model."""
+        return len(self.process.rank)
+
+    @property
+    def given(self) -> Array:
+        """(subject, scalar): the constant and the covariates, in standard units."""
+        return self.records.scalars[:, : self.process.effects.shape[2]]
+
+    def curves(self, marker: int, times: Array) -> Array:
+        """(subject, time): a marker's predicted curves at times from 0 to 1, in standard units."""
+        own = self.scores[:, self.process.blocks[marker]]
+        return self.process.standard(marker, self.process.curves(marker, times, self.given, own))
+
+
+@dataclass(frozen=True)
+class Column:
+    """What the head knows of one column."""
+
+    part: Part
+    """What `explain` counts it towards."""
+    marker: int = -1
+    """The marker whose importance and p-value include it, if any."""
+    kind: str | None = None
+    """A marker's columns of one kind share a ridge, which leans on the other markers' for that
+    kind. With no kind, a column has only the family's weak prior."""
+    variance: float = 1.0
+    """Its coefficient's prior variance, beside the others that share the ridge."""
+    faintness: float = 1.0
+    """At most 1. Under a strong signal, the prior variance is multiplied by a power of it."""
+
+
+class Term(ABC):
+    """Some of the head's columns. They should be near zero for an average subject."""
+
+    @classmethod
+    @abstractmethod
+    def learn(cls, sample: Slab, options: Options) -> Self | None:
+        """The term for this sample, or None if the options do not call for it."""
+
+    @abstractmethod
+    def describe(self, design: Design) -> list[Column]:
+        """Each column's label and penalty."""
+
+    @abstractmethod
+    def columns(self, slab: Slab) -> Array:
+        """(subject, column)."""
+
+    @abstractmethod
+    def save(self) -> Entries:
+        """The stored form."""
+
+    @classmethod
+    @abstractmethod
+    def load(cls, stored: Stored) -> Self | None:
+        """The inverse of `save`, or None for a model without this term."""
+
+    def label(self, effects: Array) -> Entries:
+        """Any results to store for users, from the effects of its columns."""
+        return {}
+
+    def surface(
+        self, process: JointProcess, marker: int, values: Array, effects: Array
+    ) -> Array | float:
+        """(value, node): what it adds for a curve at these values, per unit of the grid."""
+        return 0.0

@@ -1,0 +1,53 @@
+"""How often, and whether, each marker was measured."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from pleass_dask.core.counts import KINDS, count_columns
+from pleass_dask.core.entries import Entries, Stored
+from pleass_dask.core.options import Options
+from pleass_dask.core.parts import Part
+from pleass_dask.design import Design
+from pleass_dask.joint.terms.base import Column, Slab, Term
+from pleass_dask.kernels.jit import Array
+
+
+@dataclass(frozen=True)
+class Counts(Term):
+    """For `visit_counts=True`."""
+
+    centre: Array
+    """(marker, kind of count)."""
+
+    @classmethod
+    def learn(cls, sample: Slab, options: Options) -> Self | None:
+        return cls(_counts(sample).mean(axis=0)) if options.visit_counts else None
+
+    def describe(self, design: Design) -> list[Column]:
+        return [
+            Column(Part.of_marker(name, "visits"), k, kind)
+            for k, name in enumerate(design.names)
+            for kind in KINDS
+        ]
+
+    def columns(self, slab: Slab) -> Array:
+        return np.reshape(_counts(slab) - self.centre, (len(slab), self.centre.size))
+
+    def save(self) -> Entries:
+        return {
+            "count": ("count", np.array(KINDS, object)),
+            "count_centre": (("marker", "count"), self.centre),
+        }
+
+    @classmethod
+    def load(cls, stored: Stored) -> Self | None:
+        return cls(stored["count_centre"]) if np.size(stored.get("count_centre", ())) else None
+
+    def label(self, effects: Array) -> Entries:
+        return {"count_effects": (("marker", "count"), effects.reshape(self.centre.shape))}
+
+
+def _counts(slab: Slab) -> Array:
+    return count_columns(slab.records.counts(slab.n_markers))

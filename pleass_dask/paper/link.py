@@ -1,0 +1,100 @@
+"""Probabilities for a yes/no response.
+
+For Gaussian curves, the linear regression's beta points the same way as the logistic one (Stein's
+lemma). What remains is a link: an intercept, the covariates' effects and beta's scale, fitted by
+likelihood to held-out predictions, and averaged over what the visits leave unknown.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy.special import logit
+
+from pleass_dask.core.losses import Losses
+from pleass_dask.core.statistic import Statistic
+from pleass_dask.families.binomial import ATTENUATION, Binomial
+from pleass_dask.kernels.jit import Array
+from pleass_dask.paper.validation import HeldOut, Validation
+
+_MOST_STEPS = 50
+
+
+@dataclass(frozen=True)
+class _LinkScore(Statistic):
+    losses: Losses
+    gradient: Array
+    information: Array
+
+
+def _score(links: Array, held_out: HeldOut) -> _LinkScore:
+    event = held_out.scalars[:, -1] > 0.5
+    given = np.ascontiguousarray(held_out.scalars[:, :-1].T)
+    jacobian = np.empty((len(given) + 1, len(event)))
+    losses, gradient, information = [], [], []
+    for link, term, variance in zip(links, held_out.curve_term.T, held_out.variance.T, strict=True):
+        widening = ATTENUATION * link[-1] * variance
+        shrink = 1 / np.sqrt(1 + link[-1] * widening)
+        log_odds = (link[:-1] @ given + link[-1] * term) * shrink
+        chance = np.clip(1 / (1 + np.exp(-np.maximum(log_odds, -500))), 1e-15, 1 - 1e-15)
+        np.multiply(given, shrink, out=jacobian[:-1])
+        jacobian[-1] = (term - log_odds * widening * shrink) * shrink
+        losses.append(-np.log(np.abs(chance - ~event)))
+        gradient.append(jacobian @ (event - chance))
+        information.append((jacobian * (chance * (1 - chance))) @ jacobian.T)
+    return _LinkScore(Losses.of(np.array(losses).T), np.array(gradient), np.array(information))
+
+
+@dataclass(frozen=True)
+class Links:
+    """One link for each number of components."""
+
+    coefficients: Array
+    """(components, the constant and the covariates, then the curve's term)."""
+    variances: Array
+    """Of those coefficients."""
+    losses: Losses
+    converged: bool
+
+
+def fit_links(validation: Validation, gram: Array) -> Links:
+    """Fisher scoring on the sample, then on every subject. The response is 0 or 1."""
+    moments = gram / gram[0, 0]
+    centre, rate = moments[0, :-1], moments[0, -1]
+    # With a weak signal the link's slope is that of expit at the base rate, inverted.
+    slope = 1 / (rate * (1 - rate))
+    guess = np.r_[logit(rate), np.zeros(len(centre) - 1), slope]
+    intercept_prior, covariate_prior = Binomial.priors
+    between = np.outer(centre, centre)
+    precision = np.pad(
+        (moments[:-1, :-1] - between) / covariate_prior**2 + between / intercept_prior**2, (0, 1)
+    )
+    precision[-1, -1] = 1 / (2 * slope) ** 2
+    links = np.tile(guess, (validation.sample.variance.shape[1], 1))
+
+    def advance(links: Array, score: _LinkScore) -> tuple[Array, Array]:
+        gradient = score.gradient - (links - guess) @ precision
+        normal = score.information + precision
+        # Held-out noise can make a useless curve look harmful; its scale then stays at zero.
+        pinned = (links[:, -1] <= 0) & (gradient[:, -1] < 0)
+        gradient[pinned, -1] = normal[pinned, -1, :-1] = normal[pinned, :-1, -1] = 0
+        step = np.linalg.solve(normal, gradient[..., None])[..., 0]
+        gain = np.sum(step * gradient, axis=1) / 2
+        # No step moves the log odds by more than about 1 on average.
+        links = links + step / np.maximum(np.sqrt(2 * gain / normal[:, 0, 0]), 1)[:, None]
+        links[:, -1] = np.maximum(links[:, -1], 0)
+        return links, gain
+
+    for _ in range(_MOST_STEPS):
+        links, gain = advance(links, _score(links, validation.sample))
+        if gain.max() < 1e-4:
+            break
+    # The error left after a step is of second order, so a small last step needs no further pass.
+    tolerance = 2e-3 * gram[0, 0] * min(rate, 1 - rate)
+    for _ in range(_MOST_STEPS):
+        score = validation.reduce(partial(_score, links))
+        links, gain = advance(links, score)
+        if gain.max() < tolerance:
+            break
+    variance = np.diagonal(np.linalg.inv(score.information + precision), axis1=1, axis2=2)
+    return Links(links, variance, score.losses, bool(gain.max() < tolerance))

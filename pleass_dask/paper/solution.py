@@ -1,0 +1,96 @@
+"""The regression's steps in order: refit, cross-validate, choose, calibrate."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pleass_dask import limits
+from pleass_dask.core.losses import Losses
+from pleass_dask.core.study import Study
+from pleass_dask.families import Family
+from pleass_dask.families.spread import Spread
+from pleass_dask.kernels.jit import Array
+from pleass_dask.paper.basis import beta_path
+from pleass_dask.paper.calibration import missed_variance
+from pleass_dask.paper.inference import LeadingScores, effect_stderr
+from pleass_dask.paper.link import fit_links
+from pleass_dask.paper.selection import choose_components
+from pleass_dask.paper.validation import Candidates, Validation, squared_errors
+from pleass_dask.smoothers.base import Estimate
+
+# With this many subjects the noise in the losses is far below the least gain that earns a
+# component.
+_MOST_VALIDATED = 1_000_000
+# At least this share of the unexplained variance is the response's own noise.
+_LEAST_RESPONSE_NOISE = 0.05
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The chosen model, in the study's standard units, or in log odds for a yes/no response."""
+
+    n_components: int
+    beta: Array
+    beta_stderr: Array
+    baseline: Array
+    effect_stderr: Array
+    p_value: float
+    """Of the curve's having no effect."""
+    losses: Losses
+    spread: Spread
+    missed: float
+    """The variance that estimation adds to the mean response."""
+    converged: bool
+
+
+def solve(
+    study: Study, estimate: Estimate, method: str, family: type[Family], cap: int, fixed: int | None
+) -> Solution:
+    """Try up to `cap` components and keep the best number, or else the `fixed` one."""
+    count = min(max(cap, fixed or 0), limits.COMPONENTS)
+    moments, betas = estimate.moments, beta_path(estimate.moments, method, count)
+    validation = Validation(study, estimate.without, method, count)
+    links = None if family.is_linear else fit_links(validation, estimate.gram)
+    losses = links.losses if links else validation.reduce(squared_errors, _MOST_VALIDATED)
+    chosen = choose_components(losses, betas, validation.betas)[0]
+    chosen = chosen if fixed is None else fixed
+
+    beta, held_out = betas[:, chosen], validation.sample
+    rivals = [beta_path(rival, method, chosen)[:, -1] for rival in estimate.rivals] or [beta]
+    leading = LeadingScores.of(study, moments)
+    stderr = leading.beta_stderr(beta, validation.betas[:, :, chosen], rivals[-1] - rivals[0])
+    missed = missed_variance(study, Candidates(moments, beta[:, None]), losses.evidence(chosen))
+    spread = Spread.of(held_out.errors[:, chosen], held_out.variance[:, chosen])
+    missed = min(missed, (1 - _LEAST_RESPONSE_NOISE) * spread.floor)
+    effects, p_value = Candidates(moments, betas).covariate_effects, leading.p_value()
+    errors = effect_stderr(effects, validation.effects, chosen)
+    if links is None:
+        return Solution(
+            chosen, beta, stderr, moments.baseline, errors, p_value, losses, spread, missed, True
+        )
+
+    baseline, scale = links.coefficients[chosen, :-1], float(links.coefficients[chosen, -1])
+    # The link's scale comes from held-out predictions, whose noise shrinks it. What is in doubt is
+    # judged at no less than the scale that a weak signal would have.
+    rate = estimate.gram[0, -1] / estimate.gram[0, 0]
+    nominal, variances = max(scale, 1 / (rate * (1 - rate))), links.variances[chosen]
+    stderr = np.sqrt((nominal * stderr) ** 2 + variances[-1] * beta**2)
+    through = effect_stderr(
+        effects - effects[:, :1], validation.effects - validation.effects[..., :1], chosen
+    )
+    withheld = (nominal - scale) * (effects[:, chosen] - effects[:, 0])
+    errors = np.sqrt(
+        variances[1:-1] + ((scale if chosen else nominal) * through) ** 2 + withheld**2
+    )
+    return Solution(
+        chosen,
+        scale * beta,
+        stderr,
+        baseline,
+        errors,
+        p_value,
+        losses,
+        spread,
+        scale**2 * missed,
+        links.converged,
+    )

@@ -1,0 +1,129 @@
+"""The stored form of the paper's model: written in the user's units, and read back."""
+
+import json
+from functools import cached_property, partial
+
+import numpy as np
+
+from pleass_dask.core.entries import Entries
+from pleass_dask.core.moments import Moments
+from pleass_dask.core.parts import membership
+from pleass_dask.core.process import Process, weights_at
+from pleass_dask.core.study import Study
+from pleass_dask.design import Design
+from pleass_dask.engine import Engine, Function, Prepare
+from pleass_dask.kernels.jit import Array
+from pleass_dask.labelled import in_users_time, per_time
+from pleass_dask.paper import predictor
+from pleass_dask.paper.fit import Fit
+from pleass_dask.paper.solution import Solution
+from pleass_dask.smoothers.base import Estimate
+
+
+def label(fit: Fit, design: Design, study: Study, method: str) -> Entries:
+    """Name a fit's arrays, and undo the study's standard units."""
+    estimate, units, given = fit.estimate, study.units, study.n_given
+    moments, x_scale, z_scale = estimate.moments, units.value_scale, units.scalar_scale[1:given]
+    process = in_users_time(design, moments.process)
+    centre = estimate.gram[0, :given] / estimate.gram[0, 0]
+    basis = fit.basis.T * per_time(design, moments.process.weights)
+    basis *= 1 / x_scale if method == "pls" else np.sqrt(units.span)
+    residuals = study.sample.less(moments.effects).value
+    entries = {
+        "mode": ("mode", np.arange(1, len(process.eigenvalues) + 1)),
+        "component": ("component", np.arange(1, len(basis) + 1)),
+        "covariate": ("covariate", np.array(design.given_labels, object)),
+        "mean": ("time", units.value_centre + x_scale * moments.effects @ centre),
+        "covariance": (("time", "time_other"), x_scale**2 * moments.process.covariance),
+        "eigenvalues": ("mode", x_scale**2 * process.eigenvalues),
+        "eigenfunctions": (("mode", "time"), process.eigenfunctions.T),
+        "basis": (("component", "time"), basis),
+        "covariate_means": ("covariate", units.scalar_centre[1:given] + z_scale * centre[1:]),
+        "covariate_curves": (("covariate", "time"), (x_scale * moments.effects[:, 1:] / z_scale).T),
+        "settings": json.dumps(estimate.settings),
+        "converged": int(estimate.converged and (fit.solution is None or fit.solution.converged)),
+        "noise_variance": x_scale**2 * moments.noise,
+        "typical_residual": x_scale * float(np.abs(residuals).mean()),
+    }
+    return entries | (_regression(design, study, estimate, fit.solution) if fit.solution else {})
+
+
+def _regression(design: Design, study: Study, estimate: Estimate, solution: Solution) -> Entries:
+    units, given, moments = study.units, study.n_given, estimate.moments
+    y_centre, y_scale = float(units.scalar_centre[-1]), float(units.scalar_scale[-1])
+    per_area = y_scale / units.value_scale * per_time(design, moments.process.weights)
+    per_unit = y_scale / units.scalar_scale[1:given]
+    centre, losses = estimate.gram[0] / estimate.gram[0, 0], solution.losses
+    through_curve = (moments.process.weights * solution.beta) @ moments.effects[:, 1:]
+    return solution.spread.save(y_scale) | {
+        "cross_covariance": ("time", units.value_scale * y_scale * moments.cross_covariance),
+        "beta": ("time", per_area * solution.beta),
+        "beta_stderr": ("time", per_area * solution.beta_stderr),
+        "covariate_totals": ("covariate", per_unit * solution.baseline[1:]),
+        "covariate_effects": ("covariate", per_unit * (solution.baseline[1:] - through_curve)),
+        "covariate_stderr": ("covariate", per_unit * solution.effect_stderr),
+        "n_components": ("n_components", np.arange(len(losses.mean))),
+        "cv_error": ("n_components", y_scale**2 * losses.mean),
+        "cv_stderr": ("n_components", y_scale**2 * losses.stderr_from(solution.n_components)),
+        "intercept": float(y_centre + y_scale * solution.baseline @ centre[:given]),
+        "response_mean": float(y_centre + y_scale * centre[-1]),
+        "p_value": solution.p_value,
+        "mean_floor": y_scale**2 * float(solution.missed),
+    }
+
+
+class PaperEngine(Engine):
+    """Reads what `label` wrote."""
+
+    @cached_property
+    def moments(self) -> Moments:
+        """In the user's units, for covariates less their means."""
+        stored = self.stored
+        totals = stored.get("covariate_totals", np.zeros_like(stored["covariate_means"]))
+        return Moments(
+            np.column_stack([stored["mean"], stored["covariate_curves"].T]),
+            Process(stored["eigenvalues"], stored["eigenfunctions"].T, weights_at(stored["time"])),
+            stored["noise_variance"],
+            stored.get("cross_covariance", np.zeros_like(stored["mean"])),
+            np.append(stored.get("intercept", 0.0), totals),
+        )
+
+    @property
+    def freedom(self) -> float:
+        """The errors come from a jackknife over the refits of cross-validation."""
+        return float(self.stored["n_subjects" if self.stored["cv"] == "loo" else "cv"] - 1)
+
+    @property
+    def has_band(self) -> bool:
+        return bool(self.stored["smoother"] != "given")
+
+    @property
+    def importance(self) -> Array:
+        error = self.stored["cv_error"]
+        return np.array([error[0] - error[len(self.stored["component"])]])
+
+    @property
+    def count_effects(self) -> tuple[list[str], Array]:
+        effects = self.stored["covariate_effects"][None, len(self.design.covariate_labels) :]
+        return list(self.design.counts), effects
+
+    def covariance(self, first: int, second: int) -> Array:
+        return np.array(self.stored["covariance"])
+
+    @property
+    def prepare(self) -> Prepare:
+        return partial(predictor.prepare, self.design, self.moments.effects)
+
+    def linear(self) -> predictor.Predictor:
+        beta, missed = self.stored["beta"], self.stored["mean_floor"]
+        return predictor.Predictor(self.moments, beta, self.family, missed)
+
+    def scores(self) -> Function:
+        return partial(predictor.predict_scores, self.moments, self.stored["basis"].T)
+
+    def curves(self, position: Array, grid: Array | None) -> Function:
+        return partial(predictor.predict_curves, self.moments, position, grid)
+
+    def parts(self) -> tuple[list[str], Function]:
+        names, belongs = membership(self.design.given_parts, self.design.names)
+        return names, partial(self.linear().parts, belongs)
