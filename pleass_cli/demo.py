@@ -28,9 +28,9 @@ def plain_cox(rows: Array, outcome: Array) -> Array:
     """The coefficients of a Cox model with a unit ridge, by Newton's method."""
     family, coefficients = Cox.for_causes(outcome, 1, True)[0], np.zeros(rows.shape[1])
     for _ in range(20):
-        sums = family.finished(
-            family.prepared(rows @ coefficients, outcome).collect(rows, coefficients, outcome)
-        )
+        eta, weight = rows @ coefficients, np.ones(len(rows))
+        prepared = family.prepared(eta, outcome, weight)
+        sums = family.finished(prepared.collect(rows, eta, outcome, weight))
         step = np.linalg.solve(
             sums.information + np.eye(len(coefficients)), sums.gradient - coefficients
         )

@@ -24,6 +24,7 @@ class Ragged:
     fold: Array
 
     _per_visit: ClassVar[tuple[str, ...]] = ("position", "value")
+    _per_subject: ClassVar[tuple[str, ...]] = ("scalars", "fold")
 
     def __len__(self) -> int:
         return len(self.fold)
@@ -49,9 +50,8 @@ class Ragged:
 
     def _part(self, starts: Array, subjects: Array | slice, visits: Array | slice) -> Self:
         own = {name: getattr(self, name)[visits] for name in self._per_visit}
-        return replace(
-            self, starts=starts, scalars=self.scalars[subjects], fold=self.fold[subjects], **own
-        )
+        own |= {name: getattr(self, name)[subjects] for name in self._per_subject}
+        return replace(self, starts=starts, **own)
 
 
 @dataclass(frozen=True)

@@ -26,6 +26,8 @@ class Part(NamedTuple):
 
 
 BASELINE = Part(0, "(baseline)")
+LINK = Part(4, "(link)")
+"""What a link that curves adds: for the subject's own uncertainty, and where risks level off."""
 
 
 def membership(parts: Sequence[Part], markers: Sequence[str]) -> tuple[list[str], Array]:

@@ -1,7 +1,8 @@
 """Some subjects' records: their usable results of several markers, ready for the kernels."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,8 @@ from pleass_dask.core.batch import Batch, Ragged
 from pleass_dask.kernels.jit import Array
 from pleass_dask.kernels.joint import split_markers
 
+BUCKETS = 1_024
+"""Robust errors come from the sums of this many buckets of whole groups."""
 _CELLS_PER_SLAB = 2_000_000
 
 
@@ -17,12 +20,33 @@ class Records(Ragged):
     """Each visit is a result of one `marker`. Subjects are in the cohort's order."""
 
     marker: Array
+    extremes: Any
+    """Sparse, (subject, marker and side): the values that lay below and above the fences."""
+    weight: Array
+    """It averages 1 over the cohort."""
+    bucket: Array
+    ticket: Array
+    """From 0 to 1, at random. The lowest are the first to be sampled."""
 
     _per_visit = ("position", "value", "marker")
+    _per_subject = ("scalars", "fold", "extremes", "weight", "bucket", "ticket")
 
-    def every(self, step: int) -> "Records":
-        """Every so many subjects."""
-        return self.take(np.arange(0, len(self), step))
+    def typical(self, count: int) -> Array:
+        """The places of at most so many subjects, drawn by weight so that they need none.
+
+        They come in a random order, so any run of them is such a draw too.
+        """
+        order = np.argsort(self.ticket)
+        total, count = np.cumsum(self.weight[order]), min(count, len(self))
+        return order.take(np.searchsorted(total, (np.arange(count) + 0.5) / count * total[-1]))
+
+    def resampled(self) -> "Records":
+        """Each subject as many times as its weight, rounded at random, and so with no weight."""
+        if np.all(self.weight == 1):
+            return self
+        copies = (self.weight + self.ticket * 2**20 % 1).astype(int)
+        drawn = self.take(np.repeat(np.arange(len(self)), copies))
+        return replace(drawn, weight=np.ones(len(drawn)))
 
     def slabs(self, width: int) -> Iterator["Records"]:
         """Runs of subjects, so few that `width` numbers for each take little memory."""
@@ -44,3 +68,14 @@ class Records(Ragged):
             subjects = who[starts]
             visits = np.append(starts, len(own)), self.position.take(own), self.value.take(own)
             yield subjects, Batch(*visits, given.take(subjects, axis=0), self.fold[subjects])
+
+
+def lowest(tickets: Array, count: int) -> Array:
+    """The places, in order, of the lowest tickets.
+
+    >>> lowest(np.array([0.5, 0.9, 0.1]), 2).tolist()
+    [0, 2]
+    """
+    if count >= len(tickets):
+        return np.arange(len(tickets))
+    return np.sort(np.argpartition(tickets, count)[:count])

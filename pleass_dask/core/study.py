@@ -55,6 +55,8 @@ class Study:
     covariates: tuple[str, ...]
     least_components: int
     units: Units
+    ridge: float = 0.0
+    """A prior on each covariate's curve, in subjects. With one, no covariate need vary."""
 
     @property
     def n_given(self) -> int:
@@ -70,6 +72,16 @@ class Study:
     def n_groups(self) -> int:
         """The number of refits in cross-validation."""
         return self.n_subjects if self.leave_one_out else self.n_folds
+
+    def steadied(self, gram: Array) -> Array:
+        """The given scalars' Gram matrix with the ridge. It refuses collinear covariates."""
+        steadied = gram[: self.n_given, : self.n_given] + np.diag(self.ridges(self.n_given))
+        check_covariates(steadied, self.covariates)
+        return np.asarray(steadied)
+
+    def ridges(self, width: int) -> Array:
+        """For each of so many scalars."""
+        return np.pad(np.full(len(self.covariates), self.ridge), (1, width - self.n_given))
 
     def supports(self, n_basis: int) -> bool:
         """Whether the sample has pairs of visits enough for a covariance on so many functions."""

@@ -1,24 +1,28 @@
 """The variables, names and times of a model, and the way from a partition to a batch."""
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from pleass_dask.cohort.clock import Clock
+from pleass_dask.cohort.partitions import POSITION
 from pleass_dask.core.batch import Batch
 from pleass_dask.core.counts import count_columns
 from pleass_dask.core.fences import Fences
 from pleass_dask.core.parts import BASELINE, Part
 from pleass_dask.core.records import Records
 from pleass_dask.core.scales import Scale, apply_scales
-from pleass_dask.design.source import CODE, VALUE, sum_by_subject
+from pleass_dask.design.follow_up import FollowUp
+from pleass_dask.design.membership import Membership
+from pleass_dask.design.source import CODE, EXTREMES, VALUE, owners, sum_by_subject
 from pleass_dask.design.variables import Marker, Scalar, Status
 from pleass_dask.kernels.cleaning import past_fences
 from pleass_dask.kernels.jit import Array
-from pleass_dask.kernels.visits import group_subjects, place_visits, scan_visits
+from pleass_dask.kernels.visits import group_subjects, lottery, place_visits, scan_visits
 from pleass_dask.runtime.graphs import Block
 from pleass_dask.text import with_unit
 
@@ -53,6 +57,17 @@ class Design:
     """The columns of ids, if there were several."""
     long: tuple[str, ...] = ()
     """The columns of values and of markers, if the table had a row per result."""
+    follow_up: FollowUp = field(default_factory=FollowUp)
+    membership: Membership = field(default_factory=Membership)
+    lookback: float | None = None
+    """Of the windows that the model was fitted to."""
+    horizon: float | None = None
+    """Where their follow-up was censored."""
+
+    @property
+    def events(self) -> tuple[str, ...]:
+        """The markers that have no values."""
+        return tuple(marker.name for marker in self.markers if marker.is_event)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -132,7 +147,27 @@ class Design:
         if len(rows):
             value = value.copy()
             value[rows] = np.nan
-        return block | {VALUE: apply_scales([m.scale for m in self.markers], value, block[CODE])}
+        scaled = apply_scales([marker.scale for marker in self.markers], value, block[CODE])
+        return block | {VALUE: scaled, EXTREMES: self._extremes(block, rows)}
+
+    def _extremes(self, block: Block, rows: Array) -> Any:
+        """Count those of `rows` that may be real, as `Records.extremes` does."""
+        first, last = self.reach
+        rows = rows[(first <= block["time"][rows]) & (block["time"][rows] <= last)]
+        shape = len(block["rowsize"]), 2 * len(self.markers)
+        if not len(rows):
+            return csr_array(shape)
+        time, value = block["time"][rows], block[VALUE][rows]
+        codes = block[CODE][rows].astype(int) if len(block[CODE]) else np.zeros(len(rows), int)
+        sides = 2 * codes
+        for k in np.unique(codes):
+            own = codes == k
+            sides[own] += (
+                self.markers[k].fences.stated(-np.inf, None).excludes(value[own], time[own])
+            )
+        may_be_real = ~np.ravel([marker.stated for marker in self.markers])[sides]
+        cells = owners(block, rows[may_be_real]), sides[may_be_real]
+        return csr_array((np.ones(len(cells[0])), cells), shape)
 
     def scalars(self, block: Block, with_response: bool, errors: Array | None = None) -> Array:
         """(subject, scalar): a constant, the covariates' columns, counts, and perhaps outcomes.
@@ -156,7 +191,15 @@ class Design:
         for outcome in self.outcomes if with_response else ():
             add(outcome, None)
         # Each column is contiguous, as the next steps work on one at a time.
-        return np.vstack(columns).T
+        scalars = np.vstack(columns).T
+        if with_response:
+            self._censor(scalars[:, -2:])
+        return scalars
+
+    def _censor(self, outcome: Array) -> None:
+        """End follow-up at the horizon, in place."""
+        if self.status and self.horizon is not None:
+            outcome[(outcome[:, 0] > self.horizon) & ~np.isnan(outcome[:, 1])] = self.horizon, 0
 
     def known_outcomes(self, block: Block) -> Array:
         """(subject, outcome), with NaN for what is missing or past its fences."""
@@ -165,7 +208,9 @@ class Design:
             scalar.refuse_unseen(block)
             own = scalar.encode(block)[:, 0]
             columns.append(np.where(scalar.fences.excludes(own), np.nan, own))
-        return np.column_stack(columns)
+        outcome = np.column_stack(columns)
+        self._censor(outcome)
+        return outcome
 
     def used(self, block: Block) -> Array:
         """Each subject's number of usable results."""
@@ -218,7 +263,7 @@ class Design:
     ) -> tuple[Records, Array]:
         """As `place`, for several markers. Subjects stay in order, even those with no result.
 
-        With `fold`, those with a missing scalar are dropped.
+        With `fold`, as in a fit, those with a missing scalar are dropped, and weights are read.
         """
         time, value, sizes = block["time"], block[VALUE], block["rowsize"]
         first, last = self.reach
@@ -230,9 +275,17 @@ class Design:
             usable &= np.repeat(complete, sizes)
             sizes, scalars = sum_by_subject(usable, sizes)[complete], scalars[complete]
             time, value, code = time[usable], value[usable], code[usable]
-        folds = np.zeros(len(sizes), np.int64) if fold is None else fold[complete]
+        membership = Membership() if fold is None else self.membership
+        own = {
+            "fold": np.zeros(complete.size, np.int64) if fold is None else fold,
+            "extremes": block[EXTREMES],
+            "weight": membership.weights(block),
+            "bucket": membership.buckets(block),
+            "ticket": lottery(block[POSITION]),
+        }
+        own = own if complete.all() else {name: array[complete] for name, array in own.items()}
         visits = np.append(0, np.cumsum(sizes)), self.positions(time), value
-        return Records(*visits, np.ascontiguousarray(scalars), folds, code), outside
+        return Records(*visits, np.ascontiguousarray(scalars), marker=code, **own), outside
 
     def to_json(self) -> str:
         """As stored with a model."""
@@ -249,6 +302,8 @@ class Design:
             "response": _variable(Scalar, found["response"]),
             "status": _variable(Status, found.get("status")),
             "clock": Clock(**found["clock"]),
+            "follow_up": FollowUp(**found.get("follow_up", {})),
+            "membership": Membership(**found.get("membership", {})),
         }
         return cls(**found)
 

@@ -12,6 +12,7 @@ from pleass_dask.core.fences import Fences, find_fences
 from pleass_dask.core.scales import NEARLY_NORMAL, Scale, pick_scale
 from pleass_dask.design.design import Design
 from pleass_dask.design.source import CODE, VALUE, owners
+from pleass_dask.design.survey import Series
 from pleass_dask.design.variables import Marker
 from pleass_dask.errors import InputError, listing
 from pleass_dask.kernels.jit import Array
@@ -22,25 +23,15 @@ _WORST = 3
 _VARIABLES_SHOWN = 12
 
 
-def screen_marker(
-    name: str,
-    value: Array,
-    time: Array,
-    n_subjects: int,
-    kind: str,
-    valid: Range,
-    drop: bool,
-    share: float,
-) -> Marker:
-    """Settle a marker's fences and scale from a `share` of its values. With `drop`, gross errors
-    are fenced off."""
-    stated = ~Fences().stated(*valid).excludes(value)
-    value, time = value[stated], time[stated]
-    fences = (find_fences(value, time, n_subjects, share=share) if drop else Fences()).stated(
-        *valid
-    )
+def screen_marker(name: str, series: Series, kind: str, valid: Range, drop: bool) -> Marker:
+    """Settle a marker's fences and scale. With `drop`, gross errors are fenced off."""
+    n_subjects, share = series.n_subjects, series.share
+    within = ~Fences().stated(*valid).excludes(series.value)
+    value, time = series.value[within], series.time[within]
+    fences = find_fences(value, time, n_subjects, share=share) if drop else Fences()
+    fences, stated = fences.stated(*valid), tuple(end is not None for end in valid)
     if not kind:
-        return Marker(name, fences)
+        return Marker(name, fences, stated=stated)
     kept = ~fences.excludes(value, time)
     kind = pick_scale(value[kept], time[kept], NEARLY_NORMAL) if kind == "auto" else kind
     if kind == "log":
@@ -54,7 +45,7 @@ def screen_marker(
             lower, upper = np.exp(np.minimum([found.lower, found.upper], 700)).tolist()
             fences = Fences(tuple(lower), tuple(upper), found.edges).stated(*valid)
         fences = replace(fences, lower=tuple(max(low, 1e-300) for low in fences.lower))
-    return Marker(name, fences, Scale.of(kind, value[kept]))
+    return Marker(name, fences, Scale.of(kind, value[kept]), stated)
 
 
 @dataclass(frozen=True)

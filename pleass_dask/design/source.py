@@ -13,9 +13,12 @@ from pleass_dask.design.variables import finite
 from pleass_dask.errors import InputError, listing
 from pleass_dask.kernels.jit import Array
 from pleass_dask.runtime.graphs import Block
+from pleass_dask.text import plain
 
 VALUE, CODE = "\0value", "\0marker"
 """In a gathered block: each result's value, and its marker's place. One marker has no codes."""
+EXTREMES = "\0extremes"
+"""In a cleaned block: as `Records.extremes`."""
 NO_CODES = np.empty(0, np.int16)
 ON_OBS = ("time", VALUE, CODE)
 
@@ -33,6 +36,8 @@ class Source:
     clocks: tuple[Clock, Clock]
     """The cohort's, and the model's."""
     landmark: float | None
+    events: tuple[str, ...] = ()
+    """The markers that have no values. Each of their rows counts as a 1."""
 
     @classmethod
     def of(
@@ -43,19 +48,26 @@ class Source:
         landmark: float | None = None,
         *,
         may_lack: bool = False,
+        events: tuple[str, ...] = (),
     ) -> "Source":
-        """With `may_lack`, as in a batch to score, a marker may be absent from the cohort."""
+        """With `may_lack`, as in a batch to score, a marker may be absent from the cohort, or be
+        spelt in another case or spacing."""
         roles, own = schema.Roles.of(cohort), Clock.of(cohort["time"].attrs)
         offered, clocks = schema.markers(cohort), (own, clock or own)
+        index = {name: k for k, name in enumerate(names)}
+        index = (_respelt(offered, names) if may_lack else {}) | index
         if roles.marker:
-            found, columns = offered, {roles.values[0]: 0}
+            found = tuple(names[index[name]] for name in offered if name in index)
+            columns = {roles.values[0]: 0}
         else:
             # `from_lists` and `from_dense` take no names, so "value" and a lone name match.
             lone = len(names) == len(offered) == 1 and "value" in (*names, *offered)
-            wanted = offered if may_lack and lone and names[0] not in cohort else names
-            columns = {
-                n: k for k, n in enumerate(wanted) if n in cohort or not (may_lack and names[1:])
-            }
+            if may_lack and lone and names[0] not in cohort:
+                index = {offered[0]: 0}
+            present = {k: name for name, k in index.items() if name in cohort}
+            if not (may_lack and names[1:]):
+                present = dict(enumerate(names)) | present
+            columns = {name: k for k, name in sorted(present.items())}
             found = tuple(names[k] for k in columns.values())
             if own.restarts(clocks[1]):  # Any marker may be the first that was measured.
                 columns = dict.fromkeys(offered, -1) | columns
@@ -66,9 +78,13 @@ class Source:
             raise InputError(
                 f"The cohort has no marker {listing(absent)}. It has {listing(offered)}."
             )
-        index = {name: k for k, name in enumerate(names)}
         places = np.array([index.get(name, -1) for name in offered], np.int16)
-        return cls(names, columns, roles.marker, places, clocks, landmark)
+        return cls(names, columns, roles.marker, places, clocks, landmark, events)
+
+    @property
+    def found(self) -> set[int]:
+        """The places of the markers that the cohort has."""
+        return set(self.places.tolist() if self.marker else self.columns.values()) - {-1}
 
     def arrays(self, cohort: xr.Dataset, scalars: tuple[str, ...]) -> dict[str, Any]:
         """The aligned arrays of these markers, and of some per-subject variables."""
@@ -91,6 +107,9 @@ class Source:
         if self.marker:
             code = self.places.take(block.pop(self.marker)) if len(time) else NO_CODES
             kept = code >= 0 if (self.places < 0).any() else None
+            if self.events:
+                is_event = np.isin(self.names, self.events)
+                value = np.where(is_event[code], 1.0, value)
         elif len(self.names) > 1:
             table = np.column_stack(list(wanted.values()) or [np.empty(0)])
             row, column = np.nonzero(~np.isnan(table))
@@ -119,6 +138,17 @@ class Source:
         if (bad := np.isinf(gathered[VALUE])).any():
             name = self.names[gathered[CODE][bad][0] if self.names[1:] else 0]
             finite({name: gathered[VALUE]}, name)
+
+
+def _respelt(offered: tuple[str, ...], names: tuple[str, ...]) -> dict[str, int]:
+    """The place among `names` of each offered name that matches just one of them loosely."""
+    loose = [_loose(name) for name in names]
+    index = {name: k for k, name in enumerate(loose) if loose.count(name) == 1}
+    return {name: index[_loose(name)] for name in offered if _loose(name) in index}
+
+
+def _loose(name: str) -> str:
+    return plain(name).replace("_", "")
 
 
 def sum_by_subject(counts: Array, rowsize: Array) -> Array:

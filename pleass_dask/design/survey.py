@@ -1,6 +1,7 @@
 """The first pass over a cohort: what is usable, what is left out, and a bounded sample."""
 
-from dataclasses import dataclass
+from collections import Counter
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -9,8 +10,13 @@ import numpy as np
 from pleass_dask import limits
 from pleass_dask.cohort.partitions import POSITION, Checked
 from pleass_dask.core.extent import Extent
+from pleass_dask.core.records import BUCKETS
+from pleass_dask.core.statistic import Keyed
 from pleass_dask.design.design import slack
+from pleass_dask.design.follow_up import ENDED, FollowUp
+from pleass_dask.design.membership import Membership
 from pleass_dask.design.source import CODE, VALUE, Source, by_marker, take_subjects
+from pleass_dask.design.strata import Strata
 from pleass_dask.design.variables import factorize, finite, is_text
 from pleass_dask.kernels.jit import Array
 from pleass_dask.kernels.visits import lottery, scan_visits
@@ -21,8 +27,30 @@ from pleass_dask.runtime.graphs import Block
 # subjects that it takes regardless.
 _VISITS_PER_SUBJECT, _MOST_MARKERS = 15, 16
 _FEWEST_SAMPLED = 300
+# The subjects that it seeks of each kind of outcome, of each level, and of each marker. Levels,
+# and likewise markers, share a budget as large as the sample's.
+_OF_AN_OUTCOME, _OF_A_LEVEL, _OF_A_MARKER = 800, 100, 400
 OUTSIDE = "rows with a time outside the domain"
 UNSEEN = "subjects with no usable visit"
+
+
+@dataclass(frozen=True)
+class Series:
+    """A plain random `share` of the subjects who have a marker, with their usable results."""
+
+    value: Array
+    time: Array
+    owner: Array
+    """Each result's subject, numbered from 0."""
+    share: float
+
+    @property
+    def n_subjects(self) -> int:
+        """In this share."""
+        return int(self.owner.max(initial=-1)) + 1
+
+    def __getitem__(self, rows: Array) -> "Series":
+        return Series(self.value[rows], self.time[rows], self.owner[rows], self.share)
 
 
 @dataclass(frozen=True)
@@ -32,140 +60,212 @@ class Survey:
     counts: dict[str, int]
     """Of usable subjects and visits, and of what is left out, by the cause."""
     extents: dict[str, Extent]
+    tallies: Keyed
+    """The `weight` of each bucket; each marker's `rows` and `values`; and by status, the subjects
+    that have one (`status`) and those with no end to their follow-up (`open`)."""
     samples: tuple[Block, ...]
+    strata: Strata
 
     def __add__(self, other: "Survey") -> "Survey":
         return Survey(
             {key: count + other.counts[key] for key, count in self.counts.items()},
             {key: extent + other.extents[key] for key, extent in self.extents.items()},
+            self.tallies + other.tallies,
             self.samples + other.samples,
+            self.strata,
         )
 
     @cached_property
-    def sample(self) -> Block:
-        """The sampled subjects, gathered, in the cohort's order."""
+    def stratified(self) -> Block:
+        """All who were drawn, gathered, in the cohort's order."""
         return {n: np.concatenate([part[n] for part in self.samples]) for n in self.samples[0]}
 
-    @property
-    def n_markers(self) -> int:
-        """How many of the markers were seen."""
-        return max(len(self.extents[CODE].levels), 1)
-
-    @property
-    def share(self) -> float:
-        """Of the usable subjects, in the sample."""
-        return max(len(self.sample[POSITION]), 1) / max(self.counts["subjects"], 1)
+    @cached_property
+    def sample(self) -> Block:
+        """Those of them who are a plain random sample."""
+        drawn = self.stratified
+        if self.strata.is_plain:
+            return drawn
+        return take_subjects(drawn, np.flatnonzero(lottery(drawn[POSITION]) < self.strata.base))
 
     @property
     def is_whole(self) -> bool:
-        """Whether the sample holds every usable subject."""
+        """Whether the plain sample holds every usable subject."""
         return len(self.sample[POSITION]) == self.counts["subjects"]
 
-    def series(self, count: int, domain: tuple[float, float]) -> list[tuple[Array, Array, int]]:
-        """For each marker, the sample's values and times in a domain, and its number of
-        subjects."""
-        time, value, found = self.sample["time"], self.sample[VALUE], []
+    def series(self, count: int, domain: tuple[float, float]) -> list[Series]:
+        """For each marker, its results in a domain."""
+        drawn, found = self.stratified, []
+        time, value, ticket = drawn["time"], drawn[VALUE], lottery(drawn[POSITION])
         usable = (domain[0] <= time) & (time <= domain[1]) & ~np.isnan(value)
-        owner = np.repeat(np.arange(len(self.sample["rowsize"])), self.sample["rowsize"])
-        for rows in by_marker(self.sample, count):
-            rows = rows[usable[rows]]
-            found.append(
-                (value[rows], time[rows], int(np.count_nonzero(np.diff(owner[rows], prepend=-1))))
-            )
+        owner = np.repeat(np.arange(len(ticket)), drawn["rowsize"])
+        for k, rows in enumerate(by_marker(drawn, count)):
+            chance = self.strata.of_marker(k)
+            rows = rows[usable[rows] & (ticket[owner[rows]] < chance)]
+            numbered = np.cumsum(np.diff(owner[rows], prepend=-1) > 0) - 1
+            found.append(Series(value[rows], time[rows], numbered, chance))
         return found
 
     @property
-    def left_out(self) -> str:
-        """What the fit cannot use, in words."""
-        causes = {key: count for key, count in self.counts.items() if " " in key and count}
+    def causes(self) -> dict[str, int]:
+        """How much is left out, by the cause."""
+        return {key: count for key, count in self.counts.items() if " " in key and count}
+
+    def left_out(self, *unsaid: str) -> str:
+        """The same in words, but for some causes."""
         return "; ".join(
-            f"{count:,} {cause if count > 1 else cause.replace('s with', ' with', 1)}"
-            for cause, count in causes.items()
+            f"{count:,} {cause if count > 1 else cause.replace('s w', ' w', 1)}"
+            for cause, count in self.causes.items()
+            if cause not in unsaid
         )
 
 
 @dataclass(frozen=True)
 class Surveyor:
-    """What to survey. A subject who lacks one of `scalars` is left out."""
+    """What to survey. A subject who lacks a covariate or an outcome is left out."""
 
     source: Source
-    scalars: tuple[str, ...] = ()
+    covariates: tuple[str, ...] = ()
+    outcomes: tuple[str, ...] = ()
     labelled: tuple[str, ...] = ()
     """The numeric variables whose levels matter."""
     domain: tuple[float, float] = (-np.inf, np.inf)
     keep_unseen: bool = False
     """Whether a subject with no usable visit stays."""
-    follow_up: str | None = None
+    follow_up: FollowUp = field(default_factory=FollowUp)
+    membership: Membership = field(default_factory=Membership)
+
+    def _survey(self, strata: Strata, arrays: dict[str, Any]) -> Survey:
+        return graphs.reduce_partitions("survey", Checked(partial(self._block, strata)), arrays)
 
     def run(self, arrays: dict[str, Any]) -> Survey:
-        """Survey a cohort. The sample is chosen by position, across all of it."""
-        most = settings.count("sample-size", 100)
+        """Survey a cohort, with a plain sample that is chosen by position across all of it."""
+        most, source = settings.count("sample-size", 100), self.source
 
         def share(subjects: int, visits: int, markers: int) -> float:
-            budget = most * _VISITS_PER_SUBJECT * min(markers, _MOST_MARKERS)
+            budget = most * _VISITS_PER_SUBJECT * min(max(markers, 1), _MOST_MARKERS)
             by_visits = budget * subjects / max(visits, 1)
             return min(min(most, max(by_visits, _FEWEST_SAMPLED)) / max(subjects, 1), 1.0)
 
-        def survey(fraction: float) -> Survey:
-            return graphs.reduce_partitions(
-                "survey", Checked(partial(self._block, fraction)), arrays
-            )
-
-        source = self.source
         cells = arrays["time"].size * (1 if source.marker else len(source.names))
         planned = share(arrays["rowsize"].size, cells, len(source.names))
         planned = planned if source.landmark is None else min(2 * planned, 1.0)
-        found = survey(planned)
-        needed = share(found.counts["subjects"], found.counts["visits"], found.n_markers)
+        found = self._survey(Strata(planned), arrays)
+        seen = np.count_nonzero(found.tallies["rows"])
+        needed = share(found.counts["subjects"], found.counts["visits"], int(seen))
         if source.landmark is None:
             # When few subjects are usable the sample comes out too small, so it is drawn again.
-            return survey(needed) if needed > 2 * planned or needed == 1 > planned else found
+            again = needed > 2 * planned or needed == 1 > planned
+            return self._survey(Strata(needed), arrays) if again else found
         # The visits after a landmark went into `planned`, and must not even size the sample.
         if needed > planned:
-            return survey(needed)
+            return self._survey(Strata(needed), arrays)
         rows = np.flatnonzero(lottery(found.sample[POSITION]) < needed)
-        return Survey(found.counts, found.extents, (take_subjects(found.sample, rows),))
+        return replace(found, samples=(take_subjects(found.sample, rows),), strata=Strata(needed))
 
-    def _block(self, fraction: float, block: Block) -> Survey:
-        block, counts = self.source.gather(block), {}
-        self.source.check_finite(block)
-        wanted, coded = np.ones(len(block["rowsize"]), bool), {}
-
-        def leave_out(cause: str, mask: Array) -> None:
-            counts[cause] = int(np.count_nonzero(wanted & mask))
-            wanted[:] &= ~mask
-
-        for name in self.scalars:
-            numbers = None if is_text(block[name]) else finite(block, name)
-            if numbers is None or name in self.labelled:
-                coded[name] = codes, labels = factorize(block[name])
-                blank = np.array([label == "" for label in labels])[codes]
+    def stratify(self, survey: Survey, arrays: dict[str, Any]) -> Survey:
+        """Draw again if the sample is short of some outcome, level or marker."""
+        if survey.is_whole:
+            return survey
+        sample, most, extents = survey.sample, settings.count("sample-size", 100), survey.extents
+        present = survey.tallies["values"] > 0
+        n_levels = sum(max(len(extents[name].levels), 1) for name in self.covariates)
+        wanted = dict.fromkeys(self.covariates, min(_OF_A_LEVEL, 2 * most // max(n_levels, 2)))
+        wanted |= dict.fromkeys(self.outcomes[-1:], _OF_AN_OUTCOME)
+        of_a_marker = max(min(_OF_A_MARKER, most // max(present.sum(), 1)), _OF_A_LEVEL)
+        strata = survey.strata.with_markers(sample, present, of_a_marker)
+        for name, count in wanted.items():
+            if levels := sorted(extents[name].levels):
+                strata = strata.with_levels(sample, name, levels, count)
             else:
-                blank = np.isnan(numbers)
-            leave_out(f"subjects with a missing {name!r}", blank)
-        if self.follow_up:
-            if not self.source.clocks[0].on_calendar:
-                leave_out(f"subjects with a negative {self.follow_up!r}", block[self.follow_up] < 0)
-            if self.source.landmark is not None:
-                leave_out("ended", block[self.follow_up] <= self.source.landmark)
-        margin, names = slack(self.domain), self.source.names
-        visits = block["rowsize"], block["time"], block[VALUE]
+                strata = strata.with_unusual(sample, name, count)
+        return survey if strata.is_plain else self._survey(strata, arrays)
+
+    def _block(self, strata: Strata, raw: Block) -> Survey:
+        block, names = self.source.gather(raw), self.source.names
+        self.source.check_finite(block)
+        scalars = (*self.covariates, *self.outcomes)
+        coded = {n: factorize(block[n]) for n in scalars if is_text(block[n]) or n in self.labelled}
+        wanted = np.ones(len(block["rowsize"]), bool)
+        counts: dict[str, int] = {}
+
+        def leave_out(causes: dict[str, Array]) -> None:
+            for cause, mask in causes.items():
+                counts[cause] = counts.get(cause, 0) + int(np.count_nonzero(wanted & mask))
+                wanted[:] &= ~mask
+
+        leave_out({f"subjects with a missing {n!r}": _blank(block, n, coded) for n in scalars})
+        leave_out(self.membership.unusable(block))
+        if self.follow_up.is_outcome and not self.source.clocks[0].on_calendar:
+            end = str(self.follow_up.end)
+            leave_out({f"subjects with a negative {end!r}": block[end] < 0})
+        leave_out(self.follow_up.not_at_risk(block, self.source.landmark))
+        margin, visits = slack(self.domain), (block["rowsize"], block["time"], block[VALUE])
         used, missing, outside, ranges = scan_visits(
             *visits, wanted, self.domain[0] - margin, self.domain[1] + margin
         )
         counts[f"rows with a missing time or {'value' if names[1:] else repr(names[0])}"] = missing
         counts[OUTSIDE] = outside
         if not self.keep_unseen:
-            leave_out(UNSEEN, used == 0)
+            leave_out({UNSEEN: used == 0})
         counts["subjects"], counts["visits"] = int(np.count_nonzero(wanted)), int(used.sum())
         counts["repeated"] = int(np.count_nonzero(used > 1))
+        counts |= self._past_the_end(raw)
+
         extents = {"time": Extent(*ranges[:2]), VALUE: Extent(*ranges[2:])}
-        seen = np.flatnonzero(np.bincount(block[CODE]))[:_MOST_MARKERS]
-        extents[CODE] = Extent(levels=frozenset(map(str, seen)))
-        for name in self.scalars:
+        for name in dict.fromkeys((*scalars, *self.follow_up.names)):
             extents[name] = _extent(block[name], wanted, coded.get(name))
-        rows = np.flatnonzero(wanted & (lottery(block[POSITION]) < fraction))
-        return Survey(counts, extents, (take_subjects(block, rows),))
+        tallies = Keyed(_count_results(block, len(names)), weight=self._weights(block, wanted))
+        if self.follow_up.is_outcome:
+            codes, labels = coded[self.outcomes[-1]]
+            is_open = np.isnan(block[self.outcomes[0]].astype(float))
+            tallies |= {
+                "status": _by_label(codes, labels),
+                "open": _by_label(codes[is_open], labels),
+            }
+        chance = strata.base if strata.is_plain else strata.chances(block)
+        rows = np.flatnonzero(wanted & (lottery(block[POSITION]) < chance))
+        return Survey(counts, extents, tallies, (take_subjects(block, rows),), strata)
+
+    def _weights(self, block: Block, wanted: Array) -> Array:
+        if not self.membership.names:
+            return np.zeros(0)
+        buckets, weights = self.membership.buckets(block), self.membership.weights(block)
+        return np.bincount(buckets[wanted], weights[wanted], BUCKETS)
+
+    def _past_the_end(self, raw: Block) -> dict[str, int]:
+        """How many subjects have a known end and a result, and how many a result after that end."""
+        if self.follow_up.end is None:
+            return {}
+        seen = raw["rowsize"] > 0
+        starts = (np.cumsum(raw["rowsize"]) - raw["rowsize"])[seen]
+        gap = np.fmax.reduceat(raw["time"], starts) - raw[self.follow_up.end][seen]
+        return {"followed": int(np.sum(~np.isnan(gap))), "overrun": int(np.sum(gap > 0))}
+
+
+def unremarkable(follow_up: FollowUp) -> tuple[str, ...]:
+    """The causes that need no warning. A study of the time to an event expects some to end."""
+    return (ENDED,) if follow_up.is_outcome else ()
+
+
+def _blank(block: Block, name: str, coded: dict[str, tuple[Array, list[str]]]) -> Array:
+    if not is_text(block[name]):
+        return np.asarray(np.isnan(finite(block, name)))
+    codes, labels = coded[name]
+    return np.asarray(np.array([label == "" for label in labels])[codes])
+
+
+def _by_label(codes: Array, labels: list[str]) -> Counter[str]:
+    counts = np.bincount(codes[codes >= 0], minlength=len(labels)).tolist()
+    return Counter({label: count for label, count in zip(labels, counts, strict=True) if label})
+
+
+def _count_results(block: Block, n_markers: int) -> dict[str, Array]:
+    blank = np.isnan(block[VALUE])
+    if n_markers == 1:
+        return {"rows": np.array([len(blank)]), "values": np.array([len(blank) - blank.sum()])}
+    rows = np.bincount(block[CODE], minlength=n_markers)
+    return {"rows": rows, "values": rows - np.bincount(block[CODE][blank], minlength=n_markers)}
 
 
 def _extent(array: Array, usable: Array, coded: tuple[Array, list[str]] | None) -> Extent:
@@ -177,4 +277,4 @@ def _extent(array: Array, usable: Array, coded: tuple[Array, list[str]] | None) 
     if is_text(array) or not usable.any():
         return extent
     numbers = array if usable.all() else array[usable]
-    return extent + Extent(float(numbers.min()), float(numbers.max()))
+    return extent + Extent(float(np.fmin.reduce(numbers)), float(np.fmax.reduce(numbers)))

@@ -54,10 +54,17 @@ class Observed:
         as_numbers = self.is_numeric and not self.extent.levels & {"True", "False"}
         return sorted(self.extent.levels, key=float if as_numbers else str)
 
+    def label(self, given: Any) -> str:
+        """What a user wrote for a level, as the level is spelt."""
+        label = str(as_text(pd.Series([given]))[0])
+        numbers = {"True": "1", "False": "0"}
+        same = numbers | {number: word for word, number in numbers.items()}
+        label = self.codes.get(label, label)
+        return same[label] if label not in self.levels and same.get(label) in self.levels else label
+
     def level(self, argument: str, given: Any) -> str:
         """The level that an argument names."""
-        label = str(as_text(pd.Series([given]))[0])
-        if (label := self.codes.get(label, label)) not in self.levels:
+        if (label := self.label(given)) not in self.levels:
             raise InputError(
                 f"{argument}={given!r} is not a value of {self.name!r}: {listing(self.levels)}."
             )
@@ -71,6 +78,10 @@ class Marker:
     name: str
     fences: Fences = field(default_factory=Fences)
     scale: Scale = field(default_factory=Scale)
+    stated: tuple[bool, ...] = (False, False)
+    """Whether the user stated the lower and the upper fence, so that nothing past it is real."""
+    is_event: bool = False
+    """Whether it is a code with no value, such as a diagnosis."""
 
 
 @dataclass(frozen=True)
@@ -80,6 +91,8 @@ class Scalar:
     name: str
     levels: tuple[str, ...] = ()
     fences: Fences = field(default_factory=Fences)
+    like_first: tuple[str, ...] = ()
+    """Further labels that count as the first level."""
 
     @property
     def labels(self) -> list[str]:
@@ -95,10 +108,9 @@ class Scalar:
         codes, labels = factorize(block[self.name])
         known = {plain_label(level): k for k, level in enumerate(self.levels)}
         known |= {level: k for k, level in enumerate(self.levels)} | {"": -1}
-        found: Array = np.array([known.get(a, known.get(plain_label(a), -2)) for a in labels])[
-            codes
-        ]
-        return found
+        known |= dict.fromkeys(self.like_first, 0)
+        places = np.array([known.get(a, known.get(plain_label(a), -2)) for a in labels])
+        return np.asarray(places[codes])
 
     def refuse_unseen(self, block: Block) -> None:
         """Raise for a value that is none of the levels."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from scipy.sparse import csr_array
 from scipy.special import ndtri
 
 from pleass_dask.core.entries import Entries, Stored
@@ -19,6 +20,9 @@ from pleass_dask.kernels.jit import Array
 MEAN_COLUMNS = ("prediction", "stderr", "mean_lower", "mean_upper")
 ALL_COLUMNS = (*MEAN_COLUMNS, "response_lower", "response_upper")
 _LARGEST_EXPONENT = 50.0
+# An effect that rests on next to no events has a prior of this standard deviation on the link's
+# scale. The prior fades once there are about so many.
+_STEADY_DEVIATION, _FEW_EVENTS = 1.8, 5.0
 
 
 def bounded_exp(eta: Array) -> Array:
@@ -27,17 +31,33 @@ def bounded_exp(eta: Array) -> Array:
     return found
 
 
+def sums_by(owner: Array, size: int, factor: Array, rows: Array, table: Array) -> Array:
+    """For each of `size` owners, the sum of its subjects' factors times their `rows` of a table."""
+    return np.asarray(csr_array((factor, (owner, rows)), (size, len(table))) @ table)
+
+
 @dataclass(frozen=True)
 class Sums(Statistic):
     """The log likelihood's derivatives at some coefficients."""
 
     count: int
+    weight: float
+    response: float
+    """Its weighted sum, as are the next four."""
+    loss: float
     gradient: Array
     information: Array
     pearson: float
-    """The sum of squared residuals, each over its variance."""
+    """Of squared residuals, each over its variance."""
+    squares: Array
+    """The sums of squared residuals, times the weights and times their squares."""
     bins: Array
     """What a family needs besides."""
+
+    @property
+    def inequality(self) -> float:
+        """The design effect of the weights alone. It is 1 if they are all 1."""
+        return float(self.squares[1] / self.squares[0]) if self.squares[0] > 0 else 1.0
 
 
 @dataclass(frozen=True)
@@ -66,17 +86,23 @@ class Linear:
 class Trial:
     """How one cause's head did, for its family to settle the link and the intervals."""
 
-    family: "Family"
     outcome: Array
+    weight: Array
+    """It makes the sample stand for everyone."""
     eta: Array
     held_out: Array
     """The first cause's linear predictor, from heads that left each subject's fold out."""
+    few: Array
+    """The places of some subjects who need no weights."""
     variance: Array
-    """What the results leave unknown of `eta`, for the subjects of `few`."""
-    few: slice
+    """For those, what the results leave unknown of what the true curves would give."""
+    level: float
+    """As `Family.level` gives it."""
     sums: Sums
     """Everyone's, one `move` of the coefficients ago."""
     move: Array
+    redundancy: float
+    """The design effect of the groups."""
     unit: float
     """Of the response, in the user's units."""
 
@@ -116,7 +142,7 @@ class Family(ABC):
     # Its likelihood.
 
     priors: ClassVar[tuple[float, float]] = (100.0, 25.0)
-    """The prior standard deviations of the intercept and of a standard covariate's effect."""
+    """The prior standard deviations of the intercept and of a covariate's standard effect."""
     is_linear: ClassVar[bool] = False
     """Whether the loss is quadratic. The response is then fitted in standard units."""
     least_dispersion: ClassVar[float | None] = None
@@ -127,7 +153,7 @@ class Family(ABC):
         """A likelihood for each of `count` causes, set up from the sample's outcomes."""
         return [cls()]
 
-    def intercept(self, outcome: Array) -> float:
+    def intercept(self, outcome: Array, weight: Array) -> float:
         """Where the iterations start."""
         return 0.0
 
@@ -139,16 +165,50 @@ class Family(ABC):
     def derivatives(self, eta: Array, outcome: Array) -> tuple[Array, Array]:
         """Each subject's residual and curvature: minus the loss's slope, and its second."""
 
-    def prepared(self, eta: Array, outcome: Array) -> Self:
-        """The family with whatever it needs to know of all subjects, judged from these."""
+    def steadying(self, information: Array) -> Array:
+        """The precision of a prior that keeps an effect sensible under separation."""
+        if self.is_linear:
+            return np.zeros(len(information))
+        return np.asarray(np.exp(-((information / _FEW_EVENTS) ** 2)) / _STEADY_DEVIATION**2)
+
+    def prepared(self, eta: Array, outcome: Array, weight: Array) -> Self:
+        """The family with whatever `derivatives` needs of all subjects, judged from these."""
         return self
 
-    def collect(self, rows: Array, coefficients: Array, outcome: Array) -> Sums:
+    def settled(self, sums: Sums) -> Self:
+        """The same from sums, with what `centred` and `score_sums` need too."""
+        return self
+
+    def best_losses(self, eta: Array, outcome: Array, weight: Array) -> Array:
+        """The losses, with the family `prepared` for each linear predictor."""
+        return self.losses(eta, outcome)
+
+    def collect(self, columns: Array, eta: Array, outcome: Array, weight: Array) -> Sums:
         """The sums over some subjects."""
-        residual, curvature = self.derivatives(rows @ coefficients, outcome)
-        weighted = rows if self.is_linear else rows * np.sqrt(curvature)[:, None]
-        pearson = float(residual @ (residual / np.maximum(curvature, 1e-300)))
-        return Sums(len(rows), residual @ rows, weighted.T @ weighted, pearson, np.empty(0))
+        residual, curvature = self.derivatives(eta, outcome)
+        root, weighted = columns * np.sqrt(weight * curvature)[:, None], weight * residual
+        return Sums(
+            count=len(weight),
+            weight=float(weight.sum()),
+            response=float(weight @ outcome[:, 0]),
+            loss=float(weight @ self.losses(eta, outcome)),
+            gradient=weighted @ columns,
+            information=root.T @ root,
+            pearson=float(weighted @ (residual / np.maximum(curvature, 1e-100))),
+            squares=np.array([weighted @ residual, weighted @ weighted]),
+            bins=np.empty(0),
+        )
+
+    def centred(self, columns: Array, outcome: Array) -> Array:
+        """What a subject's curvature weights, in the information."""
+        return columns
+
+    def score_sums(
+        self, columns: Array, eta: Array, outcome: Array, weight: Array, owner: Array, size: int
+    ) -> Array:
+        """(owner, column): the subjects' shares of the gradient, added up for `size` owners."""
+        residual = weight * self.derivatives(eta, outcome)[0]
+        return sums_by(owner, size, residual, np.arange(len(eta)), columns)
 
     def finished(self, sums: Sums) -> Sums:
         """The gradient and information, once all subjects are in."""
@@ -167,13 +227,13 @@ class Family(ABC):
         """The linear predictor that gives the mean over a normal one."""
         return centre
 
-    def attenuation(self, trial: Trial) -> float:
-        """The share of an effect that shows, when the results leave the curves in doubt."""
-        return 1.0
+    def level(self, outcome: Array, weight: Array) -> float:
+        """What a linear predictor lacks to be one that `averaged` takes, once `prepared`."""
+        return 0.0
 
-    def origin(self, trial: Trial) -> Array:
+    def origin(self, sums: Sums, move: Array) -> Array:
         """The row at which the coefficients' errors cancel."""
-        return np.zeros(len(trial.move))
+        return np.zeros(len(move))
 
     def calibrate(self, trials: Sequence[Trial]) -> Entries:
         """Settle the link and the intervals, as what `load` reads."""
@@ -183,6 +243,11 @@ class Family(ABC):
     def load(cls, stored: Stored) -> Self:
         """The family of a fitted model."""
         return cls()
+
+    @property
+    def is_bent(self) -> bool:
+        """Whether `bent` changes anything."""
+        return False
 
     def bent(self, eta: Array) -> Array:
         """A head's linear predictor, after any correction that `calibrate` found."""

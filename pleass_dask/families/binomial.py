@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
+from scipy.optimize import brentq
 from scipy.special import expit, logit
 
 from pleass_dask.core.entries import Entries, Stored
@@ -16,11 +17,27 @@ from pleass_dask.families.base import ALL_COLUMNS, Family, Linear, Trial
 from pleass_dask.families.measures import Errors, Measures
 from pleass_dask.kernels.jit import Array
 
-# The mean of expit over N(m, v) is close to expit(m / sqrt(1 + this * v)).
-ATTENUATION = (16 * np.sqrt(3) / (15 * np.pi)) ** 2
+# With this, `averaged_log_odds` is within 0.1 of the integral for a variance of up to 6.
+_WIDENING = 0.66
+# Models of formats 1 and 2 were fitted with expit(m / sqrt(1 + this * v)) as that integral.
+_PROBIT = (16 * np.sqrt(3) / (15 * np.pi)) ** 2
 _BEND_PRIOR = 0.5
+# A correction of the link is shrunk by this much over its chi-square: two for each parameter.
+_BEND_COST = 4.0
 # The AUC comes from a histogram of the log odds, whose bins count as ties.
 _BINS, _REACH = 20_000, 15.0
+
+
+def averaged_log_odds(centre: Array, variance: Array) -> tuple[Array, Array, Array]:
+    """The log odds of the mean chance, when the log odds are normal; and its two derivatives.
+
+    Far from even odds it lies half the variance nearer to them, as for any rare event.
+    """
+    width = 2 + _WIDENING * variance
+    pull = np.tanh(centre / width)
+    flattening = variance / 2 * (1 - pull**2) / width
+    by_variance = flattening * _WIDENING * centre / width - pull / 2
+    return centre - variance / 2 * pull, 1 - flattening, by_variance
 
 
 @dataclass(frozen=True)
@@ -29,11 +46,11 @@ class Binomial(Family):
 
     bend: Array = field(default_factory=lambda: np.zeros(4))
     """A shift, a slope and a soft hinge that correct the log odds; and the hinge's knot."""
+    by_probit: bool = False
 
     name = "binomial"
     takes_event = True
     in_paper = True
-    priors = (10.0, 2.5)
     columns = ALL_COLUMNS
     scale_label, ratio = "log odds", "odds_ratio"
     loss_name, loss_label = "log_loss", "log loss"
@@ -52,8 +69,10 @@ class Binomial(Family):
             levels.sort(key=lambda level: level == label)
         return Scalar(response.name, tuple(levels))
 
-    def intercept(self, outcome: Array) -> float:
-        return float(logit((outcome[:, 0].sum() + 0.5) / (len(outcome) + 1)))
+    def intercept(self, outcome: Array, weight: Array) -> float:
+        return float(
+            logit((weight @ outcome[:, 0] + weight.min() / 2) / (weight.sum() + weight.min()))
+        )
 
     def losses(self, eta: Array, outcome: Array) -> Array:
         return np.asarray(np.logaddexp(0, eta) - outcome[:, 0] * eta)
@@ -66,18 +85,21 @@ class Binomial(Family):
         return np.asarray(expit(eta))
 
     def averaged(self, centre: Array, variance: Array) -> Array:
-        return np.asarray(centre / np.sqrt(1 + ATTENUATION * variance))
-
-    def attenuation(self, trial: Trial) -> float:
-        return float(np.sqrt(max(1 - ATTENUATION * trial.variance.mean(), 0.25)))
+        if self.by_probit:
+            return np.asarray(centre / np.sqrt(1 + _PROBIT * variance))
+        return averaged_log_odds(centre, variance)[0]
 
     def calibrate(self, trials: Sequence[Trial]) -> Entries:
         (trial,) = trials
-        return {"link": ("link_term", _find_bend(trial.held_out, trial.outcome[:, 0]))}
+        return {"link": ("link_term", _find_bend(trial))}
 
     @classmethod
     def load(cls, stored: Stored) -> Self:
-        return cls(stored.get("link", np.zeros(4)))
+        return cls(stored.get("link", np.zeros(4)), by_probit="options" not in stored)
+
+    @property
+    def is_bent(self) -> bool:
+        return bool(self.bend[:3].any())
 
     def bent(self, eta: Array) -> Array:
         return np.asarray(eta + _bend_columns(eta, self.bend[3]) @ self.bend[:3])
@@ -94,24 +116,34 @@ class Binomial(Family):
         return _Chances(stored["response_mean"])
 
 
-def _find_bend(eta: Array, event: Array) -> Array:
+def _find_bend(trial: Trial) -> Array:
     """The correction of log odds that held-out subjects show to be off.
 
-    Real risks often level off below 1, where summed effects go on rising. The correction is zero
-    unless it gains a nat each for the slope and the hinge.
+    Real risks often level off below 1, where summed effects go on rising. The sample gives the
+    correction's shape. It leaves the number of events as everyone's sums had it.
     """
-    weight = expit(eta) * expit(-eta)
-    bend, knot = np.zeros(3), float(weight @ eta / max(weight.sum(), 1e-300))
-    terms, precision = _bend_columns(eta, knot), np.diag([1.0, _BEND_PRIOR**-2, _BEND_PRIOR**-2])
-    for _ in range(10):
-        chance = expit(eta + terms @ bend)
-        information = (terms.T * chance * (1 - chance)) @ terms + precision
-        bend += np.linalg.solve(information, (event - chance) @ terms - precision @ bend)
-    bend /= max(-bend[1] / 0.9, -(bend[1] + bend[2]) / 0.9, 1)  # The risk must go on rising.
-    before, after = (
-        np.sum(np.logaddexp(0, own) - event * own) for own in (eta, eta + terms @ bend)
+    eta, event, weight = trial.held_out, trial.outcome[:, 0], trial.weight
+    squares = weight * (event - expit(eta)) ** 2
+    evidence = weight * squares.sum() / max(weight @ squares * trial.redundancy, 1e-300)
+    bend, knot = (
+        np.zeros(3),
+        float(np.average(eta, weights=weight * expit(eta) * expit(-eta) + 1e-300)),
     )
-    return np.append(bend * (before - after > 2), knot)
+    columns, precision = _bend_columns(eta, knot), np.diag([1.0, _BEND_PRIOR**-2, _BEND_PRIOR**-2])
+    for _ in range(12):
+        chance = expit(eta + columns @ bend)
+        information = (columns.T * evidence * chance * (1 - chance)) @ columns + precision
+        step = np.linalg.solve(
+            information, evidence * (event - chance) @ columns - precision @ bend
+        )
+        bend += step / max(np.abs(step).max(), 1)
+    chi_square = bend[1:] @ np.linalg.solve(np.linalg.inv(information)[1:, 1:], bend[1:])
+    bend *= max(1 - _BEND_COST / max(float(chi_square), 1e-300), 0)
+    bend /= max(-bend[1] / 0.9, -(bend[1] + bend[2]) / 0.9, 1)  # The risk must go on rising.
+    if bend.any():
+        bent, total = trial.eta + _bend_columns(trial.eta, knot) @ bend, weight @ expit(trial.eta)
+        bend[0] += brentq(lambda shift: weight @ expit(bent + shift) - total, -50, 50)
+    return np.append(bend, knot)
 
 
 def _bend_columns(eta: Array, knot: float) -> Array:

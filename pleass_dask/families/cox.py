@@ -8,7 +8,8 @@ from typing import Self
 import numpy as np
 
 from pleass_dask.core.entries import Entries, Stored
-from pleass_dask.families.base import Linear, Trial
+from pleass_dask.families import frailty
+from pleass_dask.families.base import Linear, Sums, Trial, bounded_exp
 from pleass_dask.families.censored import Ranking
 from pleass_dask.families.hazards import Hazards
 from pleass_dask.families.measures import Measures
@@ -33,30 +34,38 @@ class Cox(PartialLikelihood):
 
     @classmethod
     def for_causes(cls, outcome: Array, count: int, is_everyone: bool) -> list["Cox"]:
-        edges = bin_edges(outcome, _BINS_IN_MEMORY if is_everyone else _BINS_SENT)
+        edges = bin_edges(outcome, _BINS_IN_MEMORY if is_everyone else _BINS_SENT, is_everyone)
         return [cls(edges, cause) for cause in range(1, count + 1)]
 
     def mean(self, eta: Array) -> Array:
         return eta
 
-    def attenuation(self, trial: Trial) -> float:
-        """Those with a high unseen risk leave first, as under a gamma frailty."""
-        eta, outcome = trial.eta[trial.few], trial.outcome[trial.few]
-        expected = self.prepared(eta, outcome).derivatives(eta, outcome)[1]
-        at_events = expected[outcome[:, 1] == self.cause]
-        shares = np.maximum(np.exp(-trial.variance.mean() * at_events), 0.5)
-        return float(shares.mean()) if len(shares) else 1.0
+    def averaged(self, centre: Array, variance: Array) -> Array:
+        """For the log of a cumulative hazard."""
+        return np.asarray(np.log(frailty.thinned(bounded_exp(centre + variance / 2), variance)))
 
-    def origin(self, trial: Trial) -> Array:
+    def level(self, outcome: Array, weight: Array) -> float:
+        """A hazard ratio that fades is fitted at its mean over the events. That is the ratio of
+        the cumulative hazards at twice the events' mean."""
+        bins, event = self._bins(outcome)
+        reached = np.cumsum(self.steps[0])[bins]
+        return float(np.log(2 * np.average(reached, weights=weight * event + 1e-100) + 1e-100))
+
+    def origin(self, sums: Sums, move: Array) -> Array:
         """The baseline absorbs the errors at the mean of those at risk."""
-        hazard, _, means = self.baseline(trial.sums, trial.move)
+        hazard, _, means = self.baseline(sums, move)
         return np.asarray(hazard @ means / max(hazard.sum(), 1e-300))
 
     def calibrate(self, trials: Sequence[Trial]) -> Entries:
         steps, variances, _ = zip(*(self.baseline(t.sums, t.move) for t in trials), strict=True)
-        events = [int(trial.sums.bins[1, :, -1].sum()) for trial in trials]
-        hazards = Hazards(self.edges, np.array(steps), np.array(variances), np.ones(len(trials)))
-        return hazards.save() | {"n_events": ("cause", events)}
+        events, first = np.array([self.count_events(trial.sums) for trial in trials]), trials[0]
+        times, used = self.event_times([trial.sums for trial in trials]), events.any(axis=0)
+        fading = frailty.Fading.of(
+            first.eta[first.few], first.variance, first.level, np.cumsum(steps[0])
+        )
+        errors = np.array(variances) * [[trial.redundancy] for trial in trials]
+        hazards = Hazards(times[used], np.array(steps)[:, used], errors[:, used], fading)
+        return hazards.save() | {"n_events": ("cause", events.sum(axis=1).astype(int))}
 
     @classmethod
     def load(cls, stored: Stored) -> Self:

@@ -1,12 +1,14 @@
 """From each cause's baseline hazard and linear predictor, to the chance of the event."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.special import ndtri
 
 from pleass_dask.core.entries import Entries, Stored
 from pleass_dask.families.base import Linear, bounded_exp
+from pleass_dask.families.frailty import Fading
 from pleass_dask.kernels.jit import Array
 
 # With competing events the hazards are taken to keep one ratio within each of so many steps.
@@ -24,12 +26,14 @@ class Hazards:
     """(cause, time): the baseline's."""
     variances: Array
     """Of the steps."""
-    fit_share: Array
+    fading: Fading | None
+    """Of the first cause."""
+    fit_share: Array | float = 1.0
     """For each cause, the share of the fit's error variance that passes on to a risk."""
 
     def save(self) -> Entries:
         """The stored form."""
-        return {
+        return (self.fading.save() if self.fading else {}) | {
             "event_time": ("event_time", self.times),
             "hazard": (("cause", "event_time"), self.steps),
             "hazard_variance": (("cause", "event_time"), self.variances),
@@ -40,7 +44,7 @@ class Hazards:
         """The inverse of `save`."""
         names = "event_time", "hazard", "hazard_variance"
         times, steps, variances = (stored[name] for name in names)
-        return cls(times, steps, variances, stored["attenuation"] ** 2)
+        return cls(times, steps, variances, Fading.load(stored), stored["attenuation"] ** 2)
 
     def risks(self, times: Array, level: float, linear: Linear) -> dict[str, Array]:
         """(subject, time): the `risk` of the event by each time, from `lower` to `upper`."""
@@ -48,17 +52,17 @@ class Hazards:
         competing = np.linspace(0, ends.max(), _STEPS if len(self.steps) > 1 else 1).astype(int)
         cuts = np.unique(np.append(competing, ends))
         total, variance = _from_zero(self.steps), _from_zero(self.variances)
-        steps, wanted = np.diff(total[:, cuts], prepend=0), np.searchsorted(cuts, ends)
+        incidence = partial(self._incidence, total[:, cuts], np.searchsorted(cuts, ends))
         baseline_error = variance[:, ends] / np.maximum(total[:, ends], 1e-100) ** 2
 
         def with_reach(part: Linear) -> tuple[Array, Array]:
-            centre = _incidence(part.eta, steps, wanted)
+            centre = incidence(part.eta, part.curves)
             errors = part.curves + self.fit_share * part.fit
             spread = np.zeros_like(centre)
-            for cause, nudge in enumerate(_NUDGE * np.eye(len(steps))):
+            for cause, nudge in enumerate(_NUDGE * np.eye(len(self.steps))):
                 slope: Array | float = 1.0
-                if len(steps) > 1:
-                    slope = (centre - _incidence(part.eta - nudge, steps, wanted)) / _NUDGE
+                if len(self.steps) > 1:
+                    slope = (centre - incidence(part.eta - nudge, part.curves)) / _NUDGE
                 spread += slope**2 * (errors[:, [cause]] + baseline_error[cause])
             return centre, ndtri((1 + level) / 2) * np.sqrt(spread)
 
@@ -70,16 +74,20 @@ class Hazards:
         possible = total[0, ends] > 0
         return {key: -np.expm1(-bounded_exp(own)) * possible for key, own in found.items()}
 
+    def _incidence(self, baseline: Array, wanted: Array, eta: Array, variance: Array) -> Array:
+        """At some `wanted` cuts of the cumulative `baseline` (cause, cut). It is on the scale
+        log(-log(1 - risk)), where a lone cause's `eta` is about a shift."""
+        relative = bounded_exp(eta)
+        own = relative[:, :1] * baseline[0]
+        if self.fading:
+            own = self.fading.cumulative(eta[:, 0], variance[:, 0], baseline[0])
+        own = np.diff(own, prepend=0)
+        any_cause = own + relative[:, 1:] @ np.diff(baseline[1:], prepend=0)
+        before = np.cumsum(np.pad(any_cause[:, :-1], [(0, 0), (1, 0)]), axis=1)
+        leaving = np.exp(-before) * -np.expm1(-any_cause)
+        risk = np.cumsum(leaving * own / np.maximum(any_cause, 1e-300), axis=1)[:, wanted]
+        return np.asarray(np.log(-np.log1p(-np.clip(risk, 1e-300, 1 - 1e-15))))
+
 
 def _from_zero(steps: Array) -> Array:
     return np.cumsum(np.pad(steps, [(0, 0), (1, 0)]), axis=1)
-
-
-def _incidence(eta: Array, steps: Array, wanted: Array) -> Array:
-    """On the scale log(-log(1 - risk)), where a lone cause's `eta` is a shift."""
-    relative = bounded_exp(eta)
-    any_cause = relative @ steps
-    leaving = np.exp(any_cause - np.cumsum(any_cause, axis=1)) * -np.expm1(-any_cause)
-    share = relative[:, :1] * steps[0] / np.maximum(any_cause, 1e-300)
-    risk = np.cumsum(leaving * share, axis=1)[:, wanted]
-    return np.asarray(np.log(-np.log1p(-np.clip(risk, 1e-300, 1 - 1e-15))))

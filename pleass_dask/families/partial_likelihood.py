@@ -8,32 +8,42 @@ from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.linalg import lapack
 
-from pleass_dask.families.base import Family, Sums, bounded_exp
+from pleass_dask.families.base import Family, Sums, bounded_exp, sums_by
 from pleass_dask.kernels.jit import Array
 
 # Efron's sum over a bin's tied events is exact up to this many, and then by the midpoint rule.
 _MOST_TERMS = 64
+_EARLY_EVENTS, _EARLY_EDGES = 30, 100
+# The columns of `Sums.bins` after the head's: how many left follow-up in a bin, their weight, and
+# their weighted time past its edge.
+_COUNT, _WEIGHT, _DELAY = -3, -2, -1
 
 
-def bin_edges(outcome: Array, most: int) -> Array:
-    """The distinct times of events, or `most` of their quantiles."""
+def bin_edges(outcome: Array, most: int, is_everyone: bool) -> Array:
+    """The distinct times of events, or `most` of their quantiles.
+
+    A sample misses the very first events, whose times matter most to an early risk. So it gets
+    further edges around its own first events.
+    """
     times = np.sort(outcome[outcome[:, 1] > 0, 0] if outcome[:, 1].any() else outcome[:, 0])
-    edges: Array = np.unique(times)
-    return (
-        edges
-        if len(edges) <= most
-        else np.unique(times[np.linspace(0, len(times) - 1, most).astype(int)])
-    )
+    edges = np.unique(times)
+    if len(edges) > most:
+        edges = np.unique(times[np.linspace(0, len(times) - 1, most).astype(int)])
+    if is_everyone:
+        return np.asarray(edges)
+    early = edges[: _EARLY_EVENTS + 1]
+    first = early[0] - (early[-1] - early[0]) / 4
+    return np.asarray(np.union1d(edges, np.linspace(first, early[-1], _EARLY_EDGES)))
 
 
 def _from_the_end(sums: Array) -> Array:
     return np.cumsum(sums[::-1], axis=0)[::-1]
 
 
-def _efron(events: Array, at_risk: Array, tied: Array) -> Array:
-    """For each bin, the sums over its events of 1/s, f/s, 1/s², f/s² and f²/s².
+def _efron(events: Array, weight: Array, at_risk: Array, tied: Array) -> Array:
+    """For each bin, the weighted sums over its events of 1/s, f/s, 1/s², f/s², f²/s² and log s.
 
     Here f is the share of the tied subjects that have left, and s = at_risk - f tied.
     """
@@ -41,9 +51,9 @@ def _efron(events: Array, at_risk: Array, tied: Array) -> Array:
     owner = np.repeat(np.arange(len(events)), terms)
     step = np.arange(len(owner)) - (np.cumsum(terms) - terms)[owner]
     f = (step + 0.5) / terms[owner] - 0.5 / events[owner]
-    inverse, weight = 1 / (at_risk[owner] - f * tied[owner]), events[owner] / terms[owner]
-    parts = inverse, f * inverse, inverse**2, f * inverse**2, (f * inverse) ** 2
-    return np.array([np.bincount(owner, weight * part, len(events)) for part in parts])
+    inverse, each = 1 / (at_risk[owner] - f * tied[owner]), weight[owner] / terms[owner]
+    parts = inverse, f * inverse, inverse**2, f * inverse**2, (f * inverse) ** 2, -np.log(inverse)
+    return np.array([np.bincount(owner, each * part, len(events)) for part in parts])
 
 
 @dataclass(frozen=True)
@@ -57,20 +67,31 @@ class PartialLikelihood(Family):
     cause: int = 1
     steps: Array = field(default_factory=lambda: np.empty((2, 0)))
     """From `prepared`: the hazard in each bin, and the part of it that a tied event escapes."""
+    means: Array = field(default_factory=lambda: np.empty((2, 0, 0)))
+    """From `settled`: the columns' mean among those at risk in each bin, and up to it."""
 
     def _bins(self, outcome: Array) -> tuple[Array, Array]:
         event = outcome[:, 1] == self.cause
         return np.maximum(np.searchsorted(self.edges, outcome[:, 0], side="right"), event), event
 
-    def _steps(self, eta: Array, bins: Array, event: Array) -> Array:
-        size, weight = len(self.edges) + 1, bounded_exp(eta)
-        events, own, tied = (np.bincount(bins, w, size) for w in (event, weight, weight * event))
+    def _steps(self, eta: Array, bins: Array, event: Array, weight: Array) -> Array:
+        size, risk = len(self.edges) + 1, weight * bounded_exp(eta)
         if not event.any():  # Only the shape matters then, as `finished` sets the level.
-            return np.array([np.full(size, 0.5 / size / weight.sum()), np.zeros(size)])
-        return _efron(events, _from_the_end(own), tied)[:2]
+            return np.array([np.full(size, 0.5 / size / risk.sum()), np.zeros(size)])
+        counted = event, weight * event, risk, risk * event
+        events, weights, own, tied = (np.bincount(bins, each, size) for each in counted)
+        return _efron(events, weights, _from_the_end(own), tied)[:2]
 
-    def prepared(self, eta: Array, outcome: Array) -> Self:
-        return replace(self, steps=self._steps(eta, *self._bins(outcome)))
+    def prepared(self, eta: Array, outcome: Array, weight: Array) -> Self:
+        return replace(self, steps=self._steps(eta, *self._bins(outcome), weight))
+
+    def settled(self, sums: Sums) -> Self:
+        at_risk, _, (hazard, escaped, *_) = self._risk_sets(sums)
+        now = at_risk / np.maximum(at_risk[:, :1], 1e-300)
+        share = hazard[:, None] + 1e-100
+        so_far = np.cumsum(share * now, axis=0) / np.cumsum(share, axis=0)
+        steps = np.array([hazard, escaped]) if hazard.any() else self.steps
+        return replace(self, steps=steps, means=np.array([now, so_far]))
 
     @staticmethod
     def _expected(steps: Array, eta: Array, bins: Array, event: Array) -> Array:
@@ -82,32 +103,53 @@ class PartialLikelihood(Family):
         return event - expected, expected
 
     def losses(self, eta: Array, outcome: Array) -> Array:
+        """Only the events' own part. `finished` adds that of the sets at risk."""
+        return np.asarray(-eta * (outcome[:, 1] == self.cause))
+
+    def best_losses(self, eta: Array, outcome: Array, weight: Array) -> Array:
         (bins, event), found = self._bins(outcome), []
-        events = np.bincount(bins, event, len(self.edges) + 1)
+        events = np.bincount(bins, weight * event, len(self.edges) + 1)[bins[event]]
         for own in np.atleast_2d(eta):
-            steps = self._steps(own, bins, event)
+            own = np.log(bounded_exp(own - np.median(own[event] if event.any() else own)))
+            steps = self._steps(own, bins, event, weight)
             loss = self._expected(steps, own, bins, event) - event
-            loss[event] -= own[event] + np.log(steps[0][bins[event]] / events[bins[event]])
+            loss[event] -= own[event] + np.log(steps[0][bins[event]] / events)
             found.append(loss)
         return np.reshape(found, eta.shape)
 
-    def collect(self, rows: Array, coefficients: Array, outcome: Array) -> Sums:
-        """The first column is the constant, so its sums in `bins` are those of the weights."""
-        (bins, event), eta, size = self._bins(outcome), rows @ coefficients, len(self.edges) + 1
-        weighted = rows * np.sqrt(self._expected(self.steps, eta, bins, event))[:, None]
-        cells = bins + size * event, np.arange(len(rows))
-        sums = (csr_array((bounded_exp(eta), cells), (2 * size, len(rows))) @ rows).reshape(
-            2, size, -1
+    def collect(self, columns: Array, eta: Array, outcome: Array, weight: Array) -> Sums:
+        """The first column is the constant, so its sums in `bins` are those of the risks."""
+        (bins, event), size = self._bins(outcome), 2 * (len(self.edges) + 1)
+        cell, delay = bins + size // 2 * event, outcome[:, 0] - self.edges[np.maximum(bins - 1, 0)]
+        risks = sums_by(cell, size, weight * bounded_exp(eta), np.arange(len(eta)), columns)
+        leaving = [np.bincount(cell, each, size) for each in (None, weight, weight * delay)]
+        return replace(
+            super().collect(columns, eta, outcome, weight),
+            gradient=(weight * event) @ columns,
+            bins=np.column_stack([risks, *leaving]).reshape(2, size // 2, -1),
         )
-        sums = np.dstack([sums, np.bincount(cells[0], minlength=2 * size).reshape(2, size)])
-        return Sums(len(rows), event @ rows, weighted.T @ weighted, 0.0, sums)
+
+    def centred(self, columns: Array, outcome: Array) -> Array:
+        return np.asarray(columns - self.means[1][self._bins(outcome)[0]])
+
+    def score_sums(
+        self, columns: Array, eta: Array, outcome: Array, weight: Array, owner: Array, size: int
+    ) -> Array:
+        bins, event = self._bins(outcome)
+        expected = self._expected(self.steps, eta, bins, event)
+        return np.asarray(
+            sums_by(owner, size, weight * (event - expected), np.arange(len(eta)), columns)
+            - sums_by(owner[event], size, weight[event], bins[event], self.means[0])
+            + sums_by(owner, size, weight * expected, bins, self.means[1])
+        )
 
     def _risk_sets(self, sums: Sums) -> tuple[Array, Array, Array]:
-        at_risk, tied = _from_the_end(sums.bins.sum(axis=0)[:, :-1]), sums.bins[1, :, :-1]
-        return at_risk, tied, _efron(sums.bins[1, :, -1], at_risk[:, 0], tied[:, 0])
+        at_risk, events = _from_the_end(sums.bins.sum(axis=0)[:, :_COUNT]), sums.bins[1]
+        terms = _efron(events[:, _COUNT], events[:, _WEIGHT], at_risk[:, 0], events[:, 0])
+        return at_risk, events[:, :_COUNT], terms
 
     def finished(self, sums: Sums) -> Sums:
-        at_risk, tied, (hazard, escaped, a, b, c) = self._risk_sets(sums)
+        at_risk, tied, (hazard, escaped, a, b, c, logarithms) = self._risk_sets(sums)
         expected = hazard @ at_risk - escaped @ tied
         some = a > 0
         at_risk, tied, (a, b, c) = at_risk[some], tied[some], (own[some, None] for own in (a, b, c))
@@ -121,12 +163,34 @@ class PartialLikelihood(Family):
         )
         information[0] = information[:, 0] = 0.0
         gradient = np.append(0.0, (sums.gradient - expected)[1:])
-        return replace(sums, gradient=gradient, information=information)
+        loss = sums.loss + float(logarithms.sum())
+        return replace(sums, loss=loss, gradient=gradient, information=_definite(information))
 
     def baseline(self, sums: Sums, move: Array) -> tuple[Array, Array, Array]:
         """At each edge, after the coefficients move a little: the hazard, its variance, and the
         mean of the columns among those at risk."""
         at_risk, _, (hazard, _, variance, *_) = self._risk_sets(sums)
         means = at_risk / np.maximum(at_risk[:, :1], 1e-300)
-        shift = np.exp(-means @ move)
-        return (hazard * shift)[1:], (variance * shift**2)[1:], means[1:]
+        shift = bounded_exp(-means @ move)
+        return (hazard * shift)[1:], (variance * shift**2 * sums.inequality)[1:], means[1:]
+
+    def event_times(self, causes: list[Sums]) -> Array:
+        """For each edge, the mean time of the events of all causes in its bin."""
+        events = sum(sums.bins[1, 1:] for sums in causes) + np.zeros(1)
+        delay = events[:, _DELAY] / np.maximum(events[:, _WEIGHT], 1e-300)
+        # Rounding must not put a step after the one time that its events share.
+        return np.asarray(self.edges + delay - 1e-9 * np.abs(delay))
+
+    @staticmethod
+    def count_events(sums: Sums) -> Array:
+        """For each edge."""
+        return np.asarray(sums.bins[1, 1:, _COUNT])
+
+
+def _definite(information: Array) -> Array:
+    """A sample's hazard, or rounding under a nearly perfect signal, can leave a negative part."""
+    jitter = np.diag(1e-10 * np.diag(information).clip(0) + 1e-12)
+    if not lapack.dpotrf(information + jitter)[1]:
+        return information
+    values, vectors = np.linalg.eigh(information)
+    return np.asarray((vectors * np.abs(values)) @ vectors.T)

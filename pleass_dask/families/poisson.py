@@ -36,8 +36,8 @@ class Poisson(Family):
             raise InputError(f"family='poisson' needs counts, but {name!r} holds {values.min():g}.")
         return 0.0
 
-    def intercept(self, outcome: Array) -> float:
-        return float(np.log((outcome[:, 0].sum() + 0.5) / len(outcome)))
+    def intercept(self, outcome: Array, weight: Array) -> float:
+        return float(np.log((weight @ outcome[:, 0] + 0.5 * weight.min()) / weight.sum()))
 
     def losses(self, eta: Array, outcome: Array) -> Array:
         count = outcome[:, 0]
@@ -49,6 +49,9 @@ class Poisson(Family):
 
     def mean(self, eta: Array) -> Array:
         return bounded_exp(eta)
+
+    def averaged(self, centre: Array, variance: Array) -> Array:
+        return np.asarray(centre + variance / 2)
 
     def calibrate(self, trials: Sequence[Trial]) -> Entries:
         """The spread of the log rate, from the counts' excess variance around held-out means."""

@@ -12,10 +12,13 @@ from pleass_dask import limits
 from pleass_dask.cohort import schema
 from pleass_dask.cohort.clock import Clock
 from pleass_dask.core.options import Options
+from pleass_dask.design.follow_up import FollowUp
+from pleass_dask.design.membership import Membership
 from pleass_dask.design.screening import Range
 from pleass_dask.design.source import Source
 from pleass_dask.errors import DataWarning, InputError, listing, require_choice, require_count
 from pleass_dask.families import FAMILIES, Family
+from pleass_dask.fitting.markers import most_measured
 from pleass_dask.paper.basis import METHODS
 from pleass_dask.smoothers.base import Smoother
 from pleass_dask.smoothers.face import Face
@@ -43,6 +46,8 @@ class Variables:
     response: str | None
     status: str | None
     covariates: tuple[str, ...]
+    follow_up: FollowUp
+    membership: Membership
 
     @classmethod
     def pick(
@@ -56,9 +61,7 @@ class Variables:
         """Fill in the cohort's defaults, and check that each variable suits its role."""
         schema.check_layout(cohort)
         roles = schema.Roles.of(cohort)
-        markers = (
-            (schema.markers(cohort) or ("value",)) if value is None else schema.as_names(value)
-        )
+        markers = most_measured(cohort) if value is None else schema.as_names(value)
         if not 0 < len(markers) <= limits.MARKERS:
             raise InputError(
                 f"A model takes from 1 to the limit of {limits.MARKERS} markers, not "
@@ -69,7 +72,8 @@ class Variables:
         if family.is_censored and not roles.status:
             raise InputError(
                 f"family={family.name!r} needs to know how follow-up ended. Make the cohort with "
-                "the time as response= and the code as status= (--status)."
+                "the time as response= and the code as status= (--status). For a time that is "
+                "blank where there was no event, give the last contact as last_seen= (--last-seen)."
             )
         response = response or (follow_up if family.is_censored else None)
         response = schema.pick_variable("response", response, roles.responses)
@@ -77,8 +81,16 @@ class Variables:
             message = f"{response!r} is a censored time, which only family='cox' takes as such."
             warnings.warn(message, DataWarning, stacklevel=4)
         status = roles.status if family.is_censored else None
-        picked = cls(markers, several, response, status, schema.as_names(covariates))
-        for name in picked.scalars:
+        picked = cls(
+            markers,
+            several,
+            response,
+            status,
+            schema.as_names(covariates),
+            FollowUp(response if status else follow_up, roles.entry, family.is_censored),
+            Membership(roles.group, roles.weight),
+        )
+        for name in picked.per_subject:
             schema.check_variable(cohort, name, "subject")
         for names in (picked.scalars, markers):
             if twice := [name for name in names if names.count(name) > 1]:
@@ -90,7 +102,17 @@ class Variables:
     @property
     def scalars(self) -> tuple[str, ...]:
         """The covariates, then the response and the status."""
-        return (*self.covariates, *schema.as_names(self.response), *schema.as_names(self.status))
+        return (*self.covariates, *self.outcomes)
+
+    @property
+    def outcomes(self) -> tuple[str, ...]:
+        """The response and the status, as far as there are any."""
+        return (*schema.as_names(self.response), *schema.as_names(self.status))
+
+    @property
+    def per_subject(self) -> tuple[str, ...]:
+        """All that is read for each subject."""
+        return tuple(dict.fromkeys((*self.scalars, *self.follow_up.names, *self.membership.names)))
 
 
 @dataclass(frozen=True)
@@ -110,6 +132,9 @@ class Request:
     event: Any
     progress: bool | None
     outliers: str
+    censoring: Any
+    events: tuple[str, ...] = ()
+    """The markers that the survey found to have no values."""
 
     @classmethod
     def check(cls, cohort: xr.Dataset, **given: Any) -> "Request":
@@ -127,6 +152,10 @@ class Request:
         domain, size = smoother.grid()
         size = min(size, _GRID_FOR_SEVERAL) if variables.markers[1:] else size
         clock = Clock.of(cohort["time"].attrs)
+        if (lookback := cohort.attrs.get("pleass_lookback")) is not None:
+            if given["landmark"] not in (None, 0):
+                raise InputError("Windows count from their moments, so they take no landmark=.")
+            domain, given["landmark"] = domain or (-float(lookback), 0.0), 0.0
         settled: dict[str, Any] = {
             "family": family,
             "options": options,
@@ -147,6 +176,8 @@ class Request:
         require_choice("outliers", self.outliers, ["drop", "keep"])
         if self.event is not None and not self.family.takes_event:
             raise InputError("event applies only to family='binomial' and family='cox'.")
+        if self.censoring is not None and not self.family.is_censored:
+            raise InputError("censoring applies only to family='cox'.")
         plain = self.family.is_linear and (options.method, options.effects) == ("fpca", "linear")
         if self.variables.response is None and not plain:
             raise InputError(
@@ -163,8 +194,9 @@ class Request:
     @property
     def is_joint(self) -> bool:
         """Whether it takes the joint model, and not the paper's own."""
-        linear = self.options.effects == "linear"
-        return self.variables.several or not (self.family.in_paper and linear)
+        variables, linear = self.variables, self.options.effects == "linear"
+        plain = not (variables.several or variables.membership.names or self.events)
+        return not (plain and linear and self.family.in_paper)
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -173,7 +205,7 @@ class Request:
 
     def source(self, markers: tuple[str, ...]) -> Source:
         """Where the cohort keeps these markers."""
-        return Source.of(self.cohort, markers, landmark=self.landmark)
+        return Source.of(self.cohort, markers, landmark=self.landmark, events=self.events)
 
 
 def _check_options(options: Options) -> None:

@@ -1,45 +1,69 @@
 """Survey a cohort for a fit, and refuse data from which no model can be estimated."""
 
+import json
+import warnings
+from dataclasses import replace
+
 import numpy as np
+import xarray as xr
 
 from pleass_dask import limits
+from pleass_dask.design.follow_up import ENDED
 from pleass_dask.design.source import VALUE
 from pleass_dask.design.survey import Survey, Surveyor
 from pleass_dask.design.variables import is_text
-from pleass_dask.errors import InputError, listing
+from pleass_dask.errors import ConvergenceWarning, InputError, listing
 from pleass_dask.fitting.arguments import Request
+from pleass_dask.fitting.follow_up import check_follow_up, check_no_landmark
+
+# With fewer groups, their spread says next to nothing about the errors.
+FEWEST_GROUPS = 8
 
 
-def run_survey(request: Request) -> Survey:
-    """The first pass."""
+def run_survey(request: Request) -> tuple[Request, Survey]:
+    """The first pass. The request comes back with any markers that turn out to be events."""
     variables, family = request.variables, request.family
-    if family.is_censored and is_text(request.cohort[variables.response].data):
-        raise InputError(
-            f"family={family.name!r} needs numbers, but {variables.response!r} is text."
-        )
+    for name in variables.follow_up.names:
+        if is_text(request.cohort[name].data):
+            raise InputError(f"A time of follow-up needs numbers, but {name!r} is text.")
     surveyor = Surveyor(
         source := request.source(variables.markers),
-        variables.scalars,
-        labelled=variables.scalars[-1:] if family.takes_event else (),
+        variables.covariates,
+        variables.outcomes,
+        labelled=variables.outcomes[-1:] if family.takes_event else (),
         domain=request.domain or (-np.inf, np.inf),
         keep_unseen=request.options.visit_counts or request.is_joint,
-        follow_up=variables.response if family.is_censored else None,
+        follow_up=variables.follow_up,
+        membership=variables.membership,
     )
-    survey = surveyor.run(source.arrays(request.cohort, variables.scalars))
+    survey = surveyor.run(arrays := source.arrays(request.cohort, variables.per_subject))
+    valueless = (survey.tallies["rows"] > 0) & (survey.tallies["values"] == 0)
+    if source.marker and valueless.any() and not request.events:
+        events = tuple(name for name, own in zip(source.names, valueless, strict=True) if own)
+        return run_survey(replace(request, events=events))
+    check_follow_up(survey, variables.follow_up, request.landmark)
     _check_enough(survey, request)
     if family.is_censored and request.landmark is None:
-        _check_no_leak(survey, str(variables.response))
-    return survey
+        check_no_landmark(survey, variables.follow_up)
+    if request.is_joint or (variables.covariates and not family.is_linear):
+        survey = surveyor.stratify(survey, arrays)
+    return request, survey
 
 
 def _check_enough(survey: Survey, request: Request) -> None:
     count, variables = survey.counts["subjects"], request.variables
-    why = f" Left out: {survey.left_out}." if survey.left_out else ""
-    if ended := survey.counts.get("ended"):
-        why += f" The follow-up of {ended:,} ends by the landmark."
+    why = f" Left out: {survey.left_out()}." if survey.causes else ""
+    if ENDED in survey.causes:
+        why += " If follow-up seldom ends by the landmark, is it in the unit of the visits?"
     if count < limits.FEWEST_SUBJECTS:
         raise InputError(
             f"Too few subjects: {count} usable, and a fit needs {limits.FEWEST_SUBJECTS}.{why}"
+        )
+    group, n_groups = variables.membership.group, np.count_nonzero(survey.tallies["weight"])
+    if group and n_groups < FEWEST_GROUPS:
+        raise InputError(
+            f"Too few groups: {group!r} has {n_groups}, and errors that allow for groups need "
+            f"{FEWEST_GROUPS}. Make it a covariate, and not the group."
         )
     if not survey.counts["visits"]:
         raise InputError(
@@ -60,8 +84,10 @@ def _check_enough(survey: Survey, request: Request) -> None:
     if survey.extents[VALUE].is_constant and not (
         request.is_joint and request.options.visit_counts
     ):
+        advice = " Codes with no value need visit_counts=True." if request.events else ""
         raise InputError(
             f"The value {listing(variables.markers)} is constant, so it can predict nothing."
+            + advice
         )
     for name in variables.scalars:
         if survey.extents[name].is_constant and name != variables.status:
@@ -69,12 +95,21 @@ def _check_enough(survey: Survey, request: Request) -> None:
             raise InputError(f"The {role} {name!r} is constant among the usable subjects.")
 
 
-def _check_no_leak(survey: Survey, follow_up: str) -> None:
-    last, ended = survey.extents["time"].highest, survey.extents[follow_up].lowest
-    if last > ended:
+def check_results(dataset: xr.Dataset) -> None:
+    """Refuse a model that is not finite, and warn of one that did not converge."""
+    numeric = (name for name, own in dataset.variables.items() if own.dtype.kind == "f")
+    unsettled = json.loads(dataset.attrs["unsettled"])
+    fault = f" for {'; '.join(unsettled)}" if unsettled else ""
+    if broken := [name for name in numeric if not np.isfinite(dataset[name]).all()]:
         raise InputError(
-            f"Visits go on to {last:g}, but follow-up ends as early as {ended:g}. A later visit "
-            "shows that its subject was still there, which leaks the outcome into the curve. Pass "
-            "landmark= (--landmark): the fit then uses the visits up to that time, and the "
-            "subjects still followed after it."
+            f"The fit broke down{fault}: its {listing(broken, 3)} are not finite. Look for huge "
+            "values, and for a covariate or marker that gives the outcome away."
+        )
+    if unsettled:
+        warnings.warn(
+            f"The fit did not converge{fault}, so its results may be off. A curve may need more "
+            "steps, with Likelihood(max_iterations=...), or smoother='lls'. An effect may rest on "
+            "too few subjects, or give the outcome away.",
+            ConvergenceWarning,
+            stacklevel=3,
         )

@@ -10,13 +10,15 @@ from pleass_dask.core.records import Records
 from pleass_dask.core.study import Study, Units
 from pleass_dask.design import Design
 from pleass_dask.fitting.arguments import Request
-from pleass_dask.fitting.reading import Reader
+from pleass_dask.fitting.reading import Reader, training_scalars
 from pleass_dask.joint import stored as joint
 from pleass_dask.joint.fit import fit_jointly
 from pleass_dask.joint.population import Population
 from pleass_dask.kernels.jit import Array
+from pleass_dask.labelled import as_dataset, as_stored
 from pleass_dask.paper import stored as paper
 from pleass_dask.paper.fit import fit_one_curve
+from pleass_dask.paper.rare import Drawn, refine
 from pleass_dask.runtime.graphs import Block
 
 
@@ -25,7 +27,7 @@ def paper_model(request: Request, design: Design, reader: Reader) -> Entries:
     options, sample = request.options, reader.cleaned
     value = design.place(sample, np.ones((len(sample["rowsize"]), 1)))[0].value
     standard = float(value.mean()), float(value.std())
-    batch = reader.bind(partial(_as_batch, design, standard))
+    batch = reader.bind(partial(_as_batch, design, standard), stratified=False)
     study = Study(
         reader.reduce,
         batch,
@@ -38,13 +40,27 @@ def paper_model(request: Request, design: Design, reader: Reader) -> Entries:
         units=Units(*design.domain, *standard, reader.scaling.centre, reader.scaling.scale),
     )
     fit = fit_one_curve(study, design, request.smoother, request.family, options)
-    return paper.label(fit, design, study, options.method)
+    entries = paper.label(fit, design, study, options.method)
+    if fit.solution is None:
+        return entries
+    shared = {"family": request.family.name, "time": design.grid, "options": options}
+    stored = {**as_stored(as_dataset(entries)), **shared}
+    drawn = Drawn(reader.cleaned, training_scalars(design, reader.cleaned), reader.chances)
+    return entries | refine(paper.PaperEngine(stored, design), drawn, fit.solution, reader.scaling)
 
 
 def joint_model(request: Request, design: Design, reader: Reader) -> Entries:
     """Fit and label the joint model."""
-    sample = reader.bind(partial(_as_records, design))
-    population = Population(design, reader.reduce, sample, reader.census.subjects)
+    sample = reader.bind(partial(_as_records, design), stratified=True)
+    population = Population(
+        design,
+        reader.reduce,
+        sample,
+        reader.census.subjects,
+        reader.is_whole,
+        reader.chances,
+        reader.marker_chances(),
+    )
     unit = float(reader.scaling.scale[-1])
     fit = fit_jointly(population, request.smoother, request.family, request.options, unit)
     return joint.label(fit, reader.scaling)

@@ -1,6 +1,7 @@
 """What every model records, beside the results of its own kind."""
 
 import json
+from dataclasses import asdict
 
 import xarray as xr
 
@@ -24,7 +25,8 @@ def label_model(
     dataset, census, options = as_dataset(entries), reader.census, request.options
     outside, grid = survey.counts[OUTSIDE], (design.grid, {"long_name": design.time_label})
     if design.status and design.response:
-        dataset = dataset.assign_attrs(follow_up_end=survey.extents[design.response.name].highest)
+        last = survey.extents[design.response.name].highest
+        dataset = dataset.assign_attrs(follow_up_end=min(last, design.horizon or last))
     times = {name: (name, *grid) for name in ("time", "time_other") if name in dataset.dims}
     return dataset.assign_coords(times).assign_attrs(
         method=options.method,
@@ -32,6 +34,9 @@ def label_model(
         smoother=request.smoother.name,
         family=request.family.name,
         design=design.to_json(),
+        converged=int(not json.loads(entries["unsettled"])),
+        options=json.dumps(asdict(options), default=int),
+        left_out=json.dumps(survey.causes),
         n_subjects=census.subjects,
         n_visits=census.visits,
         share_outside=outside / (survey.counts["visits"] + outside),

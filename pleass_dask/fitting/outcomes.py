@@ -1,42 +1,38 @@
 """Settle what the codes of a status mean."""
 
+import re
 import warnings
 from typing import Any
+
+import numpy as np
 
 from pleass_dask import limits
 from pleass_dask.design import Status
 from pleass_dask.design.variables import Observed
 from pleass_dask.errors import DataWarning, InputError, listing
 
-_CENSORED = (
-    "0",
-    "false",
-    "no",
-    "none",
-    "censored",
-    "censor",
-    "censoring",
-    "alive",
-    "living",
-    "no event",
+_NO, _YES = ("0", "false", "no", "n"), ("1", "true", "yes", "y")
+_CENSORED = (*_NO, "none", "censored", "censor", "censoring", "alive", "living", "no event")
+_MAYBE_CENSORED = re.compile("lost|ltfu|withdr|emigr|moved|unknown|end of|drop|censor|alive", re.I)
+# Under such a name, yes may well mean that there was no event.
+_BACKWARDS = re.compile(
+    r"cnsr|censor|(?<![a-z])cens(?![a-z])|alive|living|survived|event.?free", re.I
 )
+_ASK = "Name the codes that mean censored with censoring= (--censoring)"
 
 
-def settle_status(status: Observed, event: Any) -> Status:
+def settle_status(status: Observed, event: Any, censoring: Any) -> Status:
     """The levels are censoring, the event, and the events that compete with it."""
-    name, levels, numeric = status.name, status.levels, status.is_numeric
+    name, levels = status.name, status.levels
     if len(levels) > limits.STATUS_CODES:
         raise InputError(
             f"The status {name!r} holds more than the limit of {limits.STATUS_CODES} codes."
         )
     chosen = None if event is None else status.level("event", event)
-    censored = [level for level in levels if level.lower() in _CENSORED]
-    if not censored and not numeric and chosen and len(levels) == 2:
-        censored = [level for level in levels if level != chosen]
-    if len(censored) > 1 or chosen in censored or not (censored or numeric or len(levels) == 1):
+    censored = _guess(status, chosen) if censoring is None else _named(status, censoring)
+    if chosen in censored:
         raise InputError(
-            f"It is not clear which of {listing(levels)} in {name!r} means censored. Recode that "
-            "one as 0 or 'censored', and name another with event=."
+            f"event={event!r} is also the code of {name!r} that means censored. {_ASK}."
         )
     events = [level for level in levels if level not in censored]
     if not events:
@@ -44,12 +40,64 @@ def settle_status(status: Observed, event: Any) -> Status:
     if chosen is None and len(events) > 1:
         raise InputError(
             f"{name!r} holds the events {listing(events)}. Name the one of interest with event= "
-            "(--event), and the others compete with it. Only 0 means censored."
+            f"(--event), and the others compete with it. {_ASK}."
         )
-    if not censored and len(events) > 1:
-        message = (
-            f"No subject is censored: each of {listing(events)} in {name!r} counts as an event."
-        )
-        warnings.warn(f"{message} Only 0 means censored.", DataWarning, stacklevel=4)
     events.sort(key=lambda level: level != chosen)
-    return Status(name, (*(censored or ["False" if "True" in events else "0"]), *events))
+    if censoring is None:
+        _warn_of_doubts(name, censored, events)
+    first, *others = censored or ["False" if "True" in events else "0"]
+    return Status(name, (first, *events), like_first=tuple(others))
+
+
+def _named(status: Observed, censoring: Any) -> list[str]:
+    """A list may name codes that this cohort lacks, as long as it has one of them."""
+    given = list(censoring) if np.ndim(censoring) or isinstance(censoring, set) else [censoring]
+    labels = list(dict.fromkeys(map(status.label, given)))
+    absent = [label for label in labels if label not in status.levels]
+    loosely = {level.strip().casefold() for level in status.levels}
+    misspelt = [label for label in absent if label.strip().casefold() in loosely]
+    if misspelt or (absent and absent == labels):
+        status.level("censoring", (misspelt or absent)[0])
+    if absent:
+        message = (
+            f"censoring names {listing(absent)}, which no usable subject's {status.name!r} is."
+        )
+        warnings.warn(message, DataWarning, stacklevel=5)
+    return labels
+
+
+def _guess(status: Observed, chosen: str | None) -> list[str]:
+    name, levels = status.name, status.levels
+    others = [level for level in levels if level != chosen]
+    is_flag = status.is_numeric or all(level.lower() in _NO + _YES for level in levels)
+    if is_flag and _BACKWARDS.search(name):
+        if name.upper() == "CNSR" and chosen in (None, "0"):  # CDISC's ADaM: 0 is the event.
+            return [level for level in levels if level != "0"] or ["1"]
+        if chosen is None:
+            raise InputError(
+                f"By its name, a 1 or a yes in {name!r} may mean censored, where it usually means "
+                f"the event. {_ASK}: it holds {listing(levels)}."
+            )
+        if len(others) == 1:
+            return others
+    censored = [level for level in levels if level.lower() in _CENSORED]
+    if not censored and not status.is_numeric and chosen and len(others) == 1:
+        return others
+    if len(censored) > 1 or not (censored or status.is_numeric or len(levels) == 1):
+        raise InputError(
+            f"It is not clear which of {listing(levels)} in {name!r} means censored. {_ASK}, and "
+            "the event with event=."
+        )
+    return censored
+
+
+def _warn_of_doubts(name: str, censored: list[str], events: list[str]) -> None:
+    if not censored and len(events) > 1:
+        doubt = f"No subject is censored: each of {listing(events)} in {name!r} counts as an event"
+    elif likely := list(filter(_MAYBE_CENSORED.search, events[1:])):
+        doubt = (
+            f"{listing(likely)} in {name!r} counts as an event that competes, and not as censored"
+        )
+    else:
+        return
+    warnings.warn(f"{doubt}. {_ASK}.", DataWarning, stacklevel=5)

@@ -1,6 +1,5 @@
 """A fit: the passes over a cohort, in order."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,9 +8,8 @@ import xarray as xr
 
 from pleass_dask.cohort.schema import Names
 from pleass_dask.design.screening import Range
-from pleass_dask.errors import ConvergenceWarning
 from pleass_dask.fitting.arguments import Request
-from pleass_dask.fitting.checks import run_survey
+from pleass_dask.fitting.checks import check_results, run_survey
 from pleass_dask.fitting.kinds import joint_model, paper_model
 from pleass_dask.fitting.labels import label_model
 from pleass_dask.fitting.plan import make_design
@@ -19,11 +17,6 @@ from pleass_dask.fitting.reading import Reader
 from pleass_dask.model import Model
 from pleass_dask.runtime import blas
 from pleass_dask.smoothers.base import Smoother
-
-_NOT_CONVERGED = (
-    "The fit did not converge, so its results may be off. Allow more steps with "
-    "Likelihood(max_iterations=...), or try smoother='lls'."
-)
 
 
 def fit(
@@ -48,6 +41,7 @@ def fit(
     visit_counts: bool = False,
     effects: str = "linear",
     landmark: Any = None,
+    censoring: Any = None,
 ) -> Model:
     """Fit a model to a cohort, on whichever Dask scheduler is active.
 
@@ -85,8 +79,10 @@ def fit(
             `outliers`. A dict gives them by marker, covariate or response.
         visit_counts: Let how often, and whether, each marker was measured predict too.
         effects: "linear", or "additive" for effects that may bend with a marker's value.
-        landmark: Use only the visits up to this time, in the fit and in every prediction. For
-            "cox", use only the subjects still followed after it.
+        landmark: Use only the visits up to this time, in the fit and in every prediction. Where
+            the cohort says who was followed when, use only the subjects followed at it.
+        censoring: For "cox", the status that means censored, or a list of them. By default it is
+            0, False, or a word such as "censored" or "alive".
 
     Raises:
         InputError: The data or an argument cannot be used.
@@ -97,11 +93,10 @@ def fit(
     """
     request = Request.check(**locals())
     with dask.config.set(request.settings), blas.single_threaded():
-        survey = run_survey(request)
+        request, survey = run_survey(request)
         design, advice = make_design(request, survey)
         reader = Reader(request, design, survey)
         fitted = (joint_model if request.is_joint else paper_model)(request, design, reader)
-        model = Model(label_model(fitted, request, design, survey, reader, advice))
-    if not model.converged:
-        warnings.warn(_NOT_CONVERGED, ConvergenceWarning, stacklevel=2)
-    return model
+        dataset = label_model(fitted, request, design, survey, reader, advice)
+    check_results(dataset)
+    return Model(dataset)

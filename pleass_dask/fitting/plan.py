@@ -8,6 +8,7 @@ import numpy as np
 from pleass_dask import limits
 from pleass_dask.cohort import schema
 from pleass_dask.cohort.clock import Clock
+from pleass_dask.core.clusters import two_clusters
 from pleass_dask.core.counts import KINDS
 from pleass_dask.core.fences import Fences, find_fences
 from pleass_dask.core.grid import crowded_nodes
@@ -15,7 +16,7 @@ from pleass_dask.core.scales import FAR_FROM_NORMAL, pick_scale
 from pleass_dask.design import Design, Marker, Scalar
 from pleass_dask.design.screening import screen_marker
 from pleass_dask.design.source import VALUE
-from pleass_dask.design.survey import Survey
+from pleass_dask.design.survey import Series, Survey
 from pleass_dask.design.variables import Observed
 from pleass_dask.errors import DataWarning, InputError, listing
 from pleass_dask.fitting.arguments import Request
@@ -25,6 +26,7 @@ from pleass_dask.kernels.jit import Array
 # A visit is still used this share of the grid past a domain that was read off the data.
 _GRACE = 0.05
 _FEWEST_FOR_A_MARKER = 10
+_AN_EVENT = "without values, which only visit_counts=True (--visit-counts) can use"
 
 
 def make_design(request: Request, survey: Survey) -> tuple[Design, dict[str, str]]:
@@ -39,7 +41,7 @@ def make_design(request: Request, survey: Survey) -> tuple[Design, dict[str, str
         response = request.family.settle_response(observed(variables.response), request.event)
         response = response if variables.status else _fenced(response, request, survey)
     if variables.status:
-        status = settle_status(observed(variables.status), request.event)
+        status = settle_status(observed(variables.status), request.event, request.censoring)
     described = [n for n in (*variables.markers, *variables.scalars) if n in cohort]
     design = Design(
         roles.subject,
@@ -55,6 +57,10 @@ def make_design(request: Request, survey: Survey) -> tuple[Design, dict[str, str
         landmark=request.landmark,
         keys=roles.keys,
         long=(roles.values[0], roles.marker) if roles.marker else (),
+        follow_up=variables.follow_up,
+        membership=variables.membership,
+        lookback=cohort.attrs.get("pleass_lookback"),
+        horizon=cohort.attrs.get("pleass_horizon"),
     )
     design = _with_grid(design, request, survey)
     markers, advice = _markers(design, request, survey)
@@ -69,10 +75,8 @@ def _fenced(scalar: Scalar, request: Request, survey: Survey) -> Scalar:
         if scalar.name in request.valid:
             raise InputError(f"valid names {scalar.name!r}, which holds labels and not numbers.")
         return scalar
-    values, valid = (
-        survey.sample[scalar.name].astype(float),
-        request.valid.get(scalar.name, (None, None)),
-    )
+    values = survey.sample[scalar.name].astype(float)
+    valid = request.valid.get(scalar.name, (None, None))
     values = values[~Fences().stated(*valid).excludes(values)]
     fences = (find_fences(values) if request.outliers == "drop" else Fences()).stated(*valid)
     kept = values[~fences.excludes(values)]
@@ -145,38 +149,46 @@ def _markers(
 ) -> tuple[tuple[Marker, ...], dict[str, str]]:
     """The markers that have something to offer, and the advice on their scales."""
     names, markers, advice, useless = request.variables.markers, [], {}, {}
-    for name, (value, time, subjects) in zip(
-        names, survey.series(len(names), design.reach), strict=True
-    ):
-        options = request.scale.get(name, ""), request.valid.get(name, (None, None))
-        marker = screen_marker(
-            name,
-            value,
-            time,
-            subjects,
-            *options,
-            drop=request.outliers == "drop",
-            share=survey.share,
-        )
-        kept = ~marker.fences.excludes(value, time)
-        if names[1:] and subjects < _FEWEST_FOR_A_MARKER:
-            useless[name] = "too rare" if survey.is_whole else "too rare in the sample"
-        elif not kept.any():
+    counted, drop = request.is_joint and request.options.visit_counts, request.outliers == "drop"
+    for name, series in zip(names, survey.series(len(names), design.reach), strict=True):
+        scale, valid = request.scale.get(name, ""), request.valid.get(name, (None, None))
+        marker = Marker(name, is_event=True)
+        if name not in request.events:
+            marker = screen_marker(name, series, scale, valid, drop)
+        kept = series[~marker.fences.excludes(series.value, series.time)]
+        if names[1:] and series.n_subjects < _FEWEST_FOR_A_MARKER:
+            useless[name] = "too rare"
+        elif not len(kept.value):
             useless[name] = "never within its valid range"
-        elif not np.ptp(value[kept]) and not (request.is_joint and request.options.visit_counts):
-            useless[name] = "constant"
+        elif not np.ptp(kept.value) and not counted:
+            useless[name] = _AN_EVENT if marker.is_event else "constant"
         else:
             markers.append(marker)
-            if name not in request.scale and (
-                kind := pick_scale(value[kept], time[kept], FAR_FROM_NORMAL)
-            ):
+            _warn_of_two_units(name, kept)
+            if not scale and (kind := pick_scale(kept.value, kept.time, FAR_FROM_NORMAL)):
                 advice[name] = kind
-    causes = "; ".join(f"{listing([name])} is {cause}" for name, cause in useless.items())
+    causes = "; ".join(
+        f"{listing(alike, 8)} {'are' if alike[1:] else 'is'} {cause}"
+        for cause in dict.fromkeys(useless.values())
+        for alike in [[name for name in useless if useless[name] == cause]]
+    )
     if not markers:
         raise InputError(f"No marker can predict anything: {causes}.")
     if useless:
         warnings.warn(f"Markers left out of the fit: {causes}.", DataWarning, stacklevel=4)
     return tuple(markers), advice
+
+
+def _warn_of_two_units(name: str, series: Series) -> None:
+    if found := two_clusters(series.value, series.owner):
+        low, high, share = found
+        warnings.warn(
+            f"The subjects of {listing([name])} fall into two far-apart groups, around {low:.3g} "
+            f"and {high:.3g}, with {share:.0%} in the higher. If those are two units, convert one, "
+            "or read the unit as part of the marker, with marker=[test, unit].",
+            DataWarning,
+            stacklevel=5,
+        )
 
 
 def _with_counts(design: Design, survey: Survey) -> Design:

@@ -14,7 +14,7 @@ from pleass_dask.core.scaling import Scaling
 from pleass_dask.design import Design
 from pleass_dask.design.screening import SetAside
 from pleass_dask.design.source import CODE, VALUE, Source, take_subjects
-from pleass_dask.design.survey import Survey
+from pleass_dask.design.survey import Survey, unremarkable
 from pleass_dask.errors import DataWarning, InputError
 from pleass_dask.fitting.arguments import Request
 from pleass_dask.kernels.jit import Array
@@ -59,6 +59,9 @@ class _Pass:
     design: Design
     scaling: Scaling
     n_folds: int
+    buckets: Array
+    """The weight in each, if there are groups or weights."""
+    n_subjects: int
     arrange: Arrange
     statistic: Callable[[Any], Any]
     screens: bool = True
@@ -83,18 +86,28 @@ class _Pass:
         for column, centre, scale in standard:
             column -= centre
             column /= scale
-        fold = assign_folds(block[POSITION] if positions is None else positions, self.n_folds)
+        group, weight = design.membership.group, design.membership.weight
+        if group:  # Dealing out the buckets that hold a group keeps few groups' folds even.
+            fold = (np.cumsum(self.buckets > 0) % self.n_folds)[design.membership.buckets(block)]
+        else:
+            fold = assign_folds(block[POSITION] if positions is None else positions, self.n_folds)
+        if weight:
+            block = block | {weight: block[weight] / (self.buckets.sum() / self.n_subjects)}
         data = self.arrange(block, scalars, fold)
         return _Counted(self.statistic(data), Census(len(data), len(data.value), set_aside))
 
 
 def training_scalars(design: Design, block: Block) -> Array:
-    """The scalars with the outcomes, which are NaN for a subject who is not followed."""
+    """The scalars with the outcomes. The last is NaN for a subject who is left out."""
     scalars = design.scalars(block, with_response=True)
-    if design.status:
-        follow_up = scalars[:, -2]
-        ended = follow_up <= (-np.inf if design.landmark is None else design.landmark)
-        follow_up[ended | ((follow_up < 0) & (not design.clock.on_calendar))] = np.nan
+    left_out = [
+        *design.follow_up.not_at_risk(block, design.landmark).values(),
+        *design.membership.unusable(block).values(),
+    ]
+    if design.status and not design.clock.on_calendar:
+        left_out.append(scalars[:, -2] < 0)
+    for mask in left_out:
+        scalars[mask, -1] = np.nan
     return scalars
 
 
@@ -104,37 +117,44 @@ class Reader:
     def __init__(self, request: Request, design: Design, survey: Survey) -> None:
         self._request, self._design, self._survey = request, design, survey
         self.n_folds = _count_folds(request, survey)
-        self._gathered = _only(survey.sample, request.variables.markers, design.names)
-        self.cleaned = design.cleaned(self._gathered, design.past_fences(self._gathered))
-        """The sample, screened and on its scales."""
+        self.is_whole = survey.is_whole
+        drawn = _only(survey.stratified, request.variables.markers, design.names)
+        self.cleaned = design.cleaned(drawn, design.past_fences(drawn))
+        """The stratified sample, screened and on its scales."""
         scalars = training_scalars(design, self.cleaned)
-        scalars = scalars[~np.isnan(scalars).any(axis=1)]
-        if len(scalars) < limits.FEWEST_SUBJECTS:
-            raise InputError(f"Too few subjects: {len(scalars)} are left within the valid ranges.")
-        # Centres and scales only keep sums well conditioned, so the sample's will do.
-        centre, scale = scalars.mean(axis=0), scalars.std(axis=0)
-        outcomes = range(1 + len(design.given_labels), len(centre))
+        self.complete = ~np.isnan(scalars).any(axis=1)
+        if (count := int(self.complete.sum())) < limits.FEWEST_SUBJECTS:
+            raise InputError(f"Too few subjects: {count} are left within the valid ranges.")
+        self.chances = survey.strata.chances(survey.stratified)[self.complete]
+        """Of being drawn, for those of them who are `complete`."""
+        weights = design.membership.weights(drawn)[self.complete] / self.chances
+        outcomes = range(1 + len(design.given_labels), scalars.shape[1])
         plain = [0, *(() if request.family.is_linear else outcomes)]
-        centre[plain], scale[plain] = 0.0, 1.0
-        scale[np.ptp(scalars, axis=0) == 0] = 1.0
-        self.scaling = Scaling(centre, scale)
+        self.scaling = Scaling.of(scalars[self.complete], weights, outcomes.start, plain)
         self.census: Census
 
-    def bind(self, arrange: Arrange) -> Any:
-        """Say what the passes make of a partition. Returns the sample in that form."""
-        source, whole = self._request.source(self._design.names), self._survey.is_whole
-        self._pass = _Pass(source, self._design, self.scaling, self.n_folds, arrange, _same)
+    def marker_chances(self) -> list[float]:
+        """For each marker of the design, the chance of being drawn that all its subjects had."""
+        surveyed = self._request.variables.markers
+        return [self._survey.strata.of_marker(surveyed.index(n)) for n in self._design.names]
+
+    def bind(self, arrange: Arrange, *, stratified: bool) -> Any:
+        """Say what the passes make of a partition. Returns a sample in that form."""
+        survey, design = self._survey, self._design
+        source, counts = self._request.source(design.names), survey.counts
+        folds = self.n_folds, survey.tallies["weight"], counts["subjects"]
+        self._pass = _Pass(source, design, self.scaling, *folds, arrange, _same)
+        drawn = survey.stratified if stratified else survey.sample
+        drawn = _only(drawn, self._request.variables.markers, design.names)
         # Counting usable subjects only keeps the folds of a small cohort balanced.
-        positions = np.arange(len(self._gathered[POSITION])) if whole else None
-        found = self._pass.of_gathered(self._gathered, positions)
+        positions = np.arange(len(drawn[POSITION])) if self.is_whole else None
+        found = self._pass.of_gathered(drawn, positions)
         self._sample, self.census = found.total, found.census
-        if whole:
+        if self.is_whole:
             self._warn()
         else:
-            self.census = Census(
-                self._survey.counts["subjects"], self._survey.counts["visits"], SetAside()
-            )
-            self._arrays = source.arrays(self._request.cohort, self._request.variables.scalars)
+            self.census = Census(counts["subjects"], counts["visits"], SetAside())
+            self._arrays = source.arrays(self._request.cohort, self._request.variables.per_subject)
         return self._sample
 
     def reduce(self, name: str, statistic: Callable[[Any], Any], share: float = 1.0) -> Any:
@@ -152,15 +172,15 @@ class Reader:
         return found.total
 
     def _warn(self) -> None:
-        if self._survey.left_out:
-            warnings.warn(
-                f"Left out of the fit: {self._survey.left_out}.", DataWarning, stacklevel=5
-            )
+        if left_out := self._survey.left_out(*unremarkable(self._design.follow_up)):
+            warnings.warn(f"Left out of the fit: {left_out}.", DataWarning, stacklevel=5)
         if self.census.set_aside.counts:
             warnings.warn(
                 "Set aside as gross errors, or as not valid: "
-                f"{self.census.set_aside.describe(self._request.cohort)}. If they are real, state "
-                "the range with valid= (--valid), or pass outliers='keep' (--outliers keep).",
+                f"{self.census.set_aside.describe(self._request.cohort)}. A marker's extreme "
+                "values stay out of its curve, and predict as far as the outcomes bear them out. "
+                "If many are in another unit, convert them. To use all as they are, state the "
+                "range with valid= (--valid), or pass outliers='keep' (--outliers keep).",
                 DataWarning,
                 stacklevel=5,
             )
@@ -181,6 +201,8 @@ def _only(sample: Block, surveyed: tuple[str, ...], kept: tuple[str, ...]) -> Bl
 def _count_folds(request: Request, survey: Survey) -> int:
     n_subjects, cv = survey.counts["subjects"], request.options.cv
     n_folds = min(10 if isinstance(cv, str) else int(cv), n_subjects)
+    if request.variables.membership.group:
+        n_folds = min(n_folds, int(np.count_nonzero(survey.tallies["weight"])))
     if cv == "loo" and (n_subjects > limits.LEAVE_ONE_OUT_SUBJECTS or not survey.is_whole):
         raise InputError(
             f"cv='loo' refits once per subject, and this cohort of {n_subjects:,} is too large for "

@@ -12,7 +12,7 @@ from itertools import combinations
 
 import numpy as np
 
-from pleass_dask.core.records import Records
+from pleass_dask.core.records import Records, lowest
 from pleass_dask.core.statistic import Statistic
 from pleass_dask.joint.population import Population
 from pleass_dask.joint.process import JointProcess
@@ -73,25 +73,19 @@ def _same_moment(process: JointProcess, sample: Records) -> list[Array]:
 
 def correlate(process: JointProcess, population: Population) -> tuple[Array, list[Array]]:
     """The correlation of all scores, and for each marker the sum of A over everyone."""
-    sums = population.reduce("correlate", partial(_collect, process))
+    sums = population.reduce_resampled("correlate", partial(_collect, process))
     packed, blocks = _packed_blocks(process), process.blocks
     entries = [triangle(size) for size in process.rank.tolist()]
     seen = [own.unpack(sums.seen[block]) for own, block in zip(entries, packed, strict=True)]
     correlation = np.eye(len(process.correlation))
     if len(process.varying) < 2:
         return correlation, seen
-    step = (
-        max(
-            len(population.sample) // _NOISE_SUBJECTS,
-            len(population.sample.value) // _NOISE_RESULTS,
-        )
-        + 1
-    )
-    few = population.sample.every(step)
-    on_sample, (gains, noise_products, noise_information) = (
-        _collect(process, few),
-        _same_moment(process, few),
-    )
+    sample = population.sample.resampled()
+    size = min(_NOISE_SUBJECTS, _NOISE_RESULTS * len(sample) // len(sample.value) + 1)
+    size = min(size, int(np.sum(sample.ticket < population.chances.min())))
+    few = sample.take(lowest(sample.ticket, size))
+    on_sample = _collect(process, few)
+    gains, noise_products, noise_information = _same_moment(process, few)
 
     def equations(sums: _Sums, k: int, m: int) -> tuple[Array, Array]:
         outer = sums.information[packed[k], packed[m]]

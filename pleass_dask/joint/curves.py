@@ -1,5 +1,6 @@
 """Each of several markers alone, with no response. They share their passes."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -8,24 +9,29 @@ import numpy as np
 
 from pleass_dask.core.batch import Batch
 from pleass_dask.core.moments import Moments
-from pleass_dask.core.records import Records
+from pleass_dask.core.records import Records, lowest
 from pleass_dask.core.statistic import Keyed
 from pleass_dask.core.study import Study, Units
 from pleass_dask.joint.lockstep import Ask, in_lockstep
 from pleass_dask.joint.population import Population
 from pleass_dask.joint.process import JointProcess
 from pleass_dask.kernels.jit import Array
-from pleass_dask.smoothers.base import Smoother
+from pleass_dask.smoothers.base import Estimate, Smoother
 from pleass_dask.smoothers.likelihood import Likelihood
 
 _FOLDS = 4
 # A marker's own sample, which tunes it, has at most about this many subjects and results.
-_TUNING_SUBJECTS, _TUNING_RESULTS = 5_000, 40_000
-# A covariate's curve takes at least four coefficients, and each of those ten subjects.
-_SUBJECTS_PER_COVARIATE = 40
+_TUNING_SUBJECTS, _TUNING_RESULTS, _FEWEST_TUNING = 4_000, 30_000, 300
+# A covariate's curve is pulled towards none, as by this many subjects. That settles it for a
+# level that lacks the marker, and costs next to nothing where a level has a few dozen subjects.
+_COVARIATE_RIDGE = 1.0
+# A moment smoother needs this many subjects with pairs of results.
+_FEWEST_WITH_PAIRS = 40
 # The joint solve is cubic in the number of scores, so the faintest directions go past this.
 MOST_SCORES = 400
 _MOST_PER_MARKER = 12
+# Results measure a direction whose variance is this share of the noise in its estimate.
+_MEASURABLE = 0.1
 
 
 @dataclass(frozen=True)
@@ -37,98 +43,103 @@ class Curves:
     """For each marker, the mean distance of a result from the mean curve."""
     settings: list[dict[str, Any]]
     """What each marker's smoother chose."""
-    converged: bool
+    unsettled: list[str]
+    """The markers whose smoother did not converge."""
+    share_measured: Array
+    """For each marker, the share of subjects who have it."""
 
 
 @dataclass(frozen=True)
 class _Standard:
-    """One marker's standard units, and how many scalars its mean depends on."""
+    """One marker's standard units. A constant one has no scale."""
 
     centre: float
     scale: float
-    width: int
 
     @classmethod
     def of(cls, batch: Batch) -> "_Standard":
-        width = batch.scalars.shape[1]
-        enough = len(batch) >= _SUBJECTS_PER_COVARIATE * width
-        # A marker that one sex never has cannot depend on sex.
-        if not enough or np.linalg.eigvalsh(batch.scalars.T @ batch.scalars)[0] < 1:
-            width = 1
         if not len(batch) or not np.ptp(batch.value):
-            return cls(float(batch.value.sum() / max(len(batch.value), 1)), 0.0, 1)
-        return cls(float(batch.value.mean()), float(batch.value.std()), width)
+            return cls(float(batch.value.sum() / max(len(batch.value), 1)), 0.0)
+        return cls(float(batch.value.mean()), float(batch.value.std()))
 
     def __call__(self, batch: Batch) -> Batch:
-        scalars = np.ascontiguousarray(batch.scalars[:, : self.width])
-        return replace(batch, value=(batch.value - self.centre) / self.scale, scalars=scalars)
+        return replace(batch, value=(batch.value - self.centre) / self.scale)
 
 
-def _batches(records: Records, n_markers: int, n_given: int) -> Any:
-    grouped = replace(records, fold=records.fold % _FOLDS).by_marker(n_markers, n_given)
-    return (batch for _, batch in grouped)
+def _batches(records: Records, n_markers: int, n_given: int) -> Iterator[tuple[Array, Batch]]:
+    return replace(records, fold=records.fold % _FOLDS).by_marker(n_markers, n_given)
 
 
 def _each(
     standards: list[_Standard], n_given: int, wanted: dict[int, Any], records: Records
 ) -> Keyed:
     batches = enumerate(_batches(records, len(standards), n_given))
-    return Keyed({k: wanted[k](standards[k](batch)) for k, batch in batches if k in wanted})
+    return Keyed({k: wanted[k](standards[k](batch)) for k, (_, batch) in batches if k in wanted})
+
+
+def _tuning_sample(batch: Batch, tickets: Array) -> Batch:
+    by_results = max(_TUNING_RESULTS * len(batch) // len(batch.value), _FEWEST_TUNING)
+    return batch.take(lowest(tickets, min(_TUNING_SUBJECTS, by_results)))
+
+
+def _smoother_for(batch: Batch, smoother: Smoother, n_markers: int) -> Smoother:
+    """Without pairs of results only the likelihood's prior can say what is noise."""
+    has_pairs = np.count_nonzero(batch.visits > 1) >= _FEWEST_WITH_PAIRS
+    if smoother.refits and not (has_pairs or isinstance(smoother, Likelihood)):
+        smoother = Likelihood()
+    return smoother.for_many() if n_markers > 1 else smoother
 
 
 def smooth_markers(population: Population, smoother: Smoother, fraction: float | None) -> Curves:
     """Each marker keeps the directions that hold `fraction` of its variance."""
-    design = population.design
-    fraction = fraction or (0.99 if design.markers[1:] else 0.999)
-    batches = list(_batches(population.sample, population.n_markers, population.n_given))
+    design, sample = population.design, population.sample.resampled()
+    batches, tickets = [], []
+    for (subjects, batch), chance in zip(
+        _batches(sample, population.n_markers, population.n_given),
+        population.marker_chances,
+        strict=True,
+    ):
+        plain = np.flatnonzero(sample.ticket[subjects] < chance)
+        batches.append(batch if len(plain) == len(batch) else batch.take(plain))
+        tickets.append(sample.ticket[subjects][plain])
     standards = [_Standard.of(batch) for batch in batches]
+    sizes = np.array([len(batch) for batch in batches]) / population.marker_chances
 
-    def fit(k: int, ask: Ask) -> Any:
-        standard = standards[k]
-        if not standard.scale:
+    def fit(k: int, ask: Ask) -> Estimate | None:
+        if not (standard := standards[k]).scale:
             return None
-        batch = standard(batches[k])
-        step = (
-            max(
-                len(batch) // _TUNING_SUBJECTS,
-                min(len(batch.value) // _TUNING_RESULTS, len(batch) // 300),
-            )
-            + 1
-        )
-        ones = np.ones(standard.width)
+        batch, ones = standard(batches[k]), np.ones(population.n_given)
+        is_everyone = population.marker_chances[k] == 1
         study = Study(
-            (lambda _, statistic, share=1.0: statistic(batch)) if population.sample_is_all else ask,
-            batch.take(np.arange(0, len(batch), step)),
-            n_subjects=len(batch) * population.n_subjects // len(population.sample),
+            (lambda _, statistic, share=1.0: statistic(batch)) if is_everyone else ask,
+            _tuning_sample(batch, tickets[k]),
+            n_subjects=int(sizes[k]) + (not is_everyone),
             n_folds=_FOLDS,
             leave_one_out=False,
             grid_size=design.grid_size,
-            covariates=tuple(design.covariate_labels[: standard.width - 1]),
+            covariates=tuple(design.covariate_labels),
             least_components=0,
             units=Units(*design.domain, standard.centre, standard.scale, 0 * ones, ones),
+            ridge=_COVARIATE_RIDGE,
         )
-        # Without pairs of results only the likelihood's prior can say what is noise.
-        has_pairs = np.count_nonzero(batch.visits > 1) >= _SUBJECTS_PER_COVARIATE
-        own = (
-            smoother
-            if has_pairs or not smoother.refits or isinstance(smoother, Likelihood)
-            else Likelihood()
-        )
-        return (own.for_many() if population.n_markers > 1 else own).estimate(study)
+        return _smoother_for(batch, smoother, population.n_markers).estimate(study)
 
     estimates = in_lockstep(
         [partial(fit, k) for k in range(population.n_markers)],
-        lambda name, wanted, share: population.reduce(
+        lambda name, wanted, share: population.reduce_resampled(
             name, partial(_each, standards, population.n_given, wanted), share
         ),
     )
-    moments = [estimate and estimate.moments for estimate in estimates]
-    process = _join(moments, standards, _ranks(moments, fraction), population)
-    settings: list[dict[str, Any]] = [
-        estimate.settings if estimate else {} for estimate in estimates
-    ]
-    converged = all(estimate.converged for estimate in estimates if estimate)
-    return Curves(process, _typical_residual(process, population.sample), settings, converged)
+    moments = [estimate.moments if estimate else None for estimate in estimates]
+    visits = [len(batch.value) / max(len(batch), 1) for batch in batches]
+    process = _join(moments, standards, _ranks(moments, visits, fraction), population)
+    return Curves(
+        process,
+        _typical_residual(process, sample),
+        [estimate.settings if estimate else {} for estimate in estimates],
+        [name for name, e in zip(design.names, estimates, strict=True) if e and not e.converged],
+        np.minimum(sizes / population.n_subjects, 1),
+    )
 
 
 def _typical_residual(process: JointProcess, sample: Records) -> Array:
@@ -138,12 +149,22 @@ def _typical_residual(process: JointProcess, sample: Records) -> Array:
     return np.asarray(total / np.maximum(count, 1) * np.sqrt(process.noise))
 
 
-def _ranks(moments: list[Moments | None], fraction: float) -> Array:
+def _kept(moments: Moments, visits: float, fraction: float | None, is_alone: bool) -> Array:
+    """The eigenvalues worth keeping, for a marker with so many `visits` a subject.
+
+    A faint direction may carry the signal. So by default it stays if results can measure it.
+    """
+    process = moments.process
+    count = process.count_explaining(fraction or (0.999 if is_alone else 0.99))
+    if fraction is None:
+        count = max(count, int(np.sum(process.eigenvalues * visits > _MEASURABLE * moments.noise)))
+    return process.eigenvalues[: min(count, _MOST_PER_MARKER)]
+
+
+def _ranks(moments: list[Moments | None], visits: list[float], fraction: float | None) -> Array:
     spectra = [
-        own.process.eigenvalues[: min(own.process.count_explaining(fraction), _MOST_PER_MARKER)]
-        if own
-        else np.empty(0)
-        for own in moments
+        _kept(own, each, fraction, len(moments) == 1) if own else np.empty(0)
+        for own, each in zip(moments, visits, strict=True)
     ]
     later = np.sort(np.concatenate([values[1:] for values in spectra]))[::-1]
     faintest = later[spare] if len(later) > (spare := MOST_SCORES - len(spectra)) else 0.0
@@ -158,7 +179,7 @@ def _join(
     noise = np.ones(population.n_markers)
     for k, (own, standard) in enumerate(zip(moments, standards, strict=True)):
         if own:
-            effects[k, :, : standard.width] = standard.scale * own.effects
+            effects[k] = standard.scale * own.effects
             factor[k, :, : rank[k]] = standard.scale * own.process.factor[:, : rank[k]]
             # What the dropped directions hold counts as noise.
             noise[k] = standard.scale**2 * (

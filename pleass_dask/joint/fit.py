@@ -4,34 +4,32 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pleass_dask.core.entries import Entries
 from pleass_dask.core.options import Options
 from pleass_dask.errors import InputError
-from pleass_dask.families import Family, Trial
+from pleass_dask.families import Family
 from pleass_dask.joint.correlation import correlate
 from pleass_dask.joint.curves import Curves, smooth_markers
 from pleass_dask.joint.head import Head, fit_heads
 from pleass_dask.joint.held_out import HeldOutHead, hold_out
 from pleass_dask.joint.inference import Inference, infer
+from pleass_dask.joint.link import Link, settle_link, with_doubt
 from pleass_dask.joint.population import Population
+from pleass_dask.joint.rows import Rows
 from pleass_dask.joint.terms import Scores, Slab, Terms
+from pleass_dask.joint.tuning import Start, cold_start, tune
 from pleass_dask.kernels.jit import Array
 from pleass_dask.smoothers.base import Smoother
-
-_CALIBRATING_CELLS = 600_000
 
 
 @dataclass(frozen=True)
 class Regression:
-    """All that depends on the outcome, in standard units. The lists have an item for each cause."""
+    """All that depends on the outcome, in standard units."""
 
     heads: list[Head]
+    """For each cause. All else but the link is about the first."""
     held_out: HeldOutHead
-    inferences: list[Inference]
-    attenuation: Array
-    origins: Array
-    link: Entries
-    response_mean: float
+    link: Link
+    inference: Inference
 
 
 @dataclass(frozen=True)
@@ -49,29 +47,42 @@ def fit_jointly(
     population: Population, smoother: Smoother, family: type[Family], options: Options, unit: float
 ) -> Fit:
     """`unit` is the response's standard one."""
-    gram = population.checked_gram()
+    population.check_covariates()
     curves = smooth_markers(population, smoother, options.variance_fraction)
     correlation, seen = correlate(curves.process, population)
-    sample = Slab.of(population.sample, replace(curves.process, correlation=correlation))
-    terms = Terms.learn(population.design, sample, options)
+    records = population.weighted
+    slab = Slab.of(records, replace(curves.process, correlation=correlation))
+    terms = Terms.learn(population.design, slab, options)
     if population.design.response is None:
         return Fit(curves, terms, _principal_components(terms, options.n_components), None)
 
-    rows, outcome = terms.rows(sample), population.outcome
-    heads = fit_heads(population, terms, rows, family, options)
-    folds = np.arange(len(rows)) if options.cv == "loo" else population.sample.fold
-    held_out = hold_out(heads[0], rows, outcome, folds, options.method)
-    trials = _trials(population, heads, rows, held_out, unit)
-    regression = Regression(
-        heads,
-        held_out,
-        [infer(head, seen, gram) for head in heads],
-        np.array([trial.family.attenuation(trial) for trial in trials]),
-        np.array([trial.family.origin(trial) for trial in trials]),
-        trials[0].family.calibrate(trials),
-        float(outcome[:, 0].mean()),
-    )
-    return Fit(curves, terms, _with_unit_variance(heads[0].components, terms, rows), regression)
+    sample = Rows.of(records, terms.rows(slab), population.n_given)
+    starts = _tune_each_cause(population, terms, family, sample)
+    if options.n_components != 0:
+        starts, sample = with_doubt(starts, sample, records)
+    heads = fit_heads(population, starts, sample, options)
+    folds = _folds(population, options)
+    held_out = hold_out(heads[0], sample, population.sample.weight, folds, options.method)
+    link = settle_link(heads, sample, records, held_out.eta, unit)
+    regression = Regression(heads, held_out, link, infer(heads[0], population, sample, seen))
+    return Fit(curves, heads[0].penalty.terms, _with_unit_variance(heads[0], sample), regression)
+
+
+def _tune_each_cause(
+    population: Population, terms: Terms, family: type[Family], sample: Rows
+) -> list[Start]:
+    status = population.design.status
+    n_causes = len(status.levels) - 1 if status else 1
+    families = family.for_causes(sample.outcome, n_causes, population.sample_is_all)
+    return [tune(cold_start(terms, own, sample), sample, is_cold=True) for own in families]
+
+
+def _folds(population: Population, options: Options) -> Array:
+    """What cross-validation leaves out together. Leaving one out leaves its whole group out."""
+    sample = population.sample
+    if options.cv != "loo":
+        return sample.fold
+    return sample.bucket if population.design.membership.group else np.arange(len(sample))
 
 
 def _principal_components(terms: Terms, fixed: int | None) -> Array:
@@ -87,30 +98,9 @@ def _principal_components(terms: Terms, fixed: int | None) -> Array:
     return components
 
 
-def _with_unit_variance(components: Array, terms: Terms, rows: Array) -> Array:
+def _with_unit_variance(head: Head, sample: Rows) -> Array:
     """The markers' part of each component, scaled."""
-    own = components * (terms.marker >= 0)[:, None]
-    return np.asarray(own / np.maximum((rows @ own).std(axis=0), 1e-300))
-
-
-def _trials(
-    population: Population, heads: list[Head], rows: Array, held_out: HeldOutHead, unit: float
-) -> list[Trial]:
-    terms = heads[0].penalty.terms
-    step = rows[:, terms.scores].size // _CALIBRATING_CELLS + 1
-    loadings = np.array([head.coefficients[terms.scores] for head in heads])
-    variances = Slab.of(population.sample.every(step), terms.process, loadings).variances
-    return [
-        Trial(
-            head.penalty.family,
-            population.outcome,
-            rows @ head.coefficients,
-            held_out.eta,
-            variance,
-            slice(None, None, step),
-            head.sums,
-            head.coefficients - head.last,
-            unit,
-        )
-        for head, variance in zip(heads, variances.T, strict=True)
-    ]
+    own = head.components * (head.penalty.terms.marker >= 0)[:, None]
+    scores = sample.columns @ own
+    scores -= np.average(scores, 0, sample.weight) if scores.size else 0.0
+    return np.asarray(own / np.sqrt(sample.weight @ scores**2 / len(sample) + 1e-300))

@@ -1,7 +1,7 @@
-"""Regress an outcome on the columns: converge on the sample, then step on everyone."""
+"""Regress an outcome on the terms, by safeguarded Newton's steps on everyone."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -10,155 +10,175 @@ from pleass_dask.core.options import Options
 from pleass_dask.core.records import Records
 from pleass_dask.core.statistic import Keyed
 from pleass_dask.errors import InputError
-from pleass_dask.families.base import Family, Sums
-from pleass_dask.joint.krylov import MOST_COMPONENTS, component_path, in_components
+from pleass_dask.families import Family, Sums
+from pleass_dask.joint.krylov import MOST_COMPONENTS, best_within, component_path
 from pleass_dask.joint.lockstep import Ask, in_lockstep
-from pleass_dask.joint.penalty import Penalty, Quadratic, inverse
+from pleass_dask.joint.penalty import Penalty, Quadratic
 from pleass_dask.joint.population import Population
-from pleass_dask.joint.terms import Slab, Terms
+from pleass_dask.joint.rows import Rows
+from pleass_dask.joint.sandwich import Buckets
+from pleass_dask.joint.terms import Terms
+from pleass_dask.joint.tuning import (
+    MOST_STEPS,
+    Start,
+    allowing_for_dependence,
+    descend,
+    sample_sums,
+)
 from pleass_dask.kernels.jit import Array
 
-_MOST_STEPS = 60
 # Components are added until this little log likelihood is left to gain. Principal components do
 # not come in the order of their use, so they stop sooner.
 _LEFT = {"pls": 0.05, "fpca": 2.0}
-# No component is kept unless the markers show a signal at this level.
-_SIGNIFICANCE = 0.01
+_MOST_PASSES = 25
+# No step on everyone moves a covariate's effect by more than this, on the link's scale.
+_LONGEST_STEP = 2.0
+# The sample foretells what a step leaves undone to about a fifth, so five standard errors of that
+# can be made good without a pass. What one covariate's step leaves must be under this many.
+_MENDABLE, _NEGLIGIBLE = 5.0, 0.2
 
-Collect = Callable[[Family, Array], Sums]
-"""Sums a family's statistic over everyone, at some coefficients."""
+Collect = Callable[[Family, Array], Keyed]
+"""Gives everyone's `sums` and `buckets` at some coefficients."""
 
 
 @dataclass(frozen=True)
 class Head:
-    """`sums` and `quadratic` are everyone's at `last`, one step before `coefficients`."""
+    """The sums, the buckets and the quadratic are everyone's at `last`, one step before
+    `coefficients`."""
 
     penalty: Penalty
     coefficients: Array
     components: Array
     last: Array
     sums: Sums
+    buckets: Buckets
     quadratic: Quadratic
     converged: bool
 
-
-def tune(terms: Terms, family: Family, rows: Array, outcome: Array) -> tuple[Penalty, Array]:
-    """The penalty and the coefficients that suit the sample, by Newton's steps and MacKay's in
-    turn."""
-    penalty, coefficients = Penalty.initial(terms, family), np.zeros(rows.shape[1])
-    coefficients[0] = family.intercept(outcome)
-    for step in range(_MOST_STEPS):
-        eta = rows @ coefficients
-        if not (step and family.is_linear):
-            sums, at = (
-                family.finished(family.prepared(eta, outcome).collect(rows, coefficients, outcome)),
-                coefficients,
-            )
-        penalty = (penalty.with_best_decay if step == 2 else penalty.tuned)(at, sums)
-        quadratic = Quadratic.near(at, sums, penalty.dispersion)
-        move = penalty.posterior(quadratic)[0] - coefficients
-        coefficients = _descend(penalty, rows, outcome, coefficients, move)
-        if step > 1 and move @ quadratic.information @ move < 0.05:
-            break
-    return penalty, coefficients
+    @property
+    def least_settled(self) -> str:
+        """The name of the part whose coefficient moved most in the last step."""
+        weight = np.diag(self.quadratic.information) + self.penalty.precision
+        place = int(
+            np.argmax(np.nan_to_num(weight * (self.coefficients - self.last) ** 2, nan=np.inf))
+        )
+        return self.penalty.terms.columns[place].part.name
 
 
-def _descend(penalty: Penalty, rows: Array, outcome: Array, start: Array, move: Array) -> Array:
-    """Halve a move until the penalised loss does not rise."""
-
-    def objective(coefficients: Array) -> float:
-        loss = penalty.family.losses(rows @ coefficients, outcome).sum() / penalty.dispersion
-        return float(loss + penalty.precision @ coefficients**2 / 2)
-
-    height = objective(start) + 0.01
-    return next(
-        (start + move / 2**k for k in range(30) if objective(start + move / 2**k) <= height), start
-    )
-
-
-def _shows_signal(penalty: Penalty, quadratic: Quadratic) -> bool:
-    """Whether some marker, or some kind of column over all markers, passes the test."""
-    kinds = np.array([column.kind or "" for column in penalty.terms.columns])
-    groups = [
-        labels == k for labels in (kinds, penalty.terms.marker) for k in np.unique(labels)[1:]
-    ]
-    sets = [np.array(own) for own in {tuple(np.flatnonzero(group)) for group in groups}]
-    return bool(len(sets) * penalty.p_values(quadratic, sets).min(initial=1) < _SIGNIFICANCE)
+def _by_components(penalty: Penalty, quadratic: Quadratic, options: Options) -> tuple[Array, Array]:
+    """The components, and the coefficients that they give."""
+    method, fixed = options.method, options.n_components
+    count, left = (MOST_COMPONENTS, _LEFT[method]) if fixed is None else (fixed, 0.0)
+    components, path = component_path(quadratic, penalty, method, count, left)
+    if fixed is not None and components.shape[1] < fixed:
+        raise InputError(
+            f"n_components={fixed} is too many: the markers support {components.shape[1]}."
+        )
+    return components, path[:, -1]
 
 
-def fit_head(
-    terms: Terms,
-    family: Family,
-    sample: tuple[Array, Array],
-    everyone: Collect | None,
-    method: str,
-    fixed: int | None,
-) -> Head:
-    """`sample` is rows and outcomes. `everyone` is None if the sample holds all."""
-    rows, outcome = sample
-    penalty, coefficients = tune(terms, family, rows, outcome)
-    for step in range(_MOST_STEPS):
-        last, prepared = coefficients, family.prepared(rows @ coefficients, outcome)
-        raw = everyone(prepared, last) if everyone else prepared.collect(rows, last, outcome)
-        sums = family.finished(raw)
-        if everyone and not step:
-            penalty = penalty.tuned(last, sums, rounds=20).with_best_decay(last, sums)
-        quadratic = Quadratic.near(last, sums, penalty.dispersion)
-        if not step:
-            count = (
-                fixed if fixed is not None else MOST_COMPONENTS * _shows_signal(penalty, quadratic)
-            )
-        if everyone or not step:
-            left = _LEFT[method] if fixed is None else 0.0
-            components, path = component_path(quadratic, penalty, method, count, left)
-            coefficients = path[:, -1]
+def _in_memory(start: Start, everyone: Rows, options: Options) -> Head:
+    """The start is already tuned on everyone. What is left is to converge on its components."""
+    penalty, coefficients, components = start.penalty, start.coefficients, np.empty(0)
+    for step in range(MOST_STEPS):
+        last = coefficients
+        family, sums = sample_sums(penalty.family, everyone, last)
+        quadratic = Quadratic.near(last, family.finished(sums), penalty.dispersion)
+        if step:
+            move = best_within(components, penalty, quadratic, options.method) - last
+            coefficients = descend(penalty, everyone, last, move)
         else:
-            coefficients = _within(components, penalty, quadratic, method)
-            coefficients = _descend(penalty, rows, outcome, last, coefficients - last)
-        if fixed is not None and components.shape[1] < fixed:
-            raise InputError(
-                f"n_components={fixed} is too many: the markers support {components.shape[1]}."
-            )
-        # A step leaves an error of the order of its square, to be held against the standard error.
-        move = np.mean((rows @ (coefficients - last) - np.mean(rows @ (coefficients - last))) ** 2)
-        move += (coefficients - last)[0] ** 2
-        error = np.sqrt(len(coefficients) / sums.count) if everyone else 1e-9
-        if converged := bool(family.is_linear or move < 2 * error):
+            components, coefficients = _by_components(penalty, quadratic, options)
+        move = coefficients - last
+        if converged := bool(family.is_linear or move @ quadratic.information @ move < 1e-6):
             break
-    return Head(penalty, coefficients, components, last, raw, quadratic, converged)
+    penalty, buckets = replace(penalty, family=family), Buckets.of(family, everyone, last)
+    return Head(penalty, coefficients, components, last, sums, buckets, quadratic, converged)
 
 
-def _within(components: Array, penalty: Penalty, quadratic: Quadratic, method: str) -> Array:
-    """The best coefficients that these components and the given columns span."""
-    given = ~in_components(penalty.terms, method)
-    basis = np.column_stack([np.eye(len(given))[:, given], components])
-    system = basis.T @ (quadratic.information + np.diag(penalty.precision)) @ basis
-    return np.asarray(basis @ inverse(system) @ (basis.T @ quadratic.target))
+def _by_passes(start: Start, sample: Rows, collect: Collect, options: Options) -> Head:
+    """Everyone's sums tune the ridge again, and judge each step and the convergence."""
+    penalty, at, head = start.penalty, start.coefficients, None
+    may_rise = options.n_components is not None or options.method != "pls"
+    is_grouped = bool(penalty.terms.design.membership.group)
+    for _ in range(_MOST_PASSES):
+        found = collect(sample_sums(penalty.family, sample, at)[0], at)
+        raw, buckets = found["sums"], found["buckets"]
+        sums = penalty.family.finished(raw)
+        if head is None:
+            penalty = allowing_for_dependence(penalty, sums, None).tuned(at, sums, rounds=10)
+            penalty = allowing_for_dependence(penalty, sums, buckets if is_grouped else None)
+            penalty = penalty.tuned(at, sums, rounds=10).with_best_decay(at, sums)
+        else:
+            before = penalty.objective(penalty.family.finished(head.sums).loss, head.last)
+            if not penalty.objective(sums.loss, at) < (np.inf if may_rise else before + 1):
+                at = (at + head.last) / 2
+                continue
+        quadratic = Quadratic.near(at, sums, penalty.dispersion)
+        components, goal = _by_components(penalty, quadratic, options)
+        settled = replace(penalty, family=penalty.family.settled(raw))
+        head = Head(settled, goal, components, at, raw, buckets, quadratic, True)
+        if penalty.family.is_linear:
+            return head
+        if (mended := _mended(head, sample, options.method)) is not None:
+            return replace(head, coefficients=mended)
+        longest = np.abs(goal - at)[penalty.terms.covariates].max()
+        at = at + (goal - at) / max(longest / _LONGEST_STEP, 1)
+    assert head is not None
+    return replace(head, coefficients=at, converged=False)
+
+
+def _mended(head: Head, sample: Rows, method: str) -> Array | None:
+    """The coefficients less a step's second-order error, or None if that is too large."""
+    penalty, move = head.penalty, head.coefficients - head.last
+    covariance, given = penalty.posterior(head.quadratic)[1], penalty.terms.covariates
+    # A step d in a level's effect misses by about d² / 2, whether or not the sample shows it.
+    if np.any((move**2 / 2 > _NEGLIGIBLE * np.sqrt(np.diag(covariance)))[given][1:]):
+        return None
+
+    def residuals(length: float) -> Array:
+        _, eta, outcome = sample.at(head.last + length * move)
+        return penalty.family.prepared(eta, outcome, sample.weight).derivatives(eta, outcome)[0]
+
+    start, nudge = residuals(0), 1e-4
+    beyond = residuals(1) - start - (residuals(nudge) - start) / nudge
+    scale = head.sums.count / len(sample) / penalty.dispersion
+    undone = scale * (sample.weight * beyond) @ sample.columns
+    if not undone @ covariance @ undone < _MENDABLE**2:
+        return None
+    quadratic = replace(head.quadratic, target=head.quadratic.target + undone)
+    return best_within(head.components, penalty, quadratic, method)
 
 
 def _collect(terms: Terms, wanted: dict[int, tuple[Family, Array]], records: Records) -> Keyed:
     def on_slab(part: Records) -> Keyed:
-        rows = terms.rows(Slab.of(part, terms.process))
-        outcome = part.scalars[:, terms.covariates.stop :]
-        return Keyed({k: family.collect(rows, at, outcome) for k, (family, at) in wanted.items()})
+        rows = Rows.of(part, terms.rows(terms.slab(part)), terms.covariates.stop)
+        return Keyed(
+            {
+                cause: Keyed(
+                    sums=family.collect(*rows.at(at), rows.weight),
+                    buckets=Buckets.of(family, rows, at),
+                )
+                for cause, (family, at) in wanted.items()
+            }
+        )
 
     parts = map(on_slab, records.slabs(len(terms)))
     return sum(parts, start=next(parts))
 
 
 def fit_heads(
-    population: Population, terms: Terms, rows: Array, kind: type[Family], options: Options
+    population: Population, starts: list[Start], sample: Rows, options: Options
 ) -> list[Head]:
     """A head for the outcome, and one for each event that competes. They share their passes."""
-    status, sample = population.design.status, (rows, population.outcome)
+    if population.sample_is_all:
+        return [_in_memory(start, sample, options) for start in starts]
 
-    def fit(family: Family, ask: Ask) -> Head:
-        collect = None if population.sample_is_all else lambda *at: ask("regress", at)
-        return fit_head(terms, family, sample, collect, options.method, options.n_components)
+    def fit(start: Start, ask: Ask) -> Head:
+        return _by_passes(start, sample, lambda *at: ask("regress", at), options)
 
-    n_causes = len(status.levels) - 1 if status else 1
-    families = kind.for_causes(population.outcome, n_causes, population.sample_is_all)
+    terms = starts[0].penalty.terms
     return in_lockstep(
-        [partial(fit, family) for family in families],
+        [partial(fit, start) for start in starts],
         lambda name, at, _: population.reduce(name, partial(_collect, terms, at)),
     )

@@ -11,6 +11,7 @@ from pleass_dask.core.losses import Losses
 from pleass_dask.joint.head import Head
 from pleass_dask.joint.krylov import component_path
 from pleass_dask.joint.penalty import Quadratic
+from pleass_dask.joint.rows import Rows
 from pleass_dask.kernels.jit import Array
 
 
@@ -26,35 +27,49 @@ class HeldOutHead:
     """For each marker, how much the loss rises when the head is refitted without it."""
 
 
-def hold_out(head: Head, rows: Array, outcome: Array, fold: Array, method: str) -> HeldOutHead:
-    """Cross-validate the head over the folds of the sample."""
+def _share(head: Head, part: Rows) -> Quadratic:
+    """What some subjects add to everyone's quadratic."""
+    family, dispersion = head.penalty.family, head.penalty.dispersion
+    columns, eta, outcome = part.at(head.last)
+    centred, curvature = family.centred(columns, outcome), family.derivatives(eta, outcome)[1]
+    root = centred * np.sqrt(part.weight * curvature / dispersion)[:, None]
+    gradient = family.score_sums(columns, eta, outcome, part.weight, np.zeros(len(part), int), 1)[0]
+    information = root.T @ root
+    return Quadratic(information, gradient / dispersion + information @ head.last, dispersion)
+
+
+def _without_each_marker(head: Head, quadratic: Quadratic) -> Array:
+    """(marker and last none, column): the coefficients when a marker's are zero."""
+    terms = head.penalty.terms
+    mean, covariance = head.penalty.posterior(quadratic)
+    refits = np.tile(mean, (len(terms.design.markers) + 1, 1))
+    for k, refit in enumerate(refits[:-1]):
+        own = np.flatnonzero(terms.marker == k)
+        refit -= covariance[:, own] @ np.linalg.solve(covariance[np.ix_(own, own)], mean[own])
+    return refits
+
+
+def hold_out(head: Head, sample: Rows, own_weight: Array, fold: Array, method: str) -> HeldOutHead:
+    """Cross-validate the head over the folds of the sample.
+
+    `own_weight` is what each subject had in everyone's sums, without the sampling's.
+    """
     penalty, chosen = head.penalty, head.components.shape[1]
-    family, marker, count = penalty.family, penalty.terms.marker, max(chosen, 1)
-    residual, weight = family.prepared(rows @ head.last, outcome).derivatives(
-        rows @ head.last, outcome
-    )
-    # With no intercept of its own, Cox's information is that of the centred columns.
-    centre = weight @ rows / weight.sum() * (not head.quadratic.information[0, 0])
-    along, without = (
-        np.empty((count + 1, len(rows))),
-        np.empty((len(penalty.terms.design.markers) + 1, len(rows))),
-    )
+    family, count = penalty.family, max(chosen, 1)
+    origin = family.origin(head.sums, head.coefficients - head.last)
+    along = np.empty((count + 1, len(sample)))
+    without = np.empty((len(penalty.terms.design.markers) + 1, len(sample)))
     for group in np.unique(fold):
         own = np.flatnonzero(fold == group)
-        part = rows[own] - centre
-        information = (part.T * weight[own]) @ part / penalty.dispersion
-        target = residual[own] @ part / penalty.dispersion + information @ head.last
-        rest = head.quadratic - Quadratic(information, target, penalty.dispersion)
+        part = Rows(sample.columns[own], sample.outcome[own], own_weight[own], sample.bucket[own])
+        rest, columns = head.quadratic - _share(head, part), (part.columns - origin).T
         path = component_path(rest, penalty, method, count)[1]
-        along[:, own] = np.pad(path, [(0, 0), (0, count + 1 - path.shape[1])], "edge").T @ part.T
-        mean, covariance = penalty.posterior(rest)
-        refits = np.tile(mean, (len(without), 1))
-        for k in range(len(without) - 1):
-            dropped = np.flatnonzero(marker == k)
-            refits[k] -= covariance[:, dropped] @ np.linalg.solve(
-                covariance[np.ix_(dropped, dropped)], mean[dropped]
-            )
-        without[:, own] = refits @ part.T
-    loss = family.losses(without, outcome).mean(axis=1)
-    losses = Losses.of(family.losses(along, outcome).T)
-    return HeldOutHead(along[chosen], losses, (loss[:-1] - loss[-1]) * (chosen > 0))
+        along[:, own] = np.pad(path, [(0, 0), (0, count + 1 - path.shape[1])], "edge").T @ columns
+        without[:, own] = _without_each_marker(head, rest) @ columns
+
+    def losses(eta: Array) -> Array:
+        return np.asarray(family.best_losses(eta, sample.outcome, sample.weight) * sample.weight)
+
+    loss = losses(without).mean(axis=1)
+    saved = (loss[:-1] - loss[-1]) * (chosen > 0)
+    return HeldOutHead(along[chosen], Losses.of(losses(along).T), saved)

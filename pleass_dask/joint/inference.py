@@ -1,66 +1,184 @@
-"""Beta and the covariates' effects under a head, with their errors. All is in standard units."""
+"""Beta's and the covariates' errors, and each marker's p-value. All is in standard units."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag
 
+from pleass_dask.core import profiles
+from pleass_dask.core.significance import score_test
 from pleass_dask.joint.head import Head
+from pleass_dask.joint.penalty import Penalty, inverse
+from pleass_dask.joint.population import Population
+from pleass_dask.joint.rows import Rows
+from pleass_dask.joint.sandwich import Sandwich
+from pleass_dask.joint.tuning import sandwich
 from pleass_dask.kernels.jit import Array
 
+# A shrunken beta would leave a covariate part of the effect of the curves that it follows. So
+# effects are read under a ridge this many times weaker.
 _LOOSER = 9.0
+
+
+@dataclass(frozen=True)
+class Effects:
+    """Of some contrasts of the coefficients, with the true curves held fixed."""
+
+    estimates: Array
+    stderr: Array
+    distances: Array
+    """(contrast, step), and likewise their normal `scores`: the profiles of `core.profiles`."""
+    scores: Array
 
 
 @dataclass(frozen=True)
 class Inference:
     """The errors are a posterior's, so they hold the ridge's bias as well as the noise."""
 
-    covariance: Array
-    """Of all coefficients."""
     beta_stderr: Array
-    effects: Array
-    effect_stderr: Array
     p_values: Array
     """For each marker."""
+    covariates: Effects
 
 
-def infer(head: Head, seen: list[Array], gram: Array) -> Inference:
-    """`seen` is each marker's sum of A, and `gram` that of the given scalars' products."""
-    terms, family, given = head.penalty.terms, head.penalty.family, len(gram)
-    covariance = head.penalty.cautious().posterior(head.quadratic)[1]
-    # Leaning to the leading directions is a choice, and no evidence that the others are empty.
-    even = replace(head.penalty, decay=0.0).tuned(head.last, family.finished(head.sums)).cautious()
-    mean, wide = even.posterior(head.quadratic)
-    inner, blocks = wide[terms.scores, terms.scores], terms.process.blocks
-    variance = [
-        np.sum((m @ inner[b, b]) * m, axis=1)
-        for m, b in zip(map(terms.process.beta_map, range(len(blocks))), blocks, strict=True)
-    ]
-    gap = np.mean(
-        terms.process.as_curves((mean - head.coefficients)[terms.scores]) ** 2,
-        axis=1,
-        keepdims=True,
-    )
+def infer(head: Head, population: Population, sample: Rows, seen: list[Array]) -> Inference:
+    """`seen` is each marker's sum of A over everyone, as `JointProcess.alone` defines it."""
+    judge, terms = _Judge(head, sample), head.penalty.terms
+    p_values, ratios = judge.markers()
+    contrasts = np.zeros((terms.covariates.stop - 1, len(terms)))
+    contrasts[:, 1 : terms.covariates.stop] = np.eye(len(contrasts))
+    contrasts[:, terms.scores] = -terms.process.through_curves()
+    from_curves = _error_of_curves(head, population, seen, judge.loose, contrasts[:, terms.scores])
+    beta_stderr = judge.beta_stderr() * np.sqrt(np.maximum(ratios, 1))[:, None]
+    return Inference(beta_stderr, p_values, judge.effects(contrasts, from_curves))
 
-    contrast = np.zeros((given - 1, len(mean)))
-    contrast[:, 1:given], contrast[:, terms.scores] = (
-        np.eye(given - 1),
-        -terms.process.through_curves(),
-    )
-    # The mean curves' own error passes on as far as the results do not reveal the scores.
-    revealed = block_diag(*seen) / gram[0, 0]
-    hidden = head.coefficients[terms.scores] @ (np.eye(len(inner)) - revealed)
-    passed = hidden @ np.linalg.solve(revealed + np.eye(len(inner)) / gram[0, 0], hidden)
-    # A shrunken beta would leave a covariate part of the effect of the curves that it follows.
-    kept = bool(head.components.size)
-    loose, spread = replace(even, variances=_LOOSER**kept * even.variances).posterior(
-        head.quadratic
-    )
-    effects = contrast @ (loose if kept else head.coefficients)
-    errors = np.sum((contrast @ spread) * contrast, axis=1) + (effects - contrast @ loose) ** 2
-    errors += passed * np.diag(np.linalg.inv(gram))[1:]
-    # The covariance is estimated too, with a variance's relative error.
-    errors += 2 * (contrast[:, terms.scores] @ loose[terms.scores]) ** 2 / gram[0, 0]
-    markers = [np.flatnonzero(terms.marker == k) for k in range(len(blocks))]
-    p_values = head.penalty.cautious().p_values(head.quadratic, markers)
-    return Inference(covariance, np.sqrt(variance + gap), effects, np.sqrt(errors), p_values)
+
+@dataclass(frozen=True)
+class _Judge:
+    head: Head
+    sample: Rows
+
+    @cached_property
+    def even(self) -> Penalty:
+        """Leaning to the leading directions is a choice, and no evidence that others are empty."""
+        head = self.head
+        sums = head.penalty.family.finished(head.sums)
+        tuned = replace(head.penalty, decay=0.0).tuned(head.last, sums)
+        return replace(tuned, dispersion=head.penalty.dispersion)
+
+    @cached_property
+    def loose(self) -> Array:
+        """The coefficients from which effects are read."""
+        if not self.head.components.size:
+            return self.head.coefficients
+        looser = replace(self.even, variances=_LOOSER * self.even.variances)
+        return looser.posterior(self.head.quadratic)[0]
+
+    @cached_property
+    def _sandwich(self) -> Sandwich:
+        head = self.head
+        return sandwich(head.penalty, head.penalty.family.finished(head.sums), head.buckets)[0]
+
+    @cached_property
+    def _events(self) -> tuple[Array, Array]:
+        """The sample's centred columns, and how many independent events each row stands for."""
+        penalty, (columns, eta, outcome) = self.head.penalty, self.sample.at(self.head.last)
+        family = penalty.family.prepared(eta, outcome, self.sample.weight)
+        scale = self.head.sums.count / len(self.sample) / penalty.redundancy
+        events = scale * self.sample.weight * family.derivatives(eta, outcome)[1]
+        return penalty.family.centred(columns, outcome), events
+
+    def _ratio(self, directions: Array) -> float:
+        """The robust variance of the score along some directions, over the model's."""
+        (centred, events), own = self._events, directions.reshape(len(directions), -1)
+        squares = np.sum((centred @ own) ** 2, axis=1)
+        bearing = (events @ squares) ** 2 / max(events @ squares**2, 1e-300)
+        return self._sandwich.steady_ratio(own, bearing)
+
+    def markers(self) -> tuple[Array, Array]:
+        """For each marker, the chance of so strong a signal if it had no effect given all else;
+        and its `_ratio`. It is the score test of a variance component."""
+        penalty = self.head.penalty.cautious()
+        mean, covariance = penalty.posterior(self.head.quadratic)
+        p_values, ratios = np.ones((2, len(penalty.terms.design.markers)))
+        for k in np.unique(penalty.terms.marker[penalty.terms.marker >= 0]):
+            own = np.flatnonzero(penalty.terms.marker == k)
+            precision, root = inverse(covariance[np.ix_(own, own)]), np.sqrt(penalty.shape[own])
+            spread = (precision - np.diag(penalty.precision[own])) * np.outer(root, root)
+            ratios[k] = self._ratio(covariance[:, own] @ precision * root)
+            p_values[k] = score_test(root * (precision @ mean[own]), ratios[k] * spread)
+        return p_values, ratios
+
+    def beta_stderr(self) -> Array:
+        """(marker, node)."""
+        terms, process = self.head.penalty.terms, self.head.penalty.terms.process
+        mean, covariance = self.even.cautious().posterior(self.head.quadratic)
+        inner = covariance[terms.scores, terms.scores]
+        variance = [
+            np.sum((process.beta_map(k) @ inner[own, own]) * process.beta_map(k), axis=1)
+            for k, own in enumerate(process.blocks)
+        ]
+        gap = process.as_curves((mean - self.head.coefficients)[terms.scores])
+        return np.asarray(np.sqrt(variance + np.mean(gap**2, axis=1, keepdims=True)))
+
+    def effects(self, contrasts: Array, other: Array) -> Effects:
+        """For rows of `contrasts`, each with some `other` variance beside the head's."""
+        cautious, family = self.even.cautious(), self.head.penalty.family
+        widest = replace(cautious, variances=_LOOSER * cautious.variances)
+        mean, covariance = widest.posterior(self.head.quadratic)
+        estimates, eta = contrasts @ self.loose, self.sample.columns @ self.head.coefficients
+        other = other + (estimates - contrasts @ mean) ** 2
+
+        def loss(eta: Array) -> float:
+            outcome, weight = self.sample.outcome, self.sample.weight
+            return float(weight @ family.best_losses(eta, outcome, weight))
+
+        stderr = np.empty(len(contrasts))
+        distances, scores = np.tile(profiles.STEPS, (2, len(contrasts), 1))
+        for j, contrast in enumerate(contrasts):
+            direction = covariance @ contrast
+            variance, from_data = contrast @ direction, self._sandwich.modelled(direction)
+            robust = variance + (self._ratio(direction) - 1) * from_data
+            stderr[j] = np.sqrt(robust + other[j])
+            if not family.is_linear:
+                shift = self.sample.columns @ direction / np.sqrt(variance)
+                scores[j] = profiles.profile(loss, eta, shift, from_data / variance)
+                distances[j] = profiles.distances(scores[j], robust, other[j])
+        return Effects(estimates, stderr, distances, scores)
+
+
+def _error_of_curves(
+    head: Head, population: Population, seen: list[Array], coefficients: Array, through: Array
+) -> Array:
+    """For each covariate, the variance that its effect inherits from the markers' surfaces.
+
+    An error in how a covariate shifts a marker passes on as far as results do not reveal the
+    scores. At a site that never measures the marker it passes on whole, and is the prior's.
+    """
+    terms, gram = head.penalty.terms, population.gram()
+    prior, beta = _prior_of_shifts(population), coefficients[terms.scores]
+    measured = population.sample.counts(population.n_markers) > 0
+    unequal = np.average(population.sample.weight, weights=population.weighted.weight)
+    redundancy, variance = max(head.penalty.redundancy, unequal), np.zeros(len(gram))
+    for k in terms.process.varying if len(through) else ():
+        block, among = terms.process.blocks[k], population.gram(measured[:, k])
+        regression = np.linalg.solve(gram + 1e-6 * prior, among)
+        shares, axes = np.linalg.eigh(seen[k] / among[0, 0])
+        for share, size in zip(shares.clip(0, 1), (beta[block] @ axes) ** 2, strict=True):
+            hidden = np.eye(len(gram)) - share * regression
+            error = np.linalg.solve(share * among / redundancy + prior, hidden.T)
+            variance += size * np.sum(hidden * error.T, axis=1)
+        # The covariance is estimated too, with a variance's relative error.
+        variance[1:] += 2 * (through[:, block] @ beta[block]) ** 2 * redundancy / among[0, 0]
+    return variance[1:]
+
+
+def _prior_of_shifts(population: Population) -> Array:
+    """The precision of the scalars' shifts of a standard score. Any level may be the odd one, the
+    first as well."""
+    parts = population.design.given_parts
+    together = np.array([[one == other for other in parts] for one in parts], float)
+    size = together.sum(axis=1)
+    precision = np.eye(len(parts)) - together * (size > 1) / (size + 1)
+    precision[0, 0] = 1e-3
+    return np.asarray(precision)

@@ -27,11 +27,11 @@ def component_path(
     whitened first. It stops at `count`, or within `tolerance` of the best penalised log likelihood.
     """
     terms, system = penalty.terms, quadratic.information + np.diag(penalty.precision)
-    inner = in_components(terms, method)
+    inner, target = in_components(terms, method), penalty.target(quadratic)
     given = inverse(system[np.ix_(~inner, ~inner)])
     through = given @ system[np.ix_(~inner, inner)]
     matrix = system[np.ix_(inner, inner)] - system[np.ix_(inner, ~inner)] @ through
-    residual = quadratic.target[inner] - through.T @ quadratic.target[~inner]
+    residual = target[inner] - through.T @ target[~inner]
     left = residual @ inverse(matrix) @ residual / 2 if tolerance else np.inf
     whiten = np.zeros_like(matrix)
     for k in np.unique(terms.marker[inner]):
@@ -50,15 +50,22 @@ def component_path(
         if not np.linalg.norm(vector) > 1e-9 * before > 0:
             break
         image = matrix @ vector
-        norm = np.sqrt(vector @ image)
-        basis, images = (
-            np.column_stack([basis, vector / norm]),
-            np.column_stack([images, image / norm]),
-        )
+        if not (norm := np.sqrt(max(vector @ image, 0))) > 0:
+            break
+        basis = np.column_stack([basis, vector / norm])
+        images = np.column_stack([images, image / norm])
         steps.append(basis[:, -1] @ residual)
         residual, left = residual - steps[-1] * images[:, -1], left - steps[-1] ** 2 / 2
     components = np.zeros((len(system), len(steps)))
     components[inner], components[~inner] = basis, -through @ basis
     start = np.zeros(len(system))
-    start[~inner] = given @ quadratic.target[~inner]
+    start[~inner] = given @ target[~inner]
     return components, np.cumsum(np.column_stack([start, components * steps]), axis=1)
+
+
+def best_within(components: Array, penalty: Penalty, quadratic: Quadratic, method: str) -> Array:
+    """The best coefficients that these components span, with the columns that are always in."""
+    given = ~in_components(penalty.terms, method)
+    basis = np.column_stack([np.eye(len(given))[:, given], components])
+    system = basis.T @ (quadratic.information + np.diag(penalty.precision)) @ basis
+    return np.asarray(basis @ inverse(system) @ (basis.T @ penalty.target(quadratic)))

@@ -4,7 +4,9 @@ import os
 import queue
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar
 
 from pleass_dask.core.statistic import Keyed
@@ -12,52 +14,99 @@ from pleass_dask.core.statistic import Keyed
 T = TypeVar("T")
 Ask = Callable[..., Any]
 """Asks for a pass by its name, its statistic and perhaps a share, and returns the sum."""
+Run = Callable[[str, dict[int, Any], float], Keyed]
+"""Makes one pass for the statistics of several fits."""
+
+_MOST_THREADS = 48
 
 
-def in_lockstep(
-    fits: Sequence[Callable[[Ask], T]], run: Callable[[str, dict[int, Any], float], Keyed]
-) -> list[T]:
-    """Run each fit in a thread. Once all have asked for a pass, or ended, `run` makes it for
-    all."""
-    requests: queue.Queue[tuple[int, str, Any, float, Future[Any]] | None] = queue.Queue()
+@dataclass(frozen=True)
+class _Request:
+    index: int
+    name: str
+    statistic: Any
+    share: float
+    answer: Future[Any]
+
+
+def in_lockstep(fits: Sequence[Callable[[Ask], T]], run: Run) -> list[T]:
+    """Run the fits in threads. Once each thread has asked for a pass, `run` makes it for all.
+
+    With fewer threads than fits, a thread goes on to another fit, which takes further passes.
+    With none, as where no thread can start, each fit has passes of its own.
+    """
+    requests: queue.SimpleQueue[_Request | None] = queue.SimpleQueue()
     cores = threading.Semaphore(os.cpu_count() or 1)
+    pending, results = list(range(len(fits)))[::-1], [Future[T]() for _ in fits]
 
     def perform(index: int) -> T:
         def ask(name: str, statistic: Any, share: float = 1.0) -> Any:
-            answer: Future[Any] = Future()
-            requests.put((index, name, statistic, share, answer))
+            requests.put(request := _Request(index, name, statistic, share, Future()))
             cores.release()
             try:
-                return answer.result()
+                return request.answer.result()
             finally:
                 cores.acquire()
 
+        with cores:
+            return fits[index](ask)
+
+    def work() -> None:
         try:
-            with cores:
-                return fits[index](ask)
-        finally:
+            while True:
+                index = pending.pop()
+                try:
+                    results[index].set_result(perform(index))
+                except BaseException as error:
+                    results[index].set_exception(error)
+        except IndexError:
             requests.put(None)
 
-    pool, running = ThreadPoolExecutor(len(fits)), len(fits)
-    results = [pool.submit(perform, index) for index in range(len(fits))]
-    waiting = []
+    if running := _start(work, min(len(fits), _MOST_THREADS) if fits[1:] else 0):
+        _serve(requests, running, run, pending.clear)
+        return [result.result() for result in results]
+    return [fit(partial(_alone, run, index)) for index, fit in enumerate(fits)]
+
+
+def _alone(run: Run, index: int, name: str, statistic: Any, share: float = 1.0) -> Any:
+    return run(name, {index: statistic}, share)[index]
+
+
+def _start(work: Callable[[], None], wanted: int) -> int:
+    """Start up to so many threads. Returns how many did."""
+    for count in range(wanted):
+        try:
+            threading.Thread(target=work, name="pleass-lockstep", daemon=True).start()
+        except RuntimeError:
+            return count
+    return wanted
+
+
+def _serve(
+    requests: queue.SimpleQueue[_Request | None], running: int, run: Run, stop: Callable[[], None]
+) -> None:
+    """Answer requests until every thread has ended, which it says with None."""
+    waiting: list[_Request] = []
     try:
         while running:
-            request = requests.get()
-            running -= request is None
-            waiting += [request] if request else []
-            if running and len(waiting) == running:
-                sums = run(waiting[0][1], {r[0]: r[2] for r in waiting}, max(r[3] for r in waiting))
-                while waiting:
-                    index, *_, answer = waiting.pop()
-                    answer.set_result(sums[index])
+            if len(waiting) < running:
+                request = requests.get()
+                running -= request is None
+                waiting += [request] if request else []
+                continue
+            # A fit gets the very share that it asked for, whichever fits run beside it.
+            first = min(waiting, key=lambda request: request.share)
+            served = [request for request in waiting if request.share == first.share]
+            sums = run(first.name, {own.index: own.statistic for own in served}, first.share)
+            waiting = [request for request in waiting if request.share != first.share]
+            for own in served:
+                own.answer.set_result(sums[own.index])
     finally:
         # After a failure or an interruption, each fit's next request ends it.
-        for request in waiting:
-            request[-1].cancel()
+        stop()
+        for own in waiting:
+            own.answer.cancel()
         while running:
             if request := requests.get():
-                request[-1].cancel()
+                request.answer.cancel()
             running -= request is None
-        pool.shutdown()
-    return [result.result() for result in results]

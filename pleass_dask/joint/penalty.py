@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
-from pleass_dask.core.significance import score_test
 from pleass_dask.families.base import Family, Sums
 from pleass_dask.joint.terms import Column, Terms
 from pleass_dask.kernels.jit import Array
@@ -89,7 +88,14 @@ class Penalty:
     groups: Groups
     variances: Array
     """For each group."""
+    means: Array
+    """For each column. All but that of `Doubt` are zero."""
+    steadying: Array
+    """A further precision for the constant and each covariate, where its effect rests on little."""
     dispersion: float = 1.0
+    """What the likelihood is divided by: the family's own dispersion, times the `redundancy`."""
+    redundancy: float = 1.0
+    """The design effect: how many subjects hold the evidence of one independent subject."""
     decay: float = 0.0
 
     @classmethod
@@ -97,7 +103,14 @@ class Penalty:
         """Where tuning starts."""
         groups = Groups.of(terms.columns)
         start = _START / len(terms.design.markers)
-        return cls(terms, family, groups, np.full(len(groups.kind), start))
+        steadying = family.steadying(np.zeros(terms.covariates.stop))
+        steadying[0] = 0.0
+        variances, means = np.full(len(groups.kind), start), np.zeros(len(terms))
+        return cls(terms, family, groups, variances, means, steadying)
+
+    def extended(self, terms: Terms, mean: float) -> "Penalty":
+        """For terms that have one more column, whose prior is not tuned and has this mean."""
+        return replace(self, terms=terms, means=np.append(self.means, mean))
 
     @cached_property
     def shape(self) -> Array:
@@ -111,39 +124,65 @@ class Penalty:
     def precision(self) -> Array:
         """For each coefficient."""
         (intercept, covariate), shrunk = self.family.priors, self.groups.shrunk
-        variances = np.full(len(self.terms), covariate**2)
+        variances = self.shape.copy()
+        variances[shrunk] *= self.variances[self.groups.group]
+        variances[self.terms.covariates] = 1 / (covariate**-2 + self.steadying)
         variances[0] = intercept**2
-        variances[shrunk] = self.variances[self.groups.group] * self.shape[shrunk]
         return np.asarray(1 / variances)
+
+    def objective(self, loss: float, coefficients: Array) -> float:
+        """Minus the log posterior, for coefficients that have this loss."""
+        return float(loss / self.dispersion + self.precision @ (coefficients - self.means) ** 2 / 2)
+
+    def target(self, quadratic: Quadratic) -> Array:
+        """The right side of the penalised equations."""
+        return np.asarray(quadratic.target + self.precision * self.means)
 
     def posterior(self, quadratic: Quadratic) -> tuple[Array, Array]:
         """The coefficients' mean and covariance."""
         covariance = inverse(quadratic.information + np.diag(self.precision))
-        return covariance @ quadratic.target, covariance
+        return covariance @ self.target(quadratic), covariance
 
     def tuned(self, coefficients: Array, sums: Sums, rounds: int = _ROUNDS) -> "Penalty":
         """Take MacKay's steps: a variance is its coefficients' squares over their freedom."""
-        penalty, groups, least = self, self.groups, self.family.least_dispersion
+        penalty, groups = self, self.groups
         for _ in range(rounds):
-            mean, covariance = penalty.posterior(
-                Quadratic.near(coefficients, sums, penalty.dispersion)
-            )
+            quadratic = Quadratic.near(coefficients, sums, penalty.dispersion)
+            mean, covariance = penalty.posterior(quadratic)
             freedom = np.maximum(1 - np.diag(covariance) * penalty.precision, 0)
             used, squares = groups.total(freedom), groups.total(mean**2 / self.shape)
             # Each group counts towards its kind's variance as far as the data has settled its own.
             trust = 1 / (used + _POOLING)
             pooled = np.bincount(groups.kind, trust * used)
             common = np.bincount(groups.kind, trust * squares) / np.maximum(pooled, 1e-12)
-            variances = np.maximum(
-                (squares + _POOLING * common[groups.kind]) * trust, _LEAST_VARIANCE
+            variances = (squares + _POOLING * common[groups.kind]) * trust
+            own = self._own_dispersion(sums, mean - coefficients, freedom.sum())
+            penalty = replace(
+                penalty,
+                variances=np.maximum(variances, _LEAST_VARIANCE),
+                steadying=penalty._steadying(quadratic, covariance),
+                dispersion=own * self.redundancy,
             )
-            dispersion = 1.0
-            if least:
-                move = (mean - coefficients) * self.family.is_linear
-                left = sums.pearson - 2 * move @ sums.gradient + move @ sums.information @ move
-                dispersion = max(left / max(sums.count - freedom.sum(), 1.0), least)
-            penalty = replace(penalty, variances=variances, dispersion=dispersion)
         return penalty
+
+    def _own_dispersion(self, sums: Sums, move: Array, freedom: float) -> float:
+        """The family's, from Pearson's sum. A linear one's is known after a `move` too."""
+        if (least := self.family.least_dispersion) is None:
+            return 1.0
+        left = sums.pearson
+        if self.family.is_linear:
+            left += move @ sums.information @ move - 2 * move @ sums.gradient
+        return float(max(left / max(sums.count - freedom, 1.0), least))
+
+    def _steadying(self, quadratic: Quadratic, covariance: Array) -> Array:
+        """A level may rest on little itself. Where it is the first level that does, all of its
+        covariate's effects are in doubt alike, and they share one prior's worth."""
+        given, parts = self.terms.covariates, self.terms.design.given_parts
+        alone = self.family.steadying(np.diag(quadratic.information)[given])
+        beside_others = self.family.steadying((1 / np.diag(covariance) - self.precision)[given])
+        steadying: Array = alone + (beside_others - alone) / [parts.count(own) for own in parts]
+        steadying[0] = 0.0
+        return steadying
 
     def with_best_decay(self, coefficients: Array, sums: Sums) -> "Penalty":
         """Tuned with the decay that has the greatest marginal likelihood, after a credit for
@@ -152,7 +191,8 @@ class Penalty:
 
         def evidence(penalty: Penalty) -> float:
             system = quadratic.information + np.diag(penalty.precision)
-            explained = quadratic.target @ np.linalg.solve(system, quadratic.target)
+            target = penalty.target(quadratic)
+            explained = target @ np.linalg.solve(system, target)
             return float(explained + np.log(penalty.precision).sum() - np.linalg.slogdet(system)[1])
 
         tried = [
@@ -166,22 +206,6 @@ class Penalty:
 
     def cautious(self) -> "Penalty":
         """For intervals and tests: what shows no effect is not thereby known to have none."""
-        floor = _START * self.dispersion**self.family.is_linear / self.variances.size
+        noise = self.dispersion / self.redundancy if self.family.is_linear else 1.0
+        floor = _START * noise / max(self.variances.size, 1)
         return replace(self, variances=np.maximum(self.variances, floor))
-
-    def p_values(self, quadratic: Quadratic, sets: list[Array]) -> Array:
-        """For each set of columns, the chance of so strong a signal if their coefficients were
-        zero.
-
-        It is the score test of a variance component, given all other columns.
-        """
-        mean, covariance = self.posterior(quadratic)
-        found = np.ones(len(sets))
-        for place, own in enumerate(sets):
-            if not len(own):
-                continue
-            precision, root = inverse(covariance[np.ix_(own, own)]), np.sqrt(self.shape[own])
-            score = root * (precision @ mean[own])
-            spread = (precision - np.diag(self.precision[own])) * np.outer(root, root)
-            found[place] = score_test(score, spread)
-        return found

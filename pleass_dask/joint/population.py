@@ -1,6 +1,9 @@
-"""The subjects of a joint fit: a way to sum over them, and a bounded sample."""
+"""The subjects of a joint fit: a way to sum over them, and a bounded, stratified sample."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +22,11 @@ class Population:
     reduce: Ask
     sample: Records
     n_subjects: int
+    sample_is_all: bool
+    chances: Array
+    """Each sampled subject's, of being drawn."""
+    marker_chances: list[float]
+    """The subjects with a marker and a ticket below its chance are a plain sample of its own."""
 
     @property
     def n_markers(self) -> int:
@@ -30,20 +38,28 @@ class Population:
         """The number of scalars before the outcomes: the constant and the covariates."""
         return 1 + len(self.design.covariate_labels)
 
-    @property
-    def outcome(self) -> Array:
-        """(subject, column), for the sample."""
-        return self.sample.scalars[:, self.n_given :]
+    @cached_property
+    def weighted(self) -> Records:
+        """The sample, with weights that make it stand for everyone. They average 1."""
+        weight = self.sample.weight / self.chances
+        return replace(self.sample, weight=weight / weight.mean())
 
-    @property
-    def sample_is_all(self) -> bool:
-        """Whether the sample holds every subject."""
-        return len(self.sample) == self.n_subjects
+    def gram(self, among: Array | slice = slice(None)) -> Array:
+        """About the Gram matrix of everyone's given scalars, or of those `among` some."""
+        given, weight = self.sample.scalars[among, : self.n_given], self.weighted.weight[among]
+        return np.asarray((given.T * weight) @ given * self.n_subjects / len(self.sample))
 
-    def checked_gram(self) -> Array:
-        """About the Gram matrix of everyone's given scalars. It refuses collinear covariates."""
-        given = self.sample.scalars[:, : self.n_given]
-        # A rare level that the sample lacks is not collinear. It counts as one subject's worth.
-        gram: Array = given.T @ given * self.n_subjects / len(given) + np.diag(~given.any(axis=0))
-        check_covariates(gram, tuple(self.design.covariate_labels))
-        return gram
+    def check_covariates(self) -> None:
+        """Refuse those that are collinear. A level that the sample lacks is not."""
+        gram = self.gram()
+        check_covariates(gram + np.diag(np.diag(gram) == 0), tuple(self.design.covariate_labels))
+
+    def reduce_resampled(
+        self, name: str, statistic: Callable[[Records], Any], share: float = 1.0
+    ) -> Any:
+        """A pass for a statistic that takes no weights. Subjects are repeated in their stead."""
+        return self.reduce(name, partial(_on_resampled, statistic), share)
+
+
+def _on_resampled(statistic: Callable[[Records], Any], records: Records) -> Any:
+    return statistic(records.resampled())

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from pleass_dask.core.process import interpolate, slopes
-from pleass_dask.core.records import Records
+from pleass_dask.core.records import Records, lowest
 from pleass_dask.design import Design
 from pleass_dask.engine import Seen
 from pleass_dask.families import Family, Linear
+from pleass_dask.joint.link import without_doubt
 from pleass_dask.joint.process import JointProcess
-from pleass_dask.joint.terms import Slab, Terms
+from pleass_dask.joint.terms import Terms
 from pleass_dask.kernels.jit import Array
 from pleass_dask.runtime.graphs import Block
 
@@ -23,7 +24,7 @@ def prepare(
 ) -> tuple[Records, Seen, Array]:
     """A block's records, a look at some of them, and each subject's results outside the domain."""
     records, outside = design.records(block, scalars / scales)
-    few = records.every(len(records) // _SUBJECTS_LOOKED_AT + 1)
+    few = records.take(lowest(records.ticket, _SUBJECTS_LOOKED_AT))
     residual = process.residuals(few).value * np.sqrt(process.noise)[few.marker]
     subjects = np.count_nonzero(few.counts(len(process.rank)), axis=0)
     return records, Seen(few.position, few.value, residual, few.marker, subjects), outside
@@ -48,12 +49,14 @@ class Heads:
     origins: Array
     """The row at which the coefficients' errors cancel."""
     attenuation: Array
+    shift: Array
+    """The true curves would give a linear predictor over its `attenuation`, plus this."""
 
     def __call__(self, records: Records) -> Linear:
         return Linear(**in_slabs(records, len(self.terms), self._on_slab))
 
     def _on_slab(self, records: Records) -> dict[str, Array]:
-        slab = Slab.of(records, self.terms.process, self.coefficients[:, self.terms.scores])
+        slab = self.terms.slab(records, list(self.coefficients[:, self.terms.scores]))
         rows = self.terms.rows(slab)
         eta = self.family.bent(rows @ self.coefficients.T)
         fit = np.empty_like(eta)
@@ -61,16 +64,28 @@ class Heads:
             centred = rows - self.origins[cause]
             fit[:, cause] = np.einsum("ij,ij->i", centred @ covariance, centred)
         shown = self.attenuation
-        return vars(Linear(eta, eta / shown, slab.variances / shown**2, fit / shown**2))
+        plain = self.family.bent(rows @ without_doubt(self.terms, self.coefficients).T)
+        curves = slab.variances[:, : len(shown)] / shown**2
+        return vars(Linear(eta, plain / shown + self.shift, curves, fit / shown**2))
 
 
 def weighted_rows(terms: Terms, name: str, weights: Array, records: Records) -> dict[str, Array]:
     """Under a name, each subject's row times `weights` (column, ...)."""
 
     def on_slab(part: Records) -> dict[str, Array]:
-        return {name: terms.rows(Slab.of(part, terms.process)) @ weights}
+        return {name: terms.rows(terms.slab(part)) @ weights}
 
     return in_slabs(records, len(terms), on_slab)
+
+
+def predict_parts(
+    terms: Terms, family: Family, weights: Array, records: Records
+) -> dict[str, Array]:
+    """The `parts` of the linear predictor. The last takes what the family's link adds."""
+    parts = weighted_rows(terms, "parts", weights, records)["parts"]
+    total = parts.sum(axis=1)
+    parts[:, -1] += family.bent(total) - total
+    return {"parts": parts}
 
 
 def part_weights(terms: Terms, coefficients: Array, belongs: Array) -> Array:

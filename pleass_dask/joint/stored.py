@@ -6,8 +6,9 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from pleass_dask.core import profiles
 from pleass_dask.core.entries import Entries
-from pleass_dask.core.parts import membership
+from pleass_dask.core.parts import LINK, membership
 from pleass_dask.core.process import Process, trapezoid_weights
 from pleass_dask.core.records import Records
 from pleass_dask.core.scaling import Scaling
@@ -18,6 +19,8 @@ from pleass_dask.joint.fit import Fit, Regression
 from pleass_dask.joint.terms import Terms
 from pleass_dask.kernels.jit import Array
 from pleass_dask.labelled import in_users_time, per_time
+
+_ENDLESS = 1e9
 
 
 def label(fit: Fit, scaling: Scaling) -> Entries:
@@ -36,20 +39,27 @@ def label(fit: Fit, scaling: Scaling) -> Entries:
         "settings": json.dumps(
             dict(zip(design.names, settings, strict=True)) if design.several else settings[0]
         ),
-        "converged": int(fit.curves.converged),
+        "share_measured": ("marker", fit.curves.share_measured),
+        "unsettled": json.dumps(_unsettled(fit)),
     }
     entries |= terms.process.save(covariates.scale) | _eigenfunctions(terms) | terms.save()
     if fit.regression is None:
         return entries
     response = scaling[terms.covariates.stop :]
-    converged = fit.curves.converged and all(head.converged for head in fit.regression.heads)
     return (
         entries
         | _heads(fit.regression, response)
         | _effects(fit.regression, terms, covariates, response.scale[0])
         | _validation(fit.regression, response.scale[0])
-        | {"converged": int(converged)}
     )
+
+
+def _unsettled(fit: Fit) -> list[str]:
+    heads = fit.regression.heads if fit.regression else []
+    curves = [f"the curve of {name!r}" for name in fit.curves.unsettled]
+    return curves + [
+        f"the effect of {head.least_settled!r}" for head in heads if not head.converged
+    ]
 
 
 def _per_time(terms: Terms) -> Array:
@@ -83,30 +93,40 @@ def _heads(regression: Regression, response: Scaling) -> Entries:
     centre, unit = response.centre[0], response.scale[0]
     coefficients = unit * np.array([head.coefficients for head in regression.heads])
     coefficients[:, 0] += centre
-    covariance = unit**2 * np.array([own.covariance for own in regression.inferences])
-    return regression.link | {
+    heads, stretches = regression.heads, regression.link.stretches
+    covariance = [unit**2 * head.penalty.cautious().posterior(head.quadratic)[1] for head in heads]
+    origins = [
+        head.penalty.family.origin(head.sums, head.coefficients - head.last) for head in heads
+    ]
+    sums, is_grouped = heads[0].sums, heads[0].penalty.terms.design.membership.group
+    return regression.link.entries | {
         "coefficients": (("cause", "column"), coefficients),
         "coefficient_covariance": (("cause", "column", "column_other"), covariance),
-        "centre": (("cause", "column"), regression.origins),
-        "attenuation": ("cause", regression.attenuation),
-        "response_mean": float(centre + unit * regression.response_mean),
+        "centre": (("cause", "column"), origins),
+        "attenuation": ("cause", [1 / stretch.slope for stretch in stretches]),
+        "true_shift": ("cause", [stretch.shift for stretch in stretches]),
+        "response_mean": float(centre + unit * sums.response / sums.weight),
+        "design_effect": float(heads[0].penalty.redundancy),
+        "freedom": heads[0].buckets.count - 1.0 if is_grouped else _ENDLESS,
     }
 
 
 def _effects(regression: Regression, terms: Terms, covariates: Scaling, unit: float) -> Entries:
     """What is read. Effects are those of the true curves, so their attenuation is undone."""
-    coefficients, inference = regression.heads[0].coefficients, regression.inferences[0]
-    process, true_unit = terms.process, unit / regression.attenuation[0]
+    coefficients, inference = regression.heads[0].coefficients, regression.inference
+    process, true_unit = terms.process, unit * regression.link.stretches[0].slope
+    effects = inference.covariates
     with_scores = unit * process.correlation @ coefficients[terms.scores]
     with_curves = [process.own(k) @ with_scores[own] for k, own in enumerate(process.blocks)]
     entries: Entries = {
         "beta": (("marker", "time"), true_unit * _as_curves(terms, coefficients)),
         "beta_stderr": (("marker", "time"), true_unit * inference.beta_stderr * _per_time(terms)),
         "cross_covariance": (("marker", "time"), with_curves),
-        "covariate_effects": ("covariate", true_unit * inference.effects / covariates.scale),
-        "covariate_stderr": ("covariate", true_unit * inference.effect_stderr / covariates.scale),
+        "covariate_effects": ("covariate", true_unit * effects.estimates / covariates.scale),
+        "covariate_stderr": ("covariate", true_unit * effects.stderr / covariates.scale),
         "p_value": ("marker", inference.p_values),
     }
+    entries |= profiles.save(effects.distances, effects.scores)
     for term, span in zip(terms.terms, terms.spans, strict=True):
         entries |= term.label(true_unit * coefficients[span])
     return entries
@@ -133,7 +153,7 @@ class JointEngine(Engine):
 
     @property
     def freedom(self) -> float:
-        return 1e9
+        return float(self.stored.get("freedom", _ENDLESS))
 
     @property
     def importance(self) -> Array:
@@ -163,8 +183,9 @@ class JointEngine(Engine):
         return partial(predictor.prepare, self.design, self.terms.process, scales)
 
     def linear(self) -> Callable[[Records], Linear]:
-        names = "coefficients", "coefficient_covariance", "centre", "attenuation"
-        return predictor.Heads(self.terms, self.family, *(self.stored[name] for name in names))
+        stored = {"true_shift": np.zeros(1), **self.stored}
+        names = "coefficients", "coefficient_covariance", "centre", "attenuation", "true_shift"
+        return predictor.Heads(self.terms, self.family, *(stored[name] for name in names))
 
     def scores(self) -> Function:
         return partial(predictor.weighted_rows, self.terms, "scores", self.stored["components"])
@@ -174,6 +195,9 @@ class JointEngine(Engine):
 
     def parts(self) -> tuple[list[str], Function]:
         terms = self.terms
-        names, belongs = membership([column.part for column in terms.columns], self.design.names)
-        weights = predictor.part_weights(terms, self.stored["coefficients"][0], belongs)
-        return names, partial(predictor.weighted_rows, terms, "parts", weights)
+        parts = [column.part for column in terms.columns] + [LINK] * self.family.is_bent
+        names, belongs = membership(parts, self.design.names)
+        weights = predictor.part_weights(
+            terms, self.stored["coefficients"][0], belongs[: len(terms)]
+        )
+        return names, partial(predictor.predict_parts, terms, self.family, weights)

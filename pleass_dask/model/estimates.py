@@ -9,11 +9,13 @@ import pandas as pd
 import xarray as xr
 from scipy.special import stdtr, stdtrit
 
+from pleass_dask.core.profiles import along
 from pleass_dask.design import Design
 from pleass_dask.engine import Engine
 from pleass_dask.errors import InputError, require_choice
 from pleass_dask.families import FAMILIES
 from pleass_dask.joint.stored import JointEngine
+from pleass_dask.kernels.jit import Array
 from pleass_dask.labelled import as_stored
 from pleass_dask.paper.stored import PaperEngine
 
@@ -23,6 +25,20 @@ def check_level(level: float) -> float:
     if isinstance(level, str) or not 0 < level < 1:
         raise InputError(f"level must lie between 0 and 1, like 0.95, not {level!r}.")
     return float(level)
+
+
+def effect_table(effect: pd.Series, stderr: Array, engine: Engine, level: float) -> pd.DataFrame:
+    """The covariates' intervals and p-values: from their profiles, if the model has those."""
+    straight = np.tile([-1.0, 1.0], (len(effect), 1))
+    distances = engine.stored.get("profile_distance", straight)
+    scores = engine.stored.get("profile_score", straight)
+    quantile, rows = stdtrit(engine.freedom, (1 + level) / 2), []
+    for estimate, error, distance, score in zip(effect, stderr, distances, scores, strict=False):
+        ends = (estimate + error * along(sign * quantile, score, distance) for sign in (-1, 1))
+        to_zero = along(-estimate / max(error, 1e-300), distance, score)
+        rows.append([estimate, error, *ends, 2 * stdtr(engine.freedom, -abs(to_zero))])
+    columns = ["effect", "stderr", "lower", "upper", "p_value"]
+    return pd.DataFrame(rows, effect.index, columns, dtype=float)
 
 
 class Estimates:
@@ -222,13 +238,7 @@ class Estimates:
         if "covariate_stderr" not in self._dataset:
             raise InputError("This model, of format 1, holds no standard errors. Fit it again.")
         stderr = self._dataset["covariate_stderr"].to_numpy()[: len(effect)]
-        reach = stdtrit(self._engine.freedom, (1 + check_level(level)) / 2) * stderr
-        table = pd.DataFrame(
-            {"effect": effect, "stderr": stderr, "lower": effect - reach, "upper": effect + reach}
-        )
-        table["p_value"] = 2 * stdtr(
-            self._engine.freedom, -np.abs(effect) / np.maximum(stderr, 1e-300)
-        )
+        table = effect_table(effect, stderr, self._engine, check_level(level))
         if ratio := FAMILIES[self.family].ratio:
             ends = table[["effect", "lower", "upper"]].to_numpy()
             table[[ratio, f"{ratio}_lower", f"{ratio}_upper"]] = np.exp(np.minimum(ends, 700))

@@ -85,16 +85,12 @@ def of_cohort(cohort: xr.Dataset) -> Summary:
     arrays = source.arrays(cohort, roles.per_subject)
     survey = Surveyor(source, keep_unseen=True).run(arrays)
     markers, shapes = [], {}
-    for name, (value, time, subjects) in zip(
+    for name, series in zip(
         source.names, survey.series(len(source.names), _EVERYWHEN), strict=True
     ):
-        markers.append(
-            marker := screen_marker(
-                name, value, time, subjects, "", (None, None), True, survey.share
-            )
-        )
-        kept = ~marker.fences.excludes(value, time)
-        shapes[name] = _shape(value[kept], time[kept])
+        markers.append(marker := screen_marker(name, series, "", (None, None), True))
+        kept = series[~marker.fences.excludes(series.value, series.time)]
+        shapes[name] = _shape(kept.value, kept.time)
     scalars = []
     for name in (*roles.responses[bool(roles.status) :], *roles.covariates):
         if not is_text(own := survey.sample[name]):

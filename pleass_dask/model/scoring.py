@@ -40,7 +40,9 @@ class Scorer:
         schema.check_layout(cohort)
         if cohort.sizes["obs"]:
             Clock.of(cohort["time"].attrs).check_convertible(design.clock)
-        source = Source.of(cohort, design.names, design.clock, design.landmark, may_lack=True)
+        source = Source.of(
+            cohort, design.names, design.clock, design.landmark, may_lack=True, events=design.events
+        )
         prepare, means, expectation = parts
         return cls(source, design, prepare, means, expectation, unusable == "skip")
 

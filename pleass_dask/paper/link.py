@@ -13,11 +13,15 @@ from scipy.special import logit
 
 from pleass_dask.core.losses import Losses
 from pleass_dask.core.statistic import Statistic
-from pleass_dask.families.binomial import ATTENUATION, Binomial
+from pleass_dask.families.binomial import Binomial, averaged_log_odds
 from pleass_dask.kernels.jit import Array
 from pleass_dask.paper.validation import HeldOut, Validation
 
 _MOST_STEPS = 50
+# Prior standard deviations in log odds: of the intercept, and of a standardised covariate.
+_INTERCEPT_PRIOR, _COVARIATE_PRIOR = 10.0, 2.5
+# No step moves a covariate's effect by more than this, and the last by no more than that.
+_LONGEST_STEP, _LAST_STEP = 1.5, 0.25
 
 
 @dataclass(frozen=True)
@@ -33,12 +37,12 @@ def _score(links: Array, held_out: HeldOut) -> _LinkScore:
     jacobian = np.empty((len(given) + 1, len(event)))
     losses, gradient, information = [], [], []
     for link, term, variance in zip(links, held_out.curve_term.T, held_out.variance.T, strict=True):
-        widening = ATTENUATION * link[-1] * variance
-        shrink = 1 / np.sqrt(1 + link[-1] * widening)
-        log_odds = (link[:-1] @ given + link[-1] * term) * shrink
+        log_odds, by_centre, by_variance = averaged_log_odds(
+            link[:-1] @ given + link[-1] * term, link[-1] ** 2 * variance
+        )
         chance = np.clip(1 / (1 + np.exp(-np.maximum(log_odds, -500))), 1e-15, 1 - 1e-15)
-        np.multiply(given, shrink, out=jacobian[:-1])
-        jacobian[-1] = (term - log_odds * widening * shrink) * shrink
+        np.multiply(given, by_centre, out=jacobian[:-1])
+        jacobian[-1] = term * by_centre + 2 * link[-1] * variance * by_variance
         losses.append(-np.log(np.abs(chance - ~event)))
         gradient.append(jacobian @ (event - chance))
         information.append((jacobian * (chance * (1 - chance))) @ jacobian.T)
@@ -51,8 +55,10 @@ class Links:
 
     coefficients: Array
     """(components, the constant and the covariates, then the curve's term)."""
-    variances: Array
+    covariances: Array
     """Of those coefficients."""
+    priors: Array
+    """Their precisions."""
     losses: Losses
     converged: bool
 
@@ -64,37 +70,45 @@ def fit_links(validation: Validation, gram: Array) -> Links:
     # With a weak signal the link's slope is that of expit at the base rate, inverted.
     slope = 1 / (rate * (1 - rate))
     guess = np.r_[logit(rate), np.zeros(len(centre) - 1), slope]
-    intercept_prior, covariate_prior = Binomial.priors
     between = np.outer(centre, centre)
     precision = np.pad(
-        (moments[:-1, :-1] - between) / covariate_prior**2 + between / intercept_prior**2, (0, 1)
+        (moments[:-1, :-1] - between) / _COVARIATE_PRIOR**2 + between / _INTERCEPT_PRIOR**2, (0, 1)
     )
     precision[-1, -1] = 1 / (2 * slope) ** 2
     links = np.tile(guess, (validation.sample.variance.shape[1], 1))
 
-    def advance(links: Array, score: _LinkScore) -> tuple[Array, Array]:
-        gradient = score.gradient - (links - guess) @ precision
-        normal = score.information + precision
+    def priors(score: _LinkScore) -> Array:
+        information = np.diagonal(score.information, axis1=1, axis2=2)
+        steadying = np.array([Binomial().steadying(own) for own in information])
+        steadying[:, [0, -1]] = 0.0
+        return np.asarray(precision + steadying[:, None] * np.eye(len(precision)))
+
+    def advance(links: Array, score: _LinkScore) -> tuple[Array, float, float]:
+        """The next links, the most that one gains, and the longest move of a covariate's effect."""
+        prior = priors(score)
+        gradient = score.gradient - np.einsum("kij,kj->ki", prior, links - guess)
+        normal = score.information + prior
         # Held-out noise can make a useless curve look harmful; its scale then stays at zero.
         pinned = (links[:, -1] <= 0) & (gradient[:, -1] < 0)
         gradient[pinned, -1] = normal[pinned, -1, :-1] = normal[pinned, :-1, -1] = 0
         step = np.linalg.solve(normal, gradient[..., None])[..., 0]
-        gain = np.sum(step * gradient, axis=1) / 2
+        gain, longest = np.sum(step * gradient, axis=1) / 2, np.abs(step[:, 1:-1]).max(1, initial=0)
         # No step moves the log odds by more than about 1 on average.
-        links = links + step / np.maximum(np.sqrt(2 * gain / normal[:, 0, 0]), 1)[:, None]
+        excess = np.maximum(np.sqrt(2 * gain / normal[:, 0, 0]), longest / _LONGEST_STEP)
+        links = links + step / np.maximum(excess, 1)[:, None]
         links[:, -1] = np.maximum(links[:, -1], 0)
-        return links, gain
+        return links, float(gain.max()), float(longest.max())
 
     for _ in range(_MOST_STEPS):
-        links, gain = advance(links, _score(links, validation.sample))
-        if gain.max() < 1e-4:
+        links, gain, _ = advance(links, _score(links, validation.sample))
+        if gain < 1e-4:
             break
     # The error left after a step is of second order, so a small last step needs no further pass.
-    tolerance = 2e-3 * gram[0, 0] * min(rate, 1 - rate)
+    tolerance = max(2e-3 * gram[0, 0] * min(rate, 1 - rate), 0.01)
     for _ in range(_MOST_STEPS):
         score = validation.reduce(partial(_score, links))
-        links, gain = advance(links, score)
-        if gain.max() < tolerance:
+        links, gain, longest = advance(links, score)
+        if converged := gain < tolerance and longest < _LAST_STEP:
             break
-    variance = np.diagonal(np.linalg.inv(score.information + precision), axis1=1, axis2=2)
-    return Links(links, variance, score.losses, bool(gain.max() < tolerance))
+    covariances = np.linalg.inv(score.information + priors(score))
+    return Links(links, covariances, priors(score), score.losses, bool(converged))

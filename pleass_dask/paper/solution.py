@@ -41,6 +41,9 @@ class Solution:
     missed: float
     """The variance that estimation adds to the mean response."""
     converged: bool
+    link_covariance: Array | None = None
+    """For a yes/no response, of the link's coefficients; and likewise their prior precision."""
+    link_prior: Array | None = None
 
 
 def solve(
@@ -73,7 +76,7 @@ def solve(
     # The link's scale comes from held-out predictions, whose noise shrinks it. What is in doubt is
     # judged at no less than the scale that a weak signal would have.
     rate = estimate.gram[0, -1] / estimate.gram[0, 0]
-    nominal, variances = max(scale, 1 / (rate * (1 - rate))), links.variances[chosen]
+    nominal, variances = max(scale, 1 / (rate * (1 - rate))), np.diag(links.covariances[chosen])
     stderr = np.sqrt((nominal * stderr) ** 2 + variances[-1] * beta**2)
     through = effect_stderr(
         effects - effects[:, :1], validation.effects - validation.effects[..., :1], chosen
@@ -93,4 +96,6 @@ def solve(
         spread,
         scale**2 * missed,
         links.converged,
+        links.covariances[chosen],
+        links.priors[chosen],
     )

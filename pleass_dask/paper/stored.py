@@ -7,7 +7,7 @@ import numpy as np
 
 from pleass_dask.core.entries import Entries
 from pleass_dask.core.moments import Moments
-from pleass_dask.core.parts import membership
+from pleass_dask.core.parts import LINK, membership
 from pleass_dask.core.process import Process, weights_at
 from pleass_dask.core.study import Study
 from pleass_dask.design import Design
@@ -29,6 +29,9 @@ def label(fit: Fit, design: Design, study: Study, method: str) -> Entries:
     basis = fit.basis.T * per_time(design, moments.process.weights)
     basis *= 1 / x_scale if method == "pls" else np.sqrt(units.span)
     residuals = study.sample.less(moments.effects).value
+    unsettled = [] if estimate.converged else [f"the curve of {design.value!r}"]
+    if fit.solution and not fit.solution.converged:
+        unsettled.append("the link from the curve and the covariates to the chance")
     entries = {
         "mode": ("mode", np.arange(1, len(process.eigenvalues) + 1)),
         "component": ("component", np.arange(1, len(basis) + 1)),
@@ -41,7 +44,7 @@ def label(fit: Fit, design: Design, study: Study, method: str) -> Entries:
         "covariate_means": ("covariate", units.scalar_centre[1:given] + z_scale * centre[1:]),
         "covariate_curves": (("covariate", "time"), (x_scale * moments.effects[:, 1:] / z_scale).T),
         "settings": json.dumps(estimate.settings),
-        "converged": int(estimate.converged and (fit.solution is None or fit.solution.converged)),
+        "unsettled": json.dumps(unsettled),
         "noise_variance": x_scale**2 * moments.noise,
         "typical_residual": x_scale * float(np.abs(residuals).mean()),
     }
@@ -112,7 +115,8 @@ class PaperEngine(Engine):
 
     @property
     def prepare(self) -> Prepare:
-        return partial(predictor.prepare, self.design, self.moments.effects)
+        extremes = self.stored.get("extreme_effects")
+        return partial(predictor.prepare, self.design, self.moments.effects, extremes)
 
     def linear(self) -> predictor.Predictor:
         beta, missed = self.stored["beta"], self.stored["mean_floor"]
@@ -125,5 +129,8 @@ class PaperEngine(Engine):
         return partial(predictor.predict_curves, self.moments, position, grid)
 
     def parts(self) -> tuple[list[str], Function]:
-        names, belongs = membership(self.design.given_parts, self.design.names)
-        return names, partial(self.linear().parts, belongs)
+        # A model of format 1 or 2 keeps the parts that it had.
+        has_link = "options" in self.stored and not self.family.is_linear
+        parts = self.design.given_parts
+        names, belongs = membership(parts + [LINK] * has_link, self.design.names)
+        return names, partial(self.linear().parts, belongs[: len(parts)], has_link)

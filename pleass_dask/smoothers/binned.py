@@ -12,7 +12,7 @@ from pleass_dask.core.batch import Batch
 from pleass_dask.core.moments import Moments, regress_response
 from pleass_dask.core.process import Process
 from pleass_dask.core.statistic import Statistic
-from pleass_dask.core.study import Study, check_covariates
+from pleass_dask.core.study import Study
 from pleass_dask.kernels.jit import Array
 from pleass_dask.smoothers.base import Estimate, Smoother
 from pleass_dask.smoothers.bins import Binned, PairBins, VisitBins
@@ -110,7 +110,7 @@ def bin_visits(study: Study) -> VisitBins:
         VisitBins.collect, n_folds=study.n_folds, grid_size=study.grid_size, per_subject=False
     )
     by_fold = study.reduce("bin-visits", collect)
-    check_covariates(by_fold.gram.sum(axis=0), study.covariates)
+    study.steadied(by_fold.gram.sum(axis=0))
     return by_fold
 
 
@@ -125,7 +125,7 @@ def covariate_slopes(by_fold: VisitBins, study: Study) -> Array:
     gram, given = by_fold.gram.sum(axis=0), study.n_given
     mean = tuned_curve(by_fold.values())
     # Each row of `whiten` is a combination of the scalars, uncorrelated with the others.
-    whiten = np.linalg.inv(np.linalg.cholesky(gram[:given, :given] / gram[0, 0]))
+    whiten = np.linalg.inv(np.linalg.cholesky(study.steadied(gram) / gram[0, 0]))
     slopes = np.zeros((study.grid_size, given))
     for row in whiten[1:]:
         curve = tuned_curve(by_fold.cross_products(mean, np.pad(row, (0, len(gram) - given))))

@@ -12,7 +12,7 @@ from pleass_dask.core.batch import Batch
 from pleass_dask.core.moments import Moments, regress_response
 from pleass_dask.core.process import LEAST_NOISE, Process, trapezoid_weights
 from pleass_dask.core.statistic import Statistic
-from pleass_dask.core.study import Study, check_covariates
+from pleass_dask.core.study import Study
 from pleass_dask.errors import require_count
 from pleass_dask.kernels.jit import Array
 from pleass_dask.smoothers.base import Estimate, Smoother
@@ -74,7 +74,7 @@ class Likelihood(Smoother):
     def estimate(self, study: Study) -> Estimate:
         # The mean may be rougher than the basis that suits the covariance.
         if study.sample_is_all:
-            check_covariates(study.sample.scalars.T @ study.sample.scalars, study.covariates)
+            study.steadied(study.sample.scalars.T @ study.sample.scalars)
         offset = _offset(VisitBins.collect(study.sample, study.n_folds, study.grid_size, False))
         scores, tried, priors = zip(*self._search(study, offset), strict=True)
         best = int(np.argmin(scores))
@@ -93,7 +93,7 @@ class Likelihood(Smoother):
                 model, iterations = _approach(model, prior, study), iterations + 1
             tolerance = _LAST_STEP**2 * fit.step.freedom(fit.information) / 2
             fit = climb(model, prior, on_everyone, tolerance, self.max_iterations)
-            check_covariates(fit.score.gram, study.covariates)
+            study.steadied(fit.score.gram)
             iterations += fit.iterations
             if not np.array_equal(passes[0].total().deviance, fit.score.deviance):
                 on_everyone(fit.last)
@@ -123,13 +123,13 @@ class Likelihood(Smoother):
         """
         sample, weights = study.sample, trapezoid_weights(study.grid_size)
         variance = max(float(np.mean(sample.less(offset[:, None]).value ** 2)), 1e-12)
-        model, scores = None, []
+        model, scores, ridges = None, [], study.ridges(sample.scalars.shape[1])
         for size in [self.n_basis] if self.n_basis else self._basis_sizes(study):
             basis = orthonormal_splines(study.grid_size, size)
             project = basis.T * weights
             target = variance * project @ _matern(study.grid_size) @ project.T
             least_noise = variance * (_PRIOR_NOISE + LEAST_NOISE * len(sample.value))
-            prior = Prior(np.linalg.cholesky(target), least_noise, _PRIOR_SUBJECTS)
+            prior = Prior(np.linalg.cholesky(target), least_noise, _PRIOR_SUBJECTS, ridges)
             if model is None:
                 start = np.zeros((size, sample.scalars.shape[1])), prior.root, variance / 4
             else:

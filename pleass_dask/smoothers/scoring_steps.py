@@ -31,6 +31,12 @@ class Prior:
     noise: float
     weight: float
     """In subjects."""
+    ridges: Array
+    """For each scalar, a further ridge on its curve, in subjects."""
+
+    def spread(self, gram: Array) -> Array:
+        """The precision of the curves of the scalars that have this Gram matrix."""
+        return np.asarray(_RIDGE * gram / gram[0, 0] + np.diag(self.ridges + 1e-9 * _RIDGE))
 
     def penalty(self, model: MixedModel, gram: Array) -> float:
         """Minus the log density, up to a constant."""
@@ -38,7 +44,7 @@ class Prior:
         variances = np.sum(relative**2) - 2 * np.linalg.slogdet(relative)[1] - len(relative)
         variances += np.log(model.noise) + self.noise / model.noise
         whitened = np.linalg.solve(self.root, model.coefficients)
-        ridge = _RIDGE * np.sum(whitened @ gram * whitened) / gram[0, 0]
+        ridge = np.sum(whitened @ self.spread(gram) * whitened)
         return float(self.weight * variances + ridge) / 2
 
 
@@ -70,7 +76,7 @@ def propose(model: MixedModel, prior: Prior, score: Score, information: Array) -
     blocks = triangle(size).unpack(score.coefficient_information[triangle(width).slot])
     seen = blocks.transpose(0, 2, 1, 3).reshape(width * size, -1)
     relative = np.linalg.solve(prior.root, model.root)
-    spread = _RIDGE * (score.gram / score.gram[0, 0] + 1e-9 * np.eye(width))
+    spread = prior.spread(score.gram)
     pull = spread @ np.linalg.solve(prior.root, model.coefficients).T @ relative
     gradient = (score.coefficient_gradient - pull).ravel()
     normal = seen + np.kron(spread, relative.T @ relative)

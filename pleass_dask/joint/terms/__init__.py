@@ -9,16 +9,19 @@ import numpy as np
 
 from pleass_dask.core.entries import Entries, Stored
 from pleass_dask.core.options import Options
+from pleass_dask.core.records import Records
 from pleass_dask.design import Design
 from pleass_dask.joint.process import JointProcess
 from pleass_dask.joint.terms.base import Column, Slab, Term
 from pleass_dask.joint.terms.bends import Bends
 from pleass_dask.joint.terms.counts import Counts
 from pleass_dask.joint.terms.covariates import Covariates
+from pleass_dask.joint.terms.doubt import Doubt
+from pleass_dask.joint.terms.extremes import Extremes
 from pleass_dask.joint.terms.scores import Scores
 from pleass_dask.kernels.jit import Array
 
-TERMS: list[type[Term]] = [Covariates, Scores, Counts, Bends]
+TERMS: list[type[Term]] = [Covariates, Scores, Counts, Bends, Extremes]
 """In the order of their columns, which stored coefficients depend on. Add a new one last."""
 
 T = TypeVar("T", bound=Term)
@@ -43,7 +46,8 @@ class Terms:
     @classmethod
     def load(cls, design: Design, stored: Stored) -> "Terms":
         """The inverse of `save`."""
-        found = (kind.load(stored) for kind in TERMS)
+        kinds: list[type[Term]] = [*TERMS, Doubt]
+        found = (kind.load(stored) for kind in kinds)
         return cls(design, JointProcess.load(stored), [term for term in found if term])
 
     def save(self) -> Entries:
@@ -84,6 +88,15 @@ class Terms:
         """Each column's marker, or -1."""
         return np.array([column.marker for column in self.columns])
 
+    def slab(self, records: Records, loadings: Sequence[Array] = ()) -> Slab:
+        """With the variances for some loadings first, and then those that the terms need."""
+        needed = [loading for term in self.terms for loading in term.loadings]
+        return Slab.of(records, self.process, [*loadings, *needed])
+
     def rows(self, slab: Slab) -> Array:
         """(subject, column)."""
-        return np.hstack([term.columns(slab) for term in self.terms])
+        rows = np.empty((len(slab), len(self)))
+        for term, span in zip(self.terms, self.spans, strict=True):
+            rows[:, span] = term.columns(slab)
+            slab.earlier = rows[:, : span.stop]
+        return rows

@@ -1,8 +1,12 @@
 """What a term must provide."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Self
+
+import numpy as np
 
 from pleass_dask.core.entries import Entries, Stored
 from pleass_dask.core.options import Options
@@ -13,7 +17,7 @@ from pleass_dask.joint.process import JointProcess
 from pleass_dask.kernels.jit import Array
 
 
-@dataclass(frozen=True)
+@dataclass
 class Slab:
     """Some subjects' records, with the joint prediction of their scores."""
 
@@ -22,11 +26,14 @@ class Slab:
     scores: Array
     variances: Array
     """(subject, loading): the error variance of the scores times each loading."""
+    earlier: Array = field(default_factory=lambda: np.empty((0, 0)))
+    """The columns of the terms before the one that is asked."""
 
     @classmethod
-    def of(cls, records: Records, process: JointProcess, loadings: Array | None = None) -> "Slab":
+    def of(cls, records: Records, process: JointProcess, loadings: Sequence[Array] = ()) -> "Slab":
         """Solve for the scores."""
-        return cls(records, process, *process.predict(process.residuals(records), loadings))
+        table = np.reshape(loadings, (len(loadings), len(process.correlation)))
+        return cls(records, process, *process.predict(process.residuals(records), table))
 
     def __len__(self) -> int:
         return len(self.records)
@@ -40,6 +47,11 @@ class Slab:
     def given(self) -> Array:
         """(subject, scalar): the constant and the covariates, in standard units."""
         return self.records.scalars[:, : self.process.effects.shape[2]]
+
+    @cached_property
+    def counts(self) -> Array:
+        """(subject, marker): the number of results."""
+        return self.records.counts(self.n_markers)
 
     def curves(self, marker: int, times: Array) -> Array:
         """(subject, time): a marker's predicted curves at times from 0 to 1, in standard units."""
@@ -57,9 +69,9 @@ class Column:
     """The marker whose importance and p-value include it, if any."""
     kind: str | None = None
     """A marker's columns of one kind share a ridge, which leans on the other markers' for that
-    kind. With no kind, a column has only the family's weak prior."""
+    kind. With no kind, a column's prior is not tuned."""
     variance: float = 1.0
-    """Its coefficient's prior variance, beside the others that share the ridge."""
+    """Its coefficient's prior variance: beside the others that share the ridge, if it has one."""
     faintness: float = 1.0
     """At most 1. Under a strong signal, the prior variance is multiplied by a power of it."""
 
@@ -88,6 +100,11 @@ class Term(ABC):
     @abstractmethod
     def load(cls, stored: Stored) -> Self | None:
         """The inverse of `save`, or None for a model without this term."""
+
+    @property
+    def loadings(self) -> list[Array]:
+        """Any combinations of the scores whose error variances it needs, last in a slab's."""
+        return []
 
     def label(self, effects: Array) -> Entries:
         """Any results to store for users, from the effects of its columns."""

@@ -18,6 +18,7 @@ from pleass_dask.joint.terms.hinges import KNOTS, hinged, place_hinges
 from pleass_dask.kernels.jit import Array
 
 _TIMES = (np.arange(8) + 0.5) / 8
+_PLACING_SUBJECTS = 3_000
 _IN_TIME = ("steady bend", "changing bend")
 
 
@@ -38,8 +39,9 @@ class Bends(Term):
         if options.effects == "linear":
             return None
         hinges = np.zeros((sample.n_markers, len(KNOTS), 3))
+        typical = sample.records.typical(_PLACING_SUBJECTS)
         for k in sample.process.varying:
-            hinges[k] = place_hinges(sample.curves(k, _TIMES)[:5_000].ravel())
+            hinges[k] = place_hinges(sample.curves(k, _TIMES)[typical].ravel())
         return cls(hinges)
 
     def describe(self, design: Design) -> list[Column]:

@@ -23,7 +23,9 @@ class Counts(Term):
 
     @classmethod
     def learn(cls, sample: Slab, options: Options) -> Self | None:
-        return cls(_counts(sample).mean(axis=0)) if options.visit_counts else None
+        if not options.visit_counts:
+            return None
+        return cls(np.average(_counts(sample), 0, sample.records.weight))
 
     def describe(self, design: Design) -> list[Column]:
         return [
@@ -50,4 +52,4 @@ class Counts(Term):
 
 
 def _counts(slab: Slab) -> Array:
-    return count_columns(slab.records.counts(slab.n_markers))
+    return count_columns(slab.counts)

@@ -1,0 +1,73 @@
+"""How a hazard fades over time in subjects whose results leave much unknown.
+
+Among such subjects those with a high unseen risk leave first, so the hazard of the rest falls.
+The unseen factor is log-normal. An inverse Gaussian one is close to that, and has a closed form.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pleass_dask.core.entries import Entries, Stored
+from pleass_dask.families.base import bounded_exp
+from pleass_dask.kernels.jit import Array
+
+_LEVELS, _HALVINGS, _SUBJECTS = 24, 24, 2_000
+
+
+def _dispersion(variance: Array) -> Array:
+    return np.asarray(variance + variance**2 / 3)
+
+
+def thinned(mean: Array, variance: Array) -> Array:
+    """The cumulative hazard that shows, when the true one has this mean and log-variance."""
+    return np.asarray(2 * mean / (1 + np.sqrt(1 + 2 * _dispersion(variance) * mean)))
+
+
+def _unthinned(shown: Array, variance: Array) -> Array:
+    return np.asarray(shown + _dispersion(variance) * shown**2 / 2)
+
+
+@dataclass(frozen=True)
+class Fading:
+    """At one `level` of the baseline a subject's hazard is as the head has it. From there it
+    follows its own frailty, at a pace that leaves the mean risk as the head has it."""
+
+    level: float
+    baseline: Array
+    """The logarithms of some cumulative baseline hazards."""
+    pace: Array
+    """At each, the log of the true baseline over its value at the `level`."""
+
+    @classmethod
+    def of(cls, eta: Array, variance: Array, level: float, baseline: Array) -> "Fading":
+        """From a plain sample's linear predictors and variances, and the cumulative baseline."""
+        eta, variance, reached = eta[:_SUBJECTS], variance[:_SUBJECTS], baseline[baseline > 0]
+        logs = np.linspace(np.log(reached[0]), np.log(reached[-1]) + 1e-6, _LEVELS)
+        wanted = np.expm1(-bounded_exp(eta + logs[:, None])).mean(axis=1)
+        true = _unthinned(bounded_exp(eta + level), variance)
+        pace, step = logs - level, 16.0
+        for _ in range(_HALVINGS):
+            risk = -np.expm1(-thinned(bounded_exp(pace)[:, None] * true, variance)).mean(axis=1)
+            pace, step = pace - step * np.sign(risk + wanted), step / 2
+        return cls(level, logs, np.maximum.accumulate(pace))
+
+    def cumulative(self, eta: Array, variance: Array, baseline: Array) -> Array:
+        """(subject, time): the cumulative hazards, where the baseline's has these values."""
+        pace = np.exp(np.interp(np.log(baseline + 1e-300), self.baseline, self.pace))
+        true = _unthinned(bounded_exp(eta + self.level), variance)
+        return thinned(true[:, None] * pace * (baseline > 0), variance[:, None])
+
+    def save(self) -> Entries:
+        """The stored form."""
+        return {
+            "fading_level": self.level,
+            "fading_baseline": ("fading", self.baseline),
+            "fading_pace": ("fading", self.pace),
+        }
+
+    @classmethod
+    def load(cls, stored: Stored) -> "Fading | None":
+        """The inverse of `save`. In a model of format 2, hazards do not fade."""
+        names = "fading_level", "fading_baseline", "fading_pace"
+        return cls(*(stored[name] for name in names)) if names[0] in stored else None

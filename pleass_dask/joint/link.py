@@ -1,0 +1,123 @@
+"""Between the linear predictor that results give, and the one that the true curves would."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pleass_dask.core.entries import Entries
+from pleass_dask.core.records import Records
+from pleass_dask.families import Family, Trial
+from pleass_dask.joint.head import Head
+from pleass_dask.joint.rows import Rows
+from pleass_dask.joint.terms import Slab, Terms
+from pleass_dask.joint.terms.doubt import PRIOR_MEAN, Doubt
+from pleass_dask.joint.tuning import Start, tune
+from pleass_dask.kernels.jit import Array
+
+# A subject's own variance takes a solve, so the link is settled on about this many scores.
+_CALIBRATING_CELLS, _FEWEST_CALIBRATING = 600_000, 2_000
+_STRETCH_SUBJECTS, _ROUNDS = 3_000, 25
+# No effect is taken to be more than this many times what shows.
+_MOST_STRETCH = 2.5
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """The true curves would give `slope` times a linear predictor, plus `shift`."""
+
+    slope: float
+    shift: float
+    level: float
+    """What to add before `Family.averaged`."""
+
+    @classmethod
+    def of(cls, family: Family, sample: Rows, eta: Array, few: Array, variance: Array) -> "Stretch":
+        """The stretch that, once averaged over the `variance` of the subjects `few`, gives `eta`
+        back on the whole."""
+        family = family.prepared(eta, sample.outcome, sample.weight)
+        level = family.level(sample.outcome, sample.weight)
+        step = len(few) // _STRETCH_SUBJECTS + 1
+        eta, variance = eta[few[::step]], variance[::step]
+        weight = family.derivatives(eta, sample.outcome[few[::step]])[1] + 1e-12
+        mean = float(np.average(eta, weights=weight))
+        centred, slope, middle = eta - mean, 1.0, mean
+        spread = max(float(weight @ centred**2), 1e-12 * weight.sum())
+        for _ in range(_ROUNDS):
+            true = middle + slope * centred + level
+            excess = family.averaged(true, slope**2 * variance) - level - eta
+            middle -= float(np.average(excess, weights=weight))
+            shown = 1 + float(weight @ (excess * centred)) / spread
+            slope = float(np.clip(slope / max(shown, 0.5), 1, _MOST_STRETCH))
+        return cls(slope, middle - slope * mean, level)
+
+
+def with_doubt(starts: list[Start], sample: Rows, records: Records) -> tuple[list[Start], Rows]:
+    """Add the column of `Doubt` for the first cause, if its link curves, and tune again."""
+    penalty, coefficients = starts[0].penalty, starts[0].coefficients
+    terms, family = penalty.terms, penalty.family
+    if family.is_linear or not terms.process.varying:
+        return starts, sample
+    loading, few = coefficients[terms.scores], records.typical(_STRETCH_SUBJECTS)
+    variance = Slab.of(records, terms.process, [loading]).variances[:, 0]
+    stretch = Stretch.of(family, sample, sample.columns @ coefficients, few, variance[few])
+    true, variance = stretch.slope * coefficients, stretch.slope**2 * variance
+    true[0] += stretch.shift + stretch.level
+    doubt = Doubt(type(family)(), true, stretch.slope * loading, float(variance[few].mean()))
+    terms = replace(terms, terms=[*terms.terms, doubt])
+    columns = np.hstack([sample.columns, doubt.given(sample.columns, variance)])
+    sample, longer = replace(sample, columns=columns), []
+    for cause, start in enumerate(starts):
+        expected = 0.0 if cause else PRIOR_MEAN
+        own = Start(
+            start.penalty.extended(terms, expected), np.append(start.coefficients, expected)
+        )
+        longer.append(tune(own, sample, is_cold=False))
+    return longer, sample
+
+
+@dataclass(frozen=True)
+class Link:
+    """What the heads' linear predictors need, to become predictions and true effects."""
+
+    stretches: list[Stretch]
+    entries: Entries
+    """The family's own."""
+
+
+def settle_link(
+    heads: list[Head], sample: Rows, records: Records, held_out: Array, unit: float
+) -> Link:
+    """`held_out` is the first head's linear predictor, and `unit` the response's."""
+    terms = heads[0].penalty.terms
+    size = max(_CALIBRATING_CELLS // max(len(terms.process.correlation), 1), _FEWEST_CALIBRATING)
+    few = records.typical(size)
+    loadings = [head.coefficients[terms.scores] for head in heads]
+    variances = Slab.of(records.take(few), terms.process, loadings).variances.T
+    stretches, trials = [], []
+    for head, variance in zip(heads, variances, strict=True):
+        family, eta = head.penalty.family, sample.columns @ head.coefficients
+        plain = sample.columns @ without_doubt(terms, head.coefficients)
+        stretches.append(stretch := Stretch.of(family, sample, plain, few, variance))
+        trials.append(
+            Trial(
+                outcome=sample.outcome,
+                weight=sample.weight,
+                eta=eta,
+                held_out=held_out,
+                few=few,
+                variance=stretch.slope**2 * variance,
+                level=stretch.level,
+                sums=head.sums,
+                move=head.coefficients - head.last,
+                redundancy=head.penalty.redundancy / head.sums.inequality,
+                unit=unit,
+            )
+        )
+    return Link(stretches, heads[0].penalty.family.calibrate(trials))
+
+
+def without_doubt(terms: Terms, coefficients: Array) -> Array:
+    """Coefficients (..., column), with that of `Doubt` at zero."""
+    kept = np.ones(len(terms))
+    kept[-1] = not isinstance(terms.terms[-1], Doubt)
+    return np.asarray(coefficients * kept)

@@ -1,0 +1,72 @@
+"""Errors that hold under groups, weights and overdispersion.
+
+The scores of the likelihood are summed in buckets of whole groups. Their spread over the buckets
+is the middle of the sandwich, and the information is what the model says that spread should be.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pleass_dask.core.records import BUCKETS
+from pleass_dask.core.statistic import Statistic
+from pleass_dask.families import Family
+from pleass_dask.joint.rows import Rows
+from pleass_dask.kernels.jit import Array
+
+# Below the model's own variance, the sandwich is half believed once it rests on this many events.
+_HALF_BELIEVED = 20.0
+
+
+@dataclass(frozen=True)
+class Buckets(Statistic):
+    """Each bucket's sum of scores, and of weights."""
+
+    scores: Array
+    weights: Array
+
+    @classmethod
+    def of(cls, family: Family, rows: Rows, coefficients: Array) -> "Buckets":
+        """At these coefficients."""
+        scores = family.score_sums(*rows.at(coefficients), rows.weight, rows.bucket, BUCKETS)
+        return cls(scores, np.bincount(rows.bucket, rows.weight, BUCKETS))
+
+    @property
+    def count(self) -> int:
+        """Of the buckets that hold someone."""
+        return int(np.count_nonzero(self.weights))
+
+    def variances(self, directions: Array) -> Array:
+        """Of the whole cohort's score, along each column of `directions`."""
+        along = self.scores @ directions
+        # Short of the optimum every bucket's score leans the same way, which is no noise.
+        along -= np.outer(self.weights / self.weights.sum(), along.sum(axis=0))
+        return np.asarray(np.sum(along**2, axis=0) * self.count / max(self.count - 1, 1))
+
+
+@dataclass(frozen=True)
+class Sandwich:
+    """A head's buckets beside its information, both over its dispersion."""
+
+    buckets: Buckets
+    information: Array
+    dispersion: float
+    absorbed: float
+    """The share of the noise that the coefficients have fitted away."""
+
+    def modelled(self, directions: Array) -> float:
+        """The variance of the score along some directions together, if the model holds."""
+        return float(np.sum(directions * (self.information @ directions)))
+
+    def ratio(self, directions: Array) -> float:
+        """The variance that the buckets show, over that."""
+        seen = self.buckets.variances(directions).sum() / self.dispersion**2 / (1 - self.absorbed)
+        return float(seen / modelled) if (modelled := self.modelled(directions)) > 0 else 1.0
+
+    def steady_ratio(self, directions: Array, events: float) -> float:
+        """The same, where about so many `events` bear on these directions.
+
+        A small site with no event has next to no residuals, so a low ratio needs evidence.
+        """
+        ratio, evidence = self.ratio(directions), min(events, self.buckets.count)
+        return ratio + max(1 - ratio, 0) * _HALF_BELIEVED / (_HALF_BELIEVED + evidence)

@@ -1,0 +1,95 @@
+"""Converge on the sample, tuning the ridge on the way."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pleass_dask.families import Family, Sums
+from pleass_dask.joint.penalty import Penalty, Quadratic
+from pleass_dask.joint.rows import Rows
+from pleass_dask.joint.sandwich import Buckets, Sandwich
+from pleass_dask.joint.terms import Terms
+from pleass_dask.kernels.jit import Array
+
+MOST_STEPS = 60
+_MOST_ABSORBED = 0.5
+
+
+@dataclass(frozen=True)
+class Start:
+    """The penalty and the coefficients that suit the sample."""
+
+    penalty: Penalty
+    coefficients: Array
+
+
+def sample_sums(family: Family, sample: Rows, coefficients: Array) -> tuple[Family, Sums]:
+    """The family as the sample settles it at these coefficients, and the sample's sums."""
+    columns, eta, outcome = sample.at(coefficients)
+    family = family.prepared(eta, outcome, sample.weight)
+    sums = family.collect(columns, eta, outcome, sample.weight)
+    return family.settled(sums), sums
+
+
+def sandwich(penalty: Penalty, sums: Sums, buckets: Buckets) -> tuple[Sandwich, Array]:
+    """For finished sums; and the coefficients' covariance."""
+    quadratic = Quadratic.near(np.zeros(len(sums.gradient)), sums, penalty.dispersion)
+    covariance = penalty.posterior(quadratic)[1]
+    freedom = np.sum(1 - np.diag(covariance) * penalty.precision)
+    independent = sums.count * sums.inequality / penalty.redundancy
+    absorbed = min(freedom / independent, _MOST_ABSORBED)
+    return Sandwich(buckets, quadratic.information, penalty.dispersion, absorbed), covariance
+
+
+def allowing_for_dependence(penalty: Penalty, sums: Sums, buckets: Buckets | None) -> Penalty:
+    """Subjects who share a group, or count unequally, hold less evidence than their number says.
+
+    With `buckets`, the design effect is taken in the directions that the ridge bears on.
+    """
+    redundancy = sums.inequality
+    if buckets is not None:
+        robust, covariance = sandwich(penalty, sums, buckets)
+        own = penalty.groups.shrunk
+        directions = covariance[:, own] * np.sqrt(penalty.precision[own])
+        redundancy = max(redundancy, penalty.redundancy * robust.ratio(directions))
+    dispersion = penalty.dispersion * redundancy / penalty.redundancy
+    return replace(penalty, dispersion=dispersion, redundancy=redundancy)
+
+
+def cold_start(terms: Terms, family: Family, sample: Rows) -> Start:
+    """No effects."""
+    coefficients = np.zeros(len(terms))
+    coefficients[0] = family.intercept(sample.outcome, sample.weight)
+    return Start(Penalty.initial(terms, family), coefficients)
+
+
+def tune(start: Start, sample: Rows, *, is_cold: bool) -> Start:
+    """Newton's steps and MacKay's in turn. From a cold start, the decay is chosen too."""
+    penalty, coefficients = start.penalty, start.coefficients
+    family, is_grouped = penalty.family, bool(penalty.terms.design.membership.group)
+    for step in range(0 if is_cold else 3, MOST_STEPS):
+        if not (family.is_linear and is_cold and step):
+            at = coefficients
+            family, raw = sample_sums(family, sample, at)
+            sums = family.finished(raw)
+        buckets = Buckets.of(family, sample, coefficients) if is_grouped and step else None
+        penalty = allowing_for_dependence(penalty, sums, buckets)
+        penalty = (penalty.with_best_decay if step == 2 else penalty.tuned)(at, sums)
+        quadratic = Quadratic.near(at, sums, penalty.dispersion)
+        move = penalty.posterior(quadratic)[0] - coefficients
+        coefficients = descend(penalty, sample, coefficients, move)
+        if step > 1 and move @ quadratic.information @ move < 0.05:
+            break
+    return Start(penalty, coefficients)
+
+
+def descend(penalty: Penalty, sample: Rows, start: Array, move: Array) -> Array:
+    """Halve a move until the penalised loss does not rise."""
+
+    def objective(coefficients: Array) -> float:
+        losses = penalty.family.best_losses(*sample.at(coefficients)[1:], sample.weight)
+        return penalty.objective(float(sample.weight @ losses), coefficients)
+
+    height = objective(start) + 0.01
+    tried = (start + move / 2**halvings for halvings in range(30))
+    return next((point for point in tried if objective(point) <= height), start)
