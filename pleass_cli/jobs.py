@@ -39,6 +39,10 @@ def _cohort(inputs: list[str], options: dict[str, Any], **defaults: Any) -> xr.D
         return pleass.open_cohort(inputs[0])
     arguments = defaults | options
     arguments["wide"] = arguments.pop("wide_prefix", arguments.get("wide", False))
+    if arguments.pop("no_value", False):
+        if "value" in options:
+            raise InputError("Pass --value or --no-value, not both.")
+        arguments["value"] = None
     return pleass.read_table(inputs, **arguments)
 
 
@@ -130,7 +134,7 @@ def predict(
 ) -> Report:
     """From a model and subjects to a file of scores."""
     check_output(output, overwrite)
-    if Place.of(output) in map(Place.of, [*inputs, *filter(None, [table.subjects])]):
+    if Place.of(output) in map(Place.of, [*inputs, *(table.subjects or [])]):
         raise InputError(f"{output} is an input, so it is not replaced by the scores.")
     model = pleass.load_model(model_path)
     design = model.design

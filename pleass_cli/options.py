@@ -30,8 +30,16 @@ class Table:
     )
     time: Annotated[str | None, _column("The column of times or dates.")] = None
     value: Annotated[list[str] | None, _column("A column of measurements. Repeatable.")] = None
-    marker: Annotated[str | None, _column("With a row per result, what was measured.")] = None
-    subjects: Annotated[str | None, _column("A second table, with a row per subject.")] = None
+    marker: Annotated[
+        list[str] | None, _column("With a row per result, what was measured. Repeat it for a unit.")
+    ] = None
+    no_value: Annotated[bool, _column("The markers are codes, with no values.", "--no-value")] = (
+        False
+    )
+    words: Annotated[str | None, _column("events: a result in words is an event.")] = None
+    subjects: Annotated[
+        list[str] | None, _column("A table with a row per subject. Repeatable.")
+    ] = None
     wide: Annotated[bool, _column("The table has a column per time.", "--wide")] = False
     wide_prefix: Annotated[str | None, _column("How those columns' names start.")] = None
     time_origin: Annotated[str | None, _column("first_visit, calendar, a date, or a column.")] = (
@@ -53,6 +61,12 @@ class Outcomes:
 
     response: Annotated[list[str] | None, _column("The column to predict.")] = None
     status: Annotated[str | None, _column("How follow-up ended; 0 is censored.")] = None
+    last_seen: Annotated[
+        str | None, _column("The last contact, if the response is blank for no event.")
+    ] = None
+    entry: Annotated[str | None, _column("When follow-up began.")] = None
+    group: Annotated[str | None, _column("Marks subjects that belong together.")] = None
+    weight: Annotated[str | None, _column("How many subjects each one stands for.")] = None
     response_from: Annotated[str | None, _column("last takes each subject's latest.")] = None
     covariate: Annotated[list[str] | None, _column("A column to adjust for. Repeatable.")] = None
     covariates: Annotated[list[str] | None, _column("Several, with commas between.")] = None

@@ -9,6 +9,10 @@ import pandas as pd
 from numpy.typing import NDArray
 
 FIXED_SPACES = "\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{FIGURE SPACE}"
+_ERRORS = ("#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#spill!", "#calc!")
+MISSING = ("", "na", "n/a", "n.a.", "nan", "nat", "null", ".", "<na>", r"\n", *_ERRORS)
+MISSING_NUMBER = (*MISSING, "none", "-", "\N{EN DASH}", "\N{EM DASH}")
+"""These could be a level of a category, but are no number."""
 
 
 def printable(text: str) -> str:

@@ -37,6 +37,11 @@ def as_names(names: Names) -> tuple[str, ...]:
     return tuple(names) if isinstance(names, Iterable) and not isinstance(names, str) else (names,)
 
 
+def _joined(names: tuple[str, ...]) -> tuple[str, tuple[str, ...]]:
+    """The one name of some columns, and theirs if they are several."""
+    return (names[0], ()) if len(names) == 1 else ("/".join(map(str, names)), names)
+
+
 @dataclass(frozen=True)
 class Roles:
     """What each of the user's columns is for."""
@@ -58,6 +63,12 @@ class Roles:
     """The variable that says how many subjects each one stands for."""
     entry: str | None = None
     """The variable that says when follow-up began, on the visits' clock."""
+    marker_keys: tuple[str, ...] = ()
+    """The columns that were joined into the markers' names, if there were several."""
+    words: str | None = None
+    """What became of results in words: "events", or None if they were refused."""
+    codes_only: bool = False
+    """Whether the table had no column of values, so that all values are NaN."""
 
     @classmethod
     def named(
@@ -67,16 +78,20 @@ class Roles:
         value: Names,
         response: Names,
         covariates: Names,
+        marker: Names = None,
         **more: Any,
     ) -> "Roles":
         """From the arguments of a constructor."""
         keys = as_names(subject)
         if not keys:
             raise InputError("Name at least one column as the subject.")
-        name, joined = (keys[0], ()) if len(keys) == 1 else ("/".join(map(str, keys)), keys)
-        return cls(
-            name, time, as_names(value), as_names(response), as_names(covariates), joined, **more
-        )
+        name, joined = _joined(keys)
+        values, markers = as_names(value), as_names(marker)
+        if markers:
+            more["marker"], more["marker_keys"] = _joined(markers)
+        if markers and value is None:
+            values, more["codes_only"] = ("value",), True
+        return cls(name, time, values, as_names(response), as_names(covariates), joined, **more)
 
     @classmethod
     def of(cls, cohort: xr.Dataset) -> "Roles":
@@ -95,6 +110,9 @@ class Roles:
             present("responses"),
             present("covariates"),
             as_names(cohort.attrs.get("pleass_keys")),
+            marker_keys=as_names(cohort.attrs.get("pleass_marker_keys")),
+            words=cohort.attrs.get("pleass_words"),
+            codes_only=bool(cohort.attrs.get("pleass_codes_only")),
             **single,
         )
 

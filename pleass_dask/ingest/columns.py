@@ -14,6 +14,8 @@ from pleass_dask.text import as_text, plain_label
 
 DURATION = r"-?\d+(?:\.\d+)? days?(?:,? \+?\d+:\d\d:\d\d(?:\.\d+)?)?"
 """As pandas and Python write one."""
+EXACT_IDS = 2**53
+_MOST_NUMBERED_LEVELS = 10
 _NUMBER_KINDS = ("floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty")
 
 
@@ -37,8 +39,8 @@ def _holds_numbers(column: pd.Series) -> bool:
     return column.dtype.kind in "biuf"
 
 
-def as_numbers(column: pd.Series, ids: Array) -> Array:
-    """Floats, with NaN for missing."""
+def as_numbers(column: pd.Series, ids: Array, advice: str = "") -> Array:
+    """Floats, with NaN for missing. `advice` is a further way out for a cell that is no number."""
     if column.dtype.kind in "Mmc":
         raise InputError(f"{column.name!r} must be numeric, not of the type {column.dtype}.")
     converted = column
@@ -46,19 +48,29 @@ def as_numbers(column: pd.Series, ids: Array) -> Array:
         converted = column.astype(object)
     elif not _holds_numbers(column):
         converted = pd.to_numeric(column.astype(object), errors="coerce")
-        _refuse(converted.isna() & column.notna(), column, ids, "must be numeric, but holds")
+        _refuse(
+            converted.isna() & column.notna(), column, ids, "must be numeric, but holds", advice
+        )
     numbers: Array = converted.to_numpy(float, na_value=np.nan)
     _refuse(np.isinf(numbers), column, ids, "must be finite, but holds the infinite value")
     return numbers
 
 
-def _refuse(bad: Any, column: pd.Series, ids: Array, complaint: str) -> None:
+def _refuse(bad: Any, column: pd.Series, ids: Array, complaint: str, advice: str = "") -> None:
     if bad.any():
         row = int(np.argmax(np.asarray(bad)))
         raise InputError(
             f"{column.name!r} {complaint} {listing([column.iloc[row]])} for subject "
             f"{listing([ids[row]])} ({int(bad.sum()):,} such in all). Correct it, or blank it."
+            + f" {advice}".rstrip()
         )
+
+
+def as_weights(column: pd.Series, ids: Array) -> Array:
+    """Numbers that are not negative, with NaN for missing."""
+    weights = as_numbers(column, ids)
+    _refuse(weights < 0, column, ids, "is a weight, which cannot be negative, but holds")
+    return weights
 
 
 def as_codes(column: pd.Series) -> tuple[Array, Array]:
@@ -86,7 +98,22 @@ def as_covariate(column: pd.Series, ids: Array) -> Array:
     """Numbers, or text for a categorical column or one of strings."""
     if column.dtype.kind in "Mm" or _holds_numbers(column):
         return as_numbers(column, ids)
-    return _as_labels(column)
+    codes, names = as_codes(column)
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        advice = "If these are all labels, make the column categorical."
+        stray = np.append(_strays(pd.Series(names, dtype=object)), False)[codes]
+        _refuse(stray, column, ids, "holds numbers, but also the text", advice)
+    labels: Array = np.append(names, "")[codes]
+    return labels
+
+
+def _strays(labels: pd.Series) -> Array:
+    """The words among measurements, as in ages with "> 89". Stages such as 1, 2, 3a have none."""
+    numbers = pd.to_numeric(labels, errors="coerce")
+    words: Array = numbers.isna().to_numpy()
+    many = numbers.count() > max(_MOST_NUMBERED_LEVELS, words.sum())
+    capped = numbers.max() > _MOST_NUMBERED_LEVELS and labels.str.match(r"\s*[<>≤≥]=? *\d").any()
+    return words & bool(many or capped)
 
 
 def as_response(column: pd.Series, ids: Array, most: int = 2) -> Array:
@@ -98,6 +125,40 @@ def as_response(column: pd.Series, ids: Array, most: int = 2) -> Array:
         if _holds_numbers(column) or column.dtype.kind in "Mm" or len(set(labels) - {""}) > most:
             raise
         return labels
+
+
+def as_outcome(column: pd.Series, ids: Array, most: int = 2) -> Array:
+    """As `as_response`, for a piece. Its categories, which all pieces share, decide the type."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        labels = pd.Series(column.cat.categories, dtype=object)
+        if len(labels) <= most and pd.to_numeric(labels, errors="coerce").isna().any():
+            return _as_labels(column)
+    return as_numbers(column, ids)
+
+
+def as_groups(column: pd.Series) -> pa.Array:
+    """Ids of groups, with null for missing. They may be millions, so they get no dictionary."""
+    present = column.notna().to_numpy()
+    rows = pa.array(np.cumsum(present) - 1, mask=~present)
+    ids = as_ids(column[present])
+    if ids.dtype.kind == "f" and (np.abs(ids) < EXACT_IDS).all() and (ids % 1 == 0).all():
+        ids = ids.astype(np.int64)
+    return exact_groups(pa.array(ids, pa.string() if ids.dtype == object else None)).take(rows)
+
+
+def exact_groups(ids: pa.Array) -> pa.Array:
+    """Whole numbers become text if they are too long for a float, which a cohort keeps them as."""
+    if not pa.types.is_integer(ids.type):
+        return ids
+    longest = max(abs(end or 0) for end in pc.min_max(ids).as_py().values())
+    return ids.cast(pa.int64() if longest < EXACT_IDS else pa.string())
+
+
+def group_values(column: pd.Series) -> Array:
+    """A piece's groups as a cohort keeps them: floats with NaN, or text with ""."""
+    numeric = column.dtype.kind in "iuf"
+    values: Array = column.to_numpy(float) if numeric else column.to_numpy(object, na_value="")
+    return values
 
 
 def _without_decimals(number: Any) -> Any:

@@ -10,7 +10,7 @@ import xarray as xr
 
 from pleass_dask.cohort import schema
 from pleass_dask.cohort.clock import Clock
-from pleass_dask.cohort.schema import Names, Roles
+from pleass_dask.cohort.schema import Names, Roles, as_names
 from pleass_dask.errors import InputError, listing
 from pleass_dask.ingest import columns
 from pleass_dask.ingest.frames import from_frames
@@ -18,6 +18,7 @@ from pleass_dask.ingest.layout import IS_VISIT, Layout
 from pleass_dask.ingest.pieces import from_pieces
 from pleass_dask.ingest.ragged import to_ragged
 from pleass_dask.kernels.jit import Array
+from pleass_dask.limits import STATUS_CODES
 from pleass_dask.runtime.graphs import Block
 
 
@@ -33,8 +34,13 @@ def from_dataframe(
     time_origin: Any = None,
     time_unit: str | None = None,
     subjects: Any = None,
-    marker: str | None = None,
+    marker: Names = None,
     status: str | None = None,
+    last_seen: str | None = None,
+    entry: str | None = None,
+    group: str | None = None,
+    weight: str | None = None,
+    words: str | None = None,
 ) -> xr.Dataset:
     """A cohort from a table with one row per visit, in any order.
 
@@ -44,21 +50,31 @@ def from_dataframe(
         frame: A pandas, Dask, Polars or Arrow table. The levels of an index count as columns.
         subject: The column of ids, or several, which are joined as in "leeds/17".
         time: The column of times: numbers, dates, periods or durations.
-        value: The column of measurements, or several.
+        value: The column of measurements, or several. With `marker`, None reads a table of codes.
         response: The column to predict, or several, or none. It may be blank on all but one of a
             subject's rows.
         covariates: Columns with one value per subject. Text and categoricals are categorical.
         response_from: "constant" refuses a response that differs within a subject. "last" takes
             the latest. The last value of a measurement is named `<value>_last`, and leaves the
-            curve that predicts it.
+            curve that predicts it. With a status on each row, the first event counts.
         time_origin: What times count from: "first_visit", which is the first row with a
             measurement; a column with one value per subject; or for dates "calendar" (the default,
             1970-01-01) or a date.
         time_unit: From "seconds" to "years". Dates default to "days"; for numbers it is a label.
         subjects: A second table, with the ids and any of the columns with one value per subject.
         marker: For a table with one row per result, the column that names what was measured.
+            Several, such as a test and its unit, give names like "urea (mg/dL)".
         status: The column that says how follow-up ended, as a code or a label; 0 is censored. The
             response is then the time of that end, on the same clock as the visits.
+        last_seen: The column with the time of the last contact. The response is then the time of
+            the event, blank for none. It becomes the end of follow-up, and without `status` the
+            variable `<response>_status` is 1 for an event and 0 for none.
+        entry: The column with the time at which follow-up began, on the same clock as the visits.
+        group: The column whose equal values mark subjects that belong together, such as one
+            patient's stays. It may also be among the ids, or a covariate.
+        weight: The column that says how many subjects each one stands for.
+        words: "events" turns a result such as POSITIVE into a row of the marker
+            "culture=POSITIVE", with no value. By default such a result is refused.
 
     Examples:
         >>> visits = pd.DataFrame({"id": ["b", "a", "b"], "day": [9, 4, 2], "ml": [1.0, 2.0, 3.0]})
@@ -66,8 +82,10 @@ def from_dataframe(
         >>> cohort.rowsize.values.tolist(), cohort.ml.values.tolist()
         ([1, 2], [2.0, 3.0, 1.0])
     """
-    roles = Roles.named(subject, time, value, response, covariates, marker=marker, status=status)
-    return from_frames(frame, subjects, Layout(roles, response_from, time_origin, time_unit))
+    more = {"status": status, "entry": entry, "group": group, "weight": weight, "words": words}
+    roles = Roles.named(subject, time, value, response, covariates, marker, **more)
+    layout = Layout(roles, response_from, time_origin, time_unit, last_seen)
+    return from_frames(frame, subjects, layout)
 
 
 def from_lists(
@@ -80,6 +98,8 @@ def from_lists(
     time_origin: Any = None,
     time_unit: str | None = None,
     status: Any = None,
+    group: Any = None,
+    weight: Any = None,
 ) -> xr.Dataset:
     """A cohort from one array of times and one of values for each subject, in the order given.
 
@@ -92,6 +112,8 @@ def from_lists(
         time_origin: As in `from_dataframe`.
         time_unit: As in `from_dataframe`.
         status: How each subject's follow-up ended, as in `from_dataframe`.
+        group: Each subject's group, likewise.
+        weight: Each subject's weight, likewise.
     """
     times, values = [np.atleast_1d(t) for t in times], [np.atleast_1d(v) for v in values]
     if len(times) != len(values) or not times:
@@ -103,7 +125,8 @@ def from_lists(
                 f"{what.shape}. They must be flat and of the same length."
             )
     time, value = (np.concatenate([a for a in part if a.size] or [[]]) for part in (times, values))
-    layout, own = _subjects(len(times), response, status, covariates, ids, time_origin, time_unit)
+    single = {"response": response, "status": status, "group": group, "weight": weight}
+    layout, own = _subjects(len(times), single, covariates, ids, time_origin, time_unit)
     clock = layout.clock(layout.kinds(pd.DataFrame({"time": time})) | layout.kinds(own))
     piece = _piece(np.array([len(t) for t in times]), time, value, own, layout, clock)
     return schema.assemble(piece, layout.roles, clock)
@@ -117,6 +140,8 @@ def from_dense(
     time_origin: Any = None,
     time_unit: str | None = None,
     status: Any = None,
+    group: Any = None,
+    weight: Any = None,
 ) -> xr.Dataset:
     """A cohort from a subject-by-time array in which NaN means not observed.
 
@@ -128,6 +153,8 @@ def from_dense(
         time_origin: As in `from_dataframe`.
         time_unit: As in `from_dataframe`.
         status: How each subject's follow-up ended, as in `from_dataframe`.
+        group: Each subject's group, likewise.
+        weight: Each subject's weight, likewise.
     """
     curves = curves if isinstance(curves, xr.DataArray) else xr.DataArray(curves)
     if curves.ndim != 2 or curves.dtype.kind not in "biuf" or not curves.size:
@@ -138,10 +165,11 @@ def from_dense(
     if curves.dims[0] == "time" or curves.dims[1] == "subject":
         curves = curves.T
     ids, time = (curves[dim].to_numpy() for dim in curves.dims)
+    single = {"response": response, "status": status, "group": group, "weight": weight}
     if curves.dims[0] in curves.coords:
-        response, status = _by_id("response", response, ids), _by_id("status", status, ids)
+        single = {name: _by_id(name, given, ids) for name, given in single.items()}
         covariates = {name: _by_id(name, given, ids) for name, given in (covariates or {}).items()}
-    layout, own = _subjects(len(ids), response, status, covariates, ids, time_origin, time_unit)
+    layout, own = _subjects(len(ids), single, covariates, ids, time_origin, time_unit)
     clock = layout.clock(layout.kinds(pd.DataFrame({"time": time})) | layout.kinds(own))
     if not curves.chunks:
         piece = _dense_piece(curves.to_numpy(), time, own, layout, clock)
@@ -171,20 +199,21 @@ def _by_id(name: str, given: Any, ids: Array) -> Any:
 
 def _subjects(
     count: int,
-    response: Any,
-    status: Any,
+    single: Mapping[str, Any],
     covariates: Mapping[str, Any] | None,
     ids: Any,
     *time: Any,
 ) -> tuple[Layout, pd.DataFrame]:
     """The layout, and a table of what is given once per subject."""
     own = {"subject": np.arange(count) if ids is None else ids, **(covariates or {})}
-    own |= {} if response is None else {"response": response}
-    own |= {} if status is None else {"status": status}
+    own |= (single := {name: given for name, given in single.items() if given is not None})
+    named: dict[str, Any] = {role: role for role in single if role != "response"}
+    if twice_named := set(single) & set(covariates or ()):
+        raise InputError(f"Rename the covariate {listing(twice_named)}: an argument has that name.")
     roles = Roles(
-        responses=("response",) * (response is not None),
+        responses=("response",) * ("response" in single),
         covariates=tuple(covariates or ()),
-        status=None if status is None else "status",
+        **named,
     )
     layout = Layout(roles, "constant", *time)
     for name, given in own.items():
@@ -192,9 +221,16 @@ def _subjects(
             raise InputError(f"{name!r} has the shape {np.shape(given)}, for {count} subjects.")
         own[name] = given.to_numpy() if isinstance(given, xr.DataArray) else pd.Series(given).array
     table = pd.DataFrame(own)
-    for name in roles.covariates:  # A piece of a lazy cohort in which one is blank keeps its type.
-        if columns.as_covariate(table[name], table["subject"].to_numpy()).dtype == object:
-            table[name] = table[name].astype("category")
+    readers: dict[str, Any] = dict.fromkeys(roles.covariates, columns.as_covariate)
+    readers |= dict.fromkeys(
+        as_names(roles.status), partial(columns.as_response, most=STATUS_CODES)
+    )
+    readers |= {name: columns.as_response for name in roles.responses if name != layout.follow_up}
+    for name, read in readers.items():  # A piece in which one is blank must keep its type.
+        if (values := read(table[name], table["subject"].to_numpy())).dtype == object:
+            table[name] = pd.Categorical(pd.Series(values).mask(values == ""))
+    if roles.group:
+        table[roles.group] = columns.group_values(columns.as_groups(table[roles.group]).to_pandas())
     if (twice := table["subject"].duplicated()).any():
         raise InputError(f"The id {listing(table['subject'][twice][:1])} is given twice.")
     return layout, table

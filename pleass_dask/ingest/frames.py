@@ -14,6 +14,7 @@ from pleass_dask.errors import InputError, listing
 from pleass_dask.ingest import columns, scratch, sorting
 from pleass_dask.ingest.hints import PREVIEW_ROWS, hint_at_marker
 from pleass_dask.ingest.layout import Layout
+from pleass_dask.ingest.markers import WORDS_ADVICE, marker_names, split_words
 from pleass_dask.runtime.graphs import inline
 
 
@@ -24,6 +25,11 @@ def from_frames(visits: Any, subjects: Any, layout: Layout) -> xr.Dataset:
         subjects = _as_frame(subjects)
         own = [name for name in layout.per_subject if name in _header(subjects)]
         check_subjects(own, layout)
+        if absent := [name for name in layout.per_subject if name not in own + _header(visits)]:
+            raise InputError(
+                f"There is no column {listing(absent)} in the table of subjects, whose columns are "
+                f"{listing(_header(subjects), 50)}, nor in the table of visits."
+            )
     tables = [(visits, [name for name in layout.columns if name not in own])]
     tables += [] if subjects is None else [(subjects, [*layout.keys, *own])]
     describe, results = partial(sorting.describe, layout.roles.subject), []
@@ -80,16 +86,34 @@ def _text_columns(table: Any, taken: list[str]) -> list[str]:
     return [name for name in found if name not in taken and header.count(name) == 1]
 
 
+def _convertible(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Older Arrow cannot give pandas the categories of Polars: unsigned codes into string views."""
+    if not (pa.types.is_dictionary(column.type) and "string" in str(column.type.value_type)):
+        return column
+    chunks = [
+        pa.DictionaryArray.from_arrays(c.indices.cast(pa.int32()), c.dictionary.cast(pa.string()))
+        for c in column.chunks
+    ]
+    return pa.chunked_array(chunks, pa.dictionary(pa.int32(), pa.string()))
+
+
 def _convert(layout: Layout, names: list[str], spare: list[str], frame: Any) -> Iterator[Any]:
     """Yield the checked columns, and some rows to look for markers in."""
     if isinstance(frame, pa.Table):
-        frame = frame.select(names + spare).to_pandas(date_as_object=False, ignore_metadata=True)
+        frame = pa.table({name: _convertible(frame[name]) for name in names + spare})
+        frame = frame.to_pandas(date_as_object=False, ignore_metadata=True)
     roles, keys = layout.roles, [frame[key] for key in layout.keys]
     ids = columns.joined_ids(keys) if roles.keys else columns.as_ids(keys[0])
     found = {roles.subject: pa.array(ids, pa.string() if ids.dtype == object else None)}
-    for name in names:
-        if name not in layout.keys or name in roles.per_subject:
-            found[name] = _checked(frame[name], ids, layout)
+    cells, words = {name: frame[name] for name in names}, None
+    if roles.words and (value := roles.values[0]) in cells and cells[value].dtype.kind in "OU":
+        cells[value], text = split_words(cells[value])
+        words = columns.as_dictionary(text)
+    if parts := [columns.as_dictionary(cells.pop(n)) for n in layout.markers if n in cells]:
+        found[str(roles.marker)] = marker_names(parts, words)
+    for name, column in cells.items():
+        if name in layout.converted[1:]:
+            found[name] = _checked(column, ids, layout)
     yield pa.table(found)
     if spare:
         rows = np.linspace(0, len(frame), min(len(frame), PREVIEW_ROWS), endpoint=False)
@@ -101,17 +125,20 @@ def _convert(layout: Layout, names: list[str], spare: list[str], frame: Any) -> 
 def _checked(column: pd.Series, ids: Any, layout: Layout) -> pa.Array:
     roles, name = layout.roles, column.name
     if name in layout.times and (column := columns.as_times(column)).dtype.kind in "Mm":
-        unit = pa.timestamp("us") if column.dtype.kind == "M" else pa.duration("us")
+        zone = "UTC" if isinstance(column.dtype, pd.DatetimeTZDtype) else None
+        unit = pa.timestamp("us", zone) if column.dtype.kind == "M" else pa.duration("us")
         return pa.array(column).cast(unit, safe=False)
-    if name in layout.times or name in roles.values:
-        return pa.array(columns.as_numbers(column, ids))
-    if name != roles.marker:
-        most = limits.STATUS_CODES if name == roles.status else 2
-        read = (
-            columns.as_covariate
-            if name in roles.covariates
-            else partial(columns.as_response, most=most)
+    if name in (*layout.times, *roles.values, roles.weight):
+        advice = WORDS_ADVICE if roles.marker and not roles.words and name in roles.values else ""
+        return pa.array(columns.as_numbers(column, ids, advice))
+    if name == layout.plain_group:
+        return columns.as_groups(column)
+    if name in roles.covariates:
+        values = columns.as_covariate(column, ids)
+    else:
+        values = columns.as_response(
+            column, ids, limits.STATUS_CODES if name == roles.status else 2
         )
-        if (values := read(column, ids)).dtype != object:
-            return pa.array(values)
-    return columns.as_dictionary(column)
+    if name == roles.status and layout.has_intervals:
+        return columns.as_dictionary(pd.Series(values))  # So that each piece knows all codes.
+    return columns.as_dictionary(column) if values.dtype == object else pa.array(values)

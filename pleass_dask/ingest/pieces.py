@@ -13,7 +13,7 @@ from dask.base import tokenize
 from pleass_dask.cohort import schema
 from pleass_dask.cohort.clock import Clock
 from pleass_dask.errors import InputError
-from pleass_dask.ingest import scratch
+from pleass_dask.ingest import follow_up, scratch
 from pleass_dask.kernels.jit import Array
 from pleass_dask.runtime.graphs import Block, inline, opaque_array, task
 
@@ -49,6 +49,8 @@ def from_pieces(
     pieces = opaque_array("piece", [task("piece", operator.call, piece.table) for piece in filled])
     arrays = {schema.MARKER_NAMES: results[0][1][0]}
     for name, (_, kind) in filled[0].facts.items():
+        if not all(name in piece.facts for piece in filled):
+            continue
         arrays[name] = da.blockwise(
             _column,
             "i",
@@ -57,4 +59,4 @@ def from_pieces(
             adjust_chunks={"i": tuple(piece.facts[name][0] for piece in filled)},
             meta=pa.array([], kind).to_numpy(zero_copy_only=False),
         )
-    return schema.assemble(arrays, roles, clock)
+    return schema.assemble(follow_up.settled(arrays, roles), roles, clock)

@@ -1,5 +1,7 @@
 """From a table of visits to a cohort's flat arrays."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
 
@@ -7,8 +9,9 @@ from pleass_dask import limits
 from pleass_dask.cohort import schema
 from pleass_dask.cohort.clock import FIRST_VISIT, Clock, first_measured
 from pleass_dask.errors import InputError, listing
-from pleass_dask.ingest import columns
+from pleass_dask.ingest import columns, follow_up
 from pleass_dask.ingest.layout import IS_VISIT, Layout
+from pleass_dask.ingest.owners import Owners, known
 from pleass_dask.kernels.jit import Array
 from pleass_dask.kernels.ordering import group_rows, sort_groups
 from pleass_dask.runtime.graphs import Block
@@ -24,7 +27,9 @@ def to_ragged(frame: pd.DataFrame, layout: Layout, clock: Clock) -> Block:
     names = {}
     if roles.marker:
         visits[roles.marker], names[schema.MARKER_NAMES] = _markers(frame[roles.marker])
-    visits |= {name: columns.as_numbers(frame[name], ids) for name in roles.values}
+    visits |= {name: columns.as_numbers(frame[name], ids) for name in layout.values}
+    if roles.codes_only:
+        visits[roles.values[0]] = np.full(len(ids), np.nan)
     if roles.marker:
         _refuse_unnamed(visits[roles.marker], visits[roles.values[0]], ids, roles.marker)
         is_visit = is_visit & (visits[roles.marker] >= 0)
@@ -32,40 +37,16 @@ def to_ragged(frame: pd.DataFrame, layout: Layout, clock: Clock) -> Block:
     owner, is_visit = np.repeat(np.arange(len(subjects)), rowsize), is_visit[order].copy()
     visits = {name: column[order] for name, column in visits.items()}
 
-    def one_each(name: str, column: Array, rows: Array, role: str, advice: str) -> Array:
-        return _one_each(column, rows, owner, subjects, name, role, advice)
-
-    own = {}
-    for name, stored in zip(roles.responses, layout.stored_roles.responses, strict=True):
-        if name == layout.follow_up:
-            column = _times(frame[name], ids, clock)[order]
-        else:
-            column = columns.as_response(frame[name], ids)[order]
-        rows = np.flatnonzero(_known(column))
-        advice = "Pass response_from='last' (--response-from last) to use each subject's latest."
-        if layout.response_from == "last":
-            rows, advice = _latest(rows, owner, visits["time"]), "These are all at its latest time."
-        own[stored] = one_each(name, column, rows, "a response", advice)
-        if name in roles.values:  # Left in the curve, the response would predict itself.
-            visits[name] = visits[name].copy()
-            visits[name][rows] = np.nan
-            is_visit[rows] = np.any([~np.isnan(visits[v][rows]) for v in roles.values], axis=0)
-    if roles.status:
-        column = columns.as_response(frame[roles.status], ids, limits.STATUS_CODES)[order]
-        rows, advice = (
-            np.flatnonzero(_known(column)),
-            "Pass response_from='last' to use the latest.",
-        )
-        rows = _latest(rows, owner, visits["time"]) if layout.response_from == "last" else rows
-        own[roles.status] = one_each(roles.status, column, rows, "a status", advice)
-    for name in roles.covariates:
-        column = columns.as_covariate(frame[name], ids)[order]
-        rows, advice = np.flatnonzero(_known(column)), "Keep its baseline value only."
-        own[name] = one_each(name, column, rows, "a covariate", advice)
+    rows = _Rows(frame, layout, clock, ids, order, Owners(subjects, owner), visits["time"])
+    own = rows.outcomes() | rows.descriptors()
+    for name in set(roles.responses) & set(roles.values):
+        # Left in the curve, the response would predict itself.
+        last, visits[name] = rows.owners.latest(visits[name], rows.time), visits[name].copy()
+        visits[name][last] = np.nan
+        is_visit[last] = np.any([~np.isnan(visits[v][last]) for v in roles.values], axis=0)
     origin = None
     if clock.column:
-        column = _times(frame[clock.column], ids, clock)[order]
-        origin = one_each(clock.column, column, np.flatnonzero(_known(column)), "an origin", "")
+        origin = rows.owners.one_each(clock.column, rows.times(clock.column), "an origin")
 
     if not is_visit.all():
         owner, visits = owner[is_visit], {name: column[is_visit] for name, column in visits.items()}
@@ -80,9 +61,106 @@ def to_ragged(frame: pd.DataFrame, layout: Layout, clock: Clock) -> Block:
                 "times count from nothing. Fill it in, or remove that subject's rows."
             )
         visits["time"] = visits["time"] - origin[owner]
-        if layout.follow_up and layout.shifts_follow_up(frame):
-            own[layout.follow_up] -= origin
-    return {"subject": subjects, "rowsize": rowsize, **visits, **own, **names}
+    own |= rows.follow_up(origin)
+    ordered = {name: own.pop(name) for name in layout.stored_roles.per_subject if name in own}
+    return {"subject": subjects, "rowsize": rowsize, **visits, **ordered, **own, **names}
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """Reads the variables with one value per subject from a table, whose `order` sorts it."""
+
+    frame: pd.DataFrame
+    layout: Layout
+    clock: Clock
+    ids: Array
+    order: Array | slice
+    owners: Owners
+    time: Array
+
+    def times(self, name: str, origin: Array | None = None) -> Array:
+        """A column on the visits' clock, from each subject's `origin`."""
+        times: Array = _times(self.frame[name], self.ids, self.clock)[self.order]
+        if origin is not None and self.layout.shifts(self.frame, name):
+            times = times - origin[self.owners.owner]
+        return times
+
+    def outcomes(self) -> Block:
+        """The responses that are no time of follow-up."""
+        layout, own = self.layout, {}
+        for name, stored in zip(layout.roles.responses, layout.stored_roles.responses, strict=True):
+            if name != layout.follow_up:
+                column = columns.as_outcome(self.frame[name], self.ids)[self.order]
+                own[stored] = self._outcome(name, column, "a response")
+        return own
+
+    def _outcome(self, name: str, column: Array, role: str) -> Array:
+        if self.layout.response_from == "last":
+            rows = self.owners.latest(column, self.time)
+            return self.owners.one_each(
+                name, column, role, "These are all at its latest time.", rows
+            )
+        advice = "Pass response_from='last' (--response-from last) to use each subject's latest."
+        return self.owners.one_each(name, column, role, advice)
+
+    def descriptors(self) -> Block:
+        """The covariates, the group and the weight."""
+        roles, one_each, own = self.layout.roles, self.owners.one_each, {}
+        for name in roles.covariates:
+            column = columns.as_covariate(self.frame[name], self.ids)[self.order]
+            own[name] = one_each(name, column, "a covariate", "Keep its baseline value only.")
+        if group := self.layout.plain_group:
+            column = columns.group_values(self.frame[group])[self.order]
+            own[group] = one_each(
+                group, column, "a group", "Name it in subject= too, to keep those rows apart."
+            )
+        elif roles.group == roles.subject != "subject":
+            own[roles.subject] = self.owners.subjects
+        if roles.weight:
+            column = columns.as_weights(self.frame[roles.weight], self.ids)[self.order]
+            own[roles.weight] = one_each(roles.weight, column, "a weight")
+        return own
+
+    def follow_up(self, origin: Array | None) -> Block:
+        """When follow-up began, when it ended and how."""
+        layout, owners, stored, own = self.layout, self.owners, self.layout.stored_roles, {}
+
+        def first(name: str, role: str) -> Array:
+            if layout.response_from == "last":
+                return owners.least(self.times(name, origin))
+            advice = "Pass response_from='last' (--response-from last) to use the first."
+            return owners.one_each(name, self.times(name, origin), role, advice)
+
+        if stored.entry:
+            own[stored.entry] = first(stored.entry, "an entry")
+        if not (layout.follow_up and stored.status):
+            return own
+        end, status = stored.responses[0], stored.status
+        if layout.roles.status:
+            codes = columns.as_outcome(self.frame[status], self.ids, limits.STATUS_CODES)[
+                self.order
+            ]
+            own[status] = self._outcome(status, codes, "a status")
+        if layout.last_seen:
+            event = first(layout.follow_up, "the time of an event")
+            seen = owners.greatest(self.times(layout.last_seen, origin))
+            own[end], own[status] = follow_up.until_last_seen(event, seen, own.get(status))
+            return own
+        # A message about the stops should quote them as they were given.
+        stop = self.times(layout.follow_up)
+        shift = origin if origin is not None and layout.shifts(self.frame, layout.follow_up) else 0
+        own[end] = self._outcome(layout.follow_up, stop, "a response") - shift
+        if layout.has_intervals:
+            offered = self.frame[status].astype("category").cat.categories.map(str)
+            rows, changes = follow_up.first_event(owners, stop, codes, offered, status)
+            if not changes:
+                own[follow_up.LAST_STOP] = own[end]
+            event = owners.one_each(
+                status, codes, "a status", "These are all at its first event.", rows
+            )
+            own[end] = np.where(known(event), owners.least(stop, rows) - shift, own[end])
+            own[status] = np.where(known(event), event, own[status])
+        return own
 
 
 def _owners(column: pd.Series) -> tuple[Array, Array]:
@@ -114,7 +192,7 @@ def check_marker_count(count: int, name: str) -> None:
     if count > limits.STORED_MARKERS:
         raise InputError(
             f"{name!r} holds more than the limit of {limits.STORED_MARKERS:,} names. Is the right "
-            "column used as the marker?"
+            "column used as the marker? With words='events', each different word is a name too."
         )
 
 
@@ -134,34 +212,3 @@ def _order(owner: Array, count: int, keys: list[Array]) -> tuple[Array | slice, 
     grouped, sizes = group_rows(owner, count)
     order, moved = sort_groups(grouped, sizes, np.array(keys, float))
     return order if moved else slice(None), sizes
-
-
-def _known(column: Array) -> Array:
-    return np.asarray(column != "") if column.dtype == object else ~np.isnan(column)
-
-
-def _latest(rows: Array, owner: Array, time: Array) -> Array:
-    """Those of `rows` at their subject's latest time. A row with no time comes before any."""
-    when = np.nan_to_num(time[rows], nan=-np.inf)
-    latest = np.full(owner.max(initial=0) + 1, -np.inf)
-    np.maximum.at(latest, owner[rows], when)
-    result: Array = rows[when == latest[owner[rows]]]
-    return result
-
-
-def _one_each(
-    column: Array, rows: Array, owner: Array, subjects: Array, name: str, role: str, advice: str
-) -> Array:
-    """Each subject's one value among `rows`."""
-    result = np.full(len(subjects), "" if column.dtype == object else np.nan, column.dtype)
-    if len(rows) < len(column):
-        owner, column = owner[rows], column[rows]
-    result[owner] = column
-    if (differs := result[owner] != column).any():
-        culprit = owner[differs.argmax()]
-        found = pd.unique(column[owner == culprit])
-        raise InputError(
-            f"{name!r} differs within subject {listing([subjects[culprit]])} "
-            f"({listing(found, 4)}), but {role} is one value per subject. {advice}"
-        )
-    return result

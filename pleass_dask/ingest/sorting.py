@@ -19,7 +19,7 @@ import xarray as xr
 from pleass_dask.cohort import schema
 from pleass_dask.cohort.clock import Clock
 from pleass_dask.errors import InputError
-from pleass_dask.ingest import scratch, shuffling
+from pleass_dask.ingest import follow_up, scratch, shuffling
 from pleass_dask.ingest.layout import IS_VISIT, Layout
 from pleass_dask.ingest.pieces import from_pieces
 from pleass_dask.ingest.ragged import check_marker_count, to_ragged
@@ -72,13 +72,14 @@ class _Common:
     @classmethod
     def of(cls, facts: Sequence[Facts], layout: Layout, join_ids: bool) -> "_Common":
         roles, fields, levels = layout.roles, {}, {}
-        own = [
-            name for name in layout.columns if name not in roles.keys or name in roles.per_subject
-        ]
-        for name in dict.fromkeys([roles.subject, *own]):
+        for name in layout.converted:
             types = {f.types.get(name) for f in facts} - {None}
             if name == roles.subject:
                 fields[name] = _id_type(types, name, join_ids)
+            elif name == layout.plain_group:
+                fields[name] = _id_type(types, name, join_ids=True)
+            elif types and all(map(pa.types.is_timestamp, types)):
+                fields[name] = pa.timestamp("us")
             elif len(types) > 1:
                 raise InputError(
                     f"{name!r} holds numbers in one file or partition, text or dates in another."
@@ -117,7 +118,10 @@ class _Common:
             lookup = partial(pc.index_in, value_set=self.levels[name])
             codes = [lookup(c.dictionary).take(c.indices).fill_null(-1) for c in column.chunks]
             return pa.chunked_array(codes, pa.int32())
-        if column.type == field.type or name == self.layout.roles.subject:
+        is_id = name in (self.layout.roles.subject, self.layout.plain_group)
+        if column.null_count == size:
+            return pa.nulls(size, field.type)
+        if column.type == field.type or is_id or pa.types.is_timestamp(column.type):
             return column.cast(field.type)
         return pa.nulls(size, field.type)  # It is blank.
 
@@ -177,7 +181,8 @@ def to_cohort(
     clock, roles = common.clock(facts), layout.stored_roles
     if not (lazy and total):
         tables = (common.conform(part.take()) for part in held)
-        return schema.assemble(common.ragged(clock, *tables), roles, clock)
+        arrays = follow_up.settled(common.ragged(clock, *tables), roles)
+        return schema.assemble(arrays, roles, clock)
 
     kind = common.schema.field(roles.subject).type
     width = 8 * (len(common.schema) - 1) + max(f.ids.nbytes / len(f.ids) for f in facts)

@@ -9,10 +9,6 @@ import pyarrow.compute as pc
 from pleass_dask.kernels.jit import Array
 from pleass_dask.text import as_text
 
-_ERRORS = ("#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#spill!", "#calc!")
-MISSING = ("", "na", "n/a", "n.a.", "nan", "nat", "null", ".", "<na>", r"\n", *_ERRORS)
-MISSING_NUMBER = (*MISSING, "none", "-", "\N{EN DASH}", "\N{EM DASH}")
-"""These could be a level of a category, but are no number."""
 _SPACE = " \t\r\n\x1a\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{ZERO WIDTH SPACE}\u3000\ufeff"
 _BLANKS = pa.array(["", "NA"])
 _TRIAL = 200

@@ -1,19 +1,25 @@
 """Turn a chunk's cells into ids, dates, labels and numbers."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from pleass_dask.errors import InputError
-from pleass_dask.ingest.columns import as_dictionary, joined_ids
-from pleass_dask.tables.cells import MISSING, among, as_labels, blanked, is_text, matches, trimmed
+from pleass_dask.ingest.columns import as_dictionary, exact_groups, joined_ids
+from pleass_dask.ingest.markers import WORDS_ADVICE, marker_names
+from pleass_dask.kernels.jit import Array
+from pleass_dask.tables.cells import among, as_labels, blanked, is_text, matches, trimmed
 from pleass_dask.tables.chunk import Chunk
 from pleass_dask.tables.dates import parse_dates, parse_durations
 from pleass_dask.tables.header import WIDE
 from pleass_dask.tables.meaning import DURATIONS, WHOLE, Conventions, Evidence, Reading
-from pleass_dask.tables.numbers import is_missing, parse_numbers, without_codes
+from pleass_dask.tables.numbers import is_missing, is_number, parse_numbers, without_codes
+from pleass_dask.text import MISSING
+
+_ROWS_TRIED = 10_000
 
 
 def convert(chunk: Chunk, reading: Reading, conventions: Conventions) -> Iterator[pa.Table]:
@@ -22,14 +28,43 @@ def convert(chunk: Chunk, reading: Reading, conventions: Conventions) -> Iterato
     keys = [_ids(chunk, name) for name in layout.keys]
     ids = pa.array(joined_ids([key.to_pandas() for key in keys])) if keys[1:] else keys[0]
     found = {layout.roles.subject: ids}
+    chunk, words = _split_words(chunk, reading)
     for name in chunk.columns:
-        if name not in layout.keys:
+        if name == layout.plain_group:
+            found[name] = _groups(chunk, name, reading)
+        elif name not in layout.keys:
             found[name] = _column(chunk, name, reading, conventions)
-        elif name in layout.roles.per_subject:  # One of several ids, such as a site, is a label.
+        elif name in layout.converted[1:]:  # One of several ids, such as a site, is a label.
             found[name] = _labels(chunk, name, reading)
+    if layout.markers and layout.markers[0] in found:
+        parts = [found.pop(n) if n in found else _labels(chunk, n, reading) for n in layout.markers]
+        found[str(layout.roles.marker)] = marker_names(parts, words)
+    if layout.has_intervals and (status := layout.roles.status) in found:
+        found[status] = as_dictionary(found[status].to_pandas())  # So each piece knows all codes.
     if wide := {name: found.pop(name) for name in chunk.columns if name.startswith(WIDE)}:
         yield _lengthen(ids, wide, chunk.place.rpartition(",")[0], reading)
     yield pa.table(found)
+
+
+def _split_words(chunk: Chunk, reading: Reading) -> tuple[Chunk, pa.Array | None]:
+    """The chunk without its results in words, and those as labels."""
+    roles = reading.layout.roles
+    column = chunk.columns.get(name := roles.values[0])
+    if not roles.words or column is None or name in chunk.plain or not is_text(column):
+        return chunk, None
+    is_word = ~(is_number(column) | is_missing(column, reading.dialect))
+    rest = chunk.columns | {name: blanked(column, is_word).fill_null("")}
+    return replace(chunk, columns=rest), as_dictionary(blanked(column, ~is_word).to_pandas())
+
+
+def _groups(chunk: Chunk, name: str, reading: Reading) -> pa.Array:
+    """As ids, but they may be missing."""
+    if name in chunk.plain and not reading.dialect.missing:
+        return exact_groups(chunk.plain[name])
+    codes = () if name in reading.layout.keys else (*MISSING, *reading.dialect.missing)
+    present = ~among(as_labels(chunk.columns[name]), codes)
+    rows = pa.array(np.cumsum(present) - 1, mask=~present)
+    return exact_groups(_ids(chunk.keep(present), name)).take(rows)
 
 
 def _column(chunk: Chunk, name: str, reading: Reading, conventions: Conventions) -> pa.Array:
@@ -47,7 +82,9 @@ def _column(chunk: Chunk, name: str, reading: Reading, conventions: Conventions)
         return pa.array(parse_dates(chunk, name, missing, order), from_pandas=True)
     if plain is not None and conventions.mark == ".":
         return pa.array(without_codes(plain.to_numpy(False), dialect))
-    return pa.array(parse_numbers(chunk, name, conventions.mark, dialect))
+    roles = reading.layout.roles
+    advice = WORDS_ADVICE if roles.marker and not roles.words and name in roles.values else ""
+    return pa.array(parse_numbers(chunk, name, conventions.mark, dialect, advice))
 
 
 def _labels(chunk: Chunk, name: str, reading: Reading) -> pa.Array:
@@ -55,19 +92,31 @@ def _labels(chunk: Chunk, name: str, reading: Reading) -> pa.Array:
     encoded = column if pa.types.is_dictionary(column.type) else column.dictionary_encode()
     values = encoded.dictionary
     labels = trimmed(as_labels(values))
-    words = ("",) if name == reading.layout.roles.marker else MISSING  # "NA" is sodium.
+    words = ("",) if name in reading.layout.markers[:1] else MISSING  # "NA" is sodium.
     missing = among(labels, (*words, *reading.dialect.missing))
     if named := chunk.labels.get(name):
         pairs = zip(values.to_pylist(), labels.to_pylist(), strict=True)
         labels = pa.array([named.get(value, label) for value, label in pairs], pa.string())
-    return as_dictionary(blanked(labels, missing).to_pandas()).take(encoded.indices)
+    return as_dictionary(blanked(labels, missing | _unused(encoded)).to_pandas()).take(
+        encoded.indices
+    )
+
+
+def _unused(encoded: pa.Array) -> Array:
+    """The categories that no row has, which a file may still list."""
+    unused = np.ones(len(encoded.dictionary), bool)
+    for indices in (encoded.indices[:_ROWS_TRIED], encoded.indices[_ROWS_TRIED:]):
+        if unused.any():
+            unused[indices.drop_null().to_numpy()] = False
+    return unused
 
 
 def _typed(chunk: Chunk, name: str, reading: Reading) -> pa.Array:
     column, types = chunk.columns[name], pa.types
     if name in reading.layout.times:
         if types.is_timestamp(column.type) or types.is_date(column.type):
-            return column.cast(pa.timestamp("us"), safe=False)
+            zone = "UTC" if getattr(column.type, "tz", None) else None
+            return column.cast(pa.timestamp("us", zone), safe=False)
         if types.is_duration(column.type):
             return column.cast(pa.duration("us"), safe=False)
     if types.is_decimal(column.type):  # Arrow's own cast is off in the last digit.

@@ -10,11 +10,12 @@ from pleass_dask.errors import InputError
 from pleass_dask.ingest.columns import DURATION
 from pleass_dask.ingest.layout import Layout
 from pleass_dask.kernels.jit import Array
-from pleass_dask.tables.cells import MISSING, among, as_labels, is_text, matches
+from pleass_dask.tables.cells import among, as_labels, is_text, matches
 from pleass_dask.tables.chunk import Chunk
 from pleass_dask.tables.dates import COMPACT, DATE, Orders
 from pleass_dask.tables.dialect import Dialect
 from pleass_dask.tables.numbers import Marks, decimal_mark, is_missing, is_number, without_codes
+from pleass_dask.text import MISSING
 
 WHOLE = r"(0|-?[1-9]\d{0,17})([.,]0+)?"
 DURATIONS = "durations"
@@ -31,7 +32,9 @@ class Reading:
     @property
     def may_be_labels(self) -> tuple[str, ...]:
         """The columns that hold either numbers or labels."""
-        return tuple(name for name in self.layout.per_subject if name not in self.layout.times)
+        layout = self.layout
+        others = (*layout.times, layout.plain_group, layout.roles.weight)
+        return tuple(name for name in layout.per_subject if name not in others)
 
 
 @dataclass(frozen=True)
@@ -86,10 +89,10 @@ class Evidence:
         is_time = name in reading.layout.times
         if name in reading.layout.keys:
             return {} if name in chunk.plain else _id_kinds(chunk, name)
-        if name in reading.categorical:
+        if name in reading.categorical or name == reading.layout.plain_group:
             return {}
         if not is_text(column):
-            if name not in chunk.labels or name not in reading.layout.roles.covariates:
+            if name not in chunk.labels or name not in reading.may_be_labels:
                 return {}
             known = ~column.is_null(nan_is_null=True).to_numpy(False)
             named = np.isin(column.to_numpy(False), list(chunk.labels[name]))
@@ -142,7 +145,14 @@ class Evidence:
                 "in categorical= (--categorical). If the text means missing, pass it as missing= "
                 "(--missing)."
             )
-        return "text" in first or ("named" in first and "unnamed" not in first)
+        return "text" in first or (
+            name in self.reading.layout.roles.covariates and self.all_named(name)
+        )
+
+    def all_named(self, name: str) -> bool:
+        """Whether Stata or SPSS has a label for each number in a column."""
+        first = self.columns[name].first
+        return "named" in first and "unnamed" not in first
 
 
 def _id_kinds(chunk: Chunk, name: str) -> dict[str, Array]:

@@ -9,9 +9,10 @@ import pyarrow.compute as pc
 
 from pleass_dask.errors import InputError
 from pleass_dask.kernels.jit import Array
-from pleass_dask.tables.cells import MISSING_NUMBER, among, blanked, matches, raw_bytes
+from pleass_dask.tables.cells import among, blanked, matches, raw_bytes
 from pleass_dask.tables.chunk import Chunk
 from pleass_dask.tables.dialect import Dialect, option
+from pleass_dask.text import MISSING_NUMBER
 
 _OTHER = {".": ",", ",": "."}
 _SPACES = (
@@ -111,8 +112,8 @@ def decimal_mark(columns: list[Marks], dialect: Dialect, suggested: str | None) 
     return chosen or "."
 
 
-def parse_numbers(chunk: Chunk, name: str, mark: str, dialect: Dialect) -> Array:
-    """Floats, with NaN for missing."""
+def parse_numbers(chunk: Chunk, name: str, mark: str, dialect: Dialect, advice: str = "") -> Array:
+    """Floats, with NaN for missing. `advice` is a further way out for a cell that is no number."""
     column = signed(chunk.columns[name])
     missing, factor = is_missing(chunk.columns[name], dialect), np.ones(len(column))
     if not (missing | matches(column, r"-?\d+(\.\d+)?" if mark == "." else r"-?\d+")).all():
@@ -120,7 +121,7 @@ def parse_numbers(chunk: Chunk, name: str, mark: str, dialect: Dialect) -> Array
             name,
             ~(missing | matches(column, _pattern(mark))),
             "which is not a finite number. Correct it, or if it means missing, pass it as "
-            "missing= (--missing).",
+            f"missing= (--missing). {advice}".strip(),
         )
         limit = matches(column, f"{_LIMIT}.*") & ~missing
         if dialect.censored is None:

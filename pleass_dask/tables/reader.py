@@ -43,8 +43,13 @@ def read_table(
     encoding: str | None = None,
     sheet: str | None = None,
     storage_options: Options = None,
-    marker: str | None = None,
+    marker: Names = None,
     status: str | None = None,
+    last_seen: str | None = None,
+    entry: str | None = None,
+    group: str | None = None,
+    weight: str | None = None,
+    words: str | None = None,
 ) -> xr.Dataset:
     """A cohort from files of text, Parquet, Feather, Excel, SAS, Stata or SPSS.
 
@@ -56,7 +61,7 @@ def read_table(
         path: A file, a folder, a glob or an fsspec URL, or several.
         subject: The column of ids, or several. They are text unless all are plain whole numbers.
         time: The column of times: numbers, dates or durations.
-        value: The column of measurements, or several.
+        value: The column of measurements, or several. With `marker`, None reads a table of codes.
         response: The column to predict, or several, or none.
         covariates: Columns with one value per subject.
         categorical: Those of them whose numbers are labels.
@@ -78,20 +83,27 @@ def read_table(
         storage_options: Passed to fsspec.
         marker: As in `from_dataframe`.
         status: As in `from_dataframe`.
+        last_seen: As in `from_dataframe`.
+        entry: As in `from_dataframe`.
+        group: As in `from_dataframe`.
+        weight: As in `from_dataframe`.
+        words: As in `from_dataframe`.
 
     Raises:
         InputError: A file cannot be read, or is ambiguous.
     """
-    roles = Roles.named(subject, time, value, response, covariates, marker=marker, status=status)
-    layout, labelled = Layout(roles, response_from, time_origin, time_unit), as_names(categorical)
+    more = {"status": status, "entry": entry, "group": group, "weight": weight, "words": words}
+    roles = Roles.named(subject, time, value, response, covariates, marker, **more)
+    layout = Layout(roles, response_from, time_origin, time_unit, last_seen)
+    labelled = as_names(categorical)
     codes = tuple(map(str, as_names(missing)))
     dialect = Dialect(encoding, delimiter, decimal, date_order, codes, censored, sheet)
     if odd := set(labelled) - set(roles.per_subject):
         raise InputError(f"categorical names {listing(odd)}, which is no covariate or response.")
     if wide and (len(roles.values) > 1 or marker):
         raise InputError("A wide table gives one value. Name just one, and no marker.")
-    reading = Reading(layout, (*labelled, *as_names(marker)), dialect)
-    kinds = {"labels": reading.categorical, "ids": layout.keys}
+    reading = Reading(layout, (*labelled, *layout.markers), dialect)
+    kinds = {"labels": reading.categorical, "ids": layout.ids}
 
     labels: dict[str, dict[float, str]] = {}
     held, elsewhere = [], {time, *roles.values} if wide else set()

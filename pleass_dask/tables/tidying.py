@@ -7,8 +7,9 @@ import numpy as np
 import pyarrow as pa
 
 from pleass_dask.ingest.layout import Layout
-from pleass_dask.tables.cells import MISSING_NUMBER, among, cast_if_plain, is_text, matches, trimmed
+from pleass_dask.tables.cells import among, cast_if_plain, is_text, matches, trimmed
 from pleass_dask.tables.chunk import Chunk
+from pleass_dask.text import MISSING_NUMBER
 
 _TOTALS = ("total", "totals", "total:", "grand total")
 # These could be ids, unless their row has no time.
@@ -36,9 +37,9 @@ def tidy(
 def _plain_columns(chunk: Chunk, layout: Layout) -> dict[str, pa.Array]:
     found = {}
     for name, column in chunk.columns.items():
-        kinds = [pa.int64() if name in layout.keys else pa.float64()]
+        kinds = [pa.int64() if name in layout.ids else pa.float64()]
         kinds += [pa.timestamp("us")] if name in layout.times else []
-        casts = (cast_if_plain(column, kind) for kind in kinds if name != layout.roles.marker)
+        casts = (cast_if_plain(column, kind) for kind in kinds if name not in layout.markers)
         if (values := next((cast for cast in casts if cast is not None), None)) is not None:
             found[name] = values
     return found

@@ -1,7 +1,6 @@
 """Each role of a column, through both readers."""
 
 import dask
-import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,22 +10,6 @@ from hypothesis import strategies as st
 import pleass_dask as pleass
 from pleass_dask.kernels.ordering import find_ranges, group_rows, sort_groups
 from tests.helpers import visits
-
-
-@pytest.fixture(params=["pandas", "dask", "csv"])
-def make(request, tmp_path):
-    def given(table, name):
-        if request.param == "csv":
-            table.to_csv(tmp_path / name, index=False)
-        routes = {"pandas": table, "dask": dd.from_pandas(table, 3), "csv": tmp_path / name}
-        return routes[request.param]
-
-    def make(table, subjects=None, **options):
-        reader = pleass.read_table if request.param == "csv" else pleass.from_dataframe
-        subjects = None if subjects is None else given(subjects, "subjects")
-        return reader(given(table, "visits"), subjects=subjects, **options)
-
-    return make
 
 
 def lists(cohort, *names):
