@@ -13,6 +13,7 @@ from pleass_dask.smoothers.given import Surfaces
 from pleass_dask.smoothers.likelihood import Likelihood
 from pleass_dask.smoothers.local_linear import LocalLinear
 from pleass_dask.tables.reader import read_table
+from pleass_dask.windowing.arguments import windows
 
 __version__ = "0.2.0"
 __all__ = [
@@ -36,4 +37,5 @@ __all__ = [
     "read_table",
     "simulate",
     "true_beta",
+    "windows",
 ]

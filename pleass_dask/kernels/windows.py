@@ -1,0 +1,62 @@
+"""Find the rows of each window, and copy them out.
+
+Window `w` owns the rows `first[w]:first[w] + size[w]`, which other windows may own too.
+"""
+
+import numpy as np
+
+from pleass_dask.kernels.jit import Array, kernel
+
+
+@kernel
+def in_order(time: Array, starts: Array) -> bool:
+    """Whether each subject's times ascend, with the missing ones last."""
+    for subject in range(len(starts) - 1):
+        for row in range(starts[subject] + 1, starts[subject + 1]):
+            if not (time[row] >= time[row - 1] or np.isnan(time[row])):
+                return False
+    return True
+
+
+@kernel
+def find_rows(
+    time: Array, starts: Array, owner: Array, earliest: Array, moment: Array
+) -> tuple[Array, Array]:
+    """Each window's first row and size. Times and moments ascend within a subject."""
+    first, size = np.empty(len(owner), np.int64), np.empty(len(owner), np.int64)
+    subject, low, high, end = -1, 0, 0, 0
+    for window in range(len(owner)):
+        if owner[window] != subject:
+            subject = owner[window]
+            low, high, end = starts[subject], starts[subject], starts[subject + 1]
+        while high < end and time[high] <= moment[window]:
+            high += 1
+        while low < high and time[low] < earliest[window]:
+            low += 1
+        first[window], size[window] = low, high - low
+    return first, size
+
+
+@kernel
+def gather(column: Array, first: Array, size: Array) -> Array:
+    """The rows of all windows, end to end."""
+    result, done = np.empty(size.sum(), column.dtype), 0
+    for window in range(len(first)):
+        # Unsigned indices spare the test for negative ones.
+        source, target = np.uint64(first[window]), np.uint64(done)
+        for step in range(np.uint64(size[window])):
+            result[target + step] = column[source + step]
+        done += size[window]
+    return result
+
+
+@kernel
+def gather_times(time: Array, first: Array, size: Array, moment: Array, lookback: float) -> Array:
+    """The times of all windows from their moments. Rounding takes none past the lookback."""
+    result, done = np.empty(size.sum()), 0
+    for window in range(len(first)):
+        source, target = np.uint64(first[window]), np.uint64(done)
+        for step in range(np.uint64(size[window])):
+            result[target + step] = max(time[source + step] - moment[window], -lookback)
+        done += size[window]
+    return result

@@ -1,0 +1,213 @@
+"""From a cohort to its windows, each column of which is cut inside the task that uses it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from operator import attrgetter
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.base import tokenize
+
+from pleass_dask.cohort import partitions, schema
+from pleass_dask.cohort.clock import Clock
+from pleass_dask.errors import InputError
+from pleass_dask.kernels.jit import Array
+from pleass_dask.runtime import graphs, settings
+from pleass_dask.runtime.graphs import Block
+from pleass_dask.windowing.follow_up import Censoring, censored_code
+from pleass_dask.windowing.moments import MOMENT, N_LISTED, Listed, Rule, Table
+from pleass_dask.windowing.pieces import LISTED, Divider, Piece, spread
+from pleass_dask.windowing.selection import Selection, Selector
+
+LOOKBACK, HORIZON = "pleass_lookback", "pleass_horizon"
+
+_SKIPPED, _COUNT = "\0skipped", "\0count"
+# A partition's size is meant for rows of about this many columns, and wider ones count for more.
+_USUAL_COLUMNS = 4
+# Windows of a cohort in memory stay there up to twice its size, or this per row of a partition.
+_BYTES_PER_ROW = 100
+
+
+def check_cuttable(cohort: xr.Dataset) -> None:
+    """Refuse what is no cohort, or has moments already."""
+    schema.check_layout(cohort)
+    if LOOKBACK in cohort.attrs:
+        raise InputError("These are windows already. Cut the cohort that they came from.")
+    if MOMENT in cohort.variables:
+        raise InputError(f"Windows use the name {MOMENT!r} themselves. Rename that variable.")
+
+
+def in_partitions(cohort: xr.Dataset) -> xr.Dataset:
+    """The cohort, lazy, with its chunks settled and with ids."""
+    chunks = partitions.aligned_chunks(cohort)
+    lazy = partitions.rebuild(cohort, partial(partitions.rechunked, chunks=chunks))
+    if "subject" not in lazy.variables:
+        positions = xr.Variable(
+            "subject", da.arange(lazy.sizes["subject"], chunks=(chunks["subject"],))
+        )
+        lazy = lazy.assign_coords(schema.subject_coordinate(positions))
+    return schema.mark_aligned(lazy)
+
+
+def cut(
+    cohort: xr.Dataset,
+    lookback: float,
+    moments: Rule | Callable[[xr.Dataset], Table],
+    *,
+    horizon: float | None = None,
+    while_followed: bool = True,
+) -> xr.Dataset:
+    """The windows of a cohort.
+
+    Args:
+        cohort: Any cohort.
+        lookback: A positive length, on the cohort's clock.
+        moments: A rule, or a function that routes a table to the partitions of the cohort that
+            it is given.
+        horizon: Where follow-up is censored, counted from the moment.
+        while_followed: False, as for scoring, also keeps the moments outside a subject's
+            follow-up. The time that is left may then be zero or negative.
+    """
+    check_cuttable(cohort)
+    roles = schema.Roles.of(cohort)
+    end = roles.responses[0] if roles.status and roles.responses else None
+    if horizon is not None and end is None:
+        raise InputError(
+            "horizon= censors a time to an event, but the cohort has none. Read it with response= "
+            "and status=, or leave horizon= out."
+        )
+    source = in_partitions(cohort)
+    rule, table = (moments, None) if isinstance(moments, Rule) else (Listed(), moments(source))
+    bounds = (roles.entry, end) if end and while_followed else (None, None)
+    selector = Selector(rule, lookback, roles.values if rule.reads_values else (), *bounds)
+    for name in selector.values:
+        schema.check_variable(cohort, name, "obs", "biuf")
+    for name in filter(None, (selector.entry, end)):
+        schema.check_variable(cohort, name, "subject", "iuf")
+
+    cutter, codes = _Cutter.of(source, selector, table, roles.status if horizon else None)
+    variables = cutter.variables(lookback, table)
+    if end and roles.status:
+        code = censored_code(cohort[roles.status], codes)
+        censoring = Censoring(horizon, code) if horizon and code is not None else Censoring()
+        variables |= cutter.follow_up(end, roles.status, censoring)
+    windows = _labelled(variables, source, lookback, horizon)
+    room = max(2 * cohort.nbytes, _BYTES_PER_ROW * settings.count("partition-size"))
+    return windows if schema.is_lazy(cohort) or windows.nbytes > room else _loaded(windows)
+
+
+def _select(selector: Selector, block: Block) -> Selection:
+    history, offer = selector.offer(block)
+    (skipped,), (count,) = block[_SKIPPED], block[_COUNT]
+    return selector.select(history, offer, 0, len(history)).part(skipped, skipped + count)
+
+
+@dataclass(frozen=True)
+class _Cutter:
+    """Makes the lazy columns of the windows."""
+
+    source: xr.Dataset
+    pieces: list[Piece]
+    selections: Any
+    """An array whose blocks are each piece's `Selection`."""
+
+    @classmethod
+    def of(
+        cls, source: xr.Dataset, selector: Selector, table: Table | None, status: str | None
+    ) -> tuple["_Cutter", set[Any]]:
+        """Count the windows in one pass, which also finds the codes of the status."""
+        inputs = {name: (source[name].data, str(source[name].dims[0])) for name in selector.names}
+        if table:
+            inputs |= {N_LISTED: (table.counts, "subject"), MOMENT: (table.moments, LISTED)}
+        width = sum("obs" in variable.dims for variable in source.variables.values())
+        row_weight = max(width / _USUAL_COLUMNS, 1)
+        divider = Divider(selector, status, row_weight, settings.count("partition-size"))
+        arrays = partitions.block_arrays(source, schema.as_names(status))
+        arrays |= {name: array for name, (array, _) in inputs.items()}
+        censuses = graphs.reduce_partitions("windows", partitions.Checked(divider.count), arrays)
+        pieces = divider.divide(censuses)
+
+        arrays = {name: spread(array, dim, pieces) for name, (array, dim) in inputs.items()}
+        arrays[_SKIPPED] = da.from_array(np.array([piece.skipped for piece in pieces]), 1)
+        arrays[_COUNT] = da.from_array(np.array([piece.windows for piece in pieces]), 1)
+        selections = graphs.apply("select", partial(_select, selector), arrays)
+        return cls(source, pieces, selections), {code for c in censuses for code in c.codes}
+
+    def variables(self, lookback: float, table: Table | None) -> dict[str, xr.Variable]:
+        """All of the cohort's variables for each window, the moment, and the table's columns."""
+        variables = {str(name): self._inherited(v) for name, v in self.source.variables.items()}
+        time, clock = self._input("time"), Clock.of(self.source["time"].attrs)
+        times = self._column(partial(Selection.times, lookback=lookback), "obs", float, time)
+        attrs = {k: v for k, v in self.source["time"].attrs.items() if k not in clock.attrs()}
+        variables["time"] = xr.Variable("obs", times, attrs | Clock(unit=clock.unit).attrs())
+        sizes = self._column(attrgetter("size"), "subject", np.int64)
+        variables["rowsize"] = xr.Variable("subject", sizes, self.source["rowsize"].attrs)
+        moments = self._column(attrgetter("moment"), "subject", float)
+        variables[MOMENT] = xr.Variable("subject", moments, clock.attrs())
+        for name, array in table.columns.items() if table else ():
+            own = spread(array, LISTED, self.pieces)
+            column = self._column(Selection.of_table, "subject", array.dtype, own)
+            variables[name] = xr.Variable("subject", column)
+        return variables
+
+    def follow_up(self, end: str, status: str, censoring: Censoring) -> dict[str, xr.Variable]:
+        """The variables that change when follow-up counts from the moment."""
+        ends, codes = self._input(end), self._input(status)
+        left = self._column(censoring.time_left, "subject", float, ends)
+        changed = {end: xr.Variable("subject", left, self.source[end].attrs)}
+        if censoring.code is not None:
+            column = self._column(censoring.status, "subject", codes.dtype, codes, ends)
+            attrs = self.source[status].attrs | censoring.attrs()
+            changed[status] = xr.Variable("subject", column, attrs)
+        return changed
+
+    def _input(self, name: str) -> Any:
+        return spread(self.source[name].data, str(self.source[name].dims[0]), self.pieces)
+
+    def _inherited(self, variable: xr.Variable) -> xr.Variable:
+        dim = next((dim for dim in ("subject", "obs") if dim in variable.dims), None)
+        if dim is None:
+            return variable
+        turned = variable.transpose(dim, ...)
+        take = Selection.of_rows if dim == "obs" else Selection.of_subjects
+        column = self._column(take, dim, variable.dtype, spread(turned.data, dim, self.pieces))
+        return xr.Variable(turned.dims, column, variable.attrs).transpose(*variable.dims)
+
+    def _column(self, make: Callable[..., Array], dim: str, dtype: Any, *inputs: Any) -> Any:
+        """`make` of each piece's selection and inputs. Being blockwise, it fuses with its use."""
+        sizes = tuple(piece.rows if dim == "obs" else piece.windows for piece in self.pieces)
+        index = tuple(range(inputs[0].ndim if inputs else 1))
+        token = tokenize(make, self.selections.name, [array.name for array in inputs])
+        return da.blockwise(
+            make,
+            index,
+            *(self.selections, index[:1]),
+            *(item for array in inputs for item in (array, index)),
+            name=f"pleass-window-{token}",
+            align_arrays=False,
+            adjust_chunks={0: sizes},
+            meta=np.empty((0,) * len(index), dtype),
+        )
+
+
+def _labelled(
+    variables: dict[str, xr.Variable], source: xr.Dataset, lookback: float, horizon: float | None
+) -> xr.Dataset:
+    own = schema.Roles.of(source)
+    roles = replace(own, group=own.group or "subject", entry=None)
+    if own.entry and own.entry not in roles.per_subject:
+        del variables[own.entry]
+    attrs = {key: value for key, value in source.attrs.items() if key != "pleass_entry"}
+    attrs |= roles.attrs() | {LOOKBACK: lookback} | ({HORIZON: horizon} if horizon else {})
+    names = [name for name in variables if name in source.coords or name == MOMENT]
+    coords = xr.Coordinates({name: variables.pop(name) for name in names}, indexes={})
+    return schema.renumber(xr.Dataset(variables, coords, attrs))
+
+
+def _loaded(windows: xr.Dataset) -> xr.Dataset:
+    (loaded,) = graphs.compute("windows", windows)
+    ids = schema.subject_coordinate(loaded.variables["subject"])
+    return schema.mark_aligned(loaded.assign_coords(ids))

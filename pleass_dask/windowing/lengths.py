@@ -1,0 +1,119 @@
+"""Lengths of time and lists of moments as users give them, as numbers on a cohort's clock."""
+
+import datetime
+import numbers
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pleass_dask.cohort.clock import DAYS_IN, Clock
+from pleass_dask.errors import InputError, listing
+from pleass_dask.kernels.jit import Array
+
+_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_DATE = re.compile(r"\d{4}-\d\d-\d\d(?:[T ][\d:.+\-Z]+)?")
+_SECONDS_IN = {unit: round(days * 86_400) for unit, days in DAYS_IN.items()}
+
+
+def _seconds(value: Any) -> float | None:
+    """The seconds in a duration, or None for anything else."""
+    if isinstance(value, str):
+        if not (match := re.match(rf"\s*({_NUMBER})\s*([a-zA-Z]+)\s*", value)):
+            return None
+        unit = match[2].lower().removesuffix("s") + "s"
+        if match.end() == len(value) and unit in _SECONDS_IN:  # pandas has no months or years.
+            return float(match[1]) * _SECONDS_IN[unit]
+        if unit == "ms":  # "6m" is minutes to pandas, and months to many people.
+            return None
+    elif not isinstance(value, datetime.timedelta | np.timedelta64):
+        return None
+    try:
+        return float(pd.Timedelta(value) / pd.Timedelta(seconds=1))
+    except ValueError:
+        return None
+
+
+def _is_number(value: Any) -> bool:
+    if isinstance(value, str):
+        return bool(re.fullmatch(_NUMBER, value.strip()))
+    return isinstance(value, numbers.Real) and not isinstance(value, bool | np.timedelta64)
+
+
+def _is_date(value: Any) -> bool:
+    if isinstance(value, str):
+        return bool(_DATE.fullmatch(value))
+    return isinstance(value, datetime.date | np.datetime64 | pd.Period)
+
+
+def is_time(value: Any) -> bool:
+    """Whether a value is a number, a duration or a date, or is text that spells one."""
+    return _is_number(value) or _is_date(value) or _seconds(value) is not None
+
+
+def check_placeable(name: str, kind: str, clock: Clock) -> None:
+    """Refuse dates (NumPy's kind "M") or durations ("m") that have no place on a clock."""
+    if kind == "M" and not clock.on_calendar:
+        raise InputError(
+            f"{name} holds dates, but the cohort's times are {clock.describe() or 'plain numbers'}"
+            ", and it does not know which date they count from. Give numbers on that clock, or "
+            "read a cohort of dates with time_origin='calendar'."
+        )
+    if kind == "m" and not clock.unit:
+        raise InputError(
+            f"{name} is a duration, but the cohort's times are numbers without a unit. Give a "
+            "number, or read the cohort with time_unit=."
+        )
+
+
+def _elapsed(name: str, value: Any, clock: Clock) -> float:
+    """A number or a duration in the clock's unit. Anything else is NaN."""
+    if _is_number(value):
+        return float(value)
+    if (seconds := _seconds(value)) is None:
+        return np.nan
+    check_placeable(name, "m", clock)
+    return seconds / _SECONDS_IN[clock.unit]
+
+
+def length(name: str, value: Any, clock: Clock) -> float:
+    """An argument that is a positive length of time.
+
+    >>> length("lookback", "2 days", Clock(unit="hours"))
+    48.0
+    """
+    number = _elapsed(name, value, clock)
+    if not 0 < number < np.inf:
+        raise InputError(
+            f"{name} must be a positive number, or a duration such as '2 days', not {value!r}."
+        )
+    return number
+
+
+def fixed_moments(at: Any, clock: Clock) -> Array:
+    """One time or several, in ascending order."""
+    given = [at] if np.ndim(at) == 0 and not hasattr(at, "shape") else _items(at)
+    if not given:
+        raise InputError("at= is empty. Give at least one moment.")
+    times = np.array([_moment(item, clock) for item in given])
+    order = np.argsort(times)
+    if (repeats := order[1:][np.diff(times[order]) == 0]).size:
+        raise InputError(f"at= repeats the moment {given[repeats[0]]}. Give each one once.")
+    return times[order]
+
+
+def _items(at: Any) -> list[Any]:
+    return list(at) if isinstance(at, list | tuple) else list(np.atleast_1d(np.asarray(at)))
+
+
+def _moment(item: Any, clock: Clock) -> float:
+    if _is_date(item) and not pd.isna(item):
+        check_placeable("at=", "M", clock)
+        return float(clock.numbers([item])[0])
+    if not np.isfinite(time := _elapsed("at=", item, clock)):
+        raise InputError(
+            "at= takes finite times or dates such as '2020-01-31', 'last', 'visits', or a table "
+            f"of moments, not {listing([str(item)])}."
+        )
+    return time
