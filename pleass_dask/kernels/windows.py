@@ -20,16 +20,16 @@ def in_order(time: Array, starts: Array) -> bool:
 
 @kernel
 def find_rows(
-    time: Array, starts: Array, owner: Array, earliest: Array, moment: Array
+    time: Array, starts: Array, owner: Array, earliest: Array, latest: Array
 ) -> tuple[Array, Array]:
-    """Each window's first row and size. Times and moments ascend within a subject."""
+    """Each window's first row and size. Times and bounds ascend within a subject."""
     first, size = np.empty(len(owner), np.int64), np.empty(len(owner), np.int64)
     subject, low, high, end = -1, 0, 0, 0
     for window in range(len(owner)):
         if owner[window] != subject:
             subject = owner[window]
             low, high, end = starts[subject], starts[subject], starts[subject + 1]
-        while high < end and time[high] <= moment[window]:
+        while high < end and time[high] <= latest[window]:
             high += 1
         while low < high and time[low] < earliest[window]:
             low += 1
@@ -52,11 +52,12 @@ def gather(column: Array, first: Array, size: Array) -> Array:
 
 @kernel
 def gather_times(time: Array, first: Array, size: Array, moment: Array, lookback: float) -> Array:
-    """The times of all windows from their moments. Rounding takes none past the lookback."""
+    """The times of all windows from their moments. Rounding takes none past either end."""
     result, done = np.empty(size.sum()), 0
     for window in range(len(first)):
         source, target = np.uint64(first[window]), np.uint64(done)
         for step in range(np.uint64(size[window])):
-            result[target + step] = max(time[source + step] - moment[window], -lookback)
+            ago = time[source + step] - moment[window]
+            result[target + step] = min(max(ago, -lookback), 0.0)
         done += size[window]
     return result

@@ -18,6 +18,7 @@ from pleass_dask.kernels.jit import Array
 from pleass_dask.runtime import graphs, settings
 from pleass_dask.runtime.graphs import Block
 from pleass_dask.windowing.follow_up import Censoring, censored_code
+from pleass_dask.windowing.history import slack_of
 from pleass_dask.windowing.moments import MOMENT, N_LISTED, Listed, Rule, Table
 from pleass_dask.windowing.pieces import LISTED, Divider, Piece, spread
 from pleass_dask.windowing.selection import Selection, Selector
@@ -81,18 +82,20 @@ def cut(
         )
     source = in_partitions(cohort)
     rule, table = (moments, None) if isinstance(moments, Rule) else (Listed(), moments(source))
-    bounds = (roles.entry, end) if end and while_followed else (None, None)
-    selector = Selector(rule, lookback, roles.values if rule.reads_values else (), *bounds)
-    for name in selector.values:
+    since, until = (roles.entry, end) if end and while_followed else (None, None)
+    slack = slack_of(Clock.of(cohort["time"].attrs))
+    values = roles.values if rule.reads_values else ()
+    selector = Selector(rule, lookback, values, since, until, slack)
+    for name in values:
         schema.check_variable(cohort, name, "obs", "biuf")
-    for name in filter(None, (selector.entry, end)):
+    for name in filter(None, (since, end)):
         schema.check_variable(cohort, name, "subject", "iuf")
 
     cutter, codes = _Cutter.of(source, selector, table, roles.status if horizon else None)
     variables = cutter.variables(lookback, table)
     if end and roles.status:
         code = censored_code(cohort[roles.status], codes)
-        censoring = Censoring(horizon, code) if horizon and code is not None else Censoring()
+        censoring = Censoring(horizon, code, slack) if horizon and code is not None else Censoring()
         variables |= cutter.follow_up(end, roles.status, censoring)
     windows = _labelled(variables, source, lookback, horizon)
     room = max(2 * cohort.nbytes, _BYTES_PER_ROW * settings.count("partition-size"))

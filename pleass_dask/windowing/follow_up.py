@@ -51,6 +51,7 @@ class Censoring:
 
     horizon: float = np.inf
     code: Any = None
+    slack: float = 0.0
 
     def attrs(self) -> dict[str, str]:
         """For the status: the code that was written into it, so that a fit can check its own."""
@@ -63,7 +64,7 @@ class Censoring:
     def status(self, windows: Selection, status: Array, end: Array) -> Array:
         """Each window's status. An event at the horizon itself stands, and so does a blank."""
         left = end[windows.owner] - windows.moment
-        past = left > self.horizon + rounding(windows.moment, self.horizon)
+        past = left > self.horizon + rounding(windows.moment, self.horizon) + self.slack
         result: Array = status[windows.owner]
         result[past & _known(status)[windows.owner]] = self.code
         return result

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pleass_dask.cohort import schema
+from pleass_dask.cohort.clock import DAYS_IN, Clock
 from pleass_dask.errors import InputError
 from pleass_dask.kernels.jit import Array
 from pleass_dask.kernels.windows import in_order
@@ -20,6 +21,17 @@ def offsets(sizes: Array) -> Array:
     return np.concatenate([np.zeros(1, np.int64), np.cumsum(sizes, dtype=np.int64)])
 
 
+def slack_of(clock: Clock) -> float:
+    """How far apart two numbers on a clock may be, and yet stand for the same date.
+
+    Dates have whole microseconds. They become days in one rounding, which keeps equal dates equal.
+    A change of unit or a subject's own origin rounds them again, by less than half of one.
+    """
+    if not (clock.origin and clock.unit) or (clock.on_calendar and clock.unit == "days"):
+        return 0.0
+    return 0.5e-6 * DAYS_IN["seconds"] / DAYS_IN[clock.unit]
+
+
 @dataclass(frozen=True)
 class History:
     """Subject `i` has the times `time[starts[i]:starts[i + 1]]`, ascending with NaN last."""
@@ -33,9 +45,11 @@ class History:
     """When follow-up began, or NaN where that sets no bound on the moments."""
     end: Array
     """When follow-up ended, or NaN where that sets no bound on the moments."""
+    slack: float
+    """Times this close are one instant. `entry` and `end` are that much early, to allow for it."""
 
     @classmethod
-    def of(cls, block: Block, entry: str | None, end: str | None) -> "History":
+    def of(cls, block: Block, entry: str | None, end: str | None, slack: float) -> "History":
         """From a block, and the names of its variables that bound the moments."""
         rowsize, time = block["rowsize"].astype(np.int64), block["time"].astype(float, copy=False)
         schema.check_row_sizes(rowsize, len(time))
@@ -47,9 +61,9 @@ class History:
             order = np.lexsort((time, np.repeat(np.arange(len(rowsize)), rowsize)))
 
         def bound(name: str | None) -> Array:
-            return block[name].astype(float) if name else np.full(len(rowsize), np.nan)
+            return block[name].astype(float) - slack if name else np.full(len(rowsize), np.nan)
 
-        return cls(block, starts, order, time[order], bound(entry), bound(end))
+        return cls(block, starts, order, time[order], bound(entry), bound(end), slack)
 
     def __len__(self) -> int:
         return len(self.starts) - 1

@@ -93,7 +93,7 @@ def length(name: str, value: Any, clock: Clock) -> float:
 
 def fixed_moments(at: Any, clock: Clock) -> Array:
     """One time or several, in ascending order."""
-    given = [at] if np.ndim(at) == 0 and not hasattr(at, "shape") else _items(at)
+    given = _items(at)
     if not given:
         raise InputError("at= is empty. Give at least one moment.")
     times = np.array([_moment(item, clock) for item in given])
@@ -104,7 +104,9 @@ def fixed_moments(at: Any, clock: Clock) -> Array:
 
 
 def _items(at: Any) -> list[Any]:
-    return list(at) if isinstance(at, list | tuple) else list(np.atleast_1d(np.asarray(at)))
+    if hasattr(at, "__array__"):
+        return list(np.atleast_1d(np.asarray(at)))
+    return list(at) if pd.api.types.is_list_like(at) and not isinstance(at, dict) else [at]
 
 
 def _moment(item: Any, clock: Clock) -> float:

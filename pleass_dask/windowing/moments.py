@@ -51,6 +51,7 @@ class Regular(Rule):
 
     def offer(self, history: History, values: tuple[str, ...]) -> Offer:
         first, last = history.span(values)
+        first, last = first - history.slack, last + history.slack
         start = np.where(history.entry > first, history.entry, first)
         stop = np.where(np.isnan(history.end), last, history.end)
         some = start <= stop

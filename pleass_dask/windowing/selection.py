@@ -65,6 +65,7 @@ class Selector:
     values: tuple[str, ...]
     entry: str | None
     end: str | None
+    slack: float
 
     @property
     def names(self) -> list[str]:
@@ -73,7 +74,7 @@ class Selector:
 
     def offer(self, block: Block) -> tuple[History, Offer]:
         """A block's subjects, and the moments on offer to them."""
-        history = History.of(block, self.entry, self.end)
+        history = History.of(block, self.entry, self.end, self.slack)
         return history, self.rule.offer(history, self.values)
 
     def select(self, history: History, offer: Offer, start: int, stop: int) -> Selection:
@@ -86,7 +87,8 @@ class Selector:
         if self.end:
             kept = history.follows(owner, moment)
             owner, place, moment = owner[kept], place[kept], moment[kept]
-        # Only the far end allows for rounding: nothing after the moment may get in.
-        earliest = moment - self.lookback - rounding(moment, self.lookback)
-        first, size = kernels.find_rows(history.time, history.starts, owner, earliest, moment)
+        # Only the far end needs a subtraction, and so only that end allows for its rounding.
+        earliest = moment - self.lookback - (rounding(moment, self.lookback) + self.slack)
+        latest = moment + self.slack
+        first, size = kernels.find_rows(history.time, history.starts, owner, earliest, latest)
         return Selection(owner, moment, place, first, size, history.order)

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 import pleass_dask as pleass
 from pleass_dask.cohort import schema
 from pleass_dask.cohort.clock import Clock
+from pleass_dask.runtime import graphs
 from pleass_dask.windowing import cutting, pieces
 from pleass_dask.windowing.arguments import moments_at
 from tests.helpers import assert_same_cohort
@@ -61,7 +62,7 @@ def test_one_long_subject_fills_many_even_partitions():
     np.testing.assert_array_equal(windows.value, expected)
 
 
-def test_a_cluster_gives_the_same(tmp_path):
+def test_a_cluster_gives_the_same(tmp_path, monkeypatch):
     cohort = awkward(3, 40, status=True, text_ids=True)
     table = random_moments(cohort, 0)
     table.to_csv(tmp_path / "moments.csv", index=False)
@@ -76,6 +77,10 @@ def test_a_cluster_gives_the_same(tmp_path):
         assert_windows(regular, brute_force(cohort, 6, every=1, horizon=4))
         listed = pleass.windows(lazy, 6, at=tmp_path / "moments.csv", response="y")
         assert_windows(listed, brute_force(cohort, 6, at=table))
+        monkeypatch.setattr(graphs, "workers_see", lambda path: False)  # They share no disk.
+        assert_windows(pleass.windows(lazy, 6, at=table), brute_force(cohort, 6, at=table))
+        with pytest.raises(pleass.InputError, match="subject 'nobody'"):
+            pleass.windows(lazy, 6, at=table[:1].assign(subject="nobody"))
 
 
 def test_decimal_steps_keep_both_ends():
@@ -123,6 +128,25 @@ def test_a_date_as_the_moment(at):
     assert pleass.windows(hourly(), "2 hours", at=at).value.values.tolist() == [46, 47, 48]
     with pytest.raises(pleass.InputError, match="which date they count from"):
         pleass.windows(hourly(time_origin="first_visit"), 1, at=at)
+
+
+@pytest.mark.parametrize("origin", ["calendar", "first_visit"])
+@pytest.mark.parametrize("unit", ["seconds", "minutes", "hours", "days", "weeks", "years"])
+def test_dates_are_compared_to_the_microsecond(unit, origin):
+    hours = pd.date_range("2024-03-01 07:00", periods=300, freq="h")
+    times = hours.append(hours + pd.Timedelta(microseconds=1))
+    visits = pd.DataFrame({"subject": 1, "time": times, "value": np.arange(600.0)})
+    cohort = pleass.from_dataframe(
+        visits.assign(end=hours[250], status=0),
+        response="end",
+        status="status",
+        time_unit=unit,
+        time_origin=origin,
+    )
+    windows = pleass.windows(cohort, "3 hours", every="1 hour")
+    assert windows.rowsize.values.tolist() == [1, 3, 5] + [7] * 247
+    assert windows.value.values[np.cumsum(windows.rowsize) - 1].tolist() == list(range(250))
+    assert windows.time.max() == 0
 
 
 def followed(status, name="status"):
