@@ -38,7 +38,8 @@ class Records(Ragged):
         """
         order = np.argsort(self.ticket)
         total, count = np.cumsum(self.weight[order]), min(count, len(self))
-        return order.take(np.searchsorted(total, (np.arange(count) + 0.5) / count * total[-1]))
+        picks = (np.arange(count) + 0.5) / count * total[-1]
+        return np.asarray(order[np.searchsorted(total, picks)])
 
     def resampled(self) -> "Records":
         """Each subject as many times as its weight, rounded at random, and so with no weight."""

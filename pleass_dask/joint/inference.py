@@ -89,7 +89,13 @@ class _Judge:
         return penalty.family.centred(columns, outcome), events
 
     def _ratio(self, directions: Array) -> float:
-        """The robust variance of the score along some directions, over the model's."""
+        """The robust variance of the score along some directions, over the model's.
+
+        Independent subjects' events have no variance but the one that their chances give.
+        """
+        penalty = self.head.penalty
+        if penalty.family.least_dispersion is None and not penalty.terms.design.membership.names:
+            return 1.0
         (centred, events), own = self._events, directions.reshape(len(directions), -1)
         squares = np.sum((centred @ own) ** 2, axis=1)
         bearing = (events @ squares) ** 2 / max(events @ squares**2, 1e-300)

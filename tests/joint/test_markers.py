@@ -189,7 +189,7 @@ def test_risks_that_level_off_stay_calibrated():
 
 def test_too_many_markers_and_negative_counts_are_refused():
     with pytest.raises(pleass.InputError, match="limit of 250"):
-        pleass.fit(long(LONG.assign(test=LONG.subject)))
+        pleass.fit(long(LONG.assign(test=LONG.subject)), value=list(map(str, range(251))))
     with pytest.raises(pleass.InputError, match="needs counts"):
         pleass.fit(long(LONG), family="poisson")
 
