@@ -155,7 +155,7 @@ def judge(seed):
     for name, facts in model.summary()["markers"].items():
         rows += [about | {"name": name, "marker p": facts["p_value"]}] * (name != "a")
     if design.family != "gaussian":
-        seen = cohort.pleass.subset(model.predict(cohort).n_used > 0)
+        seen = cohort.pleass.subset(model.predict(cohort, unusable="skip").n_used > 0)
         in_training = cohort if "factor" in model.to_dataset() else seen
         rows[0]["events"] = predicted_over_observed(model, in_training)
     return rows

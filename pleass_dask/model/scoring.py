@@ -64,6 +64,7 @@ class Scorer:
         set_aside = np.zeros(len(block["rowsize"]), np.int64)
         if len(errors):
             np.add.at(set_aside, owners(block, errors), 1)
+            self._warn_of_extremes(block, errors)
         block = design.cleaned(block, errors)
         scalars = design.scalars(block, with_response=False, errors=self.means)
         unusable = np.isnan(scalars.sum(axis=1))
@@ -86,6 +87,15 @@ class Scorer:
         if self.design.status:
             outcome[:, 0] = self.source.follow_up(block, outcome[:, 0])
         return outcome
+
+    def _warn_of_extremes(self, block: Block, errors: Array) -> None:
+        """It holds no count, so that partitions repeat it."""
+        places = np.unique(block[CODE][errors]) if len(block[CODE]) else [0]
+        warn(
+            f"Some values of {listing((self.design.names[k] for k in places), 8)} are set aside "
+            "as extreme (see n_set_aside). They stay out of the curves, and count as far as such "
+            "values bore on the outcome in training."
+        )
 
     def _by_marker(self, block: Block, errors: Array) -> tuple[Array, Array]:
         codes, size = block[CODE], len(self.design.markers)
