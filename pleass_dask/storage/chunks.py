@@ -87,6 +87,10 @@ class StoredArray:
             name = self._chunk((start + offset) // size)
             (self.store / name).write(body + checksum(body).to_bytes(4, "little"))
 
+    def chunk_names(self) -> list[str]:
+        """The files of all its chunks, by their paths within the store."""
+        return [self._chunk(k) for k in range(-(-self.shape[0] // self.rows_per_chunk))]
+
     def _chunk(self, index: int) -> str:
         return f"{self.key}/c/{index}" + "/0" * (len(self.shape) - 1)
 
@@ -111,4 +115,7 @@ class StoredArray:
         except FileNotFoundError:
             unchanged = False
         if not unchanged:
-            raise StoreError(f"{self.store} was replaced or removed while open. Open it again.")
+            raise StoreError(
+                f"{self.store} was replaced or removed while open, or a worker cannot see it. "
+                "Open it again, from a place that all workers share."
+            )

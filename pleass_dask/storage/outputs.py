@@ -4,10 +4,11 @@ import contextlib
 import json
 import os
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from pleass_dask.errors import OutputExistsError, StoreError
+from pleass_dask.runtime import leftovers, settings
 from pleass_dask.storage.places import Place, for_each
 
 MARKER = "zarr.json"
@@ -76,11 +77,41 @@ def _staging(place: Place) -> Iterator[Place]:
     staging = place.beside(f"pleass-partial-{uuid.uuid4().hex[:8]}")
     if place.is_local:
         os.makedirs(os.path.dirname(place.path), exist_ok=True)
+        leftovers.register(staging.path)
     try:
         yield staging
     finally:
         with contextlib.suppress(OSError):  # Failing to tidy up must not hide the real error.
             staging.remove()
+        leftovers.remove(staging.path)
+
+
+def _unshared(place: Place, finding: str) -> StoreError:
+    return StoreError(
+        f"{place} was not written, and what was there is untouched: {finding}. Write to a file "
+        "system or a bucket that all workers share, or compute the data first."
+    )
+
+
+@contextlib.contextmanager
+def written_by_workers(staging: Place, names: Iterable[str], place: Place) -> Iterator[None]:
+    """Around tasks that write these files. A worker with its own disk would report no error.
+
+    Workers are asked first, to fail early. The files are counted last, as others may join.
+    """
+    client = settings.active_client()
+    if client is not None and not staging.fs.async_impl:  # A bucket is the same for all.
+        (probe := staging / CLAIM).write(b"[]")
+        seen = client.run(Place.exists, probe, on_error="ignore")
+        probe.remove()
+        if blind := sum(not sees for sees in seen.values()):
+            raise _unshared(place, f"{blind} of the {len(seen)} workers cannot see its folder")
+    yield
+    unlisted = set(names) - set(staging.files())  # A network's listing may lag behind.
+    if lost := [name for name in unlisted if not (staging / name).exists()]:
+        raise _unshared(
+            place, f"{len(lost):,} parts never arrived, as when a worker cannot see the folder"
+        )
 
 
 @contextlib.contextmanager

@@ -27,6 +27,7 @@ from pleass_dask.storage.outputs import (
     is_vacant,
     refuse_existing,
     replacing_folder,
+    written_by_workers,
 )
 from pleass_dask.storage.places import Options, Path, Place
 
@@ -81,7 +82,10 @@ def write_store(
                 targets[key], lazy[key] = target, data
             elif data.size:
                 target.write(data, 0)
-        fill(targets, lazy)
+        if lazy:
+            chunks = [name for target in targets.values() for name in target.chunk_names()]
+            with written_by_workers(staging, chunks, place):
+                fill(targets, lazy)
         attrs = {k: v for k, v in _json(dataset.attrs).items() if k not in _OWN_ATTRS}
         attrs["coordinates"] = " ".join(
             _key(str(name)).replace(" ", "%20") for name in dataset.coords

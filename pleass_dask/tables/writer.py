@@ -16,7 +16,7 @@ import xarray as xr
 from dask.system import CPU_COUNT
 from pyarrow import csv, parquet
 
-from pleass_dask.cohort import partitions
+from pleass_dask.cohort import partitions, schema
 from pleass_dask.errors import InputError, OutputExistsError
 from pleass_dask.kernels.jit import Array
 from pleass_dask.runtime import graphs, settings
@@ -28,6 +28,7 @@ from pleass_dask.storage.outputs import (
     refuse_existing,
     replacing_file,
     replacing_folder,
+    written_by_workers,
 )
 from pleass_dask.storage.places import Options, Path, Place
 from pleass_dask.storage.store import check_replaceable, write_store
@@ -109,10 +110,10 @@ def _write_folder(columns: dict[str, Any], place: Place, overwrite: bool) -> Non
     tables = graphs.apply("encode", _arrow_table, columns).to_delayed().tolist()
     names = [f"part-{k:0{len(str(len(tables)))}}.parquet" for k in range(len(tables))]
     with replacing_folder(place, partial(_check_folder, place, overwrite), _PARTS) as staging:
-        tasks = zip(names, tables, strict=True)
-        graphs.compute(
-            "write", *(graphs.task("write", partial(_write_part, staging / n), t) for n, t in tasks)
-        )
+        parts = zip(names, tables, strict=True)
+        tasks = [graphs.task("write", partial(_write_part, staging / n), t) for n, t in parts]
+        with written_by_workers(staging, names, place):
+            graphs.compute("write", *tasks)
         (staging / _PARTS).write(json.dumps(names).encode())
 
 
@@ -145,7 +146,9 @@ def write(dataset: xr.Dataset, path: Path, overwrite: bool, storage_options: Opt
         raise InputError(f"{wide[0]!r} is not one value per subject, so write it to .zarr.")
     columns = _lazy_columns(dataset)
     if suffix == "/":
-        _write_folder(columns, Place.of(path, storage_options), overwrite)
+        in_memory = not schema.is_lazy(dataset)  # Then no worker needs to see the folder.
+        with dask.config.set({"scheduler": "sync"} if in_memory else {}):
+            _write_folder(columns, Place.of(path, storage_options), overwrite)
         return
     with replacing_file(Place.of(path, storage_options), overwrite) as file:
         if suffix == ".parquet":
