@@ -14,6 +14,7 @@ from pleass_dask.cohort import schema
 from pleass_dask.cohort.clock import Clock
 from pleass_dask.errors import InputError
 from pleass_dask.ingest import follow_up, scratch
+from pleass_dask.ingest.folders import Contents, Folder
 from pleass_dask.kernels.jit import Array
 from pleass_dask.runtime.graphs import Block, inline, opaque_array, task
 
@@ -59,4 +60,7 @@ def from_pieces(
             adjust_chunks={"i": tuple(piece.facts[name][0] for piece in filled)},
             meta=pa.array([], kind).to_numpy(zero_copy_only=False),
         )
-    return schema.assemble(follow_up.settled(arrays, roles), roles, clock)
+    cohort = schema.assemble(follow_up.settled(arrays, roles), roles, clock)
+    if isinstance(home := filled[0].home, Folder):
+        home.lasting, cohort.encoding["pleass_contents"] = True, Contents(home)
+    return cohort

@@ -1,54 +1,16 @@
 """Hold Arrow tables outside the client's memory."""
 
-import contextlib
-import os
-import shutil
-import tempfile
-import uuid
-import weakref
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import dask
 import pyarrow as pa
 
+from pleass_dask.ingest.folders import Folder
 from pleass_dask.runtime import graphs, settings
 from pleass_dask.runtime.graphs import Inline, inline, task
 from pleass_dask.runtime.memory import keep_freed_memory
-
-
-class Folder:
-    """A private temporary folder that lasts as long as some graph in this process refers to it."""
-
-    def __init__(self) -> None:
-        if parent := dask.config.get("temporary-directory", None):
-            os.makedirs(parent, exist_ok=True)
-        self.path = tempfile.mkdtemp(prefix="pleass-", dir=parent)
-        weakref.finalize(self, shutil.rmtree, self.path, ignore_errors=True)
-
-    def __dask_tokenize__(self) -> str:
-        return self.path
-
-    def save(self, table: pa.Table) -> str:
-        name = uuid.uuid4().hex
-        with (
-            pa.OSFile(f"{self.path}/{name}", "w") as file,
-            pa.ipc.new_stream(file, table.schema) as out,
-        ):
-            out.write_table(table)
-        return name
-
-    def load(self, name: str) -> pa.Table:
-        return pa.ipc.open_stream(pa.memory_map(f"{self.path}/{name}")).read_all()
-
-    def take(self, name: str) -> pa.Table:
-        """Load a table for the last time. Its disk space is freed with it."""
-        table = self.load(name)
-        with contextlib.suppress(PermissionError):  # Windows keeps a mapped file.
-            os.remove(f"{self.path}/{name}")
-        return table
 
 
 @dataclass(frozen=True)
@@ -113,6 +75,7 @@ def hold(name: str, jobs: Sequence[Job], describe: Any) -> list[tuple[list[Held]
     Files hold the tables. Where some worker cannot see the files, the workers hold them, and Dask
     computes again what a dead one held.
     """
+    settings.require_memory(f"{name} a table", lambda *_: settings.LIBRARY_BYTES)
     client, folder = settings.active_client(), Folder()
     shared = client is None or graphs.workers_see(folder.path)
     runs = [task(name, _run, job, describe, folder.save if shared else _as_it_is) for job in jobs]

@@ -16,7 +16,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pleass_dask.ingest.scratch import Folder, Held
+from pleass_dask.ingest.folders import Folder
+from pleass_dask.ingest.scratch import Held
 from pleass_dask.kernels.jit import Array
 from pleass_dask.kernels.ordering import group_rows
 from pleass_dask.runtime import settings
@@ -40,7 +41,23 @@ def room(width: float, memory: float, workers: int) -> float:
     needs room for twelve copies of a piece. Each of Dask's ten senders also keeps its last message,
     which is one worker's share of a piece.
     """
-    return (memory - _RESERVED_BYTES) / (width * (12 + 10 / workers))
+    return (memory - _RESERVED_BYTES) / (width * _copies(workers))
+
+
+def _copies(workers: int) -> float:
+    return 12 + 10 / workers
+
+
+def require_room(size: float, count: int) -> None:
+    """Refuse workers that cannot shuffle `size` bytes in `count` pieces, before one dies."""
+
+    def needed(threads: int, workers: int) -> float:
+        # The allocators' reserves grow with what passes through them.
+        reserved = min(settings.LIBRARY_BYTES + 3 * size / workers, _RESERVED_BYTES)
+        return reserved + threads * _copies(workers) * size / count
+
+    advice = "Or sort the table by its ids first, or read it without a cluster."
+    settings.require_memory("regroup this table by subject", needed, advice)
 
 
 def shuffle(held: Sequence[Held], label: Label, schema: pa.Schema, count: int) -> list[Inline]:

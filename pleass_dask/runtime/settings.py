@@ -7,7 +7,7 @@ from typing import Any
 import dask
 from dask.base import get_scheduler
 
-from pleass_dask.errors import require_count
+from pleass_dask.errors import InputError, require_count
 
 DEFAULTS = {
     "partition-size": 1_200_000,
@@ -21,6 +21,8 @@ _THREADS_FED = 10
 # On a cluster, partitions are up to this many times larger or smaller than that.
 _MOST_CHANGE = 8
 _BYTES_PER_ROW = 200
+LIBRARY_BYTES = 3.5e8
+"""What a worker needs before it holds any data."""
 
 
 def count(name: str, least: int = 1) -> int:
@@ -53,6 +55,21 @@ def partitions_for(rows: int, room: Callable[[float, int], float] = room_for_a_p
     workers = client.scheduler_info(n_workers=-1)["workers"].values()
     most = (room(w["memory_limit"] or inf, len(workers)) / w["nthreads"] for w in workers)
     return share_out(rows, max(sum(w["nthreads"] for w in workers), 2), min(most, default=inf))
+
+
+def require_memory(purpose: str, needed: Callable[[int, int], float], advice: str = "") -> None:
+    """Refuse a worker with less than the bytes `needed`, for its threads and so many workers."""
+    if (client := active_client()) is None:
+        return
+    workers = client.scheduler_info(n_workers=-1)["workers"].values()
+    for worker in workers:
+        if (limit := worker["memory_limit"] or inf) < (
+            least := needed(worker["nthreads"], len(workers))
+        ):
+            raise InputError(
+                f"A worker has {limit / 1e9:.2f} GB of memory, and needs {least / 1e9:.2f} "
+                f"GB to {purpose}. Start workers with 2 GB or more, or with fewer threads. {advice}"
+            )
 
 
 def share_out(rows: int, threads: int, most: float) -> int:

@@ -43,7 +43,7 @@ def test_store_fit_and_score(client, smoother, tmp_path, capsys):
 @pytest.mark.parametrize("shared_disk", [True, False])
 def test_tables_are_sorted_on_the_cluster(client, shared_disk, tmp_path, monkeypatch):
     if not shared_disk:
-        monkeypatch.setattr(client, "run", lambda *_: {"elsewhere": False})
+        monkeypatch.setattr(client, "run", lambda *_, **__: {"elsewhere": False})
     shuffled = TABLE.sample(frac=1, random_state=0)
     shuffled.to_parquet(tmp_path / "visits.parquet")
     assert_same_cohort(cohort_of(dd.from_pandas(shuffled, 5, sort=False)), cohort_of(TABLE))
@@ -112,7 +112,7 @@ def test_a_worker_that_dies_during_ingestion_loses_nothing(
     client, s3, shared_disk, tmp_path, monkeypatch
 ):
     if not shared_disk:
-        monkeypatch.setattr(client, "run", lambda *_: {"elsewhere": False})
+        monkeypatch.setattr(client, "run", lambda *_, **__: {"elsewhere": False})
     TABLE.sample(frac=1, random_state=0).to_csv("s3://study/visits.csv", **s3)
     client.wait_for_workers(2)
     client.register_plugin(Deadly("pleass-sort", tmp_path / "died"), "deadly")
