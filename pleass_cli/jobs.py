@@ -28,15 +28,22 @@ def _is_store(inputs: list[str]) -> bool:
         return False
 
 
+def _stored(path: str, options: dict[str, Any]) -> xr.Dataset:
+    """Open a cohort, in which any variable of the subjects may be made the group or the weight."""
+    roles = {role: options[role] for role in ("group", "weight") if role in options}
+    names = {"subject", "time", "value", "response", "covariates", "marker", "status", *roles}
+    if odd := sorted(set(options) - names):
+        raise InputError(f"--{odd[0].replace('_', '-')} is for tables, and this is a store.")
+    cohort = pleass.open_cohort(path)
+    for name in roles.values():
+        check_variable(cohort, name, "subject")
+    return cohort.assign_attrs({f"pleass_{role}": name for role, name in roles.items()})
+
+
 def _cohort(inputs: list[str], options: dict[str, Any], **defaults: Any) -> xr.Dataset:
     """Open a store, or read tables."""
     if _is_store(inputs):
-        if odd := sorted(
-            set(options)
-            - {"subject", "time", "value", "response", "covariates", "marker", "status"}
-        ):
-            raise InputError(f"--{odd[0].replace('_', '-')} is for tables, and this is a store.")
-        return pleass.open_cohort(inputs[0])
+        return _stored(inputs[0], options)
     arguments = defaults | options
     arguments["wide"] = arguments.pop("wide_prefix", arguments.get("wide", False))
     if arguments.pop("no_value", False):

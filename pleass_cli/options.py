@@ -53,6 +53,7 @@ class Table:
     delimiter: Annotated[str | None, _format("The character between cells.")] = None
     encoding: Annotated[str | None, _format("The encoding of the text.")] = None
     sheet: Annotated[str | None, _format("The sheet of a workbook.")] = None
+    subjects_sheet: Annotated[str | None, _format("The sheet with the subjects.")] = None
 
 
 @dataclass(frozen=True)

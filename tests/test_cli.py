@@ -90,6 +90,30 @@ def test_results_in_rows_become_risks(tmp_path):
     assert scores.risk.corr(scores.prediction) > 0.9
 
 
+def test_a_registrys_tables_are_read_by_flags(tmp_path):
+    files = {
+        "labs": "subject,time,test,unit,value\n1,0,urea,mg,4\n1,1,swab,,POS\n2,0,urea,mg,5\n",
+        "people": "subject,family,w,joined,left\n1,a,2,0,9\n2,a,1,3,8\n",
+        "deaths": "subject,died\n2,7\n",
+    }
+    for name, content in files.items():
+        (tmp_path / name).write_text(content)
+    run(
+        "ingest labs --subjects people --subjects deaths --marker test --marker unit "
+        "--words events --response died --last-seen left --entry joined --group family --weight w "
+        "-o c.zarr"
+    )
+    cohort = pleass.open_cohort("c.zarr")
+    assert cohort["test/unit"].attrs["pleass_markers"] == ["swab=POS", "urea (mg)"]
+    roles = [cohort.attrs[f"pleass_{role}"] for role in ("status", "entry", "group", "weight")]
+    found = [cohort[name].values.tolist() for name in ("died", *roles)]
+    assert found == [[9, 7], [0, 1], [0, 3], ["a", "a"], [2, 1]]
+    run("ingest c.zarr --group subject -o regrouped.zarr")
+    assert pleass.open_cohort("regrouped.zarr").attrs["pleass_group"] == "subject"
+    run("ingest labs --marker test --no-value -o codes.zarr")
+    assert pleass.open_cohort("codes.zarr").value.isnull().all()
+
+
 def test_an_address_with_a_query_and_a_batch_with_no_rows(visits, web):
     run(f"fit {web}/visits.csv?download=1 {COLUMNS} -o m.zarr --smoother face")
     visits[:0].to_csv("none.csv", index=False)

@@ -14,6 +14,10 @@ from pleass_dask.text import as_text, plain_label
 
 DURATION = r"-?\d+(?:\.\d+)? days?(?:,? \+?\d+:\d\d:\d\d(?:\.\d+)?)?"
 """As pandas and Python write one."""
+CLOCKED = r".*\d:\d\d.*"
+ZONED = r".*\d:\d\d(?:[.,]\d+)? ?(?:[AaPp][Mm] ?)?(?:Z|UTC|GMT|(?:UTC|GMT)?[-+]\d\d?(?::?\d\d)?)"
+"""A time of day with its offset from UTC."""
+OFFSET_ADVICE = "They could be hours apart. Give all times an offset, or none."
 EXACT_IDS = 2**53
 _MOST_NUMBERED_LEVELS = 10
 _NUMBER_KINDS = ("floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty")
@@ -212,13 +216,27 @@ def as_times(column: pd.Series) -> pd.Series:
         elif kind in ("date", "datetime") or (
             kind == "string" and known.str.match(r"\d{4}-\d\d(-\d\d|$)").all()
         ):
-            found = iso_dates(known.map(str), "raise")
+            found = iso_dates(known := known.map(str), "raise")
         else:
             return column
     except ValueError as error:
         raise InputError(f"{column.name!r} holds an impossible date: {error}") from error
     times = np.append(found, np.array("NaT", found.dtype))[codes]
-    return pd.Series(times, column.index, name=column.name)
+    converted = pd.Series(times, column.index, name=column.name)
+    zoned = found.dtype.kind == "M" and _have_offsets(pa.array(known, pa.string()), column.name)
+    return converted.dt.tz_localize("UTC") if zoned else converted
+
+
+def _have_offsets(text: pa.Array, name: Any) -> bool:
+    zoned = pc.match_substring_regex(text, f"^{ZONED}$")
+    if not pc.any(zoned).as_py():
+        return False
+    if len(local := text.filter(pc.and_not(pc.match_substring_regex(text, CLOCKED), zoned))):
+        raise InputError(
+            f"{name!r} holds {listing(local[:1].to_pylist())}, with no offset from UTC, which "
+            f"other cells have. {OFFSET_ADVICE}"
+        )
+    return True
 
 
 def iso_dates(text: pd.Series, errors: str) -> Array:

@@ -11,7 +11,7 @@ import xarray as xr
 
 from pleass_dask import limits
 from pleass_dask.errors import InputError, listing
-from pleass_dask.ingest import columns, scratch, sorting
+from pleass_dask.ingest import columns, facts, scratch, sorting
 from pleass_dask.ingest.hints import PREVIEW_ROWS, hint_at_marker
 from pleass_dask.ingest.layout import Layout
 from pleass_dask.ingest.markers import WORDS_ADVICE, marker_names, split_words
@@ -24,7 +24,7 @@ def from_frames(visits: Any, subjects: Any, layout: Layout) -> xr.Dataset:
     if subjects is not None:
         subjects = _as_frame(subjects)
         own = [name for name in layout.per_subject if name in _header(subjects)]
-        check_subjects(own, layout)
+        check_subjects(own, layout, _header(subjects))
         if absent := [name for name in layout.per_subject if name not in own + _header(visits)]:
             raise InputError(
                 f"There is no column {listing(absent)} in the table of subjects, whose columns are "
@@ -32,7 +32,7 @@ def from_frames(visits: Any, subjects: Any, layout: Layout) -> xr.Dataset:
             )
     tables = [(visits, [name for name in layout.columns if name not in own])]
     tables += [] if subjects is None else [(subjects, [*layout.keys, *own])]
-    describe, results = partial(sorting.describe, layout.roles.subject), []
+    describe, results = partial(facts.describe, layout.roles.subject), []
     for table, names in tables:
         columns.require_columns(names, _header(table))
         spare = _text_columns(table, names) if table is visits and layout.may_hide_markers else []
@@ -48,11 +48,12 @@ def from_frames(visits: Any, subjects: Any, layout: Layout) -> xr.Dataset:
     return sorting.to_cohort([part for held, _ in results for part in held], layout, lazy=lazy)
 
 
-def check_subjects(found: Any, layout: Layout) -> None:
+def check_subjects(found: Any, layout: Layout, header: Any) -> None:
     """Refuse a table of subjects in which none of the wanted columns was `found`."""
     if layout.per_subject and not found:
         raise InputError(
-            f"The table of subjects has none of the columns {listing(layout.per_subject)}."
+            f"The table of subjects has none of the columns {listing(layout.per_subject)}. "
+            f"Its columns are {listing(header, 50)}."
         )
 
 

@@ -48,4 +48,4 @@ def split_words(column: pd.Series) -> tuple[pd.Series, pd.Series]:
     other = pd.to_numeric(text, errors="coerce").isna() & ~text.str.fullmatch(_NUMBER_LIKE)
     words = text.where(other & ~text.str.lower().isin(MISSING_NUMBER))
     is_other: Array = np.append(other.to_numpy(bool), False)[codes]
-    return column.astype(object).mask(is_other), pd.Series(np.append(words, None)[codes])
+    return column.astype(object).mask(is_other), pd.Series(np.append(words, "")[codes])

@@ -20,6 +20,7 @@ from pleass_dask.cohort import schema
 from pleass_dask.cohort.clock import Clock
 from pleass_dask.errors import InputError
 from pleass_dask.ingest import follow_up, scratch, shuffling
+from pleass_dask.ingest.facts import IDS_SAMPLED, Facts, check_offsets, check_padding
 from pleass_dask.ingest.layout import IS_VISIT, Layout
 from pleass_dask.ingest.pieces import from_pieces
 from pleass_dask.ingest.ragged import check_marker_count, to_ragged
@@ -28,37 +29,9 @@ from pleass_dask.kernels.ordering import find_ranges
 from pleass_dask.runtime import settings
 from pleass_dask.runtime.graphs import Block
 
-_IDS_SAMPLED = 200
 # Pieces read the tables that reach into their range of ids, while that reads no row more often
 # than this on average. Past it a shuffle is cheaper.
 _MOST_READS = 3.5
-
-
-@dataclass(frozen=True)
-class Facts:
-    """What the client knows of one table."""
-
-    n_rows: int
-    types: dict[str, pa.DataType | None]
-    """None for a column that is all blank."""
-    levels: dict[str, list[str]]
-    ids: pa.Array
-    """The least, the greatest, and a sample."""
-
-
-def describe(subject: str, table: pa.Table) -> Facts:
-    """The facts of a table."""
-    types, levels = {}, {}
-    for name, column in zip(table.column_names, table.columns, strict=True):
-        blank = column.null_count == len(column)
-        if pa.types.is_floating(column.type) and not blank and pd.isna(column[0].as_py()):
-            blank = pc.all(pc.is_null(column, nan_is_null=True)).as_py()
-        types[name] = None if blank else column.type
-        if pa.types.is_dictionary(column.type):
-            levels[name] = [label for c in column.chunks for label in c.dictionary.to_pylist()]
-    ids, rows = table[subject], np.random.default_rng(0).random(_IDS_SAMPLED) * len(table)
-    known = [*pc.min_max(ids).values(), *ids.take(rows.astype(int))] if len(table) else []
-    return Facts(len(table), types, levels, pa.array(known, ids.type))
 
 
 @dataclass(frozen=True)
@@ -178,6 +151,8 @@ def to_cohort(
     if not total and layout.roles.responses:  # A batch to score may be empty, but not a study.
         raise InputError("The table has no rows.")
     common = _Common.of(facts, layout, join_ids)
+    check_offsets(facts)
+    check_padding(facts, layout)
     clock, roles = common.clock(facts), layout.stored_roles
     if not (lazy and total):
         tables = (common.conform(part.take()) for part in held)
@@ -186,7 +161,8 @@ def to_cohort(
 
     kind = common.schema.field(roles.subject).type
     width = 8 * (len(common.schema) - 1) + max(f.ids.nbytes / len(f.ids) for f in facts)
-    bounds = _bounds(facts, kind, settings.partitions_for(total, partial(shuffling.room, width)))
+    count = settings.partitions_for(total, partial(shuffling.room, width))
+    bounds = _bounds(facts, kind, count)
     # Numbers that became text have another order, so their tables may reach anywhere.
     reach = [
         _pieces(bounds, f.ids[:2]).tolist() if f.ids.type == kind else (0, len(bounds))
@@ -196,6 +172,7 @@ def to_cohort(
         f.n_rows * (last - first + 1) for f, (first, last) in zip(facts, reach, strict=True)
     )
     if reads > _MOST_READS * total:
+        shuffling.require_room(total * width, count)
         pieces = shuffling.shuffle(
             held, partial(common.label, bounds), common.schema, len(bounds) + 1
         )
@@ -213,7 +190,7 @@ def to_cohort(
 def _bounds(facts: Sequence[Facts], kind: pa.DataType, count: int) -> Array:
     """Quantiles of the ids, so that pieces are in order and of about one partition's size."""
     ids = pa.concat_arrays([f.ids[2:].cast(kind) for f in facts]).to_numpy(False)
-    order, weights = np.argsort(ids), np.repeat([f.n_rows for f in facts], _IDS_SAMPLED)
+    order, weights = np.argsort(ids), np.repeat([f.n_rows for f in facts], IDS_SAMPLED)
     share = np.cumsum(weights[order]) / weights.sum()
     bounds: Array = np.unique(ids[order][np.searchsorted(share, np.arange(1, count) / count)])
     return bounds

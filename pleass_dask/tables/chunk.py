@@ -1,6 +1,6 @@
 """What a file format hands on: some rows of the wanted columns, and where they stand."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -28,6 +28,8 @@ class Chunk:
     """The values of the columns of text that need no care."""
     labels: dict[str, dict[float, str]] = field(default_factory=dict)
     """What a column's numbers stand for, in Stata and SPSS."""
+    header: Sequence[str] = ()
+    """The names of all columns, in at least the first chunk of a file."""
     preview: Callable[[], pd.DataFrame] | None = None
     """Gives the first rows of all columns, wanted or not."""
 

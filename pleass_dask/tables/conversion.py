@@ -14,7 +14,7 @@ from pleass_dask.kernels.jit import Array
 from pleass_dask.tables.cells import among, as_labels, blanked, is_text, matches, trimmed
 from pleass_dask.tables.chunk import Chunk
 from pleass_dask.tables.dates import parse_dates, parse_durations
-from pleass_dask.tables.header import WIDE
+from pleass_dask.tables.header import WIDE, time_of
 from pleass_dask.tables.meaning import DURATIONS, WHOLE, Conventions, Evidence, Reading
 from pleass_dask.tables.numbers import is_missing, is_number, parse_numbers, without_codes
 from pleass_dask.text import MISSING
@@ -79,7 +79,7 @@ def _column(chunk: Chunk, name: str, reading: Reading, conventions: Conventions)
         missing = is_missing(column, dialect)
         if order == DURATIONS:
             return pa.array(parse_durations(chunk, name, missing), from_pandas=True)
-        return pa.array(parse_dates(chunk, name, missing, order), from_pandas=True)
+        return parse_dates(chunk, name, missing, order)
     if plain is not None and conventions.mark == ".":
         return pa.array(without_codes(plain.to_numpy(False), dialect))
     roles = reading.layout.roles
@@ -151,7 +151,7 @@ def _ids(chunk: Chunk, name: str) -> pa.Array:
 
 
 def _lengthen(ids: pa.Array, wide: dict[str, pa.Array], file: str, reading: Reading) -> pa.Table:
-    roles, labels = reading.layout.roles, pa.array([name.removeprefix(WIDE) for name in wide])
+    roles, labels = reading.layout.roles, pa.array(list(map(time_of, wide)))
     header = Chunk({roles.time: labels}, f"{file}, header, time", np.arange(len(wide)) + 1)
     evidence = Evidence(reading)
     evidence.observe(header)

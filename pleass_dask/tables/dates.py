@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pleass_dask.errors import InputError
-from pleass_dask.ingest.columns import DURATION, iso_dates
+from pleass_dask.ingest.columns import CLOCKED, DURATION, OFFSET_ADVICE, ZONED, iso_dates
 from pleass_dask.kernels.jit import Array
 from pleass_dask.tables.cells import blanked, matches
 from pleass_dask.tables.chunk import Chunk
@@ -91,8 +91,8 @@ class Orders:
         )
 
 
-def parse_dates(chunk: Chunk, name: str, missing: Array, order: str) -> Array:
-    """Dates, with NaT for missing."""
+def parse_dates(chunk: Chunk, name: str, missing: Array, order: str) -> pa.Array:
+    """Dates, with null for missing. They have a time zone if they were written with an offset."""
     column = chunk.columns[name]
     dates = _parse(blanked(column, missing | ~matches(column, f"{DATE}|{COMPACT}")), order)
     chunk.refuse(
@@ -101,7 +101,15 @@ def parse_dates(chunk: Chunk, name: str, missing: Array, order: str) -> Array:
         "which is not a date like the column's others. Correct it, or if it means missing, pass "
         "it as missing= (--missing).",
     )
-    return dates
+    encoded = blanked(column, missing).dictionary_encode()
+    zoned = matches(encoded.dictionary, ZONED)
+    if zoned.any():
+        local = np.append(matches(encoded.dictionary, CLOCKED) & ~zoned, False)
+        complaint = f"with no offset from UTC, which other cells have. {OFFSET_ADVICE}"
+        chunk.refuse(name, local[encoded.indices.fill_null(-1).to_numpy()], complaint)
+    return pa.array(dates, from_pandas=True).cast(
+        pa.timestamp("us", "UTC" if zoned.any() else None)
+    )
 
 
 def parse_durations(chunk: Chunk, name: str, missing: Array) -> Array:

@@ -84,6 +84,8 @@ def read_delimited(
     file: Any, name: str, wanted: Wanted, dialect: Dialect, span: Span
 ) -> Iterator[Chunk]:
     """The rows below the header that start within `span`."""
+    # Python has one limit on cells for the whole process, so it is only ever raised.
+    csv.field_size_limit(max(csv.field_size_limit(), limits.LINE_BYTES))
     stream = io.BufferedReader(file, _LOOK_AHEAD)
     start = stream.peek(_LOOK_AHEAD)
     encoding = dialect.encoding or encodings.proven_encoding(start, wanted)
@@ -108,7 +110,8 @@ def read_delimited(
         lines.name += span.tag
     size = _LINES_PER_BLOCK * limits.LINE_BYTES
     block += lines.take(size)
-    yield Chunk(dict.fromkeys(shape.positions, pa.array([], pa.string())), lines.name, np.arange(0))
+    none = dict.fromkeys(shape.positions, pa.array([], pa.string()))
+    yield Chunk(none, lines.name, np.arange(0), header=shape.header)
     while block:
         if encoding and as_bytes:
             block.decode()  # A file that was said to be UTF-8 must be.

@@ -19,6 +19,7 @@ class Dialect:
     missing: tuple[str, ...] = ()
     censored: str | None = None
     sheet: str | None = None
+    subjects_sheet: str | None = None
 
     def __post_init__(self) -> None:
         require_choice("decimal", self.decimal, [".", ",", None])

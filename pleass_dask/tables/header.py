@@ -13,6 +13,12 @@ from pleass_dask.text import plain
 
 SEARCHED_ROWS = 100
 _NUMBERED = re.compile(r"(.*?)[\s_.=:]*?((?:(?<![^\s_=:])-)?\d+(?:[.,]\d+)?)")
+# UK Biobank's field, visit and reading: f.4080.0.1, 4080-0.1, p4080_i0_a1, n_4080_0_1.
+_REPEATED = re.compile(
+    r"(f\.\d+(?=\.\d+\.)|\d+(?=-\d\.)|p\d+(?=_i)|n_\d+(?=_\d+_))"
+    r"(?:_i|[-._])(\d+)(?:(?:_a|[._])(\d+))?"
+)
+_READING = ", reading "
 
 
 @dataclass(frozen=True)
@@ -25,6 +31,10 @@ class Wanted:
     labels: tuple[str, ...] = ()
     """Those that are categorical, whatever they hold."""
     ids: tuple[str, ...] = ()
+    of_subjects: bool = False
+    """Whether this is the table of subjects."""
+    also_lacking: tuple[tuple[str, ...], str] = ((), "")
+    """The required columns that the table of subjects could have held, and words for that table."""
 
     def without(self, names: Collection[str]) -> "Wanted":
         """The same, less these columns."""
@@ -60,6 +70,11 @@ class Wanted:
             if matches:
                 found[name] = matches[0]
         if absent := [name for name in self.required if name not in found]:
+            if set(absent) <= set(self.also_lacking[0]):
+                raise InputError(
+                    f"There is no column {listing(absent)} in {self.also_lacking[1]}, "
+                    f"nor in {file}."
+                )
             raise InputError(
                 f"{file}: there is no column {listing(absent)}. "
                 f"The columns are {listing(filter(None, header), 50) or 'none'}."
@@ -69,12 +84,16 @@ class Wanted:
     def _times(self, header: Sequence[str], taken: set[int], file: str) -> dict[str, int]:
         by_prefix: dict[str, list[tuple[str, int]]] = {}
         for i, cell in enumerate(map(str.strip, header)):
-            if i not in taken and re.fullmatch(DATE, cell):
+            if i not in taken and (match := _REPEATED.fullmatch(cell)):
+                field, time, reading = match.groups("0")
+                by_prefix.setdefault(plain(field), []).append((f"{time}{_READING}{reading}", i))
+            elif i not in taken and re.fullmatch(DATE, cell):
                 by_prefix.setdefault("", []).append((cell, i))
             elif i not in taken and (match := _NUMBERED.fullmatch(cell)):
                 by_prefix.setdefault(plain(match[1]).strip("_"), []).append((match[2], i))
         offered = [prefix for prefix, columns in by_prefix.items() if len(columns) > 1]
-        chosen = [plain(self.wide).strip("_.")] if isinstance(self.wide, str) else offered
+        chosen = [plain(self.wide).strip("_.-")] if isinstance(self.wide, str) else offered
+        chosen = [re.sub(r"^(p\d+)_i$", r"\1", prefix) for prefix in chosen]
         if len(chosen) != 1 or chosen[0] not in by_prefix:
             raise InputError(
                 f"{file}: a wide table has a column per time, such as 0, 30 or day_0, day_30. "
@@ -84,7 +103,28 @@ class Wanted:
         columns = {f"{WIDE}{time}": i for time, i in by_prefix[chosen[0]]}
         if len(columns) < len(by_prefix[chosen[0]]):
             raise InputError(f"{file}: more than one column has the same time.")
+        dotted = all(re.search(r"\.\d+\.\d$", header[i].strip()) for i in columns.values())
+        times = [time for time, _ in by_prefix[chosen[0]] if _READING not in time]
+        if dotted and _may_count_readings(times):
+            raise InputError(
+                f"{file}: {listing((header[i] for i in columns.values()), 4)} may be times with "
+                "decimals, or several readings at each time. Write decimal times as in day_0.1, "
+                "and give repeated readings a row each."
+            )
         return columns
+
+
+def _may_count_readings(times: list[str]) -> bool:
+    """Whether these run like 1.1, 1.2, 2.1, 2.2, and unlike any schedule of visits."""
+    digits = {time[-1] for time in times}
+    counted = "".join(sorted(digits))
+    several = 1 < len(digits) < 9 and len({time[:-2] for time in times}) > 1
+    return several and ("0123456789".startswith(counted) or "123456789".startswith(counted))
+
+
+def time_of(name: str) -> str:
+    """The time in the name of a wide table's column."""
+    return name.removeprefix(WIDE).partition(_READING)[0]
 
 
 WIDE = "time = "

@@ -11,10 +11,11 @@ from itertools import pairwise
 import pandas as pd
 
 from pleass_dask.errors import DataWarning, InputError
-from pleass_dask.ingest import scratch, sorting
+from pleass_dask.ingest import facts, scratch
 from pleass_dask.runtime import graphs, settings
 from pleass_dask.tables.files import File
 from pleass_dask.tables.header import Wanted
+from pleass_dask.tables.labels import merged_labels
 from pleass_dask.tables.meaning import Conventions, Reading
 from pleass_dask.tables.spans import Span, resolved
 from pleass_dask.tables.stretches import Report, Stretch
@@ -29,7 +30,7 @@ class Tables:
 
     def __init__(self, files: list[File], wanted: Wanted, reading: Reading, hint: bool) -> None:
         size, total = _BYTES_PER_ROW * settings.count("partition-size"), sum(f.size for f in files)
-        self._describe = partial(sorting.describe, reading.layout.roles.subject)
+        self._describe = partial(facts.describe, reading.layout.roles.subject)
         self._small = total <= size // 4 and not files[0].place.on_web
         self._local = [file.place.path for file in files if file.place.is_local]
         size = (
@@ -42,6 +43,8 @@ class Tables:
             if any(report.span.cuts_a_cell for *_, report in results):
                 results[:] = self._run([replace(results[0][0], span=Span())])
         conventions = [_settle([report for *_, report in results]) for results in by_file]
+        self.labels, clashing = merged_labels([results[0][2] for results in by_file])
+        conventions = [replace(own, labelled=own.labelled | clashing) for own in conventions]
         overruled = [
             (results, k, replace(stretch, conventions=own))
             for results, own in zip(by_file, conventions, strict=True)
@@ -55,7 +58,7 @@ class Tables:
             _raise_and_warn([report for *_, report in results])
         self.held = [part for results in by_file for _, held, _ in results for part in held]
         self.columns = {n for results in by_file for *_, report in results for n in report.columns}
-        self.labels = by_file[0][0][2].labels
+        self.header = dict.fromkeys(n for results in by_file for n in results[0][2].header if n)
         self.preview: pd.DataFrame | None = by_file[0][0][2].preview
         if not self.columns:
             raise InputError(f"{files[0].place} is empty.")

@@ -50,6 +50,7 @@ def read_table(
     group: str | None = None,
     weight: str | None = None,
     words: str | None = None,
+    subjects_sheet: str | None = None,
 ) -> xr.Dataset:
     """A cohort from files of text, Parquet, Feather, Excel, SAS, Stata or SPSS.
 
@@ -65,7 +66,7 @@ def read_table(
         response: The column to predict, or several, or none.
         covariates: Columns with one value per subject.
         categorical: Those of them whose numbers are labels.
-        subjects: A second table, with the ids and any of the responses and covariates.
+        subjects: A second table, or several, with the ids and any of the responses and covariates.
         wide: True for a table with a column per time, such as `0`, `30` or `day_0`, `day_30`; or
             the start of those columns' names. `time` and `value` then only give names.
         response_from: As in `from_dataframe`.
@@ -88,6 +89,7 @@ def read_table(
         group: As in `from_dataframe`.
         weight: As in `from_dataframe`.
         words: As in `from_dataframe`.
+        subjects_sheet: The sheet with the subjects: in `subjects`, or without that in `path`.
 
     Raises:
         InputError: A file cannot be read, or is ambiguous.
@@ -97,22 +99,28 @@ def read_table(
     layout = Layout(roles, response_from, time_origin, time_unit, last_seen)
     labelled = as_names(categorical)
     codes = tuple(map(str, as_names(missing)))
-    dialect = Dialect(encoding, delimiter, decimal, date_order, codes, censored, sheet)
+    dialect = Dialect(
+        encoding, delimiter, decimal, date_order, codes, censored, sheet, subjects_sheet
+    )
     if odd := set(labelled) - set(roles.per_subject):
         raise InputError(f"categorical names {listing(odd)}, which is no covariate or response.")
     if wide and (len(roles.values) > 1 or marker):
         raise InputError("A wide table gives one value. Name just one, and no marker.")
     reading = Reading(layout, (*labelled, *layout.markers), dialect)
-    kinds = {"labels": reading.categorical, "ids": layout.ids}
+    kinds: dict[str, Any] = {"labels": reading.categorical, "ids": layout.ids}
 
     labels: dict[str, dict[float, str]] = {}
     held, elsewhere = [], {time, *roles.values} if wide else set()
-    if subjects is not None:
-        wanted = Wanted(layout.keys, layout.per_subject, False, **kinds)
-        second = Tables(find_files(subjects, storage_options), wanted, reading, hint=False)
-        check_subjects(own := second.columns - set(layout.keys), layout)
+    lacking: tuple[tuple[str, ...], str] = (), ""
+    if (subjects := path if subjects is None and subjects_sheet else subjects) is not None:
+        wanted = Wanted(layout.keys, layout.per_subject, of_subjects=True, **kinds)
+        second = Tables(files := find_files(subjects, storage_options), wanted, reading, hint=False)
+        table = f"the table of subjects, {files[0].place}, whose columns are "
+        lacking = layout.per_subject, table + listing(second.header, 50)
+        check_subjects(own := second.columns - set(layout.keys), layout, second.header)
         held, elsewhere, labels = second.held, elsewhere | own, second.labels
-    wanted = Wanted(tuple(n for n in layout.columns if n not in elsewhere), (), wide, **kinds)
+    required = tuple(name for name in layout.columns if name not in elsewhere)
+    wanted = Wanted(required, (), wide, also_lacking=lacking, **kinds)
     hint = layout.may_hide_markers and not wide
     visits = Tables(find_files(path, storage_options), wanted, reading, hint)
     if visits.preview is not None and len(visits.preview):

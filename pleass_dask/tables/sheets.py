@@ -3,6 +3,7 @@
 import datetime
 import decimal
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -37,6 +38,32 @@ def _label(cell: Any) -> str:
     return str(cell) if isinstance(cell, float) and not cell.is_integer() else _text(cell)
 
 
+def _choose_sheet(
+    workbook: Workbook, name: str, wanted: Wanted, dialect: Dialect
+) -> tuple[str, list[list[str]]]:
+    """A sheet's title and first rows. For subjects, `sheet` counts only if it has their columns."""
+    option = "subjects_sheet" if wanted.of_subjects else "sheet"
+    if (chosen := getattr(dialect, option)) not in (None, *workbook.titles):
+        raise InputError(f"{name} has no sheet {chosen!r}, only {listing(workbook.titles)}.")
+    titles: list[str] = [chosen] if chosen else workbook.titles
+    tops = {t: [list(map(_label, row)) for row in workbook.top(t)] or [[]] for t in titles}
+    merits = {}
+    for title, top in tops.items():
+        (required, cells), row = best_row(top, wanted)
+        optional = replace(wanted, required=wanted.optional).count_in(top[row])
+        merits[title] = required, optional, cells
+    title = max(merits, key=merits.__getitem__)
+    complete = [t for t in titles if merits[t][0] == len(wanted.required)]
+    if (named := dialect.sheet or "") in complete and (merits[named][1] or not merits[title][1]):
+        title = named
+    elif len(fitting := [t for t in complete if merits[t][1] == merits[title][1]]) > 1:
+        raise InputError(
+            f"{name}: the sheets {listing(fitting)} all have the columns. Pick one with {option}= "
+            f"(--{option.replace('_', '-')})."
+        )
+    return title, tops[title]
+
+
 def read_sheet(
     file: Any, name: str, wanted: Wanted, dialect: Dialect, span: Span
 ) -> Iterator[Chunk]:
@@ -46,21 +73,9 @@ def read_sheet(
     calamine = optional_import("python_calamine", "excel")
     try:
         workbook = Workbook(file, name, calamine.CalamineWorkbook.from_filelike)
-        if dialect.sheet not in (None, *workbook.titles):
-            raise InputError(
-                f"{name} has no sheet {dialect.sheet!r}, only {listing(workbook.titles)}."
-            )
-        titles = [dialect.sheet] if dialect.sheet else workbook.titles
-        tops = {t: [list(map(_label, row)) for row in workbook.top(t)] or [[]] for t in titles}
-        found = {title: best_row(top, wanted) for title, top in tops.items()}
-        if len(fitting := [t for t in found if found[t][0][0] == len(wanted.required)]) > 1:
-            raise InputError(
-                f"{name}: the sheets {listing(fitting)} all have the columns. Pick one with sheet= "
-                "(--sheet)."
-            )
-        title = max(found, key=lambda title: found[title][0])
-        place, first = f"{name}, sheet {title!r}", found[title][1] + 1
-        rows, header = workbook.rows(title)[first:], tops[title][first - 1]
+        title, top = _choose_sheet(workbook, name, wanted, dialect)
+        place, first = f"{name}, sheet {title!r}", best_row(top, wanted)[1] + 1
+        rows, header = workbook.rows(title)[first:], top[first - 1]
     except calamine.CalamineError as error:
         raise InputError(f"{name} cannot be read as a spreadsheet: {error}") from None
     columns = {
@@ -71,4 +86,5 @@ def read_sheet(
         for column, i in wanted.locate(header, place).items()
     }
     preview = partial(wanted.preview, header, rows[:PREVIEW_ROWS])
-    yield Chunk(columns, f"{place}, row", first + 1 + np.arange(len(rows)), preview=preview)
+    numbers = first + 1 + np.arange(len(rows))
+    yield Chunk(columns, f"{place}, row", numbers, header=header, preview=preview)

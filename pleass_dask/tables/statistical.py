@@ -15,12 +15,11 @@ from pleass_dask.errors import InputError, listing
 from pleass_dask.ingest.hints import PREVIEW_ROWS
 from pleass_dask.tables.chunk import Chunk
 from pleass_dask.tables.dialect import Dialect
+from pleass_dask.tables.epochs import as_displayed
 from pleass_dask.tables.header import Wanted
 from pleass_dask.tables.spans import Span
 
 _RECORD = 80
-_STATA_PERIODS = {"m": 1, "q": 3, "h": 6}
-"""The months in a period. Stata counts periods from 1960."""
 
 
 def read_statistical(
@@ -39,10 +38,12 @@ def read_statistical(
                 _CHECKS.get(kind, lambda *_: None)(data, name)
                 # Stata before release 118 declares no encoding, and is read as Windows-1252.
                 old_stata = kind == "dta" and not re.search(rb"<release>1(1[89]|2)", data[:40])
-        read = partial(getattr(pyreadstat, f"read_{kind}"), path, output_format="dict")
+        options = {"output_format": "dict", "disable_datetime_conversion": True}
+        read = partial(getattr(pyreadstat, f"read_{kind}"), path, **options)
         try:
             try:
                 yield _chunk(
+                    kind,
                     partial(read, encoding=dialect.encoding),
                     name,
                     wanted,
@@ -51,7 +52,7 @@ def read_statistical(
             except UnicodeDecodeError:
                 if dialect.encoding or kind != "xport":
                     raise
-                yield _chunk(partial(read, encoding="cp1252"), name, wanted, True)
+                yield _chunk(kind, partial(read, encoding="cp1252"), name, wanted, True)
         except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError) as error:
             advice = " Name its encoding with encoding= (--encoding)." * ("encoding" in str(error))
             raise InputError(
@@ -59,30 +60,27 @@ def read_statistical(
             ) from None
 
 
-def _chunk(read: Any, name: str, wanted: Wanted, legacy: bool) -> Chunk:
+def _chunk(kind: str, read: Any, name: str, wanted: Wanted, legacy: bool) -> Chunk:
     top, facts = read(row_limit=PREVIEW_ROWS)
     header = facts.column_names
     names = {column: header[i] for column, i in wanted.locate(header, name).items()}
     data, facts = read(usecols=list(set(names.values())))
     formats, known = facts.original_variable_types, facts.variable_value_labels
-    columns = {n: _to_arrow(data[own], formats[own] or "") for n, own in names.items()}
+    columns = {n: _to_arrow(kind, data[own], formats[own] or "") for n, own in names.items()}
     count = len(next(iter(columns.values())))
     labels = {n: known[own] for n, own in names.items() if own in known}
     preview = partial(wanted.preview, header, zip(*top.values(), strict=True))
     options: dict[str, Any] = {"legacy": legacy, "labels": labels, "preview": preview}
-    return Chunk(columns, f"{name}, row", 1 + np.arange(count), typed=True, **options)
+    return Chunk(
+        columns, f"{name}, row", 1 + np.arange(count), typed=True, header=header, **options
+    )
 
 
-def _to_arrow(values: Any, style: str) -> pa.Array:
+def _to_arrow(kind: str, values: Any, style: str) -> pa.Array:
     column = pa.array(values, from_pandas=True)
-    if pa.types.is_time(column.type):  # A time of day is a length of time since midnight.
-        return column.cast(pa.int64()).cast(pa.duration("us"))
     if pa.types.is_null(column.type):
         return column.cast(pa.float64())
-    if period := re.match(r"%-?t([mqh])", style):
-        months = column.cast(pa.float64()).to_numpy(False) * _STATA_PERIODS[period[1]] - 120
-        return pa.array(months.astype("M8[M]").astype("M8[us]"), from_pandas=True)
-    return column
+    return column if column.type == pa.string() else as_displayed(kind, column, style)
 
 
 def _check_transport(data: mmap.mmap, name: str) -> None:

@@ -4,7 +4,7 @@ import lzma
 import struct
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -47,6 +47,7 @@ class Report:
     span: Span
     evidence: Evidence
     columns: set[str] = field(default_factory=set)
+    header: Sequence[str] = ()
     used: list[Conventions | None] = field(default_factory=list)
     """For each chunk, how it was read; None if its cells did not settle that."""
     labels: dict[str, dict[float, str]] = field(default_factory=dict)
@@ -90,6 +91,7 @@ class Stretch:
         layout, span = self.reading.layout, report.span
         for chunk in tidy(self._chunks(span), layout, report.skipped, span.is_first):
             report.columns |= set(chunk.columns)
+            report.header = report.header or chunk.header
             if not len(chunk.rows):
                 continue
             if self.look_for_markers and chunk.preview and report.preview is None:

@@ -20,7 +20,7 @@ _ROWS = 2**18
 def _plain(array: pa.Array, is_label: bool) -> pa.Array:
     if pa.types.is_dictionary(array.type):
         values = _plain(array.dictionary, is_label=False)
-        encoded = pa.DictionaryArray.from_arrays(array.indices, values)
+        encoded = pa.DictionaryArray.from_arrays(array.indices.cast(pa.int32()), values)
         return encoded if is_label and values.type == pa.string() else encoded.dictionary_decode()
     text = array.type in (pa.large_string(), pa.string_view(), pa.binary(), pa.null())
     return array.cast(pa.string()) if text else array
@@ -39,7 +39,8 @@ def _chunks(
     source: Any, header: list[str], name: str, wanted: Wanted, done: int = 0
 ) -> Iterator[Chunk]:
     names = {column: header[i] for column, i in wanted.locate(header, name).items()}
-    yield Chunk(dict.fromkeys(names, pa.array([], pa.string())), name, np.arange(0), typed=True)
+    none = dict.fromkeys(names, pa.array([], pa.string()))
+    yield Chunk(none, name, np.arange(0), typed=True, header=header)
     options = {"batch_size": _ROWS, "batch_readahead": 0, "use_threads": False}
     for batch in source.to_batches(columns=list(set(names.values())), **options):
         columns = {n: _plain(batch[own], n in wanted.labels) for n, own in names.items()}
@@ -62,7 +63,9 @@ def read_parquet(file: Any, name: str, wanted: Wanted, _: Dialect, span: Span) -
     if own or span.is_first:
         labels = [header[i] for n, i in wanted.locate(header, name).items() if n in wanted.labels]
         options = dataset.ParquetFragmentScanOptions(pre_buffer=False)
-        kind = dataset.ParquetFileFormat({"dictionary_columns": labels}, options)
+        # In nanoseconds, Spark's and Hive's dates wrap around after the year 2262.
+        reading = {"dictionary_columns": labels, "coerce_int96_timestamp_unit": "us"}
+        kind = dataset.ParquetFileFormat(reading, options)
         source = kind.make_fragment(file).subset(row_group_ids=own)
         before = sum(group.num_rows for group in groups[: own[0] if own else 0])
         yield from _chunks(source, header, name, wanted, before)

@@ -5,7 +5,7 @@ import pyarrow as pa
 import pytest
 
 from pleass_dask.cohort.schema import Roles
-from pleass_dask.ingest import scratch, shuffling, sorting
+from pleass_dask.ingest import facts, scratch, shuffling, sorting
 from pleass_dask.ingest.layout import Layout
 from tests.helpers import assert_same_cohort, cohort_of, visits
 
@@ -17,7 +17,7 @@ def test_shuffled_rows_are_shuffled_however_many_they_are(scale, monkeypatch):
     monkeypatch.setattr(shuffling, "shuffle", lambda *given: calls.append(1) or shuffle(*given))
 
     def describe(part):
-        return replace(sorting.describe("subject", part), n_rows=scale * len(part))
+        return replace(facts.describe("subject", part), n_rows=scale * len(part))
 
     rows = pa.Table.from_pandas(table.sample(frac=1, random_state=0), preserve_index=False)
     [(held, _)] = scratch.hold_here([lambda: (rows[:4_000], rows[4_000:])], describe)
