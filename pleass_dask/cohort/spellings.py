@@ -1,5 +1,6 @@
-"""Notice one marker that is being read as several."""
+"""Notice one marker, or one level of a covariate, that is being read as several."""
 
+import re
 import warnings
 from collections import defaultdict
 from collections.abc import Iterable
@@ -8,15 +9,15 @@ from pleass_dask.errors import DataWarning, listing
 from pleass_dask.text import plain
 
 
-def hint_at_spellings(markers: Iterable[str]) -> None:
+def hint_at_spellings(names: Iterable[str], kind: str = "markers") -> None:
     """Warn of names that differ only in case, spacing, a final stop or their Unicode form."""
     spellings = defaultdict(list)
-    for name in markers:
-        spellings[plain(name).rstrip(".")].append(name)
-    if alike := [name for names in spellings.values() if len(names) > 1 for name in names]:
+    for name in names:
+        spellings[re.sub(r"\.+(?=$|_\(|[)=])", "", plain(name))].append(name)
+    if alike := [name for same in spellings.values() if len(same) > 1 for name in same]:
         warnings.warn(
-            f"The markers {listing(alike)} have names that are nearly the same, and are read as "
-            "different markers. Spell each in one way if they are not.",
+            f"Among the {kind}, {listing(alike)} are nearly the same, and are read as "
+            "different ones. Spell each in one way if they are not.",
             DataWarning,
             stacklevel=4,
         )

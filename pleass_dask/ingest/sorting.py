@@ -18,6 +18,7 @@ import xarray as xr
 
 from pleass_dask.cohort import schema
 from pleass_dask.cohort.clock import Clock
+from pleass_dask.cohort.spellings import hint_at_spellings
 from pleass_dask.errors import InputError
 from pleass_dask.ingest import follow_up, scratch, shuffling
 from pleass_dask.ingest.facts import IDS_SAMPLED, Facts, check_offsets, check_padding
@@ -64,6 +65,8 @@ class _Common:
                 fields[name] = types.pop() if types else pa.float64()
         if roles.marker:
             check_marker_count(len(levels.get(roles.marker, ())), roles.marker)
+        for name in filter(levels.__contains__, roles.per_subject):
+            hint_at_spellings(levels[name].to_pylist(), f"levels of {name!r}")
         if any(roles.time not in f.types for f in facts):
             fields[IS_VISIT] = pa.bool_()
         return cls(layout, pa.schema(fields), levels)
@@ -148,8 +151,9 @@ def to_cohort(
     held = [part for part in held if part.facts.n_rows] or held[:1]
     facts = [part.facts for part in held]
     total = sum(f.n_rows for f in facts)
-    if not total and layout.roles.responses:  # A batch to score may be empty, but not a study.
-        raise InputError("The table has no rows.")
+    # A batch to score may be empty, but not a study.
+    if layout.roles.responses and not any(f.n_rows and layout.roles.time in f.types for f in facts):
+        raise InputError("The table has no rows of visits." if total else "The table has no rows.")
     common = _Common.of(facts, layout, join_ids)
     check_offsets(facts)
     check_padding(facts, layout)

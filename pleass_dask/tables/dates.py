@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from pleass_dask.errors import InputError
 from pleass_dask.ingest.columns import CLOCKED, DURATION, OFFSET_ADVICE, ZONED, iso_dates
 from pleass_dask.kernels.jit import Array
-from pleass_dask.tables.cells import blanked, matches
+from pleass_dask.tables.cells import blanked, matches, raw_bytes
 from pleass_dask.tables.chunk import Chunk
 from pleass_dask.tables.dialect import DATE_ORDERS, Dialect, option
 
@@ -101,15 +101,21 @@ def parse_dates(chunk: Chunk, name: str, missing: Array, order: str) -> pa.Array
         "which is not a date like the column's others. Correct it, or if it means missing, pass "
         "it as missing= (--missing).",
     )
-    encoded = blanked(column, missing).dictionary_encode()
-    zoned = matches(encoded.dictionary, ZONED)
-    if zoned.any():
-        local = np.append(matches(encoded.dictionary, CLOCKED) & ~zoned, False)
-        complaint = f"with no offset from UTC, which other cells have. {OFFSET_ADVICE}"
-        chunk.refuse(name, local[encoded.indices.fill_null(-1).to_numpy()], complaint)
-    return pa.array(dates, from_pandas=True).cast(
-        pa.timestamp("us", "UTC" if zoned.any() else None)
-    )
+    zone = "UTC" if _have_offsets(chunk, name, missing) else None
+    return pa.array(dates, from_pandas=True).cast(pa.timestamp("us", zone))
+
+
+def _have_offsets(chunk: Chunk, name: str, missing: Array) -> bool:
+    """Whether times of day have an offset from UTC. All must, or none."""
+    if not (raw_bytes(chunk.columns[name]) == ord(":")).any():
+        return False
+    encoded = blanked(chunk.columns[name], missing).dictionary_encode()
+    if not (zoned := matches(encoded.dictionary, ZONED)).any():
+        return False
+    local = np.append(matches(encoded.dictionary, CLOCKED) & ~zoned, False)
+    complaint = f"with no offset from UTC, which other cells have. {OFFSET_ADVICE}"
+    chunk.refuse(name, local[encoded.indices.fill_null(-1).to_numpy()], complaint)
+    return True
 
 
 def parse_durations(chunk: Chunk, name: str, missing: Array) -> Array:

@@ -162,3 +162,15 @@ def test_a_table_of_codes_needs_no_values(make):
     assert results(found) == LABS.test.tolist()
     assert np.isnan(found.value.values).all()
     assert Roles.of(found).codes_only
+
+
+def test_two_spellings_of_a_level_or_before_a_unit_are_pointed_out(make):
+    with pytest.warns(pleass.DataWarning, match="levels of 'sex', 'Male', 'male' are nearly"):
+        make(FOUR, people(sex=["male", "Male", "female", "male"]), covariates="sex")
+    with pytest.warns(pleass.DataWarning, match="nearly the same"):
+        make(FOUR.assign(test=["urea", "urea."] * 4, unit="mg"), marker=["test", "unit"])
+
+
+def test_a_study_with_subjects_and_no_visits_is_refused(make):
+    with pytest.raises(pleass.InputError, match="no rows of visits"):
+        make(FOUR[:0], people(y=1), response="y")

@@ -11,6 +11,7 @@ from distributed import WorkerPlugin
 
 import pleass_dask as pleass
 from benchmarks.harness import local_client
+from pleass_dask.runtime import graphs
 from pleass_dask.runtime.settings import share_out
 from tests.helpers import SMOOTHERS, assert_same_cohort, assert_same_fit, cohort_of, visits
 
@@ -111,8 +112,7 @@ class Deadly(WorkerPlugin):
 def test_a_worker_that_dies_during_ingestion_loses_nothing(
     client, s3, shared_disk, tmp_path, monkeypatch
 ):
-    if not shared_disk:
-        monkeypatch.setattr(client, "run", lambda *_, **__: {"elsewhere": False})
+    monkeypatch.setattr(graphs, "workers_see", lambda _: shared_disk)
     TABLE.sample(frac=1, random_state=0).to_csv("s3://study/visits.csv", **s3)
     client.wait_for_workers(2)
     client.register_plugin(Deadly("pleass-sort", tmp_path / "died"), "deadly")
