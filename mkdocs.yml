@@ -9,7 +9,9 @@ nav:
       - measurements.md
       - markers.md
       - covariates.md
+      - windows.md
       - scoring.md
+      - recipes.md
       - clusters.md
   - Background:
       - method.md

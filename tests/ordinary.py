@@ -26,7 +26,7 @@ class Draw:
         return self.rng.random(self.n) < chance
 
     def cohort(self, y, **columns):
-        """The columns status, group, weight and entry get those roles, and others are covariates."""
+        """The columns status, group, weight and entry get those roles. Others are covariates."""
         roles = {name: name for name in ("status", "group", "weight", "entry") if name in columns}
         return pleass.from_dataframe(
             self.table,

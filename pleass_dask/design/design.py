@@ -63,6 +63,12 @@ class Design:
     """Of the windows that the model was fitted to."""
     horizon: float | None = None
     """Where their follow-up was censored."""
+    moment_clock: Clock | None = None
+    """That of the cohort which they were cut from."""
+    marker_keys: tuple[str, ...] = ()
+    """How the table was read, as in `Roles`; and likewise the next two."""
+    words: str | None = None
+    codes_only: bool = False
 
     @property
     def events(self) -> tuple[str, ...]:
@@ -302,6 +308,7 @@ class Design:
             "response": _variable(Scalar, found["response"]),
             "status": _variable(Status, found.get("status")),
             "clock": Clock(**found["clock"]),
+            "moment_clock": found.get("moment_clock") and Clock(**found["moment_clock"]),
             "follow_up": FollowUp(**found.get("follow_up", {})),
             "membership": Membership(**found.get("membership", {})),
         }

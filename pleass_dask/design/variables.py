@@ -42,6 +42,8 @@ class Observed:
     extent: Extent
     codes: dict[str, str]
     """The code that each label stands for, where Stata or SPSS gave labels."""
+    censored: str | None = None
+    """The code that windows wrote into a status, at their horizon."""
 
     @property
     def is_numeric(self) -> bool:

@@ -7,17 +7,13 @@ from typing import Any
 import numpy as np
 
 from pleass_dask import limits
+from pleass_dask.cohort.statuses import names_censoring, usually_censored
 from pleass_dask.design import Status
 from pleass_dask.design.variables import Observed
 from pleass_dask.errors import DataWarning, InputError, listing
 
-_NO, _YES = ("0", "false", "no", "n"), ("1", "true", "yes", "y")
-_CENSORED = (*_NO, "none", "censored", "censor", "censoring", "alive", "living", "no event")
+_FLAGS = ("false", "no", "n", "true", "yes", "y")
 _MAYBE_CENSORED = re.compile("lost|ltfu|withdr|emigr|moved|unknown|end of|drop|censor|alive", re.I)
-# Under such a name, yes may well mean that there was no event.
-_BACKWARDS = re.compile(
-    r"cnsr|censor|(?<![a-z])cens(?![a-z])|alive|living|survived|event.?free", re.I
-)
 _ASK = "Name the codes that mean censored with censoring= (--censoring)"
 
 
@@ -33,6 +29,11 @@ def settle_status(status: Observed, event: Any, censoring: Any) -> Status:
     if chosen in censored:
         raise InputError(
             f"event={event!r} is also the code of {name!r} that means censored. {_ASK}."
+        )
+    if status.censored and status.censored not in censored:
+        raise InputError(
+            f"These windows were censored at their horizon with the code {status.censored!r} of "
+            f"{name!r}, which here would be an event. Recode the status before cutting them."
         )
     events = [level for level in levels if level not in censored]
     if not events:
@@ -69,8 +70,8 @@ def _named(status: Observed, censoring: Any) -> list[str]:
 def _guess(status: Observed, chosen: str | None) -> list[str]:
     name, levels = status.name, status.levels
     others = [level for level in levels if level != chosen]
-    is_flag = status.is_numeric or all(level.lower() in _NO + _YES for level in levels)
-    if is_flag and _BACKWARDS.search(name):
+    is_flag = status.is_numeric or all(level.lower() in _FLAGS for level in levels)
+    if is_flag and names_censoring(name):
         if name.upper() == "CNSR" and chosen in (None, "0"):  # CDISC's ADaM: 0 is the event.
             return [level for level in levels if level != "0"] or ["1"]
         if chosen is None:
@@ -80,7 +81,7 @@ def _guess(status: Observed, chosen: str | None) -> list[str]:
             )
         if len(others) == 1:
             return others
-    censored = [level for level in levels if level.lower() in _CENSORED]
+    censored = [level for level in levels if usually_censored(level)]
     if not censored and not status.is_numeric and chosen and len(others) == 1:
         return others
     if len(censored) > 1 or not (censored or status.is_numeric or len(levels) == 1):

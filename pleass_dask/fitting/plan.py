@@ -34,7 +34,9 @@ def make_design(request: Request, survey: Survey) -> tuple[Design, dict[str, str
     cohort, variables, roles = request.cohort, request.variables, schema.Roles.of(request.cohort)
 
     def observed(name: str) -> Observed:
-        return Observed(name, survey.extents[name], cohort[name].attrs.get("pleass_labels", {}))
+        attrs = cohort[name].attrs
+        codes, censored = attrs.get("pleass_labels", {}), attrs.get("pleass_censored")
+        return Observed(name, survey.extents[name], codes, censored)
 
     response = status = None
     if variables.response:
@@ -61,6 +63,12 @@ def make_design(request: Request, survey: Survey) -> tuple[Design, dict[str, str
         membership=variables.membership,
         lookback=cohort.attrs.get("pleass_lookback"),
         horizon=cohort.attrs.get("pleass_horizon"),
+        moment_clock=Clock.of(cohort["moment"].attrs)
+        if "pleass_lookback" in cohort.attrs
+        else None,
+        marker_keys=roles.marker_keys,
+        words=roles.words,
+        codes_only=roles.codes_only,
     )
     design = _with_grid(design, request, survey)
     markers, advice = _markers(design, request, survey)

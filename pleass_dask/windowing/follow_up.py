@@ -1,6 +1,5 @@
 """Follow-up as seen from a moment, and its censoring at a horizon."""
 
-import re
 from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
@@ -10,15 +9,10 @@ import pandas as pd
 import xarray as xr
 
 from pleass_dask import limits
+from pleass_dask.cohort.statuses import names_censoring, usually_censored
 from pleass_dask.kernels.jit import Array
-from pleass_dask.text import as_text, plain
+from pleass_dask.text import as_text
 from pleass_dask.windowing.selection import Selection, rounding
-
-_CENSORED = frozenset(
-    ["0", "false", "no", "none", "censored", "censor", "censoring", "alive", "living", "no event"]
-)
-# Under such a name, 0 or "no" may well be the event.
-_REVERSED_NAME = re.compile("cnsr|cens|alive|living|surviv(ed|or)")
 
 
 def _known(status: Array) -> Array:
@@ -37,11 +31,11 @@ def _spelled(code: Any) -> str:
 
 def censored_code(status: xr.DataArray, codes: Collection[Any]) -> Any:
     """The one of a status's codes that plainly means censored, or None."""
-    found = [code for code in codes if _spelled(code).lower() in _CENSORED]
-    if len(found) != 1 or _REVERSED_NAME.search(plain(str(status.name))):
+    found = [code for code in codes if usually_censored(_spelled(code))]
+    if len(found) != 1 or names_censoring(str(status.name)):
         return None
     labels = status.attrs.get("pleass_labels", {})
-    labelled = {code for label, code in labels.items() if label.lower() in _CENSORED}
+    labelled = {code for label, code in labels.items() if usually_censored(label)}
     return found[0] if labelled <= {_spelled(found[0])} else None
 
 

@@ -13,7 +13,8 @@ import xarray as xr
 from pleass_dask.cohort import schema
 from pleass_dask.cohort.clock import Clock
 from pleass_dask.errors import InputError, listing
-from pleass_dask.ingest import columns, scratch, sorting
+from pleass_dask.ingest import columns, scratch
+from pleass_dask.ingest.facts import describe
 from pleass_dask.ingest.frames import _as_frame, _header
 from pleass_dask.ingest.layout import Layout
 from pleass_dask.runtime.graphs import inline
@@ -107,7 +108,7 @@ class MomentsTable:
         names = [*keys, *present]
         columns.require_columns(names, _header(frame))
         job = partial(inline, partial(_converted, keys, present, self.categorical))
-        describe = partial(sorting.describe, "/".join(keys))
+        describe = partial(describe, "/".join(keys))
         if isinstance(frame, pa.Table):
             part = frame.select(names).to_pandas(date_as_object=False, ignore_metadata=True)
             results = scratch.hold_here([job(part)], describe)

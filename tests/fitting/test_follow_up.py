@@ -54,7 +54,7 @@ def test_a_status_in_doubt_is_asked_about(name, codes, options):
 
 
 def test_loss_to_follow_up_is_not_silently_an_event():
-    with pytest.warns(pleass.DataWarning, match="'Lost to follow-up'.*censoring="):
+    with pytest.warns(pleass.DataWarning, match=r"'Lost to follow-up'.*censoring="):
         pleass.fit(coded("status", LOST), event="Dead", **COX)
 
 
@@ -102,9 +102,9 @@ def test_a_code_with_no_value_is_an_event_that_counts_can_use():
 def test_of_too_many_markers_the_most_widely_measured_are_used(monkeypatch):
     monkeypatch.setattr("pleass_dask.limits.MARKERS", 2)
     draw = Draw(300)
-    often = pd.DataFrame({"subject": 0, "time": np.linspace(0, 1, 5_000), "test": "A", "value": 1})
+    often = pd.DataFrame({"subject": 0, "time": np.linspace(0, 1, 5_000), "test": "c", "value": 1})
     draw.table = pd.concat([draw.table, often])
-    with pytest.warns(pleass.DataWarning, match="most widely measured of these 3.*'A'"):
+    with pytest.warns(pleass.DataWarning, match="most widely measured of these 3.*'c'"):
         assert pleass.fit(draw.cohort(draw.level)).design.names == ("a", "b")
 
 
