@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from pleass_dask.core.batch import Ragged
 from pleass_dask.core.entries import Stored
 from pleass_dask.design import Design
@@ -48,6 +50,13 @@ class Engine(ABC):
     @abstractmethod
     def freedom(self) -> float:
         """The degrees of freedom of the standard errors."""
+
+    @property
+    def covariate_freedom(self) -> Array:
+        """The same for each covariate. By Satterthwaite's rule it is greater where only a share
+        of the error's variance comes from resampling."""
+        share = self.stored.get("resampled_share", np.ones(len(self.stored["covariate"])))
+        return np.asarray(self.freedom / np.maximum(share, 1e-3) ** 2)
 
     @property
     def has_band(self) -> bool:

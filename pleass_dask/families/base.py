@@ -25,9 +25,9 @@ _LARGEST_EXPONENT = 50.0
 _STEADY_DEVIATION, _FEW_EVENTS = 1.8, 5.0
 
 
-def bounded_exp(eta: Array) -> Array:
+def bounded_exp(eta: Array, most: float = _LARGEST_EXPONENT) -> Array:
     """The exponential, kept finite."""
-    found: Array = np.exp(np.clip(eta, -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
+    found: Array = np.exp(np.clip(eta, -most, most))
     return found
 
 

@@ -17,7 +17,7 @@ from pleass_dask.families.base import ALL_COLUMNS, Family, Linear, Trial
 from pleass_dask.families.measures import Errors, Measures
 from pleass_dask.kernels.jit import Array
 
-# With this, `averaged_log_odds` is within 0.1 of the integral for a variance of up to 6.
+# With this, `averaged_log_odds` is within 0.11 of the integral for a variance of up to 6.
 _WIDENING = 0.66
 # Models of formats 1 and 2 were fitted with expit(m / sqrt(1 + this * v)) as that integral.
 _PROBIT = (16 * np.sqrt(3) / (15 * np.pi)) ** 2

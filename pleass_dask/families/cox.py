@@ -49,7 +49,7 @@ class Cox(PartialLikelihood):
         the cumulative hazards at twice the events' mean."""
         bins, event = self._bins(outcome)
         reached = np.cumsum(self.steps[0])[bins]
-        return float(np.log(2 * np.average(reached, weights=weight * event + 1e-100) + 1e-100))
+        return float(np.log(2 * np.average(reached, weights=weight * event + 1e-300) + 1e-300))
 
     def origin(self, sums: Sums, move: Array) -> Array:
         """The baseline absorbs the errors at the mean of those at risk."""

@@ -12,7 +12,7 @@ from pleass_dask.core.entries import Entries, Stored
 from pleass_dask.families.base import bounded_exp
 from pleass_dask.kernels.jit import Array
 
-_LEVELS, _HALVINGS, _SUBJECTS = 24, 24, 2_000
+_LEVELS, _HALVINGS, _SUBJECTS = 24, 28, 1_500
 
 
 def _dispersion(variance: Array) -> Array:
@@ -24,8 +24,10 @@ def thinned(mean: Array, variance: Array) -> Array:
     return np.asarray(2 * mean / (1 + np.sqrt(1 + 2 * _dispersion(variance) * mean)))
 
 
-def _unthinned(shown: Array, variance: Array) -> Array:
-    return np.asarray(shown + _dispersion(variance) * shown**2 / 2)
+def _log_unthinned(log_shown: Array, variance: Array) -> Array:
+    """The inverse of `thinned`, in logarithms."""
+    doubled = 2 * log_shown + np.log(_dispersion(variance) / 2 + 1e-300)
+    return np.asarray(np.logaddexp(log_shown, doubled))
 
 
 @dataclass(frozen=True)
@@ -45,18 +47,18 @@ class Fading:
         eta, variance, reached = eta[:_SUBJECTS], variance[:_SUBJECTS], baseline[baseline > 0]
         logs = np.linspace(np.log(reached[0]), np.log(reached[-1]) + 1e-6, _LEVELS)
         wanted = np.expm1(-bounded_exp(eta + logs[:, None])).mean(axis=1)
-        true = _unthinned(bounded_exp(eta + level), variance)
-        pace, step = logs - level, 16.0
+        true = _log_unthinned(eta + level, variance)
+        pace, step = logs - level, 256.0
         for _ in range(_HALVINGS):
-            risk = -np.expm1(-thinned(bounded_exp(pace)[:, None] * true, variance)).mean(axis=1)
+            risk = -np.expm1(-thinned(bounded_exp(pace[:, None] + true), variance)).mean(axis=1)
             pace, step = pace - step * np.sign(risk + wanted), step / 2
         return cls(level, logs, np.maximum.accumulate(pace))
 
     def cumulative(self, eta: Array, variance: Array, baseline: Array) -> Array:
         """(subject, time): the cumulative hazards, where the baseline's has these values."""
-        pace = np.exp(np.interp(np.log(baseline + 1e-300), self.baseline, self.pace))
-        true = _unthinned(bounded_exp(eta + self.level), variance)
-        return thinned(true[:, None] * pace * (baseline > 0), variance[:, None])
+        pace = np.interp(np.log(baseline + 1e-300), self.baseline, self.pace)
+        true = bounded_exp(_log_unthinned(eta + self.level, variance)[:, None] + pace)
+        return thinned(true * (baseline > 0), variance[:, None])
 
     def save(self) -> Entries:
         """The stored form."""

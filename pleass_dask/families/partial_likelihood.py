@@ -15,10 +15,15 @@ from pleass_dask.kernels.jit import Array
 
 # Efron's sum over a bin's tied events is exact up to this many, and then by the midpoint rule.
 _MOST_TERMS = 64
-_EARLY_EVENTS, _EARLY_EDGES = 30, 100
+_EARLY_EVENTS, _EARLY_EDGES = 30, 400
 # The columns of `Sums.bins` after the head's: how many left follow-up in a bin, their weight, and
 # their weighted time past its edge.
 _COUNT, _WEIGHT, _DELAY = -3, -2, -1
+
+
+def relative_hazard(eta: Array) -> Array:
+    """Under a nearly perfect signal hazards differ hugely. Their squares must still be finite."""
+    return bounded_exp(eta, 300.0)
 
 
 def bin_edges(outcome: Array, most: int, is_everyone: bool) -> Array:
@@ -75,7 +80,7 @@ class PartialLikelihood(Family):
         return np.maximum(np.searchsorted(self.edges, outcome[:, 0], side="right"), event), event
 
     def _steps(self, eta: Array, bins: Array, event: Array, weight: Array) -> Array:
-        size, risk = len(self.edges) + 1, weight * bounded_exp(eta)
+        size, risk = len(self.edges) + 1, weight * relative_hazard(eta)
         if not event.any():  # Only the shape matters then, as `finished` sets the level.
             return np.array([np.full(size, 0.5 / size / risk.sum()), np.zeros(size)])
         counted = event, weight * event, risk, risk * event
@@ -88,14 +93,14 @@ class PartialLikelihood(Family):
     def settled(self, sums: Sums) -> Self:
         at_risk, _, (hazard, escaped, *_) = self._risk_sets(sums)
         now = at_risk / np.maximum(at_risk[:, :1], 1e-300)
-        share = hazard[:, None] + 1e-100
+        share = hazard[:, None] + 1e-300
         so_far = np.cumsum(share * now, axis=0) / np.cumsum(share, axis=0)
         steps = np.array([hazard, escaped]) if hazard.any() else self.steps
         return replace(self, steps=steps, means=np.array([now, so_far]))
 
     @staticmethod
     def _expected(steps: Array, eta: Array, bins: Array, event: Array) -> Array:
-        return np.asarray(bounded_exp(eta) * (np.cumsum(steps[0])[bins] - event * steps[1][bins]))
+        return np.asarray(relative_hazard(eta) * (np.cumsum(steps[0])[bins] - event * steps[1][bins]))
 
     def derivatives(self, eta: Array, outcome: Array) -> tuple[Array, Array]:
         bins, event = self._bins(outcome)
@@ -110,7 +115,7 @@ class PartialLikelihood(Family):
         (bins, event), found = self._bins(outcome), []
         events = np.bincount(bins, weight * event, len(self.edges) + 1)[bins[event]]
         for own in np.atleast_2d(eta):
-            own = np.log(bounded_exp(own - np.median(own[event] if event.any() else own)))
+            own = np.log(relative_hazard(own - np.median(own[event] if event.any() else own)))
             steps = self._steps(own, bins, event, weight)
             loss = self._expected(steps, own, bins, event) - event
             loss[event] -= own[event] + np.log(steps[0][bins[event]] / events)
@@ -121,7 +126,7 @@ class PartialLikelihood(Family):
         """The first column is the constant, so its sums in `bins` are those of the risks."""
         (bins, event), size = self._bins(outcome), 2 * (len(self.edges) + 1)
         cell, delay = bins + size // 2 * event, outcome[:, 0] - self.edges[np.maximum(bins - 1, 0)]
-        risks = sums_by(cell, size, weight * bounded_exp(eta), np.arange(len(eta)), columns)
+        risks = sums_by(cell, size, weight * relative_hazard(eta), np.arange(len(eta)), columns)
         leaving = [np.bincount(cell, each, size) for each in (None, weight, weight * delay)]
         return replace(
             super().collect(columns, eta, outcome, weight),

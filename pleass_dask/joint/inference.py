@@ -16,8 +16,9 @@ from pleass_dask.joint.tuning import sandwich
 from pleass_dask.kernels.jit import Array
 
 # A shrunken beta would leave a covariate part of the effect of the curves that it follows. So
-# effects are read under a ridge this many times weaker.
-_LOOSER = 9.0
+# effects are read with this many times each coefficient's square added to its prior variance. A
+# direction that shows nothing then keeps its ridge, and adds no noise.
+_LOOSER = 12.0
 
 
 @dataclass(frozen=True)
@@ -71,8 +72,10 @@ class _Judge:
         """The coefficients from which effects are read."""
         if not self.head.components.size:
             return self.head.coefficients
-        looser = replace(self.even, variances=_LOOSER * self.even.variances)
-        return looser.posterior(self.head.quadratic)[0]
+        return self._loosened(self.even).posterior(self.head.quadratic)[0]
+
+    def _loosened(self, penalty: Penalty) -> Penalty:
+        return replace(penalty, slack=_LOOSER * penalty.posterior(self.head.quadratic)[0] ** 2)
 
     @cached_property
     def _sandwich(self) -> Sandwich:
@@ -129,8 +132,7 @@ class _Judge:
 
     def effects(self, contrasts: Array, other: Array) -> Effects:
         """For rows of `contrasts`, each with some `other` variance beside the head's."""
-        cautious, family = self.even.cautious(), self.head.penalty.family
-        widest = replace(cautious, variances=_LOOSER * cautious.variances)
+        widest, family = self._loosened(self.even.cautious()), self.head.penalty.family
         mean, covariance = widest.posterior(self.head.quadratic)
         estimates, eta = contrasts @ self.loose, self.sample.columns @ self.head.coefficients
         other = other + (estimates - contrasts @ mean) ** 2

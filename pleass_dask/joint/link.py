@@ -33,22 +33,27 @@ class Stretch:
     @classmethod
     def of(cls, family: Family, sample: Rows, eta: Array, few: Array, variance: Array) -> "Stretch":
         """The stretch that, once averaged over the `variance` of the subjects `few`, gives `eta`
-        back on the whole."""
+        back. Its slope is judged among subjects of equal variance, as `Doubt` sees to the rest."""
         family = family.prepared(eta, sample.outcome, sample.weight)
         level = family.level(sample.outcome, sample.weight)
-        step = len(few) // _STRETCH_SUBJECTS + 1
-        eta, variance = eta[few[::step]], variance[::step]
-        weight = family.derivatives(eta, sample.outcome[few[::step]])[1] + 1e-12
-        mean = float(np.average(eta, weights=weight))
-        centred, slope, middle = eta - mean, 1.0, mean
-        spread = max(float(weight @ centred**2), 1e-12 * weight.sum())
+        few, variance = few[:_STRETCH_SUBJECTS], variance[:_STRETCH_SUBJECTS]
+        weight = family.derivatives(eta[few], sample.outcome[few])[1] + 1e-12
+        mean = float(np.average(eta[few], weights=weight))
+        centred, root = eta[few] - mean, np.sqrt(weight)
+        columns = np.column_stack([root, root * centred, root * (variance - _usual(eta[few], variance))])
+        solver = np.linalg.pinv(columns, rcond=1e-9) * root
+        slope, middle = 1.0, mean
         for _ in range(_ROUNDS):
             true = middle + slope * centred + level
-            excess = family.averaged(true, slope**2 * variance) - level - eta
-            middle -= float(np.average(excess, weights=weight))
-            shown = 1 + float(weight @ (excess * centred)) / spread
-            slope = float(np.clip(slope / max(shown, 0.5), 1, _MOST_STRETCH))
+            excess = solver @ (family.averaged(true, slope**2 * variance) - level - eta[few])
+            middle -= float(excess[0])
+            slope = float(np.clip(slope / max(1 + excess[1], 0.5), 1, _MOST_STRETCH))
         return cls(slope, middle - slope * mean, level)
+
+
+def _usual(eta: Array, variance: Array) -> float:
+    """The variance of those who set the head's slope: the subjects whose results tell most."""
+    return float(np.average(variance, weights=(eta - eta.mean()) ** 2 + 1e-300))
 
 
 def with_doubt(starts: list[Start], sample: Rows, records: Records) -> tuple[list[Start], Rows]:
@@ -59,10 +64,11 @@ def with_doubt(starts: list[Start], sample: Rows, records: Records) -> tuple[lis
         return starts, sample
     loading, few = coefficients[terms.scores], records.typical(_STRETCH_SUBJECTS)
     variance = Slab.of(records, terms.process, [loading]).variances[:, 0]
-    stretch = Stretch.of(family, sample, sample.columns @ coefficients, few, variance[few])
+    eta = sample.columns @ coefficients
+    stretch = Stretch.of(family, sample, eta, few, variance[few])
     true, variance = stretch.slope * coefficients, stretch.slope**2 * variance
     true[0] += stretch.shift + stretch.level
-    doubt = Doubt(type(family)(), true, stretch.slope * loading, float(variance[few].mean()))
+    doubt = Doubt(type(family)(), true, stretch.slope * loading, _usual(eta[few], variance[few]))
     terms = replace(terms, terms=[*terms.terms, doubt])
     columns = np.hstack([sample.columns, doubt.given(sample.columns, variance)])
     sample, longer = replace(sample, columns=columns), []

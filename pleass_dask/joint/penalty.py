@@ -97,6 +97,8 @@ class Penalty:
     redundancy: float = 1.0
     """The design effect: how many subjects hold the evidence of one independent subject."""
     decay: float = 0.0
+    slack: Array | None = None
+    """For each column, a variance that is added to its ridge's."""
 
     @classmethod
     def initial(cls, terms: Terms, family: Family) -> "Penalty":
@@ -126,6 +128,8 @@ class Penalty:
         (intercept, covariate), shrunk = self.family.priors, self.groups.shrunk
         variances = self.shape.copy()
         variances[shrunk] *= self.variances[self.groups.group]
+        if self.slack is not None:
+            variances[shrunk] += self.slack[shrunk]
         variances[self.terms.covariates] = 1 / (covariate**-2 + self.steadying)
         variances[0] = intercept**2
         return np.asarray(1 / variances)
@@ -143,13 +147,17 @@ class Penalty:
         covariance = inverse(quadratic.information + np.diag(self.precision))
         return covariance @ self.target(quadratic), covariance
 
+    def freedom(self, covariance: Array) -> Array:
+        """For each coefficient, the share of it that the data has settled."""
+        return np.asarray(np.maximum(1 - np.diag(covariance) * self.precision, 0))
+
     def tuned(self, coefficients: Array, sums: Sums, rounds: int = _ROUNDS) -> "Penalty":
         """Take MacKay's steps: a variance is its coefficients' squares over their freedom."""
         penalty, groups = self, self.groups
         for _ in range(rounds):
             quadratic = Quadratic.near(coefficients, sums, penalty.dispersion)
             mean, covariance = penalty.posterior(quadratic)
-            freedom = np.maximum(1 - np.diag(covariance) * penalty.precision, 0)
+            freedom = penalty.freedom(covariance)
             used, squares = groups.total(freedom), groups.total(mean**2 / self.shape)
             # Each group counts towards its kind's variance as far as the data has settled its own.
             trust = 1 / (used + _POOLING)

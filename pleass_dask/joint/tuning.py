@@ -35,9 +35,8 @@ def sandwich(penalty: Penalty, sums: Sums, buckets: Buckets) -> tuple[Sandwich, 
     """For finished sums; and the coefficients' covariance."""
     quadratic = Quadratic.near(np.zeros(len(sums.gradient)), sums, penalty.dispersion)
     covariance = penalty.posterior(quadratic)[1]
-    freedom = np.sum(1 - np.diag(covariance) * penalty.precision)
     independent = sums.count * sums.inequality / penalty.redundancy
-    absorbed = min(freedom / independent, _MOST_ABSORBED)
+    absorbed = min(penalty.freedom(covariance).sum() / independent, _MOST_ABSORBED)
     return Sandwich(buckets, quadratic.information, penalty.dispersion, absorbed), covariance
 
 

@@ -95,4 +95,5 @@ def _profiles(
             exact=1 - direction @ prior @ direction / own,
         )
         distances[j] = profiles.distances(scores[j], own, max(stderr**2 - own, 0))
-    return profiles.save(distances, scores)
+    resampled = 1 - np.diag(covariance)[1:-1] / solution.effect_stderr**2
+    return profiles.save(distances, scores) | {"resampled_share": ("covariate", resampled)}

@@ -59,7 +59,7 @@ def test_loss_to_follow_up_is_not_silently_an_event():
 
 
 def test_a_date_of_death_that_is_blank_for_the_living_is_noticed():
-    with pytest.raises(pleass.InputError, match="blank for.*last_seen="):
+    with pytest.raises(pleass.InputError, match=r"blank for.*last_seen="):
         pleass.fit(COHORT.assign(y=COHORT.y.where(DIED)), **COX)
 
 

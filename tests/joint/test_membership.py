@@ -43,8 +43,9 @@ def test_four_grouped_copies_give_the_errors_of_one(family, sample):
 def test_folds_keep_a_group_together():
     draw = Draw(40)
     once = draw.cohort(draw.rng.normal(size=40), group=np.arange(40))
-    model = pleass.fit(once.pleass.subset(np.tile(np.arange(40), 30)), n_components=4)
-    assert model.cv_error[-1] > model.cv_error[0]  # A leak would let noise predict.
+    copies = once.pleass.subset(np.tile(np.arange(40), 30))
+    grouped, leaky = pleass.fit(copies), pleass.fit(copies.drop_vars("group"))
+    assert leaky.cv_error[-1] < 0.9 * once.y.var() < once.y.var() < grouped.cv_error[-1]
 
 
 @pytest.mark.parametrize("sample", [800, 20_000])

@@ -32,7 +32,7 @@ class Doubt(Term):
     loading: Array
     """Those of the scores."""
     usual: float
-    """The variance that results leave, on average."""
+    """The variance that results leave, for the subjects who set the head's slope."""
 
     @classmethod
     def learn(cls, sample: Slab, options: Options) -> None:
