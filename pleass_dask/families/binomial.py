@@ -9,12 +9,11 @@ from scipy.optimize import brentq
 from scipy.special import expit, logit
 
 from pleass_dask.core.entries import Entries, Stored
-from pleass_dask.core.statistic import Keyed
 from pleass_dask.design import Scalar
 from pleass_dask.design.variables import Observed
 from pleass_dask.errors import InputError, listing
 from pleass_dask.families.base import ALL_COLUMNS, Family, Linear, Trial
-from pleass_dask.families.measures import Errors, Measures
+from pleass_dask.families.measures import Chances, Measures
 from pleass_dask.kernels.jit import Array
 
 # With this, `averaged_log_odds` is within 0.11 of the integral for a variance of up to 6.
@@ -24,8 +23,6 @@ _PROBIT = (16 * np.sqrt(3) / (15 * np.pi)) ** 2
 _BEND_PRIOR = 0.5
 # A correction of the link is shrunk by this much over its chi-square: two for each parameter.
 _BEND_COST = 4.0
-# The AUC comes from a histogram of the log odds, whose bins count as ties.
-_BINS, _REACH = 20_000, 15.0
 
 
 def averaged_log_odds(centre: Array, variance: Array) -> tuple[Array, Array, Array]:
@@ -113,7 +110,7 @@ class Binomial(Family):
         return dict(zip(ALL_COLUMNS, found, strict=True))
 
     def measures(self, stored: Stored, n_subjects: int, horizon: float | None) -> Measures:
-        return _Chances(stored["response_mean"])
+        return Chances(stored["response_mean"])
 
 
 def _find_bend(trial: Trial) -> Array:
@@ -148,24 +145,3 @@ def _find_bend(trial: Trial) -> Array:
 
 def _bend_columns(eta: Array, knot: float) -> Array:
     return np.stack([np.ones_like(eta), eta - knot, np.logaddexp(0, eta - knot)], axis=-1)
-
-
-class _Chances(Errors):
-    def terms(self, response: Array, found: dict[str, Array]) -> dict[str, Array]:
-        terms = super().terms(response, found)
-        return terms | {"log_loss": -np.log(np.maximum(1 - terms["mae"], 1e-15))}
-
-    def tally(self, outcome: Array, found: dict[str, Array]) -> Keyed:
-        odds = np.clip(logit(found["prediction"]), -_REACH, _REACH)
-        histogram = [
-            np.histogram(odds[outcome[:, 0] == k], _BINS, (-_REACH, _REACH))[0] for k in (0, 1)
-        ]
-        return Keyed(super().tally(outcome, found), histogram=np.array(histogram))
-
-    def figures(self, total: Keyed) -> dict[str, float]:
-        found: dict[str, Any] = super().figures(total)
-        others, events = found.pop("histogram")
-        pairs = others.sum() * events.sum()
-        auc = events @ (np.cumsum(others) - others / 2) / pairs if pairs else np.nan
-        del found["rmse"], found["mae"]
-        return {"brier": found.pop("mse"), "log_loss": found.pop("log_loss"), "auc": auc} | found

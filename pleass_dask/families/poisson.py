@@ -10,7 +10,7 @@ from scipy.special import xlogy
 from pleass_dask.core.entries import Entries, Stored
 from pleass_dask.errors import InputError
 from pleass_dask.families.base import ALL_COLUMNS, Family, Linear, Trial, bounded_exp
-from pleass_dask.families.measures import Errors, Measures
+from pleass_dask.families.measures import Deviances, Measures
 from pleass_dask.kernels.jit import Array
 
 
@@ -82,11 +82,4 @@ class Poisson(Family):
         return dict(zip(ALL_COLUMNS, found, strict=True))
 
     def measures(self, stored: Stored, n_subjects: int, horizon: float | None) -> Measures:
-        return _Deviances(stored["response_mean"])
-
-
-class _Deviances(Errors):
-    def terms(self, response: Array, found: dict[str, Array]) -> dict[str, Array]:
-        mean = found["prediction"]
-        deviance = 2 * (xlogy(response, response / mean) - response + mean)
-        return super().terms(response, found) | {"deviance": deviance}
+        return Deviances(stored["response_mean"])
