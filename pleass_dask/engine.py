@@ -81,6 +81,10 @@ class Engine(ABC):
         """(value, node): what a curve at these values adds beyond its linear effect."""
         return 0.0
 
+    def covariate_bends(self, column: int, values: Array) -> Array | float:
+        """What a covariate's column at these values adds beyond its average slope."""
+        return 0.0
+
     @property
     @abstractmethod
     def prepare(self) -> Prepare:

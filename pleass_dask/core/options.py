@@ -13,3 +13,8 @@ class Options:
     variance_fraction: float | None = None
     visit_counts: bool = False
     effects: str = "linear"
+    traits: bool = False
+    incomplete: str = "drop"
+    preset: str | None = None
+    tree_memory: int = 400_000_000
+    """The setting `pleass.tree-memory`, in bytes."""

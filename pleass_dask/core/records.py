@@ -32,14 +32,8 @@ class Records(Ragged):
     _per_subject = ("scalars", "fold", "extremes", "weight", "bucket", "ticket")
 
     def typical(self, count: int) -> Array:
-        """The places of at most so many subjects, drawn by weight so that they need none.
-
-        They come in a random order, so any run of them is such a draw too.
-        """
-        order = np.argsort(self.ticket)
-        total, count = np.cumsum(self.weight[order]), min(count, len(self))
-        picks = (np.arange(count) + 0.5) / count * total[-1]
-        return np.asarray(order[np.searchsorted(total, picks)])
+        """As the function of this name."""
+        return typical(self.weight, self.ticket, count)
 
     def resampled(self) -> "Records":
         """Each subject as many times as its weight, rounded at random, and so with no weight."""
@@ -80,3 +74,13 @@ def lowest(tickets: Array, count: int) -> Array:
     if count >= len(tickets):
         return np.arange(len(tickets))
     return np.sort(np.argpartition(tickets, count)[:count])
+
+
+def typical(weights: Array, tickets: Array, count: int) -> Array:
+    """The places of at most so many subjects, drawn by weight so that they need none.
+
+    They come in a random order, so any run of them is such a draw too.
+    """
+    order, count = np.argsort(tickets * 2**10 % 1), min(count, len(weights))
+    total = np.cumsum(weights[order])
+    return np.asarray(order[np.searchsorted(total, (np.arange(count) + 0.5) / count * total[-1])])

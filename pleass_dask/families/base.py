@@ -239,6 +239,10 @@ class Family(ABC):
         """Settle the link and the intervals, as what `load` reads."""
         return {}
 
+    def census(self, causes: Sequence[Sums]) -> Entries:
+        """Any counts to store, from everyone's sums."""
+        return {}
+
     @classmethod
     def load(cls, stored: Stored) -> Self:
         """The family of a fitted model."""

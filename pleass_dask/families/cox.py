@@ -65,7 +65,10 @@ class Cox(PartialLikelihood):
         )
         errors = np.array(variances) * [[trial.redundancy] for trial in trials]
         hazards = Hazards(times[used], np.array(steps)[:, used], errors[:, used], fading)
-        return hazards.save() | {"n_events": ("cause", events.sum(axis=1).astype(int))}
+        return hazards.save()
+
+    def census(self, causes: Sequence[Sums]) -> Entries:
+        return {"n_events": ("cause", [int(self.count_events(sums).sum()) for sums in causes])}
 
     @classmethod
     def load(cls, stored: Stored) -> Self:

@@ -100,7 +100,9 @@ class PartialLikelihood(Family):
 
     @staticmethod
     def _expected(steps: Array, eta: Array, bins: Array, event: Array) -> Array:
-        return np.asarray(relative_hazard(eta) * (np.cumsum(steps[0])[bins] - event * steps[1][bins]))
+        return np.asarray(
+            relative_hazard(eta) * (np.cumsum(steps[0])[bins] - event * steps[1][bins])
+        )
 
     def derivatives(self, eta: Array, outcome: Array) -> tuple[Array, Array]:
         bins, event = self._bins(outcome)
@@ -181,7 +183,7 @@ class PartialLikelihood(Family):
 
     def event_times(self, causes: list[Sums]) -> Array:
         """For each edge, the mean time of the events of all causes in its bin."""
-        events = sum(sums.bins[1, 1:] for sums in causes) + np.zeros(1)
+        events = np.sum([sums.bins[1, 1:, _COUNT:] for sums in causes], axis=0)
         delay = events[:, _DELAY] / np.maximum(events[:, _WEIGHT], 1e-300)
         # Rounding must not put a step after the one time that its events share.
         return np.asarray(self.edges + delay - 1e-9 * np.abs(delay))

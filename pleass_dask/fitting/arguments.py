@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
+import dask
 import numpy as np
 import xarray as xr
 
@@ -19,6 +20,8 @@ from pleass_dask.design.source import Source
 from pleass_dask.errors import DataWarning, InputError, listing, require_choice, require_count
 from pleass_dask.families import FAMILIES, Family
 from pleass_dask.fitting.markers import most_measured
+from pleass_dask.fitting.presets import with_preset
+from pleass_dask.joint.boosting.forest import lightgbm
 from pleass_dask.paper.basis import METHODS
 from pleass_dask.smoothers.base import Smoother
 from pleass_dask.smoothers.face import Face
@@ -143,6 +146,7 @@ class Request:
         require_choice("family", given["family"], FAMILIES)
         family = FAMILIES[given["family"]]
         variables = Variables.pick(cohort, **names, family=family)
+        given = with_preset(given, variables.markers) | {"tree_memory": _tree_memory()}
         options = Options(**{field.name: given.pop(field.name) for field in fields(Options)})
         if not isinstance(smoother := given["smoother"], Smoother):
             require_choice("smoother", smoother, SMOOTHERS)
@@ -194,7 +198,8 @@ class Request:
     @property
     def is_joint(self) -> bool:
         """Whether it takes the joint model, and not the paper's own."""
-        variables, linear = self.variables, self.options.effects == "linear"
+        variables, options = self.variables, self.options
+        linear = (options.effects, options.traits, options.incomplete) == ("linear", False, "drop")
         plain = not (variables.several or variables.membership.names or self.events)
         return not (plain and linear and self.family.in_paper)
 
@@ -208,9 +213,17 @@ class Request:
         return Source.of(self.cohort, markers, landmark=self.landmark, events=self.events)
 
 
+def _tree_memory() -> int:
+    return int(dask.utils.parse_bytes(dask.config.get("pleass.tree-memory", Options.tree_memory)))
+
+
 def _check_options(options: Options) -> None:
     require_choice("method", options.method, METHODS)
-    require_choice("effects", options.effects, ["linear", "additive"])
+    require_choice("effects", options.effects, ["linear", "additive", "boosted"])
+    require_choice("traits", options.traits, [False, True])
+    require_choice("incomplete", options.incomplete, ["drop", "keep"])
+    if options.effects == "boosted":
+        lightgbm()
     require_choice("visit_counts", options.visit_counts, [False, True])
     if options.n_components is not None:
         require_count("n_components", options.n_components, 0, limits.COMPONENTS)

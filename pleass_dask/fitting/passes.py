@@ -42,6 +42,9 @@ def fit(
     effects: str = "linear",
     landmark: Any = None,
     censoring: Any = None,
+    traits: bool = False,
+    incomplete: str = "drop",
+    preset: str | None = None,
 ) -> Model:
     """Fit a model to a cohort, on whichever Dask scheduler is active.
 
@@ -78,11 +81,18 @@ def fit(
         valid: The lowest and highest value to use, with None for an end that is left to
             `outliers`. A dict gives them by marker, covariate or response.
         visit_counts: Let how often, and whether, each marker was measured predict too.
-        effects: "linear", or "additive" for effects that may bend with a marker's value.
+        effects: "linear"; "additive" for effects that may bend with the value of a marker or a
+            numeric covariate; or "boosted" to blend those with trees, from the extra `boost`.
         landmark: Use only the visits up to this time, in the fit and in every prediction. Where
             the cohort says who was followed when, use only the subjects followed at it.
         censoring: For "cox", the status that means censored, or a list of them. By default it is
             0, False, or a word such as "censored" or "alive".
+        traits: Let each marker's latest, lowest and highest result, and their spread, predict too.
+        incomplete: "drop" leaves out a subject with a missing covariate. "keep" uses it, and scores
+            subjects with a missing covariate or an unseen level too.
+        preset: "readable" is scale="auto", visit_counts, traits, effects="additive" and
+            incomplete="keep". "best" is the same with effects="boosted". It sets the options that
+            are at their defaults.
 
     Raises:
         InputError: The data or an argument cannot be used.

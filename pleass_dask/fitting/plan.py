@@ -11,20 +11,16 @@ from pleass_dask.cohort.clock import Clock
 from pleass_dask.core.clusters import two_clusters
 from pleass_dask.core.counts import KINDS
 from pleass_dask.core.fences import Fences, find_fences
-from pleass_dask.core.grid import crowded_nodes
 from pleass_dask.core.scales import FAR_FROM_NORMAL, pick_scale
 from pleass_dask.design import Design, Marker, Scalar
 from pleass_dask.design.screening import screen_marker
-from pleass_dask.design.source import VALUE
 from pleass_dask.design.survey import Series, Survey
 from pleass_dask.design.variables import Observed
 from pleass_dask.errors import DataWarning, InputError, listing
 from pleass_dask.fitting.arguments import Request
+from pleass_dask.fitting.domain import find_domain, with_grid
 from pleass_dask.fitting.outcomes import settle_status
-from pleass_dask.kernels.jit import Array
 
-# A visit is still used this share of the grid past a domain that was read off the data.
-_GRACE = 0.05
 _FEWEST_FOR_A_MARKER = 10
 _AN_EVENT = "without values, which only visit_counts=True (--visit-counts) can use"
 
@@ -52,7 +48,8 @@ def make_design(request: Request, survey: Survey) -> tuple[Design, dict[str, str
         _covariates(request, survey),
         response,
         Clock.of(cohort["time"].attrs),
-        *_times(request, survey),
+        find_domain(request, survey),
+        request.grid_size,
         units={n: str(cohort[n].attrs["units"]) for n in described if "units" in cohort[n].attrs},
         several=variables.several,
         status=status,
@@ -70,7 +67,7 @@ def make_design(request: Request, survey: Survey) -> tuple[Design, dict[str, str
         words=roles.words,
         codes_only=roles.codes_only,
     )
-    design = _with_grid(design, request, survey)
+    design = with_grid(design, request, survey)
     markers, advice = _markers(design, request, survey)
     design = replace(design, markers=markers, value=markers[0].name)
     if request.options.visit_counts and not request.is_joint:
@@ -106,50 +103,6 @@ def _covariates(request: Request, survey: Survey) -> tuple[Scalar, ...]:
             f"{widest.name!r} needs the most. Merge rare levels, or store numbers as numbers."
         )
     return tuple(_fenced(covariate, request, survey) for covariate in found)
-
-
-def _sampled_times(survey: Survey) -> Array:
-    time = survey.sample["time"]
-    found: Array = time[~np.isnan(time + survey.sample[VALUE])]
-    return found
-
-
-def _times(request: Request, survey: Survey) -> tuple[tuple[float, float], int]:
-    """The domain, and the size of the grid."""
-    extent, landmark = (
-        survey.extents["time"],
-        np.inf if request.landmark is None else request.landmark,
-    )
-    if request.domain:
-        return (request.domain[0], min(request.domain[1], landmark)), request.grid_size
-    ends = np.array([extent.lowest, extent.highest])
-    if request.outliers == "drop" and len(time := _sampled_times(survey)):
-        fences = find_fences(time, of_times=True)
-        kept = time[~fences.excludes(time)]
-        ends = (
-            np.where(fences.excludes(ends), [kept.min(), kept.max()], ends)
-            if np.ptp(kept)
-            else ends
-        )
-    first, last = ends.tolist()
-    if first == last:  # Only a landmark gives these visits a domain.
-        return (first, landmark) if first < landmark else (first - 1, first), request.grid_size
-    return (
-        first,
-        landmark if landmark - last <= _GRACE * (last - first) else last,
-    ), request.grid_size
-
-
-def _with_grid(design: Design, request: Request, survey: Survey) -> Design:
-    (first, last), time = design.domain, _sampled_times(survey)
-    if request.smoother.follows_visits:
-        inside = time[(first <= time) & (time <= last)]
-        design = replace(design, nodes=crowded_nodes(inside, design.domain, design.grid_size))
-    if request.domain:
-        return design
-    cells = np.diff(design.grid)[[0, -1]] * (design.grid_size - 1)
-    before, after = (_GRACE * np.minimum(cells, last - first)).tolist()
-    return replace(design, grace=(before, 0.0 if last == design.landmark else after))
 
 
 def _markers(

@@ -4,9 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pleass_dask.core.entries import Entries
 from pleass_dask.core.options import Options
 from pleass_dask.errors import InputError
 from pleass_dask.families import Family
+from pleass_dask.joint.boosting.fit import Boosted, boost
 from pleass_dask.joint.correlation import correlate
 from pleass_dask.joint.curves import Curves, smooth_markers
 from pleass_dask.joint.head import Head, fit_heads
@@ -30,6 +32,9 @@ class Regression:
     held_out: HeldOutHead
     link: Link
     inference: Inference
+    boosted: Boosted | None
+    calibration: Entries
+    """The family's own."""
 
 
 @dataclass(frozen=True)
@@ -64,7 +69,12 @@ def fit_jointly(
     folds = _folds(population, options)
     held_out = hold_out(heads[0], sample, population.sample.weight, folds, options.method)
     link = settle_link(heads, sample, records, held_out.eta, unit)
-    regression = Regression(heads, held_out, link, infer(heads[0], population, sample, seen))
+    inference, boosted = infer(heads[0], population, sample, seen), None
+    if options.effects == "boosted":
+        boosted = boost(population, heads[0], held_out, link.trials[0], options.tree_memory)
+    first = boosted.trial if boosted and boosted.trial else link.trials[0]
+    calibration = heads[0].penalty.family.calibrate([first, *link.trials[1:]])
+    regression = Regression(heads, held_out, link, inference, boosted, calibration)
     return Fit(curves, heads[0].penalty.terms, _with_unit_variance(heads[0], sample), regression)
 
 

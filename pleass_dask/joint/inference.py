@@ -40,6 +40,8 @@ class Inference:
     p_values: Array
     """For each marker."""
     covariates: Effects
+    markers: Effects
+    """Of a whole curve that is one standard deviation higher."""
 
 
 def infer(head: Head, population: Population, sample: Rows, seen: list[Array]) -> Inference:
@@ -51,7 +53,16 @@ def infer(head: Head, population: Population, sample: Rows, seen: list[Array]) -
     contrasts[:, terms.scores] = -terms.process.through_curves()
     from_curves = _error_of_curves(head, population, seen, judge.loose, contrasts[:, terms.scores])
     beta_stderr = judge.beta_stderr() * np.sqrt(np.maximum(ratios, 1))[:, None]
-    return Inference(beta_stderr, p_values, judge.effects(contrasts, from_curves))
+    raised = np.array([terms.raised(k) for k in range(population.n_markers)])
+    # A standard deviation is itself estimated, and so is how much of it is noise.
+    revealed = np.array([np.linalg.eigvalsh(own).max(initial=0) for own in seen])
+    from_spread = (raised @ judge.loose) ** 2 * head.penalty.redundancy / np.maximum(revealed, 1)
+    return Inference(
+        beta_stderr,
+        p_values,
+        judge.effects(contrasts, from_curves, with_profiles=True),
+        judge.effects(raised, from_spread, with_profiles=False),
+    )
 
 
 @dataclass(frozen=True)
@@ -130,7 +141,7 @@ class _Judge:
         gap = process.as_curves((mean - self.head.coefficients)[terms.scores])
         return np.asarray(np.sqrt(variance + np.mean(gap**2, axis=1, keepdims=True)))
 
-    def effects(self, contrasts: Array, other: Array) -> Effects:
+    def effects(self, contrasts: Array, other: Array, *, with_profiles: bool) -> Effects:
         """For rows of `contrasts`, each with some `other` variance beside the head's."""
         widest, family = self._loosened(self.even.cautious()), self.head.penalty.family
         mean, covariance = widest.posterior(self.head.quadratic)
@@ -148,7 +159,7 @@ class _Judge:
             variance, from_data = contrast @ direction, self._sandwich.modelled(direction)
             robust = variance + (self._ratio(direction) - 1) * from_data
             stderr[j] = np.sqrt(robust + other[j])
-            if not family.is_linear:
+            if with_profiles and not family.is_linear:
                 shift = self.sample.columns @ direction / np.sqrt(variance)
                 scores[j] = profiles.profile(loss, eta, shift, from_data / variance)
                 distances[j] = profiles.distances(scores[j], robust, other[j])

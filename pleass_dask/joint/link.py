@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pleass_dask.core.entries import Entries
 from pleass_dask.core.records import Records
 from pleass_dask.families import Family, Trial
 from pleass_dask.joint.head import Head
@@ -40,7 +39,9 @@ class Stretch:
         weight = family.derivatives(eta[few], sample.outcome[few])[1] + 1e-12
         mean = float(np.average(eta[few], weights=weight))
         centred, root = eta[few] - mean, np.sqrt(weight)
-        columns = np.column_stack([root, root * centred, root * (variance - _usual(eta[few], variance))])
+        columns = np.column_stack(
+            [root, root * centred, root * (variance - _usual(eta[few], variance))]
+        )
         solver = np.linalg.pinv(columns, rcond=1e-9) * root
         slope, middle = 1.0, mean
         for _ in range(_ROUNDS):
@@ -86,8 +87,8 @@ class Link:
     """What the heads' linear predictors need, to become predictions and true effects."""
 
     stretches: list[Stretch]
-    entries: Entries
-    """The family's own."""
+    trials: list[Trial]
+    """For the family to calibrate."""
 
 
 def settle_link(
@@ -119,7 +120,7 @@ def settle_link(
                 unit=unit,
             )
         )
-    return Link(stretches, heads[0].penalty.family.calibrate(trials))
+    return Link(stretches, trials)
 
 
 def without_doubt(terms: Terms, coefficients: Array) -> Array:

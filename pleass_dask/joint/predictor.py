@@ -10,6 +10,8 @@ from pleass_dask.core.records import Records, lowest
 from pleass_dask.design import Design
 from pleass_dask.engine import Seen
 from pleass_dask.families import Family, Linear
+from pleass_dask.joint.boosting.blend import Blend
+from pleass_dask.joint.boosting.features import features
 from pleass_dask.joint.link import without_doubt
 from pleass_dask.joint.process import JointProcess
 from pleass_dask.joint.terms import Terms
@@ -44,6 +46,7 @@ class Heads:
 
     terms: Terms
     family: Family
+    blend: Blend | None
     coefficients: Array
     covariance: Array
     origins: Array
@@ -58,15 +61,19 @@ class Heads:
     def _on_slab(self, records: Records) -> dict[str, Array]:
         slab = self.terms.slab(records, list(self.coefficients[:, self.terms.scores]))
         rows = self.terms.rows(slab)
-        eta = self.family.bent(rows @ self.coefficients.T)
+        eta, shown = rows @ self.coefficients.T, self.attenuation
+        doubt = eta - rows @ without_doubt(self.terms, self.coefficients).T
         fit = np.empty_like(eta)
         for cause, covariance in enumerate(self.covariance):
             centred = rows - self.origins[cause]
             fit[:, cause] = np.einsum("ij,ij->i", centred @ covariance, centred)
-        shown = self.attenuation
-        plain = self.family.bent(rows @ without_doubt(self.terms, self.coefficients).T)
+        if self.blend:
+            boosters = self.blend.forest.predict(features(self.terms.design, slab))
+            fit[:, 0] += self.blend.variance(eta[:, 0], boosters)
+            eta[:, 0] = self.blend(eta[:, 0], boosters.mean(axis=0))
+        centre = self.family.bent(eta - doubt) / shown + self.shift
         curves = slab.variances[:, : len(shown)] / shown**2
-        return vars(Linear(eta, plain / shown + self.shift, curves, fit / shown**2))
+        return vars(Linear(self.family.bent(eta), centre, curves, fit / shown**2))
 
 
 def weighted_rows(terms: Terms, name: str, weights: Array, records: Records) -> dict[str, Array]:
@@ -78,14 +85,32 @@ def weighted_rows(terms: Terms, name: str, weights: Array, records: Records) -> 
     return in_slabs(records, len(terms), on_slab)
 
 
-def predict_parts(
-    terms: Terms, family: Family, weights: Array, records: Records
-) -> dict[str, Array]:
-    """The `parts` of the linear predictor. The last takes what the family's link adds."""
-    parts = weighted_rows(terms, "parts", weights, records)["parts"]
-    total = parts.sum(axis=1)
-    parts[:, -1] += family.bent(total) - total
-    return {"parts": parts}
+@dataclass(frozen=True)
+class Parts:
+    """Gives the `parts` of the linear predictor. The last takes what the family's link adds."""
+
+    terms: Terms
+    family: Family
+    blend: Blend | None
+    weights: Array
+    """(column, part)."""
+    of_trees: Array
+    """(feature and last the baseline, part), with 1 where it belongs."""
+
+    def __call__(self, records: Records) -> dict[str, Array]:
+        return in_slabs(records, len(self.terms), self._on_slab)
+
+    def _on_slab(self, records: Records) -> dict[str, Array]:
+        slab = self.terms.slab(records)
+        parts = self.terms.rows(slab) @ self.weights
+        if blend := self.blend:
+            own, folds = features(self.terms.design, slab), range(len(blend.forest.texts))
+            trees = np.mean([blend.forest.contributions(k, own) for k in folds], axis=0)
+            parts = blend.additive * parts + blend.trees * trees @ self.of_trees
+            parts[:, 0] += blend.shift
+        total = parts.sum(axis=1)
+        parts[:, -1] += self.family.bent(total) - total
+        return {"parts": parts}
 
 
 def part_weights(terms: Terms, coefficients: Array, belongs: Array) -> Array:

@@ -8,13 +8,15 @@ import numpy as np
 
 from pleass_dask.core import profiles
 from pleass_dask.core.entries import Entries
-from pleass_dask.core.parts import LINK, membership
+from pleass_dask.core.parts import BASELINE, LINK, membership
 from pleass_dask.core.process import Process, trapezoid_weights
 from pleass_dask.core.records import Records
 from pleass_dask.core.scaling import Scaling
 from pleass_dask.engine import Engine, Function, Prepare
 from pleass_dask.families import Linear
 from pleass_dask.joint import predictor
+from pleass_dask.joint.boosting.blend import Blend
+from pleass_dask.joint.boosting.features import feature_parts
 from pleass_dask.joint.fit import Fit, Regression
 from pleass_dask.joint.terms import Terms
 from pleass_dask.kernels.jit import Array
@@ -51,6 +53,7 @@ def label(fit: Fit, scaling: Scaling) -> Entries:
         | _heads(fit.regression, response)
         | _effects(fit.regression, terms, covariates, response.scale[0])
         | _validation(fit.regression, response.scale[0])
+        | _trees(fit.regression, response)
     )
 
 
@@ -99,16 +102,21 @@ def _heads(regression: Regression, response: Scaling) -> Entries:
         head.penalty.family.origin(head.sums, head.coefficients - head.last) for head in heads
     ]
     sums, is_grouped = heads[0].sums, heads[0].penalty.terms.design.membership.group
-    return regression.link.entries | {
-        "coefficients": (("cause", "column"), coefficients),
-        "coefficient_covariance": (("cause", "column", "column_other"), covariance),
-        "centre": (("cause", "column"), origins),
-        "attenuation": ("cause", [1 / stretch.slope for stretch in stretches]),
-        "true_shift": ("cause", [stretch.shift for stretch in stretches]),
-        "response_mean": float(centre + unit * sums.response / sums.weight),
-        "design_effect": float(heads[0].penalty.redundancy),
-        "freedom": heads[0].buckets.count - 1.0 if is_grouped else _ENDLESS,
-    }
+    census = heads[0].penalty.family.census([head.sums for head in heads])
+    return (
+        regression.calibration
+        | census
+        | {
+            "coefficients": (("cause", "column"), coefficients),
+            "coefficient_covariance": (("cause", "column", "column_other"), covariance),
+            "centre": (("cause", "column"), origins),
+            "attenuation": ("cause", [1 / stretch.slope for stretch in stretches]),
+            "true_shift": ("cause", [stretch.shift for stretch in stretches]),
+            "response_mean": float(centre + unit * sums.response / sums.weight),
+            "design_effect": float(heads[0].penalty.redundancy),
+            "freedom": heads[0].buckets.count - 1.0 if is_grouped else _ENDLESS,
+        }
+    )
 
 
 def _effects(regression: Regression, terms: Terms, covariates: Scaling, unit: float) -> Entries:
@@ -125,6 +133,8 @@ def _effects(regression: Regression, terms: Terms, covariates: Scaling, unit: fl
         "covariate_effects": ("covariate", true_unit * effects.estimates / covariates.scale),
         "covariate_stderr": ("covariate", true_unit * effects.stderr / covariates.scale),
         "p_value": ("marker", inference.p_values),
+        "marker_effect": ("marker", true_unit * inference.markers.estimates),
+        "marker_stderr": ("marker", true_unit * inference.markers.stderr),
     }
     entries |= profiles.save(effects.distances, effects.scores)
     for term, span in zip(terms.terms, terms.spans, strict=True):
@@ -143,6 +153,22 @@ def _validation(regression: Regression, unit: float) -> Entries:
     }
 
 
+def _trees(regression: Regression, response: Scaling) -> Entries:
+    """What the trees added. Importance then covers both parts, each by its weight."""
+    if (boosted := regression.boosted) is None:
+        return {}
+    centre, unit = float(response.centre[0]), float(response.scale[0])
+    factor = regression.heads[0].penalty.family.loss_factor * unit**2
+    saved = (1 - boosted.weight) * regression.held_out.saved + boosted.weight * boosted.saved
+    entries = {
+        "tree_weight": boosted.weight,
+        "tree_rounds": 0,
+        "tree_gain": factor * boosted.gain,
+        "importance": ("marker", factor * saved),
+    }
+    return entries | (boosted.blend.in_units(centre, unit).save() if boosted.blend else {})
+
+
 class JointEngine(Engine):
     """Reads what `label` wrote."""
 
@@ -150,6 +176,11 @@ class JointEngine(Engine):
     def terms(self) -> Terms:
         """For covariates less their means and over their scales."""
         return Terms.load(self.design, self.stored)
+
+    @cached_property
+    def blend(self) -> Blend | None:
+        """The trees, if there are any."""
+        return Blend.load(self.stored)
 
     @property
     def freedom(self) -> float:
@@ -177,6 +208,16 @@ class JointEngine(Engine):
         )
         return np.asarray(sum(surfaces) * _per_time(terms))
 
+    def covariate_bends(self, column: int, values: Array) -> Array:
+        stored, terms = self.stored, self.terms
+        standard = (values - stored["covariate_means"][column]) / stored["covariate_scales"][column]
+        effects = stored["coefficients"][0] / stored["attenuation"][0]
+        curves = (
+            term.along_covariate(column + 1, standard, effects[span])
+            for term, span in zip(terms.terms, terms.spans, strict=True)
+        )
+        return np.asarray(sum(curves))
+
     @property
     def prepare(self) -> Prepare:
         scales = np.append(1, self.stored["covariate_scales"])
@@ -185,7 +226,9 @@ class JointEngine(Engine):
     def linear(self) -> Callable[[Records], Linear]:
         stored = {"true_shift": np.zeros(1), **self.stored}
         names = "coefficients", "coefficient_covariance", "centre", "attenuation", "true_shift"
-        return predictor.Heads(self.terms, self.family, *(stored[name] for name in names))
+        return predictor.Heads(
+            self.terms, self.family, self.blend, *(stored[name] for name in names)
+        )
 
     def scores(self) -> Function:
         return partial(predictor.weighted_rows, self.terms, "scores", self.stored["components"])
@@ -195,9 +238,10 @@ class JointEngine(Engine):
 
     def parts(self) -> tuple[list[str], Function]:
         terms = self.terms
-        parts = [column.part for column in terms.columns] + [LINK] * self.family.is_bent
-        names, belongs = membership(parts, self.design.names)
-        weights = predictor.part_weights(
-            terms, self.stored["coefficients"][0], belongs[: len(terms)]
-        )
-        return names, partial(predictor.predict_parts, terms, self.family, weights)
+        parts = [column.part for column in terms.columns]
+        of_trees = [*feature_parts(self.design, terms.process), BASELINE] if self.blend else []
+        link = [LINK] * self.family.is_bent
+        names, belongs = membership(parts + of_trees + link, self.design.names)
+        additive, trees, _ = np.split(belongs, np.cumsum([len(parts), len(of_trees)]))
+        weights = predictor.part_weights(terms, self.stored["coefficients"][0], additive)
+        return names, predictor.Parts(terms, self.family, self.blend, weights, trees)

@@ -6,6 +6,7 @@ import numpy as np
 
 from pleass_dask import limits
 from pleass_dask.core.losses import Losses
+from pleass_dask.core.moments import Moments
 from pleass_dask.core.study import Study
 from pleass_dask.families import Family
 from pleass_dask.families.spread import Spread
@@ -14,7 +15,7 @@ from pleass_dask.paper.basis import beta_path
 from pleass_dask.paper.calibration import missed_variance
 from pleass_dask.paper.inference import LeadingScores, effect_stderr
 from pleass_dask.paper.link import fit_links
-from pleass_dask.paper.selection import choose_components
+from pleass_dask.paper.selection import choose_components, jackknife_variance
 from pleass_dask.paper.validation import Candidates, Validation, squared_errors
 from pleass_dask.smoothers.base import Estimate
 
@@ -34,6 +35,8 @@ class Solution:
     beta_stderr: Array
     baseline: Array
     effect_stderr: Array
+    whole_curve: tuple[float, float]
+    """The effect of a curve that is one standard deviation higher, and its standard error."""
     p_value: float
     """Of the curve's having no effect."""
     losses: Losses
@@ -67,9 +70,20 @@ def solve(
     missed = min(missed, (1 - _LEAST_RESPONSE_NOISE) * spread.floor)
     effects, p_value = Candidates(moments, betas).covariate_effects, leading.p_value()
     errors = effect_stderr(effects, validation.effects, chosen)
+    whole, whole_error = _whole_curve(study, moments, betas, validation.betas, chosen)
     if links is None:
         return Solution(
-            chosen, beta, stderr, moments.baseline, errors, p_value, losses, spread, missed, True
+            chosen,
+            beta,
+            stderr,
+            moments.baseline,
+            errors,
+            (whole, whole_error),
+            p_value,
+            losses,
+            spread,
+            missed,
+            True,
         )
 
     baseline, scale = links.coefficients[chosen, :-1], float(links.coefficients[chosen, -1])
@@ -91,6 +105,7 @@ def solve(
         stderr,
         baseline,
         errors,
+        (scale * whole, float(np.hypot(nominal * whole_error, np.sqrt(variances[-1]) * whole))),
         p_value,
         losses,
         spread,
@@ -99,3 +114,14 @@ def solve(
         links.covariances[chosen],
         links.priors[chosen],
     )
+
+
+def _whole_curve(
+    study: Study, moments: Moments, betas: Array, refits: Array, chosen: int
+) -> tuple[float, float]:
+    """The error holds the jackknife's, the deviation's own, and what one more component moves."""
+    raised = moments.process.weights * np.linalg.norm(moments.process.factor, axis=1)
+    effects, noise = raised @ betas, jackknife_variance(raised @ refits)
+    withheld = effects[min(chosen + 1, len(effects) - 1)] - effects[chosen]
+    variance = noise[max(chosen, 1)] + withheld**2 + effects[chosen] ** 2 / study.n_subjects / 2
+    return float(effects[chosen]), float(np.sqrt(variance))

@@ -65,6 +65,8 @@ def _regression(design: Design, study: Study, estimate: Estimate, solution: Solu
         "covariate_totals": ("covariate", per_unit * solution.baseline[1:]),
         "covariate_effects": ("covariate", per_unit * (solution.baseline[1:] - through_curve)),
         "covariate_stderr": ("covariate", per_unit * solution.effect_stderr),
+        "marker_effect": ("whole_marker", [y_scale * solution.whole_curve[0]]),
+        "marker_stderr": ("whole_marker", [y_scale * solution.whole_curve[1]]),
         "n_components": ("n_components", np.arange(len(losses.mean))),
         "cv_error": ("n_components", y_scale**2 * losses.mean),
         "cv_stderr": ("n_components", y_scale**2 * losses.stderr_from(solution.n_components)),

@@ -15,13 +15,15 @@ from pleass_dask.joint.process import JointProcess
 from pleass_dask.joint.terms.base import Column, Slab, Term
 from pleass_dask.joint.terms.bends import Bends
 from pleass_dask.joint.terms.counts import Counts
+from pleass_dask.joint.terms.covariate_bends import CovariateBends
 from pleass_dask.joint.terms.covariates import Covariates
 from pleass_dask.joint.terms.doubt import Doubt
 from pleass_dask.joint.terms.extremes import Extremes
 from pleass_dask.joint.terms.scores import Scores
+from pleass_dask.joint.terms.traits import Traits
 from pleass_dask.kernels.jit import Array
 
-TERMS: list[type[Term]] = [Covariates, Scores, Counts, Bends, Extremes]
+TERMS: list[type[Term]] = [Covariates, Scores, Counts, Bends, Extremes, Traits, CovariateBends]
 """In the order of their columns, which stored coefficients depend on. Add a new one last."""
 
 T = TypeVar("T", bound=Term)
@@ -87,6 +89,13 @@ class Terms:
     def marker(self) -> Array:
         """Each column's marker, or -1."""
         return np.array([column.marker for column in self.columns])
+
+    def raised(self, marker: int) -> Array:
+        """How the columns change when a marker's whole curve is one standard deviation higher."""
+        change, deviation = np.zeros(len(self)), np.linalg.norm(self.process.own(marker), axis=1)
+        for term, span in zip(self.terms, self.spans, strict=True):
+            change[span] = term.raised(marker, deviation, self.process)
+        return change
 
     def slab(self, records: Records, loadings: Sequence[Array] = ()) -> Slab:
         """With the variances for some loadings first, and then those that the terms need."""

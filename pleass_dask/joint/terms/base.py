@@ -15,6 +15,7 @@ from pleass_dask.core.records import Records
 from pleass_dask.design import Design
 from pleass_dask.joint.process import JointProcess
 from pleass_dask.kernels.jit import Array
+from pleass_dask.kernels.traits import summarise
 
 
 @dataclass
@@ -52,6 +53,12 @@ class Slab:
     def counts(self) -> Array:
         """(subject, marker): the number of results."""
         return self.records.counts(self.n_markers)
+
+    @cached_property
+    def summaries(self) -> Array:
+        """(subject, marker, summary), as `kernels.traits` lists them."""
+        own = self.records
+        return summarise(own.starts, own.position, own.value, own.marker, self.n_markers)
 
     def curves(self, marker: int, times: Array) -> Array:
         """(subject, time): a marker's predicted curves at times from 0 to 1, in standard units."""
@@ -114,4 +121,12 @@ class Term(ABC):
         self, process: JointProcess, marker: int, values: Array, effects: Array
     ) -> Array | float:
         """(value, node): what it adds for a curve at these values, per unit of the grid."""
+        return 0.0
+
+    def along_covariate(self, place: int, values: Array, effects: Array) -> Array | float:
+        """What it adds at these standard values of the given scalar at `place`."""
+        return 0.0
+
+    def raised(self, marker: int, by: Array, process: JointProcess) -> Array | float:
+        """How its columns change when a marker's curve rises `by` this at each node."""
         return 0.0

@@ -14,11 +14,10 @@ from pleass_dask.core.parts import Part
 from pleass_dask.design import Design
 from pleass_dask.joint.process import JointProcess
 from pleass_dask.joint.terms.base import Column, Slab, Term
-from pleass_dask.joint.terms.hinges import KNOTS, hinged, place_hinges
+from pleass_dask.joint.terms.hinges import KNOTS, PLACING_SUBJECTS, hinged, place_hinges
 from pleass_dask.kernels.jit import Array
 
 _TIMES = (np.arange(8) + 0.5) / 8
-_PLACING_SUBJECTS = 3_000
 _IN_TIME = ("steady bend", "changing bend")
 
 
@@ -39,7 +38,7 @@ class Bends(Term):
         if options.effects == "linear":
             return None
         hinges = np.zeros((sample.n_markers, len(KNOTS), 3))
-        typical = sample.records.typical(_PLACING_SUBJECTS)
+        typical = sample.records.typical(PLACING_SUBJECTS)
         for k in sample.process.varying:
             hinges[k] = place_hinges(sample.curves(k, _TIMES)[typical].ravel())
         return cls(hinges)

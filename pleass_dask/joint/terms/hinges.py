@@ -6,6 +6,8 @@ from pleass_dask.kernels.jit import Array
 
 KNOTS = (0.1, 0.37, 0.63, 0.9)
 """The quantiles at which an effect may bend."""
+PLACING_SUBJECTS = 3_000
+"""So many settle those quantiles."""
 
 
 def place_hinges(values: Array) -> Array:

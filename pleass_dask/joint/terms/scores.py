@@ -8,6 +8,7 @@ import numpy as np
 from pleass_dask.core.entries import Entries, Stored
 from pleass_dask.core.options import Options
 from pleass_dask.core.parts import Part
+from pleass_dask.core.process import trapezoid_weights
 from pleass_dask.design import Design
 from pleass_dask.joint.process import JointProcess
 from pleass_dask.joint.terms.base import Column, Slab, Term
@@ -41,6 +42,11 @@ class Scores(Term):
     @classmethod
     def load(cls, stored: Stored) -> Self:
         return cls(JointProcess.load(stored).shares)
+
+    def raised(self, marker: int, by: Array, process: JointProcess) -> Array:
+        change = np.zeros(len(process.correlation))
+        change[process.blocks[marker]] = trapezoid_weights(len(by)) * by @ process.beta_map(marker)
+        return change
 
     def principal_axes(self, correlation: Array) -> Array:
         """(score, component): those of all curves together, each marker at unit variance."""

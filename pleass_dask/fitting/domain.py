@@ -1,0 +1,94 @@
+"""The domain of a fit, and the grid on it."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from pleass_dask.cohort.partitions import Checked
+from pleass_dask.core.extent import Extent
+from pleass_dask.core.fences import Fences, find_fences
+from pleass_dask.core.grid import crowded_nodes
+from pleass_dask.design import Design
+from pleass_dask.design.source import VALUE, Source, owners
+from pleass_dask.design.survey import Survey
+from pleass_dask.fitting.arguments import Request
+from pleass_dask.kernels.jit import Array
+from pleass_dask.runtime import graphs
+from pleass_dask.runtime.graphs import Block
+
+# A visit is still used this share of the grid past a domain that was read off the data.
+_GRACE = 0.05
+# A subject with this many distinct times past a fence, beside some within it, stayed long.
+_FEWEST_LATE = 3
+
+
+def _sampled_times(survey: Survey) -> Array:
+    time = survey.sample["time"]
+    found: Array = time[~np.isnan(time + survey.sample[VALUE])]
+    return found
+
+
+def find_domain(request: Request, survey: Survey) -> tuple[float, float]:
+    """The one that was asked for, or else the range of the times that are no gross errors."""
+    extent = survey.extents["time"]
+    landmark = np.inf if request.landmark is None else request.landmark
+    if request.domain:
+        return request.domain[0], min(request.domain[1], landmark)
+    if request.outliers == "drop":
+        extent = _without_errors(extent, request, survey)
+    first, last = extent.lowest, extent.highest
+    if first == last:  # Only a landmark gives these visits a domain.
+        return (first, landmark) if first < landmark else (first - 1, first)
+    return first, landmark if landmark - last <= _GRACE * (last - first) else last
+
+
+def _without_errors(extent: Extent, request: Request, survey: Survey) -> Extent:
+    time = _sampled_times(survey)
+    fences = find_fences(time, of_times=True)
+    kept, ends = time[~fences.excludes(time)], np.array([extent.lowest, extent.highest])
+    if not (fences.excludes(ends).any() and len(kept) and np.ptp(kept)):
+        return extent
+    if survey.is_whole:
+        real = _long_stays(fences, None, survey.sample)
+    else:  # A long stay is rare, so the sample cannot tell that there is none.
+        source = request.source(request.variables.markers)
+        task = Checked(partial(_long_stays, fences, source))
+        real = graphs.reduce_partitions("long-stays", task, source.arrays(request.cohort, ()))
+    plain = Extent(*np.where(fences.excludes(ends), [kept.min(), kept.max()], ends).tolist())
+    found = plain + real
+    return Extent(max(found.lowest, extent.lowest), min(found.highest, extent.highest))
+
+
+def _long_stays(fences: Fences, source: Source | None, block: Block) -> Extent:
+    """The range of the times past the fences that belong to a long stay, and to no typing error."""
+    block = source.gather(block) if source else block
+    time = np.where(np.isnan(block[VALUE]), np.nan, block["time"])
+    outside, starts = np.flatnonzero(fences.excludes(time)), np.cumsum(block["rowsize"])
+    subjects, counts = np.unique(owners(block, outside), return_counts=True)
+    found = Extent()
+    for subject in subjects[counts >= _FEWEST_LATE]:
+        own = np.unique(time[starts[subject] - block["rowsize"][subject] : starts[subject]])
+        own = own[~np.isnan(own)]
+        for past in (own[own < fences.lower[0]], own[own > fences.upper[0]]):
+            if _FEWEST_LATE <= len(past) < len(own) and _is_one_run(own, past):
+                found += Extent(float(past[0]), float(past[-1]))
+    return found
+
+
+def _is_one_run(times: Array, past: Array) -> bool:
+    """Whether those `past` a fence follow on from the others, as some with a wrong year do not."""
+    return bool(np.diff(times).max() <= 3 * np.ptp(past))
+
+
+def with_grid(design: Design, request: Request, survey: Survey) -> Design:
+    """With nodes that follow the visits where those crowd, and the grace at each end."""
+    (first, last), time = design.domain, _sampled_times(survey)
+    if request.smoother.follows_visits:
+        inside = time[(first <= time) & (time <= last)]
+        design = replace(design, nodes=crowded_nodes(inside, design.domain, design.grid_size))
+    if request.domain:
+        return design
+    cells = np.diff(design.grid)[[0, -1]] * (design.grid_size - 1)
+    before, after = (_GRACE * np.minimum(cells, last - first)).tolist()
+    return replace(design, grace=(before, 0.0 if last == design.landmark else after))

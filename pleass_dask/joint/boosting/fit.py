@@ -1,0 +1,201 @@
+"""Grow the trees on a sample of a stated size, and blend them with the head on held-out groups."""
+
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from pleass_dask.core.parts import membership
+from pleass_dask.core.records import Records, lowest, typical
+from pleass_dask.families import Family, Trial
+from pleass_dask.joint.boosting.blend import Blend
+from pleass_dask.joint.boosting.features import feature_parts, features
+from pleass_dask.joint.boosting.forest import FOLDS, Forest, grow
+from pleass_dask.joint.head import Head
+from pleass_dask.joint.held_out import HeldOutHead
+from pleass_dask.joint.population import Population
+from pleass_dask.joint.rows import Rows
+from pleass_dask.joint.sandwich import Buckets
+from pleass_dask.joint.terms import Slab, Terms
+from pleass_dask.joint.tuning import sample_sums
+from pleass_dask.kernels.jit import Array
+
+# A feature takes four bytes, twice while the parts are joined, and LightGBM's bins take two more.
+_BYTES_PER_CELL = 10
+_MOST_ROWS = 250_000
+# Under this many subjects no tree has room for more than a split or two.
+_FEWEST_ROWS = 100
+_EXPLAINED_ROWS, _CALIBRATING_ROWS = 2_000, 20_000
+# Prior standard deviations of the blend's shift, of its slope, and of the trees' weight.
+_PRIOR = np.array([10.0, 0.1, 0.5])
+
+
+@dataclass(frozen=True)
+class _Drawn:
+    """The trees' sample, with a row for each subject."""
+
+    features: Array
+    eta: Array
+    variance: Array
+    """What the results leave unknown of the head's `eta`."""
+    outcome: Array
+    weight: Array
+    bucket: Array
+    ticket: Array
+    """Over the chance of being drawn."""
+
+    def __add__(self, other: "_Drawn") -> "_Drawn":
+        pairs = ((getattr(self, own.name), getattr(other, own.name)) for own in fields(self))
+        return _Drawn(*map(np.concatenate, pairs))
+
+
+@dataclass(frozen=True)
+class _Draw:
+    """Draws subjects with the `usual` outcome by one chance, and the others by another."""
+
+    terms: Terms
+    coefficients: Array
+    usual: float
+    chances: tuple[float, float]
+
+    def __call__(self, records: Records) -> _Drawn:
+        chance = np.where(records.scalars[:, -1] == self.usual, *self.chances)
+        records = replace(records, weight=records.weight / chance, ticket=records.ticket / chance)
+        drawn = records.take(np.flatnonzero(records.ticket < 1))
+        parts = [vars(self._on_slab(part)).values() for part in drawn.slabs(2 * len(self.terms))]
+        return _Drawn(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def _on_slab(self, records: Records) -> _Drawn:
+        slab = self.terms.slab(records, [self.coefficients[self.terms.scores]])
+        return _describe(self.terms, slab, self.terms.rows(slab) @ self.coefficients)
+
+
+def _describe(terms: Terms, slab: Slab, eta: Array) -> _Drawn:
+    own, outcome = slab.records, slab.records.scalars[:, terms.covariates.stop :]
+    subjects = outcome, own.weight, own.bucket, own.ticket
+    return _Drawn(features(terms.design, slab), eta, slab.variances[:, 0], *subjects)
+
+
+def _draw(population: Population, head: Head, memory: int) -> _Drawn:
+    """As many subjects as fit in memory. A rare outcome gets up to half of the room."""
+    terms, last = head.penalty.terms, population.sample.scalars[:, -1]
+    width = len(feature_parts(terms.design, terms.process))
+    room = min(memory // (_BYTES_PER_CELL * width), _MOST_ROWS)
+    usual = float(np.median(last[population.sample.ticket < population.chances.min()]))
+    others = float((last != usual) @ (1 / population.chances))
+    rare = min(max(room / 2 / max(others, 1), room / population.n_subjects), 1.0)
+    common = min((room - rare * others) / max(population.n_subjects - others, 1), rare)
+    chances = max(common, min(room / 2 / population.n_subjects, 1.0)), rare
+    drawn: _Drawn = population.reduce("draw", _Draw(terms, head.coefficients, usual, chances))
+    return replace(drawn, weight=drawn.weight / drawn.weight.mean())
+
+
+@dataclass(frozen=True)
+class Boosted:
+    """What the trees added."""
+
+    blend: Blend | None
+    """None if they earned no weight."""
+    weight: float = 0.0
+    gain: float = 0.0
+    """The held-out loss that the blend saves."""
+    saved: Array | float = 0.0
+    """For each marker, how much the trees' held-out loss rises without its contributions."""
+    trial: Trial | None = None
+    """Of the blend, for the family to calibrate."""
+
+
+def boost(
+    population: Population, head: Head, held_out: HeldOutHead, trial: Trial, memory: int
+) -> Boosted:
+    """`trial` is the head's own, and `memory` the bytes that the trees' sample may take."""
+    family, drawn = head.penalty.family, _draw(population, head, memory)
+    if len(drawn.eta) == len(held_out.eta) and population.sample_is_all:
+        origin = family.origin(head.sums, head.coefficients - head.last)
+        drawn = replace(drawn, eta=held_out.eta + origin @ head.coefficients)
+    # Whole buckets are dealt out, so that a group stays together.
+    fold = np.unique(drawn.bucket, return_inverse=True)[1] % FOLDS
+    if len(fold) < _FEWEST_ROWS:
+        return Boosted(None)
+    forest, trees = grow(family, drawn.features, drawn.outcome, drawn.weight, fold)
+    blend, weight = _weigh(
+        family, forest, drawn, trees, head.penalty.dispersion / head.penalty.redundancy
+    )
+    if not weight:
+        return Boosted(None)
+    blended = blend(drawn.eta, trees)
+    before, after = _mean_losses(family, np.array([drawn.eta, blended]), drawn, slice(None))
+    rows = Rows(np.column_stack([np.ones(len(fold)), blended]), drawn.outcome, drawn.weight, fold)
+    few = typical(drawn.weight, drawn.ticket, _CALIBRATING_ROWS)
+    stretch = trial.variance.mean() / max(float(drawn.variance[few].mean()), 1e-300)
+    family, sums = sample_sums(family, rows, np.array([0.0, 1.0]))
+    own = replace(
+        trial,
+        outcome=drawn.outcome,
+        weight=drawn.weight,
+        eta=blended,
+        held_out=blended,
+        few=few,
+        variance=stretch * drawn.variance[few],
+        level=family.level(drawn.outcome, drawn.weight),
+        sums=sums,
+        move=np.zeros(2),
+    )
+    saved = _importance(head, forest, drawn, trees, fold)
+    return Boosted(blend, weight, float(before - after), saved, own)
+
+
+def _mean_losses(family: Family, eta: Array, drawn: _Drawn, rows: Array | slice) -> Array:
+    outcome, weight = drawn.outcome[rows], drawn.weight[rows]
+    return np.asarray(family.best_losses(eta, outcome, weight) @ weight / weight.sum())
+
+
+def _weigh(
+    family: Family, forest: Forest, drawn: _Drawn, trees: Array, noise: float
+) -> tuple[Blend, float]:
+    """The blend that held-out subjects bear out, and the trees' share of it.
+
+    That share is shrunk by its standard error, so that a small cohort gives the trees little.
+    """
+    head_mean, tree_mean = (
+        float(np.average(own, weights=drawn.weight)) for own in (drawn.eta, trees)
+    )
+    head = drawn.eta - head_mean
+    columns = np.column_stack([np.ones(len(head)), head, trees - tree_mean - head])
+    rows = Rows(columns, drawn.outcome, drawn.weight, drawn.bucket)
+    found, error = _regress(family, rows, np.array([head_mean, 1, 0]), _PRIOR, noise)
+    share = float(np.clip(found[2] / found[1] * (1 - (error / found[2]) ** 2), 0, 1))
+    share *= bool(found[2] > error)
+    mixed = replace(rows, columns=np.column_stack([columns[:, 0], head + share * columns[:, 2]]))
+    (middle, slope), _ = _regress(family, mixed, np.array([head_mean, 1]), _PRIOR[:2], noise)
+    additive, own = slope * (1 - share), slope * share
+    return Blend(forest, middle - additive * head_mean - own * tree_mean, additive, own), share
+
+
+def _regress(
+    family: Family, rows: Rows, prior: Array, deviations: Array, noise: float
+) -> tuple[Array, float]:
+    """The coefficients under a normal prior, and the robust standard error of the last."""
+    found = prior.astype(float)
+    for _ in range(12):
+        settled, sums = sample_sums(family, rows, found)
+        sums, ridge = family.finished(sums), np.diag(noise * sums.inequality / deviations**2)
+        covariance = np.linalg.inv(sums.information + ridge)
+        step = covariance @ (sums.gradient - ridge @ (found - prior))
+        found += step / max(np.abs(step).max(), 1)
+        if np.abs(step).max() < 1e-6:
+            break
+    variance = Buckets.of(settled, rows, found).variances(covariance[:, -1:])[0]
+    return found, float(np.sqrt(variance))
+
+
+def _importance(head: Head, forest: Forest, drawn: _Drawn, trees: Array, fold: Array) -> Array:
+    terms, rows = head.penalty.terms, lowest(drawn.ticket, _EXPLAINED_ROWS)
+    parts = feature_parts(terms.design, terms.process)
+    belongs = membership(parts, terms.design.names)[1][:, 1 : 1 + len(terms.design.markers)]
+    removed = np.zeros((len(rows), belongs.shape[1]))
+    for k in np.unique(fold[rows]):
+        own = fold[rows] == k
+        removed[own] = forest.contributions(k, drawn.features[rows[own]])[:, :-1] @ belongs
+    eta = np.vstack([trees[rows], trees[rows] - removed.T])
+    whole, *without = _mean_losses(head.penalty.family, eta, drawn, rows)
+    return np.asarray(np.subtract(without, whole))

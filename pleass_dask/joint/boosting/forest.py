@@ -1,0 +1,120 @@
+"""LightGBM's boosters, one for each fold: grown on a family's own loss, and stored as text."""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from pleass_dask.errors import optional_import
+from pleass_dask.families import Family
+from pleass_dask.kernels.jit import Array
+
+FOLDS = 4
+SETTINGS: dict[str, Any] = {
+    "objective": "none",
+    "learning_rate": 0.05,
+    "num_leaves": 15,
+    "min_data_in_leaf": 30,
+    "feature_fraction": 0.15,
+    "lambda_l2": 5.0,
+    "max_bin": 63,
+    "max_delta_step": 5.0,
+    "extra_trees": False,
+    "feature_pre_filter": False,
+    "deterministic": True,
+    "force_col_wise": True,
+    "verbose": -1,
+}
+# The held-out loss is looked at after each stride. Growth ends once a few have not lowered it.
+_STRIDE, _PATIENCE, _MOST_ROUNDS = 20, 3, 1_200
+
+
+def lightgbm() -> Any:
+    """The library, or an error that says how to install it."""
+    return optional_import("lightgbm", "boost")
+
+
+@lru_cache(maxsize=4 * FOLDS)
+def _booster(text: str) -> Any:
+    return lightgbm().Booster(model_str=text)
+
+
+@dataclass(frozen=True)
+class Forest:
+    """Each booster left one fold out. Their mean predicts new subjects."""
+
+    texts: tuple[str, ...]
+    start: float
+    """The linear predictor before any tree."""
+    rounds: int
+    unit: float = 1.0
+    """What the trees' own output is multiplied by."""
+
+    def predict(self, features: Array) -> Array:
+        """(booster, subject). Dask has the cores, so each runs on one thread."""
+        if not len(features):
+            return np.empty((len(self.texts), 0))
+        each = [_booster(text).predict(features, num_threads=1) for text in self.texts]
+        return np.asarray(self.unit * np.array(each) + self.start)
+
+    def contributions(self, fold: int, features: Array) -> Array:
+        """(subject, feature and last the baseline): one booster's Shapley values."""
+        if not len(features):
+            return np.empty((0, features.shape[1] + 1))
+        found = _booster(self.texts[fold]).predict(features, pred_contrib=True, num_threads=1)
+        found *= self.unit
+        found[:, -1] += self.start
+        return np.asarray(found)
+
+
+class _Growing:
+    """One fold's booster, with its linear predictor for the subjects that it leaves out."""
+
+    def __init__(
+        self, data: Any, family: Family, outcome: Array, weight: Array, start: float, own: Array
+    ) -> None:
+        self._family, self._start = family, start
+        self._outcome, self._weight = outcome[~own], weight[~own]
+        training, held_out = (data.subset(np.flatnonzero(rows)) for rows in (~own, own))
+        self.booster = lightgbm().Booster(
+            SETTINGS | {"num_threads": 1, "seed": int(own.argmax())}, training
+        )
+        self.booster.add_valid(held_out, "held out")
+
+    def _derivatives(self, score: Array, _: object) -> tuple[Array, Array]:
+        eta = score + self._start
+        family = self._family.prepared(eta, self._outcome, self._weight)
+        residual, curvature = family.derivatives(eta, self._outcome)
+        return -self._weight * residual, self._weight * curvature
+
+    def stride(self) -> Array:
+        """Grow some more trees, and predict the held-out subjects."""
+        for _ in range(_STRIDE):
+            self.booster.update(fobj=self._derivatives)
+        seen: list[Array] = []
+        self.booster.eval_valid(lambda score, _: (seen.append(score.copy()) or "none", 0.0, False))  # type: ignore[func-returns-value]
+        return seen[0] + self._start
+
+
+def grow(
+    family: Family, features: Array, outcome: Array, weight: Array, fold: Array
+) -> tuple[Forest, Array]:
+    """The forest of the length that suits held-out folds, and its linear predictor for those."""
+    start, folds = family.intercept(outcome, weight), [fold == k for k in np.unique(fold)]
+    data = lightgbm().Dataset(features, np.zeros(len(features)), params=SETTINGS).construct()
+    growing = [_Growing(data, family, outcome, weight, start, own) for own in folds]
+    best, least, rounds = np.full(len(features), start), np.inf, _STRIDE
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, len(growing))) as pool:
+        for grown in range(_STRIDE, _MOST_ROUNDS + 1, _STRIDE):
+            eta = np.empty(len(features))
+            for own, found in zip(folds, pool.map(_Growing.stride, growing), strict=True):
+                eta[own] = found
+            if (loss := float(weight @ family.best_losses(eta, outcome, weight))) < least:
+                best, least, rounds = eta, loss, grown
+            elif grown >= rounds + _PATIENCE * _STRIDE:
+                break
+    texts = tuple(own.booster.model_to_string(num_iteration=rounds) for own in growing)
+    return Forest(texts, start, rounds), best

@@ -1,0 +1,85 @@
+"""Each marker's latest, lowest and highest result, and their spread: what a smooth curve loses."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from pleass_dask.core.entries import Entries, Stored
+from pleass_dask.core.options import Options
+from pleass_dask.core.parts import Part
+from pleass_dask.design import Design
+from pleass_dask.joint.process import JointProcess
+from pleass_dask.joint.terms.base import Column, Slab, Term
+from pleass_dask.joint.terms.hinges import KNOTS, PLACING_SUBJECTS, place_hinges
+from pleass_dask.kernels.jit import Array
+from pleass_dask.kernels.traits import LATEST, SPREAD, SUMMARIES
+
+TRAITS = SUMMARIES[: SPREAD + 1]
+
+
+@dataclass(frozen=True)
+class Traits(Term):
+    """On the marker's scale, in standard units, and zero for a marker that was not seen."""
+
+    centre: Array
+    """(marker, trait), and likewise the `scale`."""
+    scale: Array
+    hinges: Array
+    """(marker, knot, 3), of the latest result. Linear effects have no knots."""
+
+    @classmethod
+    def learn(cls, sample: Slab, options: Options) -> Self | None:
+        if not options.traits:
+            return None
+        traits = sample.summaries[..., : len(TRAITS)]
+        weight = sample.records.weight[:, None, None] * ~np.isnan(traits) + 1e-300
+        centre = np.average(np.nan_to_num(traits), 0, weight)
+        scale = np.sqrt(np.average(np.nan_to_num(traits - centre) ** 2, 0, weight))
+        scale = np.where(scale > 1e-9 * sample.process.spread[:, None], scale, 1.0)
+        hinges = np.zeros((sample.n_markers, len(KNOTS) * (options.effects != "linear"), 3))
+        latest = (traits[..., LATEST] - centre[:, LATEST]) / scale[:, LATEST]
+        for k in sample.process.varying if hinges.size else ():
+            order = np.argsort(sample.records.ticket[seen := ~np.isnan(latest[:, k])])
+            hinges[k] = place_hinges(latest[seen, k][order[:PLACING_SUBJECTS]])
+        return cls(centre, scale, hinges)
+
+    def describe(self, design: Design) -> list[Column]:
+        kinds = [*TRAITS, *["latest's bend"] * self.hinges.shape[1]]
+        return [
+            Column(Part.of_marker(name, "traits"), k, kind)
+            for k, name in enumerate(design.names)
+            for kind in kinds
+        ]
+
+    def columns(self, slab: Slab) -> Array:
+        standard = (slab.summaries[..., : len(TRAITS)] - self.centre) / self.scale
+        knot, intercept, slope = np.moveaxis(self.hinges, -1, 0)
+        latest = standard[..., [LATEST]]
+        both = np.concatenate(
+            [standard, np.abs(latest - knot) - intercept - slope * latest], axis=2
+        )
+        both[np.isnan(both)] = 0.0
+        return both.reshape(len(slab), both.shape[1] * both.shape[2])
+
+    def save(self) -> Entries:
+        return {
+            "trait": ("trait", np.array(TRAITS, object)),
+            "trait_centre": (("marker", "trait"), self.centre),
+            "trait_scale": (("marker", "trait"), self.scale),
+            "trait_hinges": (("marker", "trait_knot", "hinge"), self.hinges),
+        }
+
+    @classmethod
+    def load(cls, stored: Stored) -> Self | None:
+        names = "trait_centre", "trait_scale", "trait_hinges"
+        return cls(*(stored[name] for name in names)) if names[0] in stored else None
+
+    def label(self, effects: Array) -> Entries:
+        straight = effects.reshape(len(self.scale), -1)[:, : len(TRAITS)]
+        return {"trait_effects": (("marker", "trait"), straight / self.scale)}
+
+    def raised(self, marker: int, by: Array, process: JointProcess) -> Array:
+        change = np.zeros((len(self.scale), len(TRAITS) + self.hinges.shape[1]))
+        change[marker, :SPREAD] = [by[-1], by.mean(), by.mean()] / self.scale[marker, :SPREAD]
+        return change.ravel()
