@@ -69,6 +69,8 @@ class Design:
     """How the table was read, as in `Roles`; and likewise the next two."""
     words: str | None = None
     codes_only: bool = False
+    target: str | None = None
+    """The marker whose curve is the response, if one is."""
 
     @property
     def events(self) -> tuple[str, ...]:

@@ -3,11 +3,12 @@
 from pleass_dask.families.base import Family, Linear, Sums, Trial
 from pleass_dask.families.binomial import Binomial
 from pleass_dask.families.cox import Cox
+from pleass_dask.families.curve import Curve
 from pleass_dask.families.gaussian import Gaussian
 from pleass_dask.families.poisson import Poisson
 
 FAMILIES: dict[str, type[Family]] = {
-    family.name: family for family in (Gaussian, Binomial, Poisson, Cox)
+    family.name: family for family in (Gaussian, Binomial, Poisson, Cox, Curve)
 }
 
 __all__ = ["FAMILIES", "Family", "Linear", "Sums", "Trial"]

@@ -120,6 +120,8 @@ class Family(ABC):
     """Whether the response is a time of follow-up, beside a status."""
     takes_event: ClassVar[bool] = False
     """Whether its last column holds labels, of which `event=` names one."""
+    takes_marker: ClassVar[bool] = False
+    """Whether the response is a marker, and not a variable with one value for each subject."""
     in_paper: ClassVar[bool] = False
     """Whether the paper's model of one curve can fit it."""
 

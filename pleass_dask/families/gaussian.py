@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 from scipy.special import ndtri
@@ -23,7 +23,7 @@ class Gaussian(Family):
     in_paper = True
     priors = (1e4, 1e4)
     is_linear = True
-    least_dispersion = 1e-12
+    least_dispersion: ClassVar[float | None] = 1e-12
     columns = ALL_COLUMNS
     loss_name, loss_label, loss_factor = "mse", "mean squared error", 2.0
 

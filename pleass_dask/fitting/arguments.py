@@ -51,6 +51,8 @@ class Variables:
     covariates: tuple[str, ...]
     follow_up: FollowUp
     membership: Membership
+    target: str | None = None
+    """The marker whose curve is the response, if one is."""
 
     @classmethod
     def pick(
@@ -60,11 +62,15 @@ class Variables:
         response: str | None,
         covariates: schema.Names,
         family: type[Family],
+        has_landmark: bool,
     ) -> "Variables":
         """Fill in the cohort's defaults, and check that each variable suits its role."""
         schema.check_layout(cohort)
         roles = schema.Roles.of(cohort)
         markers = most_measured(cohort) if value is None else schema.as_names(value)
+        target = _target(cohort, response) if family.takes_marker else None
+        if target and not has_landmark:
+            markers = _others(markers, target, were_named=value is not None)
         if not 0 < len(markers) <= limits.MARKERS:
             raise InputError(
                 f"A model takes from 1 to the limit of {limits.MARKERS} markers, not "
@@ -79,7 +85,7 @@ class Variables:
                 "blank where there was no event, give the last contact as last_seen= (--last-seen)."
             )
         response = response or (follow_up if family.is_censored else None)
-        response = schema.pick_variable("response", response, roles.responses)
+        response = None if target else schema.pick_variable("response", response, roles.responses)
         if not family.is_censored and response and response == follow_up:
             message = f"{response!r} is a censored time, which only family='cox' takes as such."
             warnings.warn(message, DataWarning, stacklevel=4)
@@ -92,6 +98,7 @@ class Variables:
             schema.as_names(covariates),
             FollowUp(response if status else follow_up, roles.entry, family.is_censored),
             Membership(roles.group, roles.weight),
+            target,
         )
         for name in picked.per_subject:
             schema.check_variable(cohort, name, "subject")
@@ -101,6 +108,11 @@ class Variables:
                     f"{twice[0]!r} is named twice among the markers, covariates and response."
                 )
         return picked
+
+    @property
+    def scaled(self) -> tuple[str, ...]:
+        """The markers, with the one that is the response."""
+        return tuple(dict.fromkeys((*self.markers, *schema.as_names(self.target))))
 
     @property
     def scalars(self) -> tuple[str, ...]:
@@ -145,8 +157,10 @@ class Request:
         names = {name: given.pop(name) for name in ("value", "response", "covariates")}
         require_choice("family", given["family"], FAMILIES)
         family = FAMILIES[given["family"]]
-        variables = Variables.pick(cohort, **names, family=family)
-        given = with_preset(given, variables.markers) | {"tree_memory": _tree_memory()}
+        variables = Variables.pick(
+            cohort, **names, family=family, has_landmark=given["landmark"] is not None
+        )
+        given = with_preset(given, variables.scaled) | {"tree_memory": _tree_memory()}
         options = Options(**{field.name: given.pop(field.name) for field in fields(Options)})
         if not isinstance(smoother := given["smoother"], Smoother):
             require_choice("smoother", smoother, SMOOTHERS)
@@ -183,7 +197,11 @@ class Request:
         if self.censoring is not None and not self.family.is_censored:
             raise InputError("censoring applies only to family='cox'.")
         plain = self.family.is_linear and (options.method, options.effects) == ("fpca", "linear")
-        if self.variables.response is None and not plain:
+        if self.variables.target and options.effects == "boosted":
+            raise InputError(
+                "Trees do not apply to family='curve'. Pass effects='additive', or preset='readable'."
+            )
+        if not (self.variables.response or self.variables.target or plain):
             raise InputError(
                 "The cohort has no response. Name one with response=, or pass method='fpca' to "
                 "estimate only the curves and their components."
@@ -211,6 +229,31 @@ class Request:
     def source(self, markers: tuple[str, ...]) -> Source:
         """Where the cohort keeps these markers."""
         return Source.of(self.cohort, markers, landmark=self.landmark, events=self.events)
+
+
+def _target(cohort: xr.Dataset, response: str | None) -> str:
+    if "pleass_lookback" in cohort.attrs:
+        raise InputError(
+            "Windows hold no visit after their moments, so family='curve' does not apply to them. "
+            "Fit the cohort itself, with landmark=."
+        )
+    if response not in (offered := schema.markers(cohort)):
+        raise InputError(
+            f"family='curve' takes a marker as response=, and not {response!r}. The cohort's "
+            f"markers are {listing(offered)}."
+        )
+    return str(response)
+
+
+def _others(markers: tuple[str, ...], target: str, were_named: bool) -> tuple[str, ...]:
+    """With no landmark, the response's own results cannot predict it."""
+    others = tuple(name for name in markers if name != target)
+    if not others or (were_named and others != markers):
+        raise InputError(
+            f"{target!r} cannot predict the whole of its own curve. Pass landmark= to forecast its "
+            "later results from its earlier ones, or name other markers with value=."
+        )
+    return others
 
 
 def _tree_memory() -> int:
@@ -254,14 +297,14 @@ def _by_name(argument: str, given: Any, markers: tuple[str, ...], *more: str) ->
 
 
 def _scales(given: Any, variables: Variables) -> dict[str, str]:
-    scales = _by_name("scale", given, variables.markers)
+    scales = _by_name("scale", given, variables.scaled)
     for kind in scales.values():
         require_choice("scale", kind, ["log", "rank", "auto"])
     return scales
 
 
 def _ranges(given: Any, variables: Variables) -> dict[str, Range]:
-    ranges = _by_name("valid", given, variables.markers, *variables.scalars)
+    ranges = _by_name("valid", given, variables.scaled, *variables.scalars)
     for name, ends in ranges.items():
         try:
             lowest, highest = ranges[name] = tuple(

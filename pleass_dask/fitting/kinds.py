@@ -51,8 +51,16 @@ def paper_model(request: Request, design: Design, reader: Reader) -> Entries:
 
 def joint_model(request: Request, design: Design, reader: Reader) -> Entries:
     """Fit and label the joint model."""
+    population = as_population(design, reader)
+    unit = float(reader.scaling.scale[-1])
+    fit = fit_jointly(population, request.smoother, request.family, request.options, unit)
+    return joint.label(fit, reader.scaling)
+
+
+def as_population(design: Design, reader: Reader) -> Population:
+    """The cohort as the joint model takes it."""
     sample = reader.bind(partial(_as_records, design), stratified=True)
-    population = Population(
+    return Population(
         design,
         reader.reduce,
         sample,
@@ -61,9 +69,6 @@ def joint_model(request: Request, design: Design, reader: Reader) -> Entries:
         reader.chances,
         reader.marker_chances(),
     )
-    unit = float(reader.scaling.scale[-1])
-    fit = fit_jointly(population, request.smoother, request.family, request.options, unit)
-    return joint.label(fit, reader.scaling)
 
 
 def _as_batch(

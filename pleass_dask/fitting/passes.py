@@ -10,6 +10,7 @@ from pleass_dask.cohort.schema import Names
 from pleass_dask.design.screening import Range
 from pleass_dask.fitting.arguments import Request
 from pleass_dask.fitting.checks import check_results, run_survey
+from pleass_dask.fitting.forecasting import curve_model
 from pleass_dask.fitting.kinds import joint_model, paper_model
 from pleass_dask.fitting.labels import label_model
 from pleass_dask.fitting.plan import make_design
@@ -58,14 +59,14 @@ def fit(
             least. Without a response, the fewest that explain `variance_fraction`.
         cv: The number of folds of subjects, or "loo" to leave out one subject at a time.
         covariates: The names of per-subject variables to adjust for.
-        family: "gaussian"; "binomial" for a yes/no response; "poisson" for a count; or "cox" for
-            the time to an event, on a cohort with a status.
+        family: "gaussian"; "binomial" for a yes/no response; "poisson" for a count; "cox" for the
+            time to an event, on a cohort with a status; or "curve" to forecast a marker.
         domain: The first and last time. A visit outside is not used. By default it is the range of
             the times, and a new visit a little past that is used.
         grid_size: The number of times at which results are held. By default 201 for one marker
             with the likelihood smoother, and otherwise 101.
         value: The marker to use, or a list of them. By default, all of the cohort's.
-        response: The response to use, if the cohort has several.
+        response: The response to use, if the cohort has several. For "curve", a marker.
         variance_fraction: Cross-validation tries only as many components as there are
             eigenfunctions needed to explain this share of the curves' variance. By default 0.95,
             and no cap for the likelihood smoother with a response. With several markers, each keeps
@@ -106,7 +107,8 @@ def fit(
         request, survey = run_survey(request)
         design, advice = make_design(request, survey)
         reader = Reader(request, design, survey)
-        fitted = (joint_model if request.is_joint else paper_model)(request, design, reader)
+        kind = joint_model if request.is_joint else paper_model
+        fitted = (curve_model if design.target else kind)(request, design, reader)
         dataset = label_model(fitted, request, design, survey, reader, advice)
     check_results(dataset)
     return Model(dataset)

@@ -25,8 +25,13 @@ _FEWEST_FOR_A_MARKER = 10
 _AN_EVENT = "without values, which only visit_counts=True (--visit-counts) can use"
 
 
-def make_design(request: Request, survey: Survey) -> tuple[Design, dict[str, str]]:
-    """The design, and by marker the scale that would clearly suit it better than its own."""
+def make_design(
+    request: Request, survey: Survey, after: float | None = None
+) -> tuple[Design, dict[str, str]]:
+    """The design, and by marker the scale that would clearly suit it better than its own.
+
+    With `after`, the domain starts at that time.
+    """
     cohort, variables, roles = request.cohort, request.variables, schema.Roles.of(request.cohort)
 
     def observed(name: str) -> Observed:
@@ -65,9 +70,13 @@ def make_design(request: Request, survey: Survey) -> tuple[Design, dict[str, str
         else None,
         marker_keys=roles.marker_keys,
         words=roles.words,
+        target=variables.target,
         codes_only=roles.codes_only,
     )
+    if after is not None:
+        design = replace(design, domain=(after, design.domain[1]))
     design = with_grid(design, request, survey)
+    design = design if after is None else replace(design, grace=(0.0, design.grace[1]))
     markers, advice = _markers(design, request, survey)
     design = replace(design, markers=markers, value=markers[0].name)
     if request.options.visit_counts and not request.is_joint:

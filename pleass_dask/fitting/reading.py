@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -77,6 +78,14 @@ class _Pass:
         return self.of_gathered(block)
 
     def of_gathered(self, block: Block, positions: Array | None = None) -> _Counted:
+        block, scalars, fold, set_aside = self.parts(block, positions)
+        data = self.arrange(block, scalars, fold)
+        return _Counted(self.statistic(data), Census(len(data), len(data.value), set_aside))
+
+    def parts(
+        self, block: Block, positions: Array | None = None
+    ) -> tuple[Block, Array, Array, SetAside]:
+        """What `Arrange` takes, and what the screen took."""
         design = self.design
         errors = design.past_fences(block) if self.screens else np.empty(0, int)
         set_aside = SetAside.of(design, block, errors) if self.counts else SetAside()
@@ -93,8 +102,11 @@ class _Pass:
             fold = assign_folds(block[POSITION] if positions is None else positions, self.n_folds)
         if weight:
             block = block | {weight: block[weight] / (self.buckets.sum() / self.n_subjects)}
-        data = self.arrange(block, scalars, fold)
-        return _Counted(self.statistic(data), Census(len(data), len(data.value), set_aside))
+        return block, scalars, fold, set_aside
+
+    def beside(self, widen: Callable[[Block], Block], block: Block) -> Any:
+        """What `arrange` makes of a partition that `widen` has added to."""
+        return self.arrange(*self.parts(self.source.gather(widen(block)))[:3])
 
 
 def training_scalars(design: Design, block: Block) -> Array:
@@ -170,6 +182,16 @@ class Reader:
             screens = bool(found.census.set_aside.counts)  # Clean data is searched only once.
             self._pass = replace(self._pass, counts=False, screens=screens)
         return found.total
+
+    def reduce_with(
+        self, name: str, other: Source, widen: Callable[[Block], Block], statistic: Arrange
+    ) -> Any:
+        """A pass that also reads an `other` source, which `widen` adds to each partition."""
+        cohort, own = self._request.cohort, replace(self._pass, arrange=statistic, counts=False)
+        arrays = other.arrays(cohort, ()) | own.source.arrays(
+            cohort, self._request.variables.per_subject
+        )
+        return graphs.reduce_partitions(name, Checked(partial(own.beside, widen)), arrays)
 
     def _warn(self) -> None:
         if left_out := self._survey.left_out(*unremarkable(self._design.follow_up)):

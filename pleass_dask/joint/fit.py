@@ -14,6 +14,7 @@ from pleass_dask.joint.curves import Curves, smooth_markers
 from pleass_dask.joint.head import Head, fit_heads
 from pleass_dask.joint.held_out import HeldOutHead, hold_out
 from pleass_dask.joint.inference import Inference, infer
+from pleass_dask.joint.krylov import with_unit_variance
 from pleass_dask.joint.link import Link, settle_link, with_doubt
 from pleass_dask.joint.population import Population
 from pleass_dask.joint.rows import Rows
@@ -71,11 +72,13 @@ def fit_jointly(
     link = settle_link(heads, sample, records, held_out.eta, unit)
     inference, boosted = infer(heads[0], population, sample, seen), None
     if options.effects == "boosted":
-        boosted = boost(population, heads[0], held_out, link.trials[0], options.tree_memory)
+        boosted = boost(population, heads[0], link.trials[0], options.tree_memory)
     first = boosted.trial if boosted and boosted.trial else link.trials[0]
     calibration = heads[0].penalty.family.calibrate([first, *link.trials[1:]])
     regression = Regression(heads, held_out, link, inference, boosted, calibration)
-    return Fit(curves, heads[0].penalty.terms, _with_unit_variance(heads[0], sample), regression)
+    terms = heads[0].penalty.terms
+    components = with_unit_variance(heads[0].components, terms, sample.columns, sample.weight)
+    return Fit(curves, terms, components, regression)
 
 
 def _tune_each_cause(
@@ -106,11 +109,3 @@ def _principal_components(terms: Terms, fixed: int | None) -> Array:
     components = np.zeros((len(terms), count))
     components[span] = axes[:, :count]
     return components
-
-
-def _with_unit_variance(head: Head, sample: Rows) -> Array:
-    """The markers' part of each component, scaled."""
-    own = head.components * (head.penalty.terms.marker >= 0)[:, None]
-    scores = sample.columns @ own
-    scores -= np.average(scores, 0, sample.weight) if scores.size else 0.0
-    return np.asarray(own / np.sqrt(sample.weight @ scores**2 / len(sample) + 1e-300))

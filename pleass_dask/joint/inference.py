@@ -83,10 +83,10 @@ class _Judge:
         """The coefficients from which effects are read."""
         if not self.head.components.size:
             return self.head.coefficients
-        return self._loosened(self.even).posterior(self.head.quadratic)[0]
+        return self._loosened(self.even).marginals(self.head.quadratic)[0]
 
     def _loosened(self, penalty: Penalty) -> Penalty:
-        return replace(penalty, slack=_LOOSER * penalty.posterior(self.head.quadratic)[0] ** 2)
+        return replace(penalty, slack=_LOOSER * penalty.marginals(self.head.quadratic)[0] ** 2)
 
     @cached_property
     def _sandwich(self) -> Sandwich:

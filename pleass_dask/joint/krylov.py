@@ -18,6 +18,15 @@ def in_components(terms: Terms, method: str) -> Array:
     return inner
 
 
+def whitener(matrix: Array, marker: Array) -> Array:
+    """The inverse of each marker's own block of a matrix."""
+    whiten = np.zeros_like(matrix)
+    for k in np.unique(marker):
+        own = np.ix_(marker == k, marker == k)
+        whiten[own] = inverse(matrix[own])
+    return whiten
+
+
 def component_path(
     quadratic: Quadratic, penalty: Penalty, method: str, count: int, tolerance: float = 0.0
 ) -> tuple[Array, Array]:
@@ -33,10 +42,7 @@ def component_path(
     matrix = system[np.ix_(inner, inner)] - system[np.ix_(inner, ~inner)] @ through
     residual = target[inner] - through.T @ target[~inner]
     left = residual @ inverse(matrix) @ residual / 2 if tolerance else np.inf
-    whiten = np.zeros_like(matrix)
-    for k in np.unique(terms.marker[inner]):
-        own = np.ix_(*[terms.marker[inner] == k] * 2)
-        whiten[own] = inverse(matrix[own])
+    whiten = whitener(matrix, terms.marker[inner])
     axes = None
     if method == "fpca":
         axes = terms.find(Scores)[0].principal_axes(terms.process.correlation)
@@ -69,3 +75,11 @@ def best_within(components: Array, penalty: Penalty, quadratic: Quadratic, metho
     basis = np.column_stack([np.eye(len(given))[:, given], components])
     system = basis.T @ (quadratic.information + np.diag(penalty.precision)) @ basis
     return np.asarray(basis @ inverse(system) @ (basis.T @ penalty.target(quadratic)))
+
+
+def with_unit_variance(components: Array, terms: Terms, columns: Array, weight: Array) -> Array:
+    """The markers' part of each component, scaled over some subjects' columns."""
+    own = components * (terms.marker >= 0)[:, None]
+    scores = columns @ own
+    scores -= weight @ scores / weight.sum()
+    return np.asarray(own / np.sqrt(weight @ scores**2 / weight.sum() + 1e-300))

@@ -14,7 +14,7 @@ from pleass_dask.joint.tuning import Start, tune
 from pleass_dask.kernels.jit import Array
 
 # A subject's own variance takes a solve, so the link is settled on about this many scores.
-_CALIBRATING_CELLS, _FEWEST_CALIBRATING = 600_000, 2_000
+_CALIBRATING_CELLS, _FEWEST_CALIBRATING = 200_000, 1_500
 _STRETCH_SUBJECTS, _ROUNDS = 3_000, 25
 # No effect is taken to be more than this many times what shows.
 _MOST_STRETCH = 2.5

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import lapack, solve_triangular
 
 from pleass_dask.families.base import Family, Sums
 from pleass_dask.joint.terms import Column, Terms
@@ -147,17 +147,28 @@ class Penalty:
         covariance = inverse(quadratic.information + np.diag(self.precision))
         return covariance @ self.target(quadratic), covariance
 
-    def freedom(self, covariance: Array) -> Array:
-        """For each coefficient, the share of it that the data has settled."""
-        return np.asarray(np.maximum(1 - np.diag(covariance) * self.precision, 0))
+    def marginals(self, quadratic: Quadratic) -> tuple[Array, Array]:
+        """The coefficients' mean and variances, in half the time of the whole `posterior`."""
+        system = np.array(quadratic.information.T, order="F")
+        system[np.diag_indices_from(system)] += self.precision
+        root, failed = lapack.dpotrf(system, lower=True, overwrite_a=True)
+        if failed:
+            mean, covariance = self.posterior(quadratic)
+            return mean, np.diag(covariance)
+        whiten = lapack.dtrtri(root, lower=True, overwrite_c=True)[0]
+        return whiten @ self.target(quadratic) @ whiten, np.einsum("ij,ij->j", whiten, whiten)
+
+    def freedom(self, variances: Array) -> Array:
+        """From the coefficients' posterior variances, the share of each that the data settled."""
+        return np.asarray(np.maximum(1 - variances * self.precision, 0))
 
     def tuned(self, coefficients: Array, sums: Sums, rounds: int = _ROUNDS) -> "Penalty":
         """Take MacKay's steps: a variance is its coefficients' squares over their freedom."""
         penalty, groups = self, self.groups
         for _ in range(rounds):
             quadratic = Quadratic.near(coefficients, sums, penalty.dispersion)
-            mean, covariance = penalty.posterior(quadratic)
-            freedom = penalty.freedom(covariance)
+            mean, errors = penalty.marginals(quadratic)
+            freedom = penalty.freedom(errors)
             used, squares = groups.total(freedom), groups.total(mean**2 / self.shape)
             # Each group counts towards its kind's variance as far as the data has settled its own.
             trust = 1 / (used + _POOLING)
@@ -168,7 +179,7 @@ class Penalty:
             penalty = replace(
                 penalty,
                 variances=np.maximum(variances, _LEAST_VARIANCE),
-                steadying=penalty._steadying(quadratic, covariance),
+                steadying=penalty._steadying(quadratic, errors),
                 dispersion=own * self.redundancy,
             )
         return penalty
@@ -182,12 +193,12 @@ class Penalty:
             left += move @ sums.information @ move - 2 * move @ sums.gradient
         return float(max(left / max(sums.count - freedom, 1.0), least))
 
-    def _steadying(self, quadratic: Quadratic, covariance: Array) -> Array:
+    def _steadying(self, quadratic: Quadratic, errors: Array) -> Array:
         """A level may rest on little itself. Where it is the first level that does, all of its
         covariate's effects are in doubt alike, and they share one prior's worth."""
         given, parts = self.terms.covariates, self.terms.design.given_parts
         alone = self.family.steadying(np.diag(quadratic.information)[given])
-        beside_others = self.family.steadying((1 / np.diag(covariance) - self.precision)[given])
+        beside_others = self.family.steadying((1 / errors - self.precision)[given])
         steadying: Array = alone + (beside_others - alone) / [parts.count(own) for own in parts]
         steadying[0] = 0.0
         return steadying
@@ -200,11 +211,15 @@ class Penalty:
         def evidence(penalty: Penalty) -> float:
             system = quadratic.information + np.diag(penalty.precision)
             target = penalty.target(quadratic)
-            explained = target @ np.linalg.solve(system, target)
-            return float(explained + np.log(penalty.precision).sum() - np.linalg.slogdet(system)[1])
+            root, failed = lapack.dpotrf(system, lower=True)
+            if failed:
+                return -1e300
+            whitened = solve_triangular(root, target, lower=True, check_finite=False)
+            occam = np.log(penalty.precision).sum() - 2 * np.log(np.diag(root)).sum()
+            return float(whitened @ whitened + occam)
 
         tried = [
-            replace(self, decay=decay).tuned(coefficients, sums, 2 * _ROUNDS) for decay in _DECAYS
+            replace(self, decay=decay).tuned(coefficients, sums, _ROUNDS + 1) for decay in _DECAYS
         ]
         gains = np.array([evidence(penalty) for penalty in tried])
         gains -= evidence(replace(self, variances=np.full_like(self.variances, _LEAST_VARIANCE)))

@@ -68,7 +68,7 @@ class Heads:
             centred = rows - self.origins[cause]
             fit[:, cause] = np.einsum("ij,ij->i", centred @ covariance, centred)
         if self.blend:
-            boosters = self.blend.forest.predict(features(self.terms.design, slab))
+            boosters = self.blend.forest.predict(features(slab))
             fit[:, 0] += self.blend.variance(eta[:, 0], boosters)
             eta[:, 0] = self.blend(eta[:, 0], boosters.mean(axis=0))
         centre = self.family.bent(eta - doubt) / shown + self.shift
@@ -104,7 +104,7 @@ class Parts:
         slab = self.terms.slab(records)
         parts = self.terms.rows(slab) @ self.weights
         if blend := self.blend:
-            own, folds = features(self.terms.design, slab), range(len(blend.forest.texts))
+            own, folds = features(slab), range(len(blend.forest.texts))
             trees = np.mean([blend.forest.contributions(k, own) for k in folds], axis=0)
             parts = blend.additive * parts + blend.trees * trees @ self.of_trees
             parts[:, 0] += blend.shift

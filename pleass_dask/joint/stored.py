@@ -18,6 +18,7 @@ from pleass_dask.joint import predictor
 from pleass_dask.joint.boosting.blend import Blend
 from pleass_dask.joint.boosting.features import feature_parts
 from pleass_dask.joint.fit import Fit, Regression
+from pleass_dask.joint.forecasting.stored import Forecaster
 from pleass_dask.joint.terms import Terms
 from pleass_dask.kernels.jit import Array
 from pleass_dask.labelled import in_users_time, per_time
@@ -176,6 +177,11 @@ class JointEngine(Engine):
     def terms(self) -> Terms:
         """For covariates less their means and over their scales."""
         return Terms.load(self.design, self.stored)
+
+    @cached_property
+    def forecaster(self) -> Forecaster | None:
+        """If the response is a curve."""
+        return Forecaster.load(self.terms, self.stored) if self.design.target else None
 
     @cached_property
     def blend(self) -> Blend | None:

@@ -36,7 +36,7 @@ def sandwich(penalty: Penalty, sums: Sums, buckets: Buckets) -> tuple[Sandwich, 
     quadratic = Quadratic.near(np.zeros(len(sums.gradient)), sums, penalty.dispersion)
     covariance = penalty.posterior(quadratic)[1]
     independent = sums.count * sums.inequality / penalty.redundancy
-    absorbed = min(penalty.freedom(covariance).sum() / independent, _MOST_ABSORBED)
+    absorbed = min(penalty.freedom(np.diag(covariance)).sum() / independent, _MOST_ABSORBED)
     return Sandwich(buckets, quadratic.information, penalty.dispersion, absorbed), covariance
 
 
@@ -75,7 +75,7 @@ def tune(start: Start, sample: Rows, *, is_cold: bool) -> Start:
         penalty = allowing_for_dependence(penalty, sums, buckets)
         penalty = (penalty.with_best_decay if step == 2 else penalty.tuned)(at, sums)
         quadratic = Quadratic.near(at, sums, penalty.dispersion)
-        move = penalty.posterior(quadratic)[0] - coefficients
+        move = penalty.marginals(quadratic)[0] - coefficients
         coefficients = descend(penalty, sample, coefficients, move)
         if step > 1 and move @ quadratic.information @ move < 0.05:
             break

@@ -1,7 +1,5 @@
 """What the trees split on."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from pleass_dask.core.parts import Part
@@ -23,26 +21,16 @@ def feature_parts(design: Design, process: JointProcess) -> list[Part]:
     return [*design.given_parts[1:], *scores, *(p for p in markers for _ in range(_PER_MARKER))]
 
 
-def features(design: Design, slab: Slab) -> Array:
+def features(slab: Slab) -> Array:
     """(subject, feature): the covariates, the scores, and each marker's own."""
     own = np.empty((len(slab), slab.n_markers, _PER_MARKER), np.float32)
     summaries, curves, count, extremes = np.split(
         own, np.cumsum([len(SUMMARIES), len(_TIMES), 1]), 2
     )
     summaries[:] = slab.summaries
-    if RAW:
-        value = slab.records.value.copy()
-        for k, marker in enumerate(design.markers):
-            if marker.scale.kind:
-                rows = np.flatnonzero(slab.records.marker == k)
-                value[rows] = marker.scale.inverse(value[rows])
-        summaries[:] = replace(slab, records=replace(slab.records, value=value)).summaries
     for k in range(slab.n_markers):
         curves[:, k] = slab.curves(k, _TIMES)
     count[..., 0] = slab.counts
     extremes[:] = slab.records.extremes.toarray().reshape(extremes.shape)
     flat = own.reshape(len(slab), slab.n_markers * _PER_MARKER)
     return np.hstack([slab.given[:, 1:], slab.scores, flat], dtype=np.float32)
-
-
-RAW = False

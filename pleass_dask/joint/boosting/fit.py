@@ -6,16 +6,16 @@ import numpy as np
 
 from pleass_dask.core.parts import membership
 from pleass_dask.core.records import Records, lowest, typical
+from pleass_dask.errors import InputError
 from pleass_dask.families import Family, Trial
 from pleass_dask.joint.boosting.blend import Blend
 from pleass_dask.joint.boosting.features import feature_parts, features
 from pleass_dask.joint.boosting.forest import FOLDS, Forest, grow
 from pleass_dask.joint.head import Head
-from pleass_dask.joint.held_out import HeldOutHead
 from pleass_dask.joint.population import Population
 from pleass_dask.joint.rows import Rows
 from pleass_dask.joint.sandwich import Buckets
-from pleass_dask.joint.terms import Slab, Terms
+from pleass_dask.joint.terms import Terms
 from pleass_dask.joint.tuning import sample_sums
 from pleass_dask.kernels.jit import Array
 
@@ -35,6 +35,7 @@ class _Drawn:
 
     features: Array
     eta: Array
+    """From a head that left the subject's fold out."""
     variance: Array
     """What the results leave unknown of the head's `eta`."""
     outcome: Array
@@ -54,6 +55,10 @@ class _Draw:
 
     terms: Terms
     coefficients: Array
+    refits: Array
+    """(column, fold): the coefficients without each fold."""
+    folds: Array
+    """Of each bucket."""
     usual: float
     chances: tuple[float, float]
 
@@ -66,26 +71,43 @@ class _Draw:
 
     def _on_slab(self, records: Records) -> _Drawn:
         slab = self.terms.slab(records, [self.coefficients[self.terms.scores]])
-        return _describe(self.terms, slab, self.terms.rows(slab) @ self.coefficients)
+        eta = (self.terms.rows(slab) @ self.refits)[
+            np.arange(len(slab)), self.folds[records.bucket]
+        ]
+        outcome = records.scalars[:, self.terms.covariates.stop :]
+        subjects = outcome, records.weight, records.bucket, records.ticket
+        return _Drawn(features(slab), eta, slab.variances[:, 0], *subjects)
 
 
-def _describe(terms: Terms, slab: Slab, eta: Array) -> _Drawn:
-    own, outcome = slab.records, slab.records.scalars[:, terms.covariates.stop :]
-    subjects = outcome, own.weight, own.bucket, own.ticket
-    return _Drawn(features(terms.design, slab), eta, slab.variances[:, 0], *subjects)
+def _refits(head: Head, folds: Array) -> Array:
+    """(column, fold): one step from the head without each fold's buckets, which hold everyone."""
+    penalty, buckets, move = head.penalty, head.buckets, head.coefficients - head.last
+    information, refits = head.quadratic.information, []
+    for own in (folds == fold for fold in range(FOLDS)):
+        share = buckets.weights[own].sum() / buckets.weights.sum()
+        gradient = buckets.scores[own].sum(axis=0) / penalty.dispersion - share * information @ move
+        step = -np.linalg.solve((1 - share) * information + np.diag(penalty.precision), gradient)
+        step[0] -= penalty.family.origin(head.sums, move) @ step
+        refits.append(head.coefficients + step)
+    return np.transpose(refits)
 
 
-def _draw(population: Population, head: Head, memory: int) -> _Drawn:
+def _draw(population: Population, head: Head, folds: Array, memory: int) -> _Drawn:
     """As many subjects as fit in memory. A rare outcome gets up to half of the room."""
     terms, last = head.penalty.terms, population.sample.scalars[:, -1]
     width = len(feature_parts(terms.design, terms.process))
     room = min(memory // (_BYTES_PER_CELL * width), _MOST_ROWS)
+    if room < _FEWEST_ROWS:
+        raise InputError(
+            f"The setting pleass.tree-memory, {memory:,} bytes, has room for only {room} subjects."
+        )
     usual = float(np.median(last[population.sample.ticket < population.chances.min()]))
     others = float((last != usual) @ (1 / population.chances))
     rare = min(max(room / 2 / max(others, 1), room / population.n_subjects), 1.0)
     common = min((room - rare * others) / max(population.n_subjects - others, 1), rare)
     chances = max(common, min(room / 2 / population.n_subjects, 1.0)), rare
-    drawn: _Drawn = population.reduce("draw", _Draw(terms, head.coefficients, usual, chances))
+    draw = _Draw(terms, head.coefficients, _refits(head, folds), folds, usual, chances)
+    drawn: _Drawn = population.reduce("draw", draw)
     return replace(drawn, weight=drawn.weight / drawn.weight.mean())
 
 
@@ -104,17 +126,14 @@ class Boosted:
     """Of the blend, for the family to calibrate."""
 
 
-def boost(
-    population: Population, head: Head, held_out: HeldOutHead, trial: Trial, memory: int
-) -> Boosted:
+def boost(population: Population, head: Head, trial: Trial, memory: int) -> Boosted:
     """`trial` is the head's own, and `memory` the bytes that the trees' sample may take."""
-    family, drawn = head.penalty.family, _draw(population, head, memory)
-    if len(drawn.eta) == len(held_out.eta) and population.sample_is_all:
-        origin = family.origin(head.sums, head.coefficients - head.last)
-        drawn = replace(drawn, eta=held_out.eta + origin @ head.coefficients)
+    if population.n_subjects < _FEWEST_ROWS:
+        return Boosted(None)
     # Whole buckets are dealt out, so that a group stays together.
-    fold = np.unique(drawn.bucket, return_inverse=True)[1] % FOLDS
-    if len(fold) < _FEWEST_ROWS:
+    family, folds = head.penalty.family, np.cumsum(head.buckets.weights > 0) % FOLDS
+    drawn = _draw(population, head, folds, memory)
+    if np.bincount(fold := folds[drawn.bucket], minlength=FOLDS).min() < _FEWEST_ROWS / FOLDS / 2:
         return Boosted(None)
     forest, trees = grow(family, drawn.features, drawn.outcome, drawn.weight, fold)
     blend, weight = _weigh(

@@ -15,21 +15,21 @@ from pleass_dask.kernels.jit import Array
 FOLDS = 4
 SETTINGS: dict[str, Any] = {
     "objective": "none",
-    "learning_rate": 0.05,
+    "learning_rate": 0.06,
     "num_leaves": 15,
     "min_data_in_leaf": 30,
-    "feature_fraction": 0.15,
     "lambda_l2": 5.0,
     "max_bin": 63,
     "max_delta_step": 5.0,
-    "extra_trees": False,
     "feature_pre_filter": False,
     "deterministic": True,
     "force_col_wise": True,
     "verbose": -1,
 }
+# A tree sees this many times the root of the number of features.
+_FEATURES_SEEN = 3.3
 # The held-out loss is looked at after each stride. Growth ends once a few have not lowered it.
-_STRIDE, _PATIENCE, _MOST_ROUNDS = 20, 3, 1_200
+_STRIDE, _PATIENCE, _MOST_ROUNDS = 20, 2, 1_200
 
 
 def lightgbm() -> Any:
@@ -70,44 +70,65 @@ class Forest:
         return np.asarray(found)
 
 
+@dataclass(frozen=True)
 class _Growing:
-    """One fold's booster, with its linear predictor for the subjects that it leaves out."""
+    """One fold's booster, with the outcomes and weights of the subjects that it is trained on."""
 
-    def __init__(
-        self, data: Any, family: Family, outcome: Array, weight: Array, start: float, own: Array
-    ) -> None:
-        self._family, self._start = family, start
-        self._outcome, self._weight = outcome[~own], weight[~own]
-        training, held_out = (data.subset(np.flatnonzero(rows)) for rows in (~own, own))
-        self.booster = lightgbm().Booster(
-            SETTINGS | {"num_threads": 1, "seed": int(own.argmax())}, training
-        )
-        self.booster.add_valid(held_out, "held out")
+    booster: Any
+    family: Family
+    outcome: Array
+    weight: Array
+    start: float
 
     def _derivatives(self, score: Array, _: object) -> tuple[Array, Array]:
-        eta = score + self._start
-        family = self._family.prepared(eta, self._outcome, self._weight)
-        residual, curvature = family.derivatives(eta, self._outcome)
-        return -self._weight * residual, self._weight * curvature
+        eta = score + self.start
+        family = self.family.prepared(eta, self.outcome, self.weight)
+        residual, curvature = family.derivatives(eta, self.outcome)
+        return -self.weight * residual, self.weight * curvature
 
     def stride(self) -> Array:
         """Grow some more trees, and predict the held-out subjects."""
         for _ in range(_STRIDE):
             self.booster.update(fobj=self._derivatives)
-        seen: list[Array] = []
-        self.booster.eval_valid(lambda score, _: (seen.append(score.copy()) or "none", 0.0, False))  # type: ignore[func-returns-value]
-        return seen[0] + self._start
+        seen = []
+
+        def keep(score: Array, _: object) -> tuple[str, float, bool]:
+            seen.append(score + self.start)
+            return "nothing", 0.0, False
+
+        self.booster.eval_valid(keep)
+        return seen[0]
+
+
+def _new_booster(data: Any, number: int, held_out: Array) -> Any:
+    """Every other one splits at random thresholds, which suits smooth effects."""
+    own = {
+        "seed": number,
+        "extra_trees": number % 2 == 1,
+        "feature_fraction": min(_FEATURES_SEEN / np.sqrt(data.num_feature()), 1.0),
+        "num_threads": 1,
+    }
+    booster = lightgbm().Booster(SETTINGS | own, data.subset(np.flatnonzero(~held_out)))
+    return booster.add_valid(data.subset(np.flatnonzero(held_out)), "held out")
+
+
+def _hush() -> None:
+    """LightGBM keeps its verbosity for each thread, and sets it when it reads parameters."""
+    lightgbm().Dataset(np.eye(2), params={"verbose": -1}).construct()
 
 
 def grow(
     family: Family, features: Array, outcome: Array, weight: Array, fold: Array
 ) -> tuple[Forest, Array]:
     """The forest of the length that suits held-out folds, and its linear predictor for those."""
-    start, folds = family.intercept(outcome, weight), [fold == k for k in np.unique(fold)]
+    start, folds = family.intercept(outcome, weight), [fold == k for k in range(FOLDS)]
     data = lightgbm().Dataset(features, np.zeros(len(features)), params=SETTINGS).construct()
-    growing = [_Growing(data, family, outcome, weight, start, own) for own in folds]
+    growing = [
+        _Growing(_new_booster(data, number, own), family, outcome[~own], weight[~own], start)
+        for number, own in enumerate(folds)
+    ]
     best, least, rounds = np.full(len(features), start), np.inf, _STRIDE
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, len(growing))) as pool:
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, FOLDS), initializer=_hush) as pool:
         for grown in range(_STRIDE, _MOST_ROUNDS + 1, _STRIDE):
             eta = np.empty(len(features))
             for own, found in zip(folds, pool.map(_Growing.stride, growing), strict=True):

@@ -1,0 +1,67 @@
+"""A marker's curve, seen at a few noisy visits.
+
+The curve is its mean plus a factor F times some scores, and the head predicts those as B'x. With S
+the covariance of a subject's visits around that and r their residuals from the mean, u = F'S^-1 r
+and A = F'S^-1 F. Least squares is then Σ (A ⊗ x x') vec B = Σ u ⊗ x, whose sums add.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pleass_dask.core.statistic import Statistic
+from pleass_dask.errors import InputError
+from pleass_dask.families.base import Linear, Sums
+from pleass_dask.families.gaussian import Gaussian
+from pleass_dask.kernels.jit import Array
+from pleass_dask.smoothers.splines import triangle
+
+
+@dataclass(frozen=True)
+class Curve(Gaussian):
+    """Each of the response's scores is a number whose dispersion is known."""
+
+    name = "curve"
+    in_paper = False
+    takes_marker = True
+    least_dispersion = None
+
+    def predict(self, linear: Linear, level: float, wald: bool) -> dict[str, Array]:
+        raise InputError("The response of this model is a curve. Use forecast(cohort, time).")
+
+
+@dataclass(frozen=True)
+class Equations(Statistic):
+    """The two sides of least squares."""
+
+    blocks: Array
+    """(packed pair of scores, column, column)."""
+    right: Array
+    """(score, column)."""
+
+    @classmethod
+    def of(cls, columns: Array, u: Array, a: Array) -> "Equations":
+        """From the head's rows, and each subject's u and A times its weight."""
+        blocks = [(columns.T * own) @ columns for own in triangle(u.shape[1]).pack(a).T]
+        return cls(np.array(blocks), u.T @ columns)
+
+    def __truediv__(self, divisor: float) -> "Equations":
+        return Equations(self.blocks / divisor, self.right / divisor)
+
+    @property
+    def slots(self) -> Array:
+        """(score, score): the place of each pair among the blocks."""
+        return triangle(len(self.right)).slot
+
+    def alone(self, score: int, coefficients: Array) -> Sums:
+        """One score's regression at zero, with the others' coefficients held as they are."""
+        others = (
+            self.blocks[self.slots[score, other]] @ own
+            for other, own in enumerate(coefficients)
+            if other != score
+        )
+        gradient, information = (
+            self.right[score] - sum(others),
+            self.blocks[self.slots[score, score]],
+        )
+        return Sums(0, 0.0, 0.0, 0.0, gradient, information, 0.0, np.zeros(2), np.empty(0))
