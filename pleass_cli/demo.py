@@ -8,8 +8,9 @@ import pandas as pd
 import pleass_dask as pleass
 from pleass_cli.session import Report
 from pleass_dask.datasets import PBC_COVARIATES, PBC_MARKERS
-from pleass_dask.families.censored import Cells, concordance
+from pleass_dask.families.censored import concordance
 from pleass_dask.families.cox import Cox
+from pleass_dask.families.measures import Cells
 from pleass_dask.kernels.jit import Array
 from pleass_dask.model.summaries import Summary
 

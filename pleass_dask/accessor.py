@@ -7,7 +7,7 @@ import xarray as xr
 
 from pleass_dask.cohort import partitions, store, subsets
 from pleass_dask.fitting import fit
-from pleass_dask.model import Model, overview, summaries
+from pleass_dask.model import Model, moments, overview, summaries
 from pleass_dask.storage.places import Options, Path
 from pleass_dask.storage.store import write_store
 from pleass_dask.tables import writer
@@ -56,11 +56,16 @@ class PleassAccessor:
         if "obs" in self._dataset.dims:
             store.write_cohort(self._dataset, path, overwrite, storage_options)
         else:
-            write_store(self._dataset, "scores", path, overwrite, storage_options)
+            write_store(
+                moments.for_store(self._dataset), "scores", path, overwrite, storage_options
+            )
 
     def to_dataframe(self) -> pd.DataFrame:
-        """The variables that have one value per subject, as a pandas table indexed by id."""
-        return writer.to_dataframe(self._dataset)
+        """The variables that have one value per subject, as a pandas table indexed by id.
+
+        Windows' `moment` comes first, as dates if the times are on the calendar.
+        """
+        return writer.to_dataframe(moments.for_table(self._dataset))
 
     def write(
         self, path: Path, overwrite: bool = False, *, storage_options: Options = None
@@ -70,4 +75,6 @@ class PleassAccessor:
         A path that ends in a slash becomes a folder of Parquet parts, which the workers write.
         In text files, an id that a spreadsheet would run as a formula gets a leading apostrophe.
         """
-        writer.write(self._dataset, path, overwrite, storage_options)
+        is_store = writer.check_output(path, overwrite, storage_options) == ".zarr"
+        results = (moments.for_store if is_store else moments.for_table)(self._dataset)
+        writer.write(results, path, overwrite, storage_options)

@@ -15,6 +15,8 @@ from pleass_dask.kernels.jit import Array
 _STEPS = 100
 _CELLS_AT_ONCE = 500_000
 _NUDGE = 0.01
+# The time left follows each step of the baseline up to so many, and else interpolates along it.
+_KNOTS = 256
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,36 @@ class Hazards:
         found = {"risk": centre, "lower": centre - reach, "upper": centre + reach}
         possible = total[0, ends] > 0
         return {key: -np.expm1(-bounded_exp(own)) * possible for key, own in found.items()}
+
+    def time_left(self, start: float, end: float, linear: Linear) -> dict[str, Array]:
+        """From `start`: the `median`, at which the risk reaches a half, or infinity if it does not
+        by `end`; and the `restricted_mean`, which is the integral of 1 - risk up to `end`."""
+        count = int(np.searchsorted(self.times, end, side="right"))
+        cuts = np.arange(count + 1)
+        if count > _KNOTS:  # Those at the highest risk leave within the first few steps.
+            spaced = np.linspace(0, count, _KNOTS // 2), np.geomspace(1, count, _KNOTS // 2)
+            cuts = np.unique(np.concatenate(spaced).round().astype(int))
+        total = _from_zero(self.steps)
+        times, baseline = self.times[:count], total[0, : count + 1]
+        rise = np.maximum(np.diff(baseline[cuts]), 1e-300)
+        # For each stretch between cuts, the mean time that an event in it takes away.
+        lost = np.diff(np.append(0, np.cumsum(self.steps[0, :count] * (end - times)))[cuts]) / rise
+
+        def of(part: Linear) -> tuple[Array, Array]:
+            shifted = self._incidence(total[:, cuts], np.arange(len(cuts)), part.eta, part.curves)
+            risk = -np.expm1(-np.exp(shifted))
+            median, rows = np.full(len(risk), np.inf), np.flatnonzero(risk[:, -1] >= 0.5)
+            last = np.argmax(risk[rows] >= 0.5, axis=1) - 1
+            low, high = risk[rows, last], risk[rows, last + 1]
+            needed = baseline[cuts[last]] + rise[last] * (0.5 - low) / (high - low)
+            step = np.searchsorted(baseline, needed).clip(cuts[last] + 1, cuts[last + 1])
+            median[rows] = times[step - 1] - start
+            return median, end - start - np.diff(risk) @ lost
+
+        size = max(_CELLS_AT_ONCE // len(cuts), 1)
+        parts = [of(linear[k : k + size]) for k in range(0, max(len(linear.eta), 1), size)]
+        median, mean = map(np.concatenate, zip(*parts, strict=True))
+        return {"median": median, "restricted_mean": mean}
 
     def _incidence(self, baseline: Array, wanted: Array, eta: Array, variance: Array) -> Array:
         """At some `wanted` cuts of the cumulative `baseline` (cause, cut). It is on the scale

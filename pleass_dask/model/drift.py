@@ -1,5 +1,6 @@
 """Notice when a partition of new subjects does not look like the training cohort."""
 
+import difflib
 import sys
 import warnings
 from dataclasses import dataclass
@@ -8,13 +9,16 @@ import numpy as np
 
 from pleass_dask.design import Design
 from pleass_dask.engine import Seen
-from pleass_dask.errors import DataWarning
+from pleass_dask.errors import DataWarning, listing
 from pleass_dask.kernels.jit import Array
 
 _EXTRA_OUTSIDE = 0.2
 _FEWEST_OUTSIDE = 5
 _SCALE_FACTOR = 2.0
 _VISITS_LOOKED_AT = 5_000
+# A marker is missed if this share had it in training, and its absence has a chance below this.
+# No marker is taken to be surer than the last, so that a handful of subjects may lack any.
+_COMMON, _BY_CHANCE, _SUREST = 0.2, 1e-4, 0.8
 
 
 @dataclass(frozen=True)
@@ -24,8 +28,30 @@ class Expectation:
     design: Design
     typical_residual: Array
     share_outside: float
+    share_measured: Array
+    """For each marker, the share of subjects who had it."""
 
-    def check_times(self, seen: Seen, n_used: int, n_outside: int) -> None:
+    def check_markers(self, absent: Array, n_subjects: int, strangers: tuple[str, ...]) -> None:
+        """Warn of common markers that are `absent` from a batch, which has others instead."""
+        chance = (1 - np.minimum(self.share_measured, _SUREST)) ** n_subjects
+        missed = absent & (self.share_measured >= _COMMON) & (chance < _BY_CHANCE)
+        if not missed.any():
+            return
+        names = [self.design.names[k] for k in np.flatnonzero(missed)]
+        folded = {name.casefold(): name for name in strangers}
+        guesses = [
+            f" Is {listing([folded[close]])} another name for {listing([name])}?"
+            for name in names[:8]
+            for close in difflib.get_close_matches(name.casefold(), folded, 1, 0.5)
+        ]
+        if strangers and not guesses:
+            guesses = [f" The batch has {listing(strangers, 8)}, which the model does not know."]
+        warn(
+            f"This batch has no result of {listing(names, 8)}, which many subjects had in "
+            f"training. They are scored as if it was not measured.{''.join(guesses)}"
+        )
+
+    def check_times(self, seen: Seen, n_used: float, n_outside: float) -> None:
         """Warn of times that seem to be in another unit."""
         first, last = self.design.domain
         domain = f"the model's domain, {first:g} to {last:g} in {self.design.time_label!r}"
@@ -45,7 +71,10 @@ class Expectation:
             warn(f"The times cover only a sliver of {domain}. Are they in another unit?")
 
     def check_values(self, seen: Seen, set_aside: Array, results: Array) -> None:
-        """Warn of values in other units. The last two count, by marker, those of a partition."""
+        """Warn of values in other units. The last two count, by marker, those of a partition.
+
+        All counts, those in `seen` too, are of what is independent, and not of windows' copies.
+        """
         for k, (name, typical) in enumerate(
             zip(self.design.names, self.typical_residual, strict=True)
         ):

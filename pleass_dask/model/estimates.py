@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import stdtr, stdtrit
 
+from pleass_dask.core.process import weights_at
 from pleass_dask.core.profiles import along
 from pleass_dask.design import Design
 from pleass_dask.engine import Engine
@@ -238,7 +239,31 @@ class Estimates:
         if "covariate_stderr" not in self._dataset:
             raise InputError("This model, of format 1, holds no standard errors. Fit it again.")
         stderr = self._dataset["covariate_stderr"].to_numpy()[: len(effect)]
-        table = effect_table(effect, stderr, self._engine, check_level(level))
+        return self._with_ratios(effect_table(effect, stderr, self._engine, check_level(level)))
+
+    def marker_table(self, level: float = 0.95) -> pd.DataFrame:
+        """For each marker, the `effect` of a whole curve that is one standard deviation higher at
+        every time, with the other curves held fixed.
+
+        The columns are those of `covariate_table`, and `importance`. The `p_value` is for the
+        marker's having no effect of any shape, so it may be small where an early and a late effect
+        cancel. A model that was stored without these errors gives NaN for them.
+        """
+        beta, names, stored = np.atleast_2d(self.beta), self._design.names, self._engine.stored
+        unknown = np.full(len(names), np.nan)
+        if "marker_effect" in stored:
+            effect, stderr = stored["marker_effect"], stored["marker_stderr"]
+        else:
+            variance = [np.diag(self._engine.covariance(k, k)) for k in range(len(names))]
+            higher = np.sqrt(np.maximum(variance, 0))
+            effect, stderr = (beta * higher) @ weights_at(self._design.grid), unknown
+        reach = stdtrit(self._engine.freedom, (1 + check_level(level)) / 2) * stderr
+        columns = {"effect": effect, "stderr": stderr, "lower": effect - reach}
+        columns |= {"upper": effect + reach, "p_value": stored.get("p_value", unknown)}
+        table = self._with_ratios(pd.DataFrame(columns, pd.Index(names, name="marker")))
+        return table.assign(importance=self._engine.importance)
+
+    def _with_ratios(self, table: pd.DataFrame) -> pd.DataFrame:
         if ratio := FAMILIES[self.family].ratio:
             ends = table[["effect", "lower", "upper"]].to_numpy()
             table[[ratio, f"{ratio}_lower", f"{ratio}_upper"]] = np.exp(np.minimum(ends, 700))

@@ -1,20 +1,51 @@
-"""A family's measures on a cohort with known outcomes, by map-reduce."""
+"""A family's measures on a cohort with known outcomes, overall and by subgroup, in one pass."""
 
 import warnings
+from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pleass_dask.cohort import schema
 from pleass_dask.cohort.partitions import Checked
 from pleass_dask.core.statistic import Keyed
+from pleass_dask.design.follow_up import ENDED
+from pleass_dask.design.membership import Membership
+from pleass_dask.design.survey import unremarkable
 from pleass_dask.engine import Function
 from pleass_dask.errors import DataWarning, InputError
-from pleass_dask.families.measures import Measures
+from pleass_dask.families.measures import WEIGHT, Measures, share
+from pleass_dask.kernels.jit import Array
+from pleass_dask.model.intervals import BUCKETS, intervals, without_each
 from pleass_dask.model.scoring import Scorer
+from pleass_dask.model.subgroups import Split, find_splits
 from pleass_dask.runtime import graphs
 from pleass_dask.runtime.graphs import Block
+from pleass_dask.windowing.moments import MOMENT
+
+Subgroup = tuple[str, int]
+"""A variable, and a place among its labels."""
+EVERYONE: Subgroup = ("", 0)
+# Past this many subjects, standard errors come from rough sums.
+_ROUGH_FROM = 5_000
+
+
+class _Sparse(dict[Any, Any]):
+    """Sums by keys that a partition may lack."""
+
+    def __add__(self, other: "_Sparse") -> "_Sparse":
+        shared = {key: own + other[key] for key, own in self.items() if key in other}
+        return _Sparse({**self, **other, **shared})
+
+
+def _rows_by(keys: Array) -> Iterator[tuple[int, Array]]:
+    order = np.argsort(keys, kind="stable")
+    distinct, starts = np.unique(keys[order], return_index=True)
+    return zip(distinct.tolist(), np.split(order, starts[1:]), strict=False)
 
 
 @dataclass(frozen=True)
@@ -22,33 +53,141 @@ class _Tally:
     scorer: Scorer
     function: Function
     measures: Measures
+    rough: Measures
+    membership: Membership
+    splits: tuple[Split, ...]
+    compare: bool
 
     def __call__(self, block: Block) -> Keyed:
-        design = self.scorer.design
-        outcome, found = self.scorer.outcomes(block), self.scorer.apply(self.function, block)
-        kept = known = ~np.isnan(outcome.sum(axis=1) + found["prediction"])
+        scorer, design = self.scorer, self.scorer.design
+        outcome, names = scorer.outcomes(block), " or ".join(map(repr, design.outcome_names))
+        unknown = f"subjects with a missing {names}, a gross error in it, or no score"
+        causes = scorer.not_at_risk(block)
         if design.status and design.landmark is not None:
-            kept = known & (outcome[:, 0] > design.landmark)
-        sums = self.measures.tally(outcome[kept], {name: own[kept] for name, own in found.items()})
-        return Keyed(sums=sums, kept=int(kept.sum()), unknown=int((~known).sum()))
+            causes[ENDED] = outcome[:, 0] <= design.landmark
+        causes |= {unknown: np.isnan(outcome.sum(axis=1))} | self.membership.unusable(block)
+        wanted, left_out = np.ones(len(outcome), bool), Counter[str]()
+        for cause, mask in causes.items():
+            left_out[cause] = int(np.count_nonzero(wanted & mask))
+            wanted &= ~mask
+        block, outcome = scorer.take(block, wanted), outcome[wanted]
+        prepared, weight = scorer.prepared(block), self.membership.weights(block)
+        found = prepared.apply(self.function) | {WEIGHT: weight}
+        kept = np.flatnonzero(~np.isnan(found["prediction"]))
+        left_out[unknown] += len(outcome) - len(kept)
+
+        def tally(measures: Measures, rows: Array) -> Any:
+            return measures.tally(outcome[rows], {name: own[rows] for name, own in found.items()})
+
+        bucket = self.membership.buckets(block) % BUCKETS
+        places = {EVERYONE[0]: np.zeros(len(outcome), int)}
+        places |= {split.name: split.places(block) for split in self.splits}
+        sums, buckets, sizes = _Sparse(), _Sparse(), _Sparse()
+        for name, place in places.items():
+            for k, among in _rows_by(place[kept]):
+                rows = kept[among]
+                sums[name, k], sizes[name, k] = tally(self.measures, rows), len(rows)
+                buckets[name, k] = _Sparse(
+                    {b: tally(self.rough, rows[own]) for b, own in _rows_by(bucket[rows])}
+                )
+        profile = prepared.profile(weight) if self.compare else Keyed()
+        return Keyed(sums=sums, buckets=buckets, sizes=sizes, left_out=left_out, profile=profile)
 
 
-def evaluate(
-    scorer: Scorer, function: Function, measures: Measures, cohort: xr.Dataset
-) -> pd.Series:
-    """The figures of `Model.evaluate`."""
-    design, names = scorer.design, scorer.design.outcome_names
-    task = Checked(_Tally(scorer, function, measures))
-    total = graphs.reduce_partitions("evaluate", task, scorer.arrays(cohort, *names))
-    if not total["kept"]:
-        followed = " and is followed after the landmark" if design.status else ""
-        raise InputError(f"No subject has a value of the response {names[0]!r}{followed}.")
-    if total["unknown"]:
-        warnings.warn(
-            f"Left out of the evaluation: {total['unknown']:,} subjects with a missing "
-            f"{' or '.join(map(repr, names))}, a gross error in it, or no score.",
-            DataWarning,
-            stacklevel=3,
-        )
-    figures = {"n_subjects": total["kept"], **measures.figures(total["sums"])}
-    return pd.Series(figures, name=names[0])
+@dataclass(frozen=True)
+class Evaluation:
+    """The sums of a cohort, and the figures that follow from them."""
+
+    measures: Measures
+    rough: Measures
+    splits: dict[str, Split]
+    total: Keyed
+    level: float
+    response: str
+    of_windows: bool
+
+    @classmethod
+    def of(
+        cls,
+        scorer: Scorer,
+        function: Function,
+        measures: Measures,
+        cohort: xr.Dataset,
+        level: float,
+        by: tuple[str, ...] = (),
+        compare: bool = False,
+    ) -> "Evaluation":
+        """With `compare`, the sums include the cohort's `profile`."""
+        design, roles = scorer.design, schema.Roles.of(cohort)
+        of_windows, names = design.lookback is not None, design.outcome_names
+        by = tuple(dict.fromkeys((*by, *[MOMENT] * of_windows)))
+        membership, splits = Membership(roles.group, roles.weight), find_splits(cohort, by)
+        rough = measures.rough() if cohort.sizes["subject"] > _ROUGH_FROM else measures
+        arrays = scorer.arrays(cohort, *names, *membership.names, *by)
+        scorer = scorer.of_arrays(arrays)
+        task = Checked(_Tally(scorer, function, measures, rough, membership, splits, compare))
+        total = graphs.reduce_partitions("evaluate", task, arrays)
+        total["left_out"] = +total["left_out"]
+        if EVERYONE not in total["sizes"]:
+            followed = " and is followed after the landmark" if design.status else ""
+            causes = f" Left out: {_in_words(total['left_out'])}." if total["left_out"] else ""
+            raise InputError(
+                f"No subject has a value of the response {names[0]!r}{followed}.{causes}"
+            )
+        routine = unremarkable(scorer.follow_up)
+        if remarkable := {k: n for k, n in total["left_out"].items() if k not in routine}:
+            message = f"Left out of the evaluation: {_in_words(remarkable)}."
+            warnings.warn(message, DataWarning, stacklevel=4)
+        by_name = {split.name: split for split in splits}
+        return cls(measures, rough, by_name, total, level, names[0], of_windows)
+
+    def subgroups(self, name: str) -> list[Subgroup]:
+        """Those of a variable that have subjects, in order."""
+        return sorted(key for key in self.total["sizes"] if key[0] == name)
+
+    def _without_each(self, subgroup: Subgroup, buckets: list[int]) -> list[Any]:
+        return without_each([self.total["buckets"][subgroup].get(b) for b in buckets])
+
+    def _figures(self, subgroup: Subgroup) -> tuple[dict[str, float], list[dict[str, float]]]:
+        """A subgroup's measures, and the same without each bucket."""
+        size, buckets = self.total["sizes"][subgroup], sorted(self.total["buckets"][subgroup])
+        figures = {"n_subjects": size, **self.measures.figures(self.total["sums"][subgroup])}
+        rests = self._without_each(subgroup, buckets)
+        replicates = [{} if rest is None else self.rough.figures(rest) for rest in rests]
+        if subgroup == EVERYONE and self.of_windows:
+            moments = self.subgroups(MOMENT)
+            within = _within(self.measures, [self.total["sums"][own] for own in moments])
+            figures |= within
+            by_moment = [self._without_each(own, buckets) for own in moments if within]
+            for replicate, *parts in zip(replicates, *by_moment, strict=True):
+                replicate |= _within(self.rough, parts)
+        return figures, replicates
+
+    def series(self, subgroup: Subgroup = EVERYONE) -> pd.Series:
+        """The measures, and then the ends of their intervals."""
+        figures, replicates = self._figures(subgroup)
+        return pd.Series(figures | intervals(figures, replicates, self.level), name=self.response)
+
+    def table(self, name: str) -> pd.DataFrame:
+        """The same, with a row for each subgroup of a variable."""
+        subgroups = self.subgroups(name)
+        index = pd.Index([self.splits[name].labels[k] for _, k in subgroups], name=name)
+        table = pd.DataFrame([self.series(own) for own in subgroups], index)
+        return table.astype({column: int for column in table if column.startswith("n_")})
+
+    def calibration(self, groups: int, subgroup: Subgroup = EVERYONE) -> list[tuple[float, float]]:
+        """The predicted and the observed mean, in groups of the prediction."""
+        return self.measures.calibration(self.total["sums"][subgroup], groups)
+
+
+def _within(measures: Measures, parts: list[Any]) -> dict[str, float]:
+    """The measures that rank, among the pairs that share a moment."""
+    pairs = [measures.pairs(part) for part in parts if part is not None]
+    return {
+        f"{name}_within_moments": share(np.sum([own[name] for own in pairs], axis=0).tolist())
+        for name in (pairs[0] if pairs else ())
+    }
+
+
+def _in_words(causes: dict[str, int]) -> str:
+    return "; ".join(f"{count:,} {cause}" for cause, count in causes.items())

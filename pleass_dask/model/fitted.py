@@ -1,7 +1,7 @@
 """A fitted model: labelled results, and what can be done with them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -12,11 +12,14 @@ import xarray as xr
 from pleass_dask.engine import Function
 from pleass_dask.errors import InputError, require_choice
 from pleass_dask.families import Family, Linear
+from pleass_dask.families.hazards import Hazards
 from pleass_dask.kernels.jit import Array
-from pleass_dask.model import evaluation, summaries
+from pleass_dask.model import summaries
 from pleass_dask.model.curves import OUTPUTS, Curves
 from pleass_dask.model.drift import Expectation
 from pleass_dask.model.estimates import Estimates, check_level
+from pleass_dask.model.evaluation import EVERYONE, Evaluation
+from pleass_dask.model.moments import as_scored, times_ahead
 from pleass_dask.model.scoring import Scorer
 from pleass_dask.storage.places import Options, Path
 from pleass_dask.storage.store import open_store, write_store
@@ -50,17 +53,27 @@ class Model(Estimates):
     With covariates, `mean` is at their means, and the covariances and all that follows from them
     describe what the covariates leave unexplained. With a `scale`, they and beta are on that scale.
     With several markers, a result that belongs to one has a first dimension `marker`.
+
+    A model of windows scores windows of its own lookback. Given `at`, as in `windows`, each method
+    cuts them from a cohort itself. Results then have a row per window, with its `moment`.
     """
 
     def _scorer(self, cohort: xr.Dataset, unusable: str) -> Scorer:
         engine = self._engine
         typical = np.atleast_1d(engine.stored["typical_residual"])
-        expectation = Expectation(self._design, typical, engine.stored["share_outside"])
+        # A model of one curve is fitted to those who have it. Older ones of several did not count.
+        measured = engine.stored.get(
+            "share_measured", np.full(len(typical), float(len(typical) == 1))
+        )
+        expectation = Expectation(self._design, typical, engine.stored["share_outside"], measured)
         parts = engine.prepare, engine.stored["covariate_means"], expectation
         return Scorer.of(cohort, self._design, *parts, unusable=unusable)
 
-    def _map(self, name: str, new: xr.Dataset, unusable: str, *what: Any) -> xr.Dataset:
-        found = self._scorer(new, unusable).map(name, new, *what)
+    def _map(
+        self, name: str, new: xr.Dataset, at: Any, unusable: str, *what: Any, flag: bool = False
+    ) -> xr.Dataset:
+        new, flag = as_scored(self._design, new, at), flag and "options" in self._dataset.attrs
+        found = self._scorer(new, unusable).map(name, new, *what, flag=flag)
         # A model of format 1 has no fences, and keeps the columns that it had.
         return found if "set_aside" in self._dataset.attrs else found.drop_vars("n_set_aside")
 
@@ -79,6 +92,7 @@ class Model(Estimates):
         interval: str = "calibrated",
         *,
         unusable: str = "refuse",
+        at: Any = None,
     ) -> xr.Dataset:
         """Predict each subject's response. A lazy cohort gives a lazy result.
 
@@ -88,52 +102,86 @@ class Model(Estimates):
             interval: "calibrated", or "wald" for the paper's.
             unusable: For a subject with a missing covariate or an unseen level, "refuse" raises,
                 and "skip" gives NaN and counts such subjects in a warning.
+            at: For a model of windows, the moments: times, dates, "last", "visits", or a table.
 
         Returns:
             For every subject, in order: `prediction`; the paper's `stderr`; `mean_lower` and
                 `mean_upper` for the mean response; `response_lower` and `response_upper` for the
                 response itself; and the counts `n_used`, `n_outside` the domain, and `n_set_aside`
                 as gross errors. For "cox" the prediction is the log of the relative hazard, and
-                the response has no interval.
+                the response has no interval. If the cohort has follow-up, `at_risk` says who was
+                followed at the landmark.
         """
         function = self._through(self._predictor(level, interval))
-        scored = self._map("predict", new, unusable, function, self._engine.family.columns)
+        columns = self._engine.family.columns
+        scored = self._map("predict", new, at, unusable, function, columns, flag=True)
         return scored.assign_attrs(level=level, interval=interval)
 
     def _risks(self, name: str, time: Any, level: float) -> tuple[Any, FromLinear]:
         self._get("beta")
-        design, times = self._design, self._design.clock.user_times(name, time)
+        design, times = self._design, times_ahead(self._design, name, time)
         function = self._engine.family.risks(name, times, check_level(level))
         last = self._dataset.attrs["follow_up_end"]
         first = -np.inf if design.landmark is None else design.landmark
         if not (len(times) and ((first <= times) & (times <= last)).all()):
             start = "" if design.landmark is None else f"from the landmark, {first:g}, "
+            counts = "It is a time on the visits' clock, and not a length from the landmark."
             raise InputError(
-                f"{name} must lie {start}up to the last follow-up in training, {last:g}. It is a "
-                "time on the visits' clock, and not a length from the landmark."
+                f"{name} must lie {start}up to the last follow-up in training, {last:g}. "
+                + (counts if design.lookback is None else "It counts from the moment.")
             )
         return times, function
 
     def risk(
-        self, new: xr.Dataset, time: Any, level: float = 0.95, *, unusable: str = "refuse"
+        self,
+        new: xr.Dataset,
+        time: Any,
+        level: float = 0.95,
+        *,
+        unusable: str = "refuse",
+        at: Any = None,
     ) -> xr.Dataset:
         """Each subject's `risk` (subject, time) of the event by given times, `lower` to `upper`.
 
         It is for a subject still followed at the landmark, and with competing events is the
         cumulative incidence. Times are on the visits' clock. The interval holds the error of the
-        fit and what the visits leave unknown. Lazy in, lazy out.
+        fit and what the visits leave unknown. For windows, times count from the moment, and may be
+        durations such as "1 year". Lazy in, lazy out.
         """
         times, function = self._risks("time", time, level)
-        return self._map(
-            "risk",
-            new,
-            unusable,
-            self._through(function),
-            ("risk", "lower", "upper"),
-            self._axis(times),
-        )
+        what = self._through(function), ("risk", "lower", "upper"), self._axis(times)
+        return self._map("risk", new, at, unusable, *what, flag=True)
 
-    def explain(self, new: xr.Dataset, *, unusable: str = "refuse") -> xr.DataArray:
+    def time_left(
+        self, new: xr.Dataset, *, horizon: Any = None, unusable: str = "refuse", at: Any = None
+    ) -> xr.Dataset:
+        """Each subject's `median` and `restricted_mean` time to the event. Lazy in, lazy out.
+
+        Both count from the landmark, which for a window is its moment. With no landmark they count
+        from time zero, or on the calendar from the last visit in training. The median is when
+        `risk` reaches a half. If it does not by `horizon`, which defaults to the last follow-up in
+        training, the median is infinite and `median_beyond` is true. The restricted mean is the
+        integral of 1 - `risk` up to then, so time after a competing event counts as free of this
+        one. The attributes `counts_from` and `restricted_to` hold the two ends.
+        """
+        design = self._design
+        if design.status is None:
+            raise InputError(f"time_left applies to family='cox', and this is {self.family!r}.")
+        end = float(self._dataset.attrs["follow_up_end"])
+        end = end if horizon is None else self._horizon(horizon, 0.95)[0]
+        hazards, start = Hazards.load(self._engine.stored), design.landmark
+        if start is None:
+            start = design.domain[1] if design.clock.on_calendar else min(0.0, hazards.times[0])
+        what = self._through(partial(hazards.time_left, start, end)), ("median", "restricted_mean")
+        found = self._map("time_left", new, at, unusable, *what, flag=True)
+        found["median_beyond"] = found["median"].variable == np.inf
+        return found.assign_attrs(counts_from=float(start), restricted_to=end)
+
+    def _horizon(self, horizon: Any, level: float) -> tuple[float, FromLinear]:
+        times, function = self._risks("horizon", horizon, level)
+        return self._design.clock.one_time("horizon", times), function
+
+    def explain(self, new: xr.Dataset, *, unusable: str = "refuse", at: Any = None) -> xr.DataArray:
         """Each subject's linear predictor in parts (subject, term). Lazy in, lazy out.
 
         The terms are "(baseline)", for an average subject; each marker's curve; with
@@ -142,14 +190,14 @@ class Model(Estimates):
         self._get("beta")
         names, function = self._engine.parts()
         axis = xr.DataArray(np.arange(len(names)), {"term": np.array(names, object)})
-        return self._map("explain", new, unusable, function, ("parts",), axis)["parts"]
+        return self._map("explain", new, at, unusable, function, ("parts",), axis)["parts"]
 
-    def transform(self, new: xr.Dataset, *, unusable: str = "refuse") -> xr.DataArray:
+    def transform(
+        self, new: xr.Dataset, *, unusable: str = "refuse", at: Any = None
+    ) -> xr.DataArray:
         """Each subject's predicted scores (subject, component) on `basis`. Lazy in, lazy out."""
-        axis = self._dataset["component"]
-        return self._map("transform", new, unusable, self._engine.scores(), ("scores",), axis)[
-            "scores"
-        ]
+        what = self._engine.scores(), ("scores",), self._dataset["component"]
+        return self._map("transform", new, at, unusable, *what)["scores"]
 
     def reconstruct(
         self,
@@ -159,6 +207,7 @@ class Model(Estimates):
         *,
         derivative: int = 0,
         unusable: str = "refuse",
+        at: Any = None,
     ) -> xr.Dataset:
         """Each subject's `curve` (subject, time), with its `stderr` and a band `lower` to `upper`.
 
@@ -182,7 +231,7 @@ class Model(Estimates):
             np.arange(len(design.names)), {"marker": np.array(design.names, object)}
         )
         found = self._map(
-            "reconstruct", new, unusable, function, OUTPUTS, markers, self._axis(times)
+            "reconstruct", new, at, unusable, function, OUTPUTS, markers, self._axis(times)
         )
         shaped: xr.Dataset = self._shaped(found.transpose("marker", ...))
         return shaped
@@ -198,8 +247,13 @@ class Model(Estimates):
         *,
         horizon: Any = None,
         unusable: str = "refuse",
-    ) -> pd.Series:
-        """Errors and coverage on held-out subjects, in one pass.
+        at: Any = None,
+        by: str | None = None,
+    ) -> pd.Series | pd.DataFrame:
+        """Errors and coverage on held-out subjects, in one pass, with the cohort's weights.
+
+        Those who were not at risk at the landmark are left out. With `by`, which names a variable
+        of the subjects or "moment", the result is a table with a row for each subgroup.
 
         Returns:
             `n_subjects`; `mse`, `rmse` and `mae`, or for a yes/no response `brier`, `log_loss` and
@@ -207,15 +261,47 @@ class Model(Estimates):
                 response interval's `coverage`; the average `response_width` and `mean_width`; and
                 for counts the `deviance`. For "cox": `n_subjects` and `n_events` after the
                 landmark, Harrell's `concordance`, and by a `horizon` the `auc` and `brier` score,
-                weighted for censoring.
+                weighted for censoring. For windows, `concordance_within_moments` and
+                `auc_within_moments` compare only those at one moment. Last come the ends of the
+                measures' intervals, such as `auc_lower`, which allow for the cohort's groups.
         """
+        if not (by is None or isinstance(by, str)):
+            raise InputError(f"by names one variable of the subjects, not {by!r}.")
+        split = (by,) if by else ()
+        found = self._evaluation(cohort, at, level, interval, horizon, unusable, split)
+        found.measures.check(found.total["sums"][EVERYONE])
+        return found.table(by) if by else found.series()
+
+    def _evaluation(
+        self,
+        cohort: xr.Dataset,
+        at: Any,
+        level: float,
+        interval: str,
+        horizon: Any,
+        unusable: str,
+        by: tuple[str, ...],
+        *,
+        compare: bool = False,
+        names_subjects: bool = True,
+    ) -> Evaluation:
         functions, end = [self._predictor(level, interval)], None
-        scorer, engine = self._scorer(cohort, unusable), self._engine
+        design, engine = self._design, self._engine
+        cohort = as_scored(
+            design, cohort, at, (*(() if design.status else design.outcome_names), *by)
+        )
+        scorer = replace(self._scorer(cohort, unusable), names_subjects=names_subjects)
         if horizon is not None:
-            end = self._design.clock.one_time("horizon", horizon)
-            functions.append(self._risks("horizon", end, level)[1])
+            end, risks = self._horizon(horizon, level)
+            functions.append(risks)
+            if end > (scorer.horizon or np.inf):
+                raise InputError(
+                    f"These windows are censored at {scorer.horizon:g}, before {end:g}."
+                )
         measures = engine.family.measures(engine.stored, cohort.sizes["subject"], end)
-        return evaluation.evaluate(scorer, self._through(*functions), measures, cohort)
+        return Evaluation.of(
+            scorer, self._through(*functions), measures, cohort, level, by, compare
+        )
 
     def save(self, path: Path, overwrite: bool = False, *, storage_options: Options = None) -> None:
         """Write the model as a zarr store, to a folder or an fsspec URL."""

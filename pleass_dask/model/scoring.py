@@ -1,7 +1,7 @@
 """Apply a model's arithmetic to each partition of a cohort, and label the results."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,15 +10,20 @@ import xarray as xr
 from pleass_dask.cohort import partitions, schema
 from pleass_dask.cohort.clock import Clock
 from pleass_dask.design import Design
-from pleass_dask.design.source import CODE, Source, owners
-from pleass_dask.engine import Function, Prepare
+from pleass_dask.design.follow_up import FollowUp
+from pleass_dask.design.source import CODE, VALUE, Source, owners
+from pleass_dask.engine import Function, Prepare, Seen
 from pleass_dask.errors import InputError, listing, require_choice
 from pleass_dask.kernels.jit import Array
 from pleass_dask.model.drift import Expectation, warn
+from pleass_dask.model.moments import moment_clocks
+from pleass_dask.model.prepared import COUNTS, Prepared, holders
 from pleass_dask.runtime import blas, graphs
 from pleass_dask.runtime.graphs import Block
+from pleass_dask.windowing.cutting import HORIZON
+from pleass_dask.windowing.moments import MOMENT
 
-COUNTS = ("n_used", "n_outside", "n_set_aside")
+AT_RISK = "at_risk"
 
 
 @dataclass(frozen=True)
@@ -32,61 +37,131 @@ class Scorer:
     """Of the scalars after the constant."""
     expectation: Expectation
     skip: bool
+    follow_up: FollowUp
+    """The cohort's own."""
+    horizon: float | None
+    """Where windows are censored, on the model's clock."""
+    moment_clocks: tuple[Clock, Clock] | None
+    strangers: tuple[str, ...]
+    """The cohort's markers that the model does not know."""
+    is_one_partition: bool = False
+    names_subjects: bool = True
+    """Whether a warning may hold an id."""
 
     @classmethod
     def of(cls, cohort: xr.Dataset, design: Design, *parts: Any, unusable: str) -> "Scorer":
         """Check that a cohort has what the model needs."""
         require_choice("unusable", unusable, ["refuse", "skip"])
         schema.check_layout(cohort)
+        clock, roles = Clock.of(cohort["time"].attrs), schema.Roles.of(cohort)
         if cohort.sizes["obs"]:
-            Clock.of(cohort["time"].attrs).check_convertible(design.clock)
+            clock.check_convertible(design.clock)
         source = Source.of(
             cohort, design.names, design.clock, design.landmark, may_lack=True, events=design.events
         )
+        offered = schema.markers(cohort)
+        end = roles.responses[0] if roles.status and roles.responses else None
+        horizon = clock.convert(np.array(cohort.attrs.get(HORIZON, np.inf)), design.clock)
+        horizon = np.minimum(horizon, design.horizon or np.inf)
         prepare, means, expectation = parts
-        return cls(source, design, prepare, means, expectation, unusable == "skip")
+        return cls(
+            *(source, design, prepare, means, expectation, unusable == "skip"),
+            follow_up=FollowUp(end, roles.entry, design.status is not None),
+            horizon=float(horizon) if np.isfinite(horizon) else None,
+            moment_clocks=moment_clocks(design, cohort),
+            strangers=tuple(name for name, k in zip(offered, source.places, strict=True) if k < 0),
+        )
 
     def arrays(self, cohort: xr.Dataset, *more: str) -> dict[str, Any]:
-        """What the model reads, lined up. Only a covariate can call for a subject's id."""
+        """What the model reads, lined up. Only covariates and windows call for subjects' ids."""
         scalars = (*(covariate.name for covariate in self.design.covariates), *more)
-        arrays = self.source.arrays(cohort, scalars)
-        if self.design.covariates:
+        follow_up = () if self.design.landmark is None else self.follow_up.names
+        arrays = self.source.arrays(cohort, (*scalars, *follow_up))
+        if self.design.covariates or self.design.lookback is not None:
             chunks = {"subject": arrays["rowsize"].chunks[0]}
             arrays["subject"] = partitions.rechunked(cohort["subject"].variable, chunks).data
         return arrays
 
-    def apply(self, function: Function, block: Block) -> dict[str, Array]:
-        """A function's arrays, NaN for a subject who is skipped; and then the `COUNTS`."""
+    def of_arrays(self, arrays: dict[str, Any]) -> "Scorer":
+        """The scorer for the tasks on these `arrays`."""
+        return replace(self, is_one_partition=arrays["rowsize"].npartitions == 1)
+
+    def take(self, block: Block, wanted: Array) -> Block:
+        """Some subjects of a partition."""
+        if wanted.all():
+            return block
+        rows, on_obs = np.repeat(wanted, block["rowsize"]), ("time", *self.source.columns)
+        return {
+            name: own[rows if name in on_obs or name == self.source.marker else wanted]
+            for name, own in block.items()
+        }
+
+    def prepared(self, block: Block) -> Prepared:
+        """A partition as the model's functions take it. It warns of what looks wrong."""
         design, block = self.design, self.source.gather(block)
         self.source.check_finite(block)
+        if self.moment_clocks:
+            block[MOMENT] = self.moment_clocks[0].convert(block[MOMENT], self.moment_clocks[1])
         errors, (first, last) = design.past_fences(block), design.reach
         errors = errors[(first <= block["time"][errors]) & (block["time"][errors] <= last)]
         set_aside = np.zeros(len(block["rowsize"]), np.int64)
         if len(errors):
             np.add.at(set_aside, owners(block, errors), 1)
             self._warn_of_extremes(block, errors)
-        block = design.cleaned(block, errors)
-        scalars = design.scalars(block, with_response=False, errors=self.means)
+        cleaned = design.cleaned(block, errors)
+        scalars = design.scalars(cleaned, with_response=False, errors=self.means)
         unusable = np.isnan(scalars.sum(axis=1))
         if unusable.any():
             self._complain(block, unusable)
         set_aside += self._odd_covariates(block)
         scalars[:, 1:] -= self.means
         scalars[unusable, 1:] = 0.0
-        data, seen, outside = self.prepare(block, scalars)
-        self.expectation.check_times(seen, len(data.value), int(outside.sum()))
-        self.expectation.check_values(seen, *self._by_marker(block, errors))
-        found = function(data)
-        for array in found.values():
-            array[unusable] = np.nan
-        return found | dict(zip(COUNTS, (data.visits, outside, set_aside), strict=True))
+        data, seen, outside = self.prepare(cleaned, scalars)
+        if len(scalars):
+            self._check_drift(block, seen, errors, len(data.value), int(outside.sum()))
+        return Prepared(cleaned, scalars, data, seen, unusable, outside, set_aside)
+
+    def _check_drift(self, block: Block, seen: Seen, errors: Array, *counts: int) -> None:
+        size, n_subjects = len(self.design.markers), len(block["rowsize"])
+        copies = 1.0
+        if self.design.lookback is not None:
+            # A subject's windows repeat its results, and are no more evidence than it is.
+            owner = np.append(0, np.cumsum(block["subject"][1:] != block["subject"][:-1]))
+            subjects = holders(block, size, owner).sum(axis=0)
+            seen = replace(seen, subjects=np.minimum(seen.subjects, subjects))
+            copies, n_subjects = n_subjects / (owner[-1] + 1), int(owner[-1] + 1)
+        if not seen.subjects.all():
+            valued = ~np.isnan(block[VALUE])
+            codes = block[CODE][valued] if len(block[CODE]) else np.zeros(int(valued.any()), int)
+            absent = np.bincount(codes, minlength=size) == 0
+            if not (self.is_one_partition or absent.all()):  # Another partition may have them.
+                absent[list(self.source.found)] = False
+            self.expectation.check_markers(absent, n_subjects, self.strangers)
+        self.expectation.check_times(seen, *(count / copies for count in counts))
+        set_aside, results = self._by_marker(block, errors)
+        self.expectation.check_values(seen, set_aside / copies, results / copies)
+
+    def not_at_risk(self, block: Block) -> dict[str, Array]:
+        """By cause, which subjects of a partition were not followed at the landmark."""
+        names = [name for name in self.follow_up.names if name in block]
+        times = {name: self.source.follow_up(block, block[name].astype(float)) for name in names}
+        return self.follow_up.not_at_risk(times, self.design.landmark)
 
     def outcomes(self, block: Block) -> Array:
         """(subject, outcome), with NaN for what is not known. Follow-up is on the model's clock."""
-        outcome = self.design.known_outcomes(block)
+        outcome = replace(self.design, horizon=None).known_outcomes(block)
         if self.design.status:
-            outcome[:, 0] = self.source.follow_up(block, outcome[:, 0])
+            time = outcome[:, 0] = self.source.follow_up(block, outcome[:, 0])
+            if self.horizon is not None:
+                # Whoever reaches the horizon without an event is known to have outlived it.
+                reached = (outcome[:, 1] == 0) & (time >= self.horizon * (1 - 1e-12))
+                past = (time > self.horizon * (1 + 1e-12)) & ~np.isnan(outcome[:, 1])
+                outcome[:, 0] = np.minimum(time, self.horizon)
+                outcome[reached | past] = np.nextafter(self.horizon, np.inf), 0
         return outcome
+
+    def _who(self, block: Block, rows: Array) -> str:
+        return f" for subject {listing(block['subject'][rows][:1])}" * self.names_subjects
 
     def _warn_of_extremes(self, block: Block, errors: Array) -> None:
         """It holds no count, so that partitions repeat it."""
@@ -109,7 +184,7 @@ class Scorer:
         scalar = next(s for s in self.design.covariates if np.isnan(s.encode(own)).any())
         unseen = scalar.levels and scalar.places(own)[0] == -2
         cause = scalar.unseen(own[scalar.name]) if unseen else f"{scalar.name!r} is missing"
-        cause = f"covariate {cause} for subject {listing(block['subject'][row])}"
+        cause = f"covariate {cause}{self._who(block, row)}"
         if not self.skip:
             raise InputError(
                 f"The {cause}. Correct it, or pass unusable='skip' (--unusable skip) to score the "
@@ -129,9 +204,7 @@ class Scorer:
                 counts = counts + past
                 warn(
                     f"{int(past.sum()):,} of {scalar.name!r} are set aside as gross errors, such "
-                    f"as "
-                    f"{block[scalar.name][past][0]:g} for subject "
-                    f"{listing(block['subject'][past][:1])}. "
+                    f"as {block[scalar.name][past][0]:g}{self._who(block, past)}. "
                     "The training mean stands in for them (see n_set_aside)."
                 )
         return counts
@@ -143,23 +216,32 @@ class Scorer:
         function: Function,
         outputs: tuple[str, ...],
         *axes: xr.DataArray,
+        flag: bool = False,
     ) -> xr.Dataset:
-        """A dataset over `subject` and any `axes`, that is lazy if the cohort is."""
-        arrays, task = self.arrays(cohort), partitions.Checked(_Score(self, function))
+        """A dataset over `subject` and any `axes`, that is lazy if the cohort is.
+
+        With `flag`, it says who was `at_risk`, if the cohort tells.
+        """
+        flag = flag and bool(self.follow_up.names) and self.design.landmark is not None
+        arrays = self.arrays(cohort)
+        task = partitions.Checked(_Score(self.of_arrays(arrays), function, flag))
         shapes: dict[str, tuple[Any, tuple[int, ...]]]
         shapes = dict.fromkeys(outputs, (float, tuple(axis.size for axis in axes)))
-        data = graphs.map_partitions(
-            name, task, arrays, shapes | dict.fromkeys(COUNTS, (np.int64, ()))
-        )
-        ids = cohort["subject"].variable
+        shapes |= dict.fromkeys(COUNTS, (np.int64, ())) | ({AT_RISK: (bool, ())} if flag else {})
+        data = graphs.map_partitions(name, task, arrays, shapes)
+        labels = {"subject": cohort["subject"].variable}
+        if self.design.lookback is not None:
+            labels[MOMENT] = cohort[MOMENT].variable
         if schema.is_lazy(cohort):
-            ids = partitions.rechunked(ids, {"subject": arrays["rowsize"].chunks[0]})
+            chunks = {"subject": arrays["rowsize"].chunks[0]}
+            labels = {key: partitions.rechunked(own, chunks) for key, own in labels.items()}
         else:
             with blas.single_threaded():
                 data = graphs.compute(name, data)[0]
         dims = ("subject", *(axis.dims[0] for axis in axes))
         variables = {key: (dims[: array.ndim], array) for key, array in data.items()}
-        result = xr.Dataset(variables, schema.subject_coordinate(ids))
+        result = xr.Dataset(variables, schema.subject_coordinate(labels.pop("subject")))
+        result = result.assign_coords(labels)
         return result.assign_coords({axis.dims[0]: axis[axis.dims[0]] for axis in axes})
 
 
@@ -167,6 +249,16 @@ class Scorer:
 class _Score:
     scorer: Scorer
     function: Function
+    flag: bool
 
     def __call__(self, block: Block) -> Mapping[str, Array]:
-        return self.scorer.apply(self.function, block)
+        found = self.scorer.prepared(block).apply(self.function)
+        if not self.flag:
+            return found
+        at_risk = ~np.any(list(self.scorer.not_at_risk(block).values()), axis=0)
+        if not (self.scorer.design.status or at_risk.all()):
+            warn(
+                "Some subjects were not followed at the landmark: their follow-up had ended, or "
+                "had not begun. The model is not for them (see at_risk)."
+            )
+        return found | {AT_RISK: at_risk}

@@ -14,13 +14,19 @@ from pleass_dask.cohort.subsets import subset
 from pleass_dask.text import with_unit, without_math
 
 
+def new_figure(width: float, height: float) -> Figure:
+    """A figure to return, of this size in inches."""
+    figure = plt.figure(figsize=(width, height), layout="constrained")
+    if "inline" in plt.get_backend():  # A notebook would show it twice.
+        plt.close(figure)
+    return figure
+
+
 def panels(count: int, columns: int, fill: bool = False) -> tuple[Figure, list[Axes]]:
     """A figure to return, with this many axes. With `fill`, a short last row stretches."""
     columns = min(columns, count)
     rows = -(-count // columns)
-    figure = plt.figure(figsize=(4.2 * columns, 3.3 * rows), layout="constrained")
-    if "inline" in plt.get_backend():  # A notebook would show it twice.
-        plt.close(figure)
+    figure = new_figure(4.2 * columns, 3.3 * rows)
     lengths = [min(columns, count - row * columns) for row in range(rows)]
     strips = figure.subfigures(rows, squeeze=False)[:, 0]
     return figure, [

@@ -7,11 +7,11 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from pleass_dask.cohort import schema
 from pleass_dask.cohort.subsets import subset
 from pleass_dask.design.source import one_marker
 from pleass_dask.errors import InputError
-from pleass_dask.plots import canvas
+from pleass_dask.families.measures import equal_shares
+from pleass_dask.plots import canvas, outcomes
 from pleass_dask.plots.models import label_of, on_grid
 from pleass_dask.plots.protocol import Model, of, pick
 
@@ -53,18 +53,18 @@ def predicted_against_observed(
     if model.design.status:
         raise InputError("A censored time cannot be plotted so. Use plots.calibration.")
     part, words = canvas.sample(cohort, n_subjects)
-    predicted, response = model.predict(part)["prediction"].to_numpy(), model.design.response
-    assert response is not None
-    schema.check_variable(part, response.name, "subject")
-    observed = response.encode({response.name: part[response.name].to_numpy()})[:, 0]
-    predicted, observed = predicted[~np.isnan(observed)], observed[~np.isnan(observed)]
+    response = model.design.response
+    if response is None:
+        raise InputError("This model was fitted without a response, so it predicts none.")
+    part, outcome, weight = outcomes.observed(model.design, part)
+    predicted, observed = model.predict(part)["prediction"].to_numpy(), outcome[:, 0]
     if not len(observed):
         raise InputError(f"No subject has a value of the response {response.name!r}.")
     label = response.labels[0] if response.levels else label_of(model, response.name)
     ax = canvas.labelled(ax, f"Predictions for {words}", f"predicted {label}", f"observed {label}")
     if response.levels:
-        groups = np.array_split(np.argsort(predicted), min(10, len(predicted)))
-        ax.plot([predicted[g].mean() for g in groups], [observed[g].mean() for g in groups], "o-")
+        both, groups = np.array([predicted, observed]), equal_shares(predicted, weight, 10)
+        ax.plot(*np.transpose([np.average(both[:, g], 1, weight[g]) for g in groups]), "o-")
     else:
         ax.plot(predicted, observed, ".", alpha=min(1, 20 / np.sqrt(len(observed))), mew=0)
     ax.axline((predicted.mean(), predicted.mean()), slope=1, color="grey", linewidth=0.8)

@@ -81,6 +81,11 @@ class MomentsTable:
         types = {name: _common_type(held, name) for name in own}
         return route(held, Form(roles.subject, times[0], types, clock), cohort)
 
+    def columns_among(self, keys: tuple[str, ...], names: tuple[str, ...]) -> set[str]:
+        """Which of these columns it has, beside the ids in `keys`. It reads the table."""
+        read = self._read_files if _are_files(self.source) else self._read_frame
+        return read(keys, tuple(n for n in names if n not in (*keys, *TIME_COLUMNS)))[1] & {*names}
+
     def _read_files(
         self, keys: tuple[str, ...], wanted: tuple[str, ...]
     ) -> tuple[list[scratch.Held], set[str]]:
@@ -108,14 +113,14 @@ class MomentsTable:
         names = [*keys, *present]
         columns.require_columns(names, _header(frame))
         job = partial(inline, partial(_converted, keys, present, self.categorical))
-        describe = partial(describe, "/".join(keys))
+        facts = partial(describe, "/".join(keys))
         if isinstance(frame, pa.Table):
             part = frame.select(names).to_pandas(date_as_object=False, ignore_metadata=True)
-            results = scratch.hold_here([job(part)], describe)
+            results = scratch.hold_here([job(part)], facts)
         elif isinstance(frame, pd.DataFrame):
-            results = scratch.hold_here([job(frame)], describe)
+            results = scratch.hold_here([job(frame)], facts)
         else:
-            results = scratch.hold("read", list(map(job, frame[names].to_delayed())), describe)
+            results = scratch.hold("read", list(map(job, frame[names].to_delayed())), facts)
         return [part for held, _ in results for part in held], set(present)
 
 

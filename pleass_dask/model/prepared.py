@@ -1,0 +1,62 @@
+"""A partition that is ready for a model's arithmetic."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pleass_dask.core.batch import Ragged
+from pleass_dask.core.statistic import Keyed
+from pleass_dask.design.source import CODE, VALUE
+from pleass_dask.engine import Function, Seen
+from pleass_dask.kernels.jit import Array
+from pleass_dask.runtime.graphs import Block
+
+COUNTS = ("n_used", "n_outside", "n_set_aside")
+
+
+def holders(block: Block, n_markers: int, owner: Array) -> Array:
+    """(owner, marker): whether there is a value. Each subject of the block has an `owner`."""
+    cells = np.repeat(owner * n_markers, block["rowsize"])
+    cells += block[CODE] if len(block[CODE]) else 0
+    found = np.zeros((owner.max(initial=-1) + 1) * n_markers, bool)
+    found[cells[~np.isnan(block[VALUE])]] = True
+    return found.reshape(-1, n_markers)
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """`block` is gathered and cleaned, and `scalars` are less their means in training."""
+
+    block: Block
+    scalars: Array
+    data: Ragged
+    seen: Seen
+    unusable: Array
+    outside: Array
+    set_aside: Array
+
+    def apply(self, function: Function) -> dict[str, Array]:
+        """A function's arrays, NaN for a subject who is skipped; and then the `COUNTS`."""
+        found = function(self.data)
+        for array in found.values():
+            array[self.unusable] = np.nan
+        counts = self.data.visits, self.outside, self.set_aside
+        return found | dict(zip(COUNTS, counts, strict=True))
+
+    def profile(self, weight: Array) -> Keyed:
+        """The sums by which a cohort is compared with the one that the model was fitted to."""
+        seen, size, weight = self.seen, len(self.seen.subjects), weight * ~self.unusable
+        codes = np.zeros(len(seen.value), int) if seen.marker is None else seen.marker
+        subject, marker = np.nonzero(holders(self.block, size, np.arange(len(weight))))
+        return Keyed(
+            weight=weight.sum(),
+            scalars=weight @ self.scalars[:, 1:],
+            squares=weight @ self.scalars[:, 1:] ** 2,
+            measured=np.bincount(marker, weight[subject], size),
+            looked_at=np.bincount(codes, minlength=size),
+            residuals=np.bincount(codes, seen.residual, size),
+            distances=np.bincount(codes, np.abs(seen.residual), size),
+            n_used=int(self.data.visits[~self.unusable].sum()),
+            n_outside=int(self.outside.sum()),
+            n_set_aside=int(self.set_aside.sum()),
+        )
