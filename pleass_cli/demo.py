@@ -1,86 +1,117 @@
-"""The demo: who dies in the PBC trial, from the first three years of seven markers."""
+"""The demo: a risk of death in the PBC trial that is updated at each visit."""
 
 import warnings
 
 import numpy as np
 import pandas as pd
+import xarray as xr
+from scipy.special import ndtri
 
 import pleass_dask as pleass
 from pleass_cli.session import Report
-from pleass_dask.datasets import PBC_COVARIATES, PBC_MARKERS
-from pleass_dask.families.censored import concordance
+from pleass_dask.datasets import PBC_MARKERS
+from pleass_dask.families.censored import concordant_pairs
 from pleass_dask.families.cox import Cox
-from pleass_dask.families.measures import Cells
+from pleass_dask.families.measures import Cells, share
 from pleass_dask.kernels.jit import Array
-from pleass_dask.model.summaries import Summary
+from pleass_dask.report.layout import Summary, Table
 
-LANDMARK, HORIZON, DEATH = 1096, 2922, 2
+YEAR, DEATH, PATIENT = 365, 2, 2
+LOOKBACK, HORIZON, MOMENTS = 5 * YEAR, 3 * YEAR, YEAR * np.arange(1, 10)
+COVARIATES = ["age", "sex", "moment"]
+_FOLDS, _RIDGE = 5, 10.0
 
 
-def last_values(visits: pd.DataFrame) -> Array:
-    """What people use instead: a constant, each marker's last value, and the covariates."""
-    last = visits.groupby("id").last()
-    table = last[PBC_MARKERS + PBC_COVARIATES].assign(sex=last["sex"] == "m").astype(float)
-    table = table.fillna(table.median())
-    return np.column_stack([np.ones(len(table)), (table - table.mean()) / table.std()])
+def last_values(windows: xr.Dataset) -> pd.DataFrame:
+    """Each window's last value of each marker, and its covariates."""
+    owner = np.repeat(np.arange(windows.sizes["subject"]), windows["rowsize"])
+    results = pd.DataFrame({name: windows[name].to_numpy() for name in ("time", *PBC_MARKERS)})
+    last = results.assign(owner=owner).sort_values("time").groupby("owner")[PBC_MARKERS].last()
+    own = {name: windows[name].to_numpy() for name in COVARIATES}
+    return last.reindex(range(windows.sizes["subject"])).assign(**own | {"sex": own["sex"] == "m"})
+
+
+def ranked(table: pd.DataFrame, training: Array) -> Array:
+    """A constant, and each column's normal score among the training rows, or 0 if it is missing."""
+    columns = [np.ones(len(table))]
+    for column in table.astype(float).to_numpy().T:
+        known = np.sort(column[training & ~np.isnan(column)])
+        rank = np.searchsorted(known, column) + np.searchsorted(known, column, "right") + 1
+        columns.append(np.where(np.isnan(column), 0, ndtri(rank / (2 * len(known) + 2))))
+    return np.column_stack(columns)
 
 
 def plain_cox(rows: Array, outcome: Array) -> Array:
-    """The coefficients of a Cox model with a unit ridge, by Newton's method."""
+    """The coefficients of a Cox model with a ridge, by Newton's method."""
     family, coefficients = Cox.for_causes(outcome, 1, True)[0], np.zeros(rows.shape[1])
-    for _ in range(20):
+    for _ in range(12):
         eta, weight = rows @ coefficients, np.ones(len(rows))
         prepared = family.prepared(eta, outcome, weight)
         sums = family.finished(prepared.collect(rows, eta, outcome, weight))
-        step = np.linalg.solve(
-            sums.information + np.eye(len(coefficients)), sums.gradient - coefficients
-        )
+        information = sums.information + _RIDGE * np.eye(len(coefficients))
+        step = np.linalg.solve(information, sums.gradient - _RIDGE * coefficients)
         coefficients += step / max(np.abs(step).max(), 1)
     return coefficients
 
 
-def landmark_study() -> tuple[pleass.Model, Report]:
-    """The model of all patients, and both methods' concordance on held-out fifths."""
-    cohort, visits = pleass.datasets.pbc_study(), pleass.datasets.pbcseq()
-    cohort = cohort.pleass.subset(cohort["futime"] > LANDMARK)
-    rows = last_values(visits[(visits["futime"] > LANDMARK) & (visits["day"] <= LANDMARK)])
-    outcome = np.column_stack([cohort["futime"], cohort["status"] == DEATH])
+def within_moments(score: Array, outcome: Array, moment: Array) -> float:
+    """The concordance among the pairs of windows that share a moment."""
+    keys = np.vstack([outcome.T, score])
+    parts = (keys[:, moment == own] for own in np.unique(moment))
+    pairs = [concordant_pairs(Cells.of(own, np.ones((1, own.shape[1])))) for own in parts]
+    return share(np.sum(pairs, axis=0).tolist())
 
-    def fit(which: Array) -> pleass.Model:
-        study = cohort.pleass.subset(which)
-        return pleass.fit(
-            study,
-            family="cox",
-            event=DEATH,
-            landmark=LANDMARK,
-            scale="auto",
-            covariates=PBC_COVARIATES,
-        )
 
+def _fit(windows: xr.Dataset) -> pleass.Model:
+    return pleass.fit(windows, family="cox", event=DEATH, scale="auto", covariates=COVARIATES)
+
+
+def _updates(model: pleass.Model, cohort: xr.Dataset) -> Summary:
+    """One patient's risk at each of its visits."""
+    patient = cohort.pleass.subset(cohort["subject"] == PATIENT)
+    risks = model.risk(patient, HORIZON, at="visits").isel(time=0).pleass.to_dataframe()
+    risks = risks.assign(bili=patient["bili"].to_numpy(), albumin=patient["albumin"].to_numpy())
+    facts, rows = {}, []
+    for row in risks.itertuples():
+        own = {"risk": row.risk, "interval": [row.lower, row.upper]}
+        facts[f"patient {PATIENT}, day {row.moment:.0f}"] = own
+        results = f"{row.moment:,.0f}", f"{row.bili:.1f}", f"{row.albumin:.2f}"
+        rows.append([*results, f"{row.risk:.0%}", f"{row.lower:.0%} to {row.upper:.0%}"])
+    table = Table("", ("day", "bilirubin", "albumin", "risk", "95% interval"), rows)
+    title = f"A held-out patient's risk of death within three years, at each visit (id {PATIENT})"
+    return Summary(title, facts, [table])
+
+
+def study() -> tuple[pleass.Model, xr.Dataset, Report]:
+    """The model of all patients, its windows, and both methods on held-out fifths."""
+    cohort = pleass.datasets.pbc_study()
+    cohort["time"].attrs["pleass_unit"] = "days"
+    windows = pleass.windows(cohort, LOOKBACK, at=MOMENTS, horizon=HORIZON)
+    table, moment = last_values(windows), windows["moment"].to_numpy()
+    outcome = np.column_stack([windows["futime"], windows["status"] == DEATH])
     figures = []
-    for held_out in np.arange(len(rows)) % 5 == np.arange(5)[:, None]:
-        with warnings.catch_warnings(action="ignore", category=pleass.DataWarning):  # Said below.
-            ours = fit(~held_out).evaluate(cohort.pleass.subset(held_out))["concordance"]
-        theirs = rows[held_out] @ plain_cox(rows[~held_out], outcome[~held_out])
-        cells = Cells.of(np.vstack([outcome[held_out].T, theirs]), np.ones((1, len(theirs))))
-        figures.append([ours, concordance(cells)])
-    model = fit(np.arange(len(rows)))
-    risks = model.risk(cohort.pleass.subset(slice(5)), HORIZON).isel(time=0).pleass.to_dataframe()
-    first = {
-        f"patient {r.Index}": {"risk": r.risk, "interval": [r.lower, r.upper]}
-        for r in risks.itertuples()
-    }
-    names = "pleass", "Cox model on last values"
+    with warnings.catch_warnings(action="ignore", category=pleass.DataWarning):  # In the summary.
+        for fold in range(_FOLDS):
+            held_out = windows["subject"].to_numpy() % _FOLDS == fold
+            model, rows = _fit(windows.pleass.subset(~held_out)), ranked(table, ~held_out)
+            ours = model.predict(windows.pleass.subset(held_out))["prediction"].to_numpy()
+            theirs = rows[held_out] @ plain_cox(rows[~held_out], outcome[~held_out])
+            known = outcome[held_out], moment[held_out]
+            figures.append([within_moments(own, *known) for own in (ours, theirs)])
+            if fold == PATIENT % _FOLDS:
+                updates = _updates(model, cohort)
+        model = _fit(windows)
+    names = "pleass", "Cox model on ranked last values"
+    scores = dict(zip(names, np.mean(figures, axis=0).tolist(), strict=True))
     about = {
-        "task": "Predict death after year 3 from seven markers up to then. Transplants compete.",
+        "task": "At any visit, predict death within three years from seven markers over the last "
+        "five. Transplants compete.",
         "data": pleass.datasets.CREDIT,
     }
-    return model, {
+    report = {
         "about": Summary("PBC demo", about),
+        "first_patients": updates,
+        "held_out": Summary("Held-out patients: concordance within moments", scores),
         "": model.summary(),
-        "held_out": Summary(
-            "Held-out patients: concordance",
-            dict(zip(names, np.mean(figures, axis=0).tolist(), strict=True)),
-        ),
-        "first_patients": Summary("The first patients' risk of death by year 8", first),
     }
+    return model, windows, report

@@ -4,7 +4,18 @@ from typing import Annotated, Any
 
 import typer
 
-from pleass_cli.options import Fit, Outcomes, Run, Scoring, Table, grouped, option
+from pleass_cli.options import (
+    Checking,
+    Fit,
+    Outcomes,
+    Reporting,
+    Run,
+    Scoring,
+    Table,
+    Windows,
+    grouped,
+    option,
+)
 
 app = typer.Typer(
     help="Predict an outcome from a few noisy measurements per subject, at irregular times.",
@@ -48,11 +59,13 @@ def fit(
     outcomes: Outcomes,
     run: Run,
     settings: Fit,
+    windows: Windows,
+    reporting: Reporting,
     plot: Plot = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Fit a model and save it."""
-    _run("fit", run, inputs, output, overwrite, table, outcomes, settings, plot)
+    _run("fit", run, inputs, output, overwrite, table, outcomes, settings, windows, reporting, plot)
 
 
 @app.command()
@@ -70,6 +83,22 @@ def predict(
 ) -> None:
     """Score subjects. The model remembers the names of its columns."""
     _run("predict", run, model, inputs, output, overwrite, table, scoring)
+
+
+@app.command()
+@grouped
+def evaluate(
+    model: Annotated[str, typer.Argument(help="A saved model.")],
+    inputs: Inputs,
+    table: Table,
+    outcomes: Outcomes,
+    run: Run,
+    checking: Checking,
+    reporting: Reporting,
+    overwrite: Overwrite = False,
+) -> None:
+    """Measure how a model does on subjects whose outcomes are known."""
+    _run("evaluate", run, model, inputs, overwrite, table, outcomes, checking, reporting)
 
 
 @app.command()
@@ -106,10 +135,10 @@ def simulate(
 
 @app.command()
 @grouped
-def demo(run: Run, plot: Plot = None, overwrite: Overwrite = False) -> None:
-    """Predict death in the PBC liver trial from seven markers, beside a Cox model on last
-    values."""
-    _run("demo", run, plot, overwrite)
+def demo(run: Run, reporting: Reporting, plot: Plot = None, overwrite: Overwrite = False) -> None:
+    """Update a risk of death at each visit of the PBC liver trial, beside a Cox model on ranked
+    last values."""
+    _run("demo", run, reporting, plot, overwrite)
 
 
 def main() -> None:

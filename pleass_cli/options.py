@@ -18,7 +18,9 @@ def option(words: str, *names: str, panel: str | None = None) -> Any:
 _column = functools.partial(option, panel="Columns of a table")
 _format = functools.partial(option, panel="What a file leaves open")
 _model = functools.partial(option, panel="The model")
+_window = functools.partial(option, panel="Windows, to predict at any moment")
 _run = functools.partial(option, panel="Running")
+_MOMENTS = "A moment: a date, a number, last, visits, or a file of them. Repeatable."
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,9 @@ class Table:
 class Outcomes:
     """The arguments of `read_table` for the columns with one value per subject."""
 
-    response: Annotated[list[str] | None, _column("The column to predict.")] = None
+    response: Annotated[
+        list[str] | None, _column("The column to predict, or for a curve the marker.")
+    ] = None
     status: Annotated[str | None, _column("How follow-up ended; 0 is censored.")] = None
     last_seen: Annotated[
         str | None, _column("The last contact, if the response is blank for no event.")
@@ -82,14 +86,22 @@ class Fit:
 
     method: Annotated[str, _model("pls or fpca.")] = "pls"
     smoother: Annotated[str, _model("auto, likelihood, lls or face.")] = "auto"
-    family: Annotated[str, _model("gaussian, binomial, poisson or cox.")] = "gaussian"
+    family: Annotated[str, _model("gaussian, binomial, poisson, cox or curve.")] = "gaussian"
     event: Annotated[str | None, _model("The label or status that is predicted.")] = None
+    censoring: Annotated[list[str] | None, _model("A status that means censored. Repeatable.")] = (
+        None
+    )
+    preset: Annotated[str | None, _model("readable or best: options that predict better.")] = None
     landmark: Annotated[str | None, _model("Use the visits up to this time.")] = None
     use: Annotated[list[str] | None, _model("A marker to use, if not all. Repeatable.")] = None
-    effects: Annotated[str, _model("linear or additive.")] = "linear"
+    effects: Annotated[str, _model("linear, additive or boosted.")] = "linear"
     visit_counts: Annotated[bool, _model("Let the number of visits predict.", "--visit-counts")] = (
         False
     )
+    traits: Annotated[
+        bool, _model("Let latest, lowest and highest results predict.", "--traits")
+    ] = False
+    incomplete: Annotated[str | None, _model("keep or drop those who lack a covariate.")] = None
     scale: Annotated[list[str] | None, _model("log, rank or auto; or NAME=log, repeated.")] = None
     outliers: Annotated[str, _model("drop or keep gross errors.")] = "drop"
     valid: Annotated[tuple[float, float] | None, _model("The lowest and highest value.")] = None
@@ -101,6 +113,18 @@ class Fit:
 
 
 @dataclass(frozen=True)
+class Windows:
+    """The arguments of `windows`."""
+
+    lookback: Annotated[str | None, _window("How far back a window reaches: 30, or '2 days'.")] = (
+        None
+    )
+    every: Annotated[str | None, _window("The step between regular moments.")] = None
+    at: Annotated[list[str] | None, _window(_MOMENTS)] = None
+    horizon: Annotated[str | None, _window("How far ahead to look. Also that of --report.")] = None
+
+
+@dataclass(frozen=True)
 class Scoring:
     """The arguments of `Model.predict` and `Model.risk`."""
 
@@ -108,6 +132,28 @@ class Scoring:
     interval: Annotated[str, option("calibrated, or wald for the paper's.")] = "calibrated"
     horizon: Annotated[list[str] | None, option("Add the risk by this time. Repeatable.")] = None
     unusable: Annotated[str, option("refuse or skip a subject who cannot be scored.")] = "refuse"
+    at: Annotated[list[str] | None, _window(_MOMENTS)] = None
+    explain: Annotated[bool, option("Add each term's part of the score.", "--explain")] = False
+
+
+@dataclass(frozen=True)
+class Checking:
+    """The arguments of `Model.evaluate`."""
+
+    level: Annotated[float, option("The coverage of the intervals.")] = 0.95
+    interval: Annotated[str, option("calibrated, or wald for the paper's.")] = "calibrated"
+    horizon: Annotated[str | None, option("Also judge the risk by this time.")] = None
+    unusable: Annotated[str, option("refuse or skip a subject who cannot be scored.")] = "refuse"
+    at: Annotated[list[str] | None, _window(_MOMENTS)] = None
+    by: Annotated[list[str] | None, option("Split by this variable, or moment. Repeatable.")] = None
+
+
+@dataclass(frozen=True)
+class Reporting:
+    """The arguments of `Model.report`."""
+
+    report: Annotated[str | None, option("Also write a report to this HTML file.")] = None
+    report_ids: Annotated[bool, option("Let its warnings name subjects.", "--report-ids")] = False
 
 
 @dataclass(frozen=True)

@@ -11,12 +11,11 @@ from typing import Any
 import dask
 import typer
 from rich.console import Console
-from rich.table import Table
 from rich.text import Text
 
 from pleass_cli.options import Run
 from pleass_dask.errors import DataWarning, InputError, redacted, require_count
-from pleass_dask.model.summaries import Summary
+from pleass_dask.report.layout import Summary
 from pleass_dask.text import printable
 
 Report = dict[str, Summary]
@@ -50,15 +49,6 @@ def _say(label: str, style: str, message: str) -> None:
     Console(stderr=True).print(text, soft_wrap=True)
 
 
-def _show(summary: Summary) -> None:
-    table, console = Table.grid(padding=(0, 2)), Console(highlight=False)
-    table.add_column(style="cyan", overflow="fold")
-    table.add_column(overflow="fold")
-    for name, words in summary.rows():
-        table.add_row(Text(f"  {name}"), Text(words))
-    console.print(Text(summary.title, "bold"), table, sep="\n")
-
-
 def perform(run: Run, job: Callable[[], Report]) -> None:
     """Do a job. Any failure ends in a message and the exit code 1."""
     warned: list[str] = []
@@ -86,5 +76,6 @@ def perform(run: Run, job: Callable[[], Report]) -> None:
     if run.json:
         print(json.dumps({**report.pop(""), **report, "warnings": warned}))
     else:
-        for summary in report.values():
-            _show(summary)
+        console = Console(highlight=False)
+        for k, summary in enumerate(report.values()):
+            console.print(*[""] * bool(k), summary, sep="\n")

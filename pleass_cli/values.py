@@ -5,6 +5,8 @@ from typing import Any
 from pleass_cli.options import Fit
 from pleass_dask.errors import InputError
 
+_IF_SET = ("censoring", "preset", "traits", "incomplete")
+
 
 def as_time(text: str) -> float | str:
     """A number, or else what may be a date."""
@@ -34,8 +36,9 @@ def fit_arguments(flags: Fit, markers: list[str]) -> dict[str, Any]:
         name: _range(ends) for name, _, ends in (t.rpartition("=") for t in flags.valid_for or [])
     }
     plain = {name: value for name, value in vars(flags).items() if name not in ("use", "valid_for")}
+    plain = {name: value for name, value in plain.items() if value or name not in _IF_SET}
     return plain | {
-        "scale": scale,
+        "scale": scale or None,
         "valid": {**valid, **ranges},
         "cv": int(flags.cv) if flags.cv.isdecimal() else flags.cv,
         "domain": flags.domain and tuple(map(as_time, flags.domain)),

@@ -7,7 +7,8 @@ import xarray as xr
 
 from pleass_dask.cohort import partitions, store, subsets
 from pleass_dask.fitting import fit
-from pleass_dask.model import Model, moments, overview, summaries
+from pleass_dask.model import Model, moments, overview
+from pleass_dask.report.layout import Summary
 from pleass_dask.storage.places import Options, Path
 from pleass_dask.storage.store import write_store
 from pleass_dask.tables import writer
@@ -38,7 +39,7 @@ class PleassAccessor:
         """Fit a model. The arguments are those of `pleass_dask.fit`."""
         return fit(self._dataset, *args, **kwargs)
 
-    def summary(self) -> summaries.Summary:
+    def summary(self) -> Summary:
         """The cohort's sizes; each variable's range, missing values and suspected errors; and
         each marker's quantiles and skew, from a sample."""
         return overview.of_cohort(self._dataset)

@@ -84,7 +84,7 @@ def test_results_in_rows_become_risks(tmp_path):
     people.assign(age=people.age.mask(np.arange(312) == 1)).to_csv("people.csv")
     command = "predict m.zarr labs.csv --subjects people.csv --horizon 2922 -o scores/"
     assert "subject '0/2'" in run(command, code=1).stderr
-    assert "Skipped 1 subject" in report(f"{command} --unusable skip")["warnings"][0]
+    assert "Skipped 1 subject" in " ".join(report(f"{command} --unusable skip")["warnings"])
     scores = pd.read_parquet("scores")
     assert (len(scores), scores.risk.isna().sum(), list(scores)[-1]) == (312, 1, "risk_upper")
     assert scores.risk.corr(scores.prediction) > 0.9
@@ -112,6 +112,52 @@ def test_a_registrys_tables_are_read_by_flags(tmp_path):
     assert pleass.open_cohort("regrouped.zarr").attrs["pleass_group"] == "subject"
     run("ingest labs --marker test --no-value -o codes.zarr")
     assert pleass.open_cohort("codes.zarr").value.isnull().all()
+
+
+def test_windows_from_two_files_to_scores_and_a_report(tmp_path):
+    trial = pleass.datasets.pbcseq().assign(site=lambda t: t.id % 3, w=1, unit="u")
+    trial["date"] = pd.Timestamp("2001-01-01") + pd.to_timedelta(trial.day, "D")
+    trial["left"] = pd.Timestamp("2001-01-01") + pd.to_timedelta(trial.futime, "D")
+    trial.melt(["id", "date", "unit"], ["bili", "albumin"], "test").to_csv("labs.csv")
+    people = trial.assign(status=trial.status + 1).groupby("id").first()
+    people[["left", "status", "age", "site", "w"]].to_csv("people.csv")
+    run(
+        "fit labs.csv --subjects people.csv --subject id --time date --marker test --marker unit "
+        "--response left --status status --covariates age,moment --weight w --family cox --event 3 "
+        "--censoring 1 --censoring 2 --scale log --lookback 3years --every 2years --horizon 1000 "
+        "-o m.zarr"
+    )
+    model = pleass.load_model("m.zarr")
+    assert (model.design.lookback, model.design.status.like_first) == (3 * 365.25, ("2",))
+    people[["age"]].to_csv("ages.csv")
+    pd.DataFrame({"id": [4, 2], "moment": ["2003-01-01"] * 2}).to_csv("asked.csv")
+    command = "predict m.zarr labs.csv --subjects ages.csv -o s.csv --overwrite"
+    assert "--at" in run(command, code=1).stderr
+    run(f"{command} --at 2003-01-01 --horizon 1year --explain")
+    scores = pd.read_csv("s.csv", index_col=0, parse_dates=["moment"])
+    assert set(scores.moment) == {pd.Timestamp("2003-01-01")}
+    np.testing.assert_allclose(scores.filter(like="part: ").sum(axis=1), scores.prediction)
+    run(f"{command} --at asked.csv")
+    np.testing.assert_allclose(pd.read_csv("s.csv").prediction, scores.prediction[[2, 4]])
+
+    people[["left", "status", "age", "site"]].to_csv("unweighted.csv")
+    found = report(
+        "evaluate m.zarr labs.csv --subjects unweighted.csv --at 2003-01-01 --at 2005-01-01 "
+        "--horizon 1000 --by site --report r.html"
+    )
+    assert found["n_subjects"] == (people.futime > 730).sum() + (people.futime > 1461).sum()
+    assert found["concordance_within_moments_lower"] < found["concordance_within_moments"] > 0.8
+    assert sum(own["n_events"] for own in found["by"]["site"].values()) == found["n_events"]
+    assert "The weight in training was 'w'" in found["warnings"][0]
+    assert "By site" in (tmp_path / "r.html").read_text()
+
+
+def test_a_table_of_moments_holds_the_response(visits):
+    visits.assign(moment=visits.day, high=visits.alk_phos > 1200).to_csv("labels.csv")
+    windows = "--subject id --time day --value alk_phos --lookback 400 --at labels.csv"
+    run(f"fit visits.csv {windows} --response high --family binomial --scale log -o m.zarr")
+    found = report("evaluate m.zarr visits.csv --at labels.csv")
+    assert (found["n_subjects"], found["auc"] > 0.9) == (len(visits), True)
 
 
 def test_an_address_with_a_query_and_a_batch_with_no_rows(visits, web):
@@ -144,6 +190,8 @@ def test_clusters_are_started_and_joined():
         ("predict absent.zarr visits.csv -o s.csv", "does not exist"),
         ("predict absent.zarr visits.csv -o s.txt", "must end in"),
         ("predict absent.zarr visits.csv -o visits.csv --overwrite", "is an input"),
+        (f"fit visits.csv {COLUMNS} -o m.zarr --every 9", "need --lookback"),
+        (f"fit visits.csv {COLUMNS} -o m.zarr --report visits.csv", "'html'"),
         ("info absent.csv", "no file"),
         ("simulate 9 -o c.zarr --workers 1 --scheduler x", "not both"),
     ],
@@ -166,6 +214,7 @@ def test_the_demo_credits_its_data():
     output = run("demo").stdout
     assert "Therneau" in output
     assert "Held-out patients" in output
+    assert "ranked last values" in output
 
 
 def test_help_loads_no_heavy_library():

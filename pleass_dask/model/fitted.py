@@ -1,5 +1,6 @@
 """A fitted model: labelled results, and what can be done with them."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -9,8 +10,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pleass_dask.cohort.schema import Names, as_names
 from pleass_dask.engine import Function
-from pleass_dask.errors import InputError, require_choice
+from pleass_dask.errors import DataWarning, InputError, require_choice
 from pleass_dask.families import Family, Linear
 from pleass_dask.families.hazards import Hazards
 from pleass_dask.kernels.jit import Array
@@ -21,13 +23,16 @@ from pleass_dask.model.estimates import Estimates, check_level
 from pleass_dask.model.evaluation import EVERYONE, Evaluation
 from pleass_dask.model.moments import as_scored, times_ahead
 from pleass_dask.model.scoring import Scorer
-from pleass_dask.storage.places import Options, Path
+from pleass_dask.report.layout import Summary
+from pleass_dask.storage.outputs import check_file
+from pleass_dask.storage.places import Options, Path, Place
 from pleass_dask.storage.store import open_store, write_store
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+_SUBGROUPS = 6
 FromLinear = Callable[[Linear], dict[str, Array]]
 
 
@@ -272,6 +277,57 @@ class Model(Estimates):
         found.measures.check(found.total["sums"][EVERYONE])
         return found.table(by) if by else found.series()
 
+    def report(
+        self,
+        path: Path,
+        cohort: xr.Dataset,
+        *,
+        horizon: Any = None,
+        at: Any = None,
+        by: Names = None,
+        level: float = 0.95,
+        training: bool | None = None,
+        ids: bool = False,
+        overwrite: bool = False,
+        storage_options: Options = None,
+    ) -> None:
+        """Write one HTML file, which needs no network, on how the model does on a cohort.
+
+        Args:
+            path: A file or an fsspec URL.
+            cohort: With known outcomes. Subjects who cannot be scored are left out and counted.
+            horizon: For "cox", the time of the risks. By default it is the windows' horizon, or
+                else the middle one of the times of events in training.
+            at: As in `predict`.
+            by: The variables whose subgroups are shown. By default, the first six covariates.
+            level: The intervals' coverage.
+            training: Whether the cohort is the training data. By default its size tells.
+            ids: Whether the warnings in the report may name subjects.
+            overwrite: Whether a file that is there is replaced.
+            storage_options: Passed to fsspec.
+        """
+        from pleass_dask.model.review import Review
+
+        check_file(place := Place.of(path, storage_options), overwrite)
+        design, stored = self._design, self._engine.stored
+        if design.status and horizon is None:
+            middle = stored["event_time"][len(stored["event_time"]) // 2]
+            horizon = stored["follow_up_end"] if design.horizon else middle
+            horizon = float(min(horizon, cohort.attrs.get("pleass_horizon", np.inf)))
+        names = [own.name for own in design.covariates][:_SUBGROUPS] if by is None else by
+        options = {"compare": True, "names_subjects": ids}
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", DataWarning)
+            found = self._evaluation(
+                cohort, at, level, "calibrated", horizon, "skip", as_names(names), **options
+            )
+        distinct = {str(own.message): own.category for own in caught}
+        for message, category in distinct.items():
+            warnings.warn(message, category, stacklevel=2)
+        warned = [message for message, kind in distinct.items() if issubclass(kind, DataWarning)]
+        end = None if horizon is None else self._horizon(horizon, level)[0]
+        Review(self, stored, found, end, warned, training).page().write(place, overwrite)
+
     def _evaluation(
         self,
         cohort: xr.Dataset,
@@ -313,7 +369,7 @@ class Model(Estimates):
 
         return model_overview(self)
 
-    def summary(self) -> summaries.Summary:
+    def summary(self) -> Summary:
         """The model's main facts, which print as text or as a table in a notebook."""
         return summaries.of_model(self)
 

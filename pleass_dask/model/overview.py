@@ -9,7 +9,7 @@ import xarray as xr
 
 from pleass_dask.cohort import schema
 from pleass_dask.cohort.clock import Clock
-from pleass_dask.cohort.partitions import Checked
+from pleass_dask.cohort.partitions import Checked, block_arrays
 from pleass_dask.core.extent import Extent
 from pleass_dask.core.fences import find_fences
 from pleass_dask.core.scales import FAR_FROM_NORMAL, pick_scale
@@ -19,11 +19,14 @@ from pleass_dask.design.source import VALUE, Source, by_marker
 from pleass_dask.design.survey import Surveyor
 from pleass_dask.design.variables import factorize, is_text
 from pleass_dask.kernels.jit import Array
-from pleass_dask.model.summaries import Summary
+from pleass_dask.report.layout import Part, Summary, Table, number, words
 from pleass_dask.runtime import graphs
 from pleass_dask.runtime.graphs import Block
 
 _QUANTILES = (1, 25, 50, 75, 99)
+# Of more markers than the first, only so many of the most measured get quantiles and fences.
+_MANY_MARKERS, _LOOKED_AT = 250, 100
+_MOST_ROWS = 40
 _EVERYWHEN = (-np.inf, np.inf)
 
 
@@ -73,6 +76,39 @@ def _shape(value: Array, time: Array) -> dict[str, Any]:
     )
 
 
+@dataclass(frozen=True)
+class _Ranges:
+    """By marker, of a cohort with a row per result."""
+
+    count: Array
+    lowest: Array
+    highest: Array
+
+    @classmethod
+    def of(cls, size: int, block: Block) -> "_Ranges":
+        known = ~np.isnan(block["value"]) & (block["code"] >= 0)
+        code, value = block["code"][known], block["value"][known].astype(float)
+        found = cls(np.bincount(code, minlength=size), *np.full((2, size), [[np.inf], [-np.inf]]))
+        np.minimum.at(found.lowest, code, value)
+        np.maximum.at(found.highest, code, value)
+        return found
+
+    def __add__(self, other: "_Ranges") -> "_Ranges":
+        ends = np.minimum(self.lowest, other.lowest), np.maximum(self.highest, other.highest)
+        return _Ranges(self.count + other.count, *ends)
+
+
+def _all_markers(cohort: xr.Dataset, roles: schema.Roles) -> dict[str, dict[str, Any]]:
+    """Each marker's range and number of results, from one pass that is quick for any number."""
+    names, arrays = schema.markers(cohort), block_arrays(cohort, roles.per_visit)
+    arrays = {"value": arrays[roles.values[0]], "code": arrays[str(roles.marker)]}
+    found = graphs.reduce_partitions("count", partial(_Ranges.of, len(names)), arrays)
+    rows = zip(names, *(own.tolist() for own in vars(found).values()), strict=True)
+    return {
+        name: ({"range": ends} if count else {}) | {"results": count} for name, count, *ends in rows
+    }
+
+
 def of_cohort(cohort: xr.Dataset) -> Summary:
     """One pass draws a sample, for the quantiles and the fences. A second counts in everyone."""
     schema.check_layout(cohort)
@@ -81,7 +117,10 @@ def of_cohort(cohort: xr.Dataset) -> Summary:
         Clock.of(cohort["time"].attrs),
         schema.markers(cohort),
     )
-    source = Source.of(cohort, names or roles.values[:1], may_lack=True)
+    counted = _all_markers(cohort, roles) if roles.marker and len(names) > _MANY_MARKERS else {}
+    if counted:
+        names = tuple(sorted(names, key=lambda name: -counted[name]["results"])[:_LOOKED_AT])
+    source = Source.of(cohort, names or roles.values[:1], may_lack=not counted)
     arrays = source.arrays(cohort, roles.per_subject)
     survey = Surveyor(source, keep_unseen=True).run(arrays)
     markers, shapes = [], {}
@@ -129,9 +168,8 @@ def of_cohort(cohort: xr.Dataset) -> Summary:
             **({"in": clock.describe()} if clock.describe() else {}),
             **describe("time", "obs"),
         },
-        "values": {
-            name: describe(k, None if roles.marker else "obs") for k, name in enumerate(names)
-        },
+        "values": counted
+        or {name: describe(k, None if roles.marker else "obs") for k, name in enumerate(names)},
         "distributions": shapes,
     }
     for role in ("responses", "status", "covariates"):
@@ -141,4 +179,40 @@ def of_cohort(cohort: xr.Dataset) -> Summary:
         facts["suspected_errors"] = {
             n: {"count": tally.set_aside.counts[n], "worst": w} for n, w in examples.items()
         }
-    return Summary("PLEASS cohort", facts)
+    return Summary("PLEASS cohort", facts, _parts(facts, cohort))
+
+
+def _parts(facts: dict[str, Any], cohort: xr.Dataset) -> list[Part]:
+    noun, time = "window" if "pleass_lookback" in cohort.attrs else "subject", facts["time"]
+    lead = f"{facts['n_subjects']:,} {noun}s with {facts['n_visits']:,} rows of results"
+    lead += f", {each} each." if (each := words(facts["visits_per_subject"])) else "."
+    if "range" in time:
+        lead += f" {time['name']} runs from {words(time['range'])} {time.get('in', '')}".rstrip()
+        lead += "."
+    shapes, markers = facts["distributions"], []
+    for name, own in facts["values"].items():
+        shape, count = shapes.get(name, {}), own.get("results")
+        count = facts["n_visits"] - own.get("missing", 0) if count is None else count
+        ends = own.get("range", [np.nan] * 2)
+        spread = ends[0], shape.get("50%", np.nan), ends[1]
+        cells = [name, words(count), *map(number, spread), number(shape.get("skew", np.nan), 2)]
+        markers.append((count, [*cells, shape.get("suggested_scale", "")]))
+    if len(markers) > _MOST_ROWS:
+        markers.sort(key=lambda own: -own[0])
+    header = "marker", "results", "lowest", "median", "highest", "skew", "try scale"
+    roles = {"responses": "response", "status": "status", "covariates": "covariate"}
+    variables = [
+        [name, role, words(own.get("missing", 0)), words(own.get("levels") or own.get("range", ""))]
+        for key, role in roles.items()
+        for name, own in facts.get(key, {}).items()
+    ]
+    errors = [
+        [name, words(own["count"]), own["worst"]]
+        for name, own in facts.get("suspected_errors", {}).items()
+    ]
+    tables = (
+        Table("", header, [row for _, row in markers]),
+        Table("", ("variable", "role", "missing", "values"), variables),
+        Table("Suspected errors", ("variable", "count", "worst"), errors),
+    )
+    return [lead, *(table.shortened(_MOST_ROWS) for table in tables)]

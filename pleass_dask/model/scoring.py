@@ -101,7 +101,7 @@ class Scorer:
         design, block = self.design, self.source.gather(block)
         self.source.check_finite(block)
         if self.moment_clocks:
-            block[MOMENT] = self.moment_clocks[0].convert(block[MOMENT], self.moment_clocks[1])
+            block[MOMENT] = self._moments(block[MOMENT], *self.moment_clocks)
         errors, (first, last) = design.past_fences(block), design.reach
         errors = errors[(first <= block["time"][errors]) & (block["time"][errors] <= last)]
         set_aside = np.zeros(len(block["rowsize"]), np.int64)
@@ -120,6 +120,17 @@ class Scorer:
         if len(scalars):
             self._check_drift(block, seen, errors, len(data.value), int(outside.sum()))
         return Prepared(cleaned, scalars, data, seen, unusable, outside, set_aside)
+
+    def _moments(self, moments: Array, own: Clock, target: Clock) -> Array:
+        """On the model's clock. One far from those of training is no error, but is held back."""
+        moments = own.convert(moments, target)
+        fences = next(own.fences for own in self.design.covariates if own.name == MOMENT)
+        if fences.excludes(moments).any():
+            warn(
+                "Some moments lie far from those that the model was fitted to. As a covariate, "
+                "they count as the nearest moment that it can judge."
+            )
+        return np.asarray(np.clip(moments, max(fences.lower), min(fences.upper)))
 
     def _check_drift(self, block: Block, seen: Seen, errors: Array, *counts: int) -> None:
         size, n_subjects = len(self.design.markers), len(block["rowsize"])

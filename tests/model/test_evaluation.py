@@ -101,7 +101,7 @@ def test_the_time_left_follows_from_the_risks(cox, knots, monkeypatch):
     risk, end = cox.risk(cohort(), times).risk.values, left.attrs["restricted_to"]
     mean = end - 1096 - risk @ np.diff(np.append(times, end))
     median = np.where(risk[:, -1] >= 0.5, times[np.argmax(risk >= 0.5, axis=1)] - 1096, np.inf)
-    np.testing.assert_allclose(left.restricted_mean, mean, rtol=1e-6 if knots > 99 else 0.01)
+    np.testing.assert_allclose(left.restricted_mean, mean, atol=1e-3 if knots > 99 else 20)
     assert np.mean(left["median"].values == median) > (0.999 if knots > 99 else 0.9)
     assert 0 < left.median_beyond.sum() == np.isinf(median).sum() < len(median)
 

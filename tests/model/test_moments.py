@@ -6,7 +6,7 @@ import xarray as xr
 import pleass_dask as pleass
 from pleass_dask import plots
 
-pytestmark = pytest.mark.filterwarnings("ignore:Set aside|Some values of")
+pytestmark = pytest.mark.filterwarnings("ignore:Set aside|Some values of|Some moments")
 TRIAL = pleass.datasets.pbcseq()
 ROLES = {"subject": "id", "time": "day", "value": ["bili", "albumin"], "covariates": "age"}
 FOLLOWED = {"response": "futime", "status": "status"}
@@ -79,6 +79,12 @@ def test_moments_are_written_as_dates(tmp_path):
 def test_one_patients_many_windows_are_no_sign_of_other_units(model):
     found = model.predict(COHORT.pleass.subset([0]), at=np.arange(200, 400, 2))
     assert found.prediction.min() > 1  # It is very ill, and a warning would be an error here.
+
+
+def test_a_far_moment_is_held_back_and_not_averaged(model):
+    with pytest.warns(pleass.DataWarning, match="Some moments lie far"):
+        parts = model.explain(COHORT.pleass.subset([0]), at=[1460, 1e5, 1e6]).sel(term="moment")
+    assert abs(parts[0]) < abs(parts[1]) == abs(parts[2])
 
 
 def test_the_wrong_kind_of_cohort_is_refused(model, pbc, pbc_model):

@@ -1,0 +1,196 @@
+"""From a command's inputs and flags to a cohort, as the user or a model says to read it."""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import xarray as xr
+
+import pleass_dask as pleass
+from pleass_cli.options import Table, Windows, given
+from pleass_dask.cohort.clock import EPOCH, Clock
+from pleass_dask.cohort.schema import Roles, as_names, check_variable
+from pleass_dask.design import Design
+from pleass_dask.errors import DataWarning, InputError, listing
+from pleass_dask.model.moments import as_scored
+from pleass_dask.storage.places import Place
+from pleass_dask.storage.store import store_kind
+from pleass_dask.windowing.moments import MOMENT
+from pleass_dask.windowing.table import MomentsTable, is_table
+
+_DIALECT = ("missing", "decimal", "date_order", "delimiter", "encoding")
+
+
+def is_store(inputs: list[str]) -> bool:
+    """Whether the inputs are one zarr store, and not tables."""
+    if len(inputs) > 1:
+        return False
+    try:
+        return Place.of(inputs[0]).name.lower().endswith(".zarr") or bool(store_kind(inputs[0]))
+    except OSError:  # A signed address, or a narrow permission, allows the one file alone.
+        return False
+
+
+def _stored(path: str, options: dict[str, Any]) -> xr.Dataset:
+    """Open a cohort, in which any variable of the subjects may be made the group or the weight."""
+    roles = {role: options[role] for role in ("group", "weight") if role in options}
+    names = {"subject", "time", "value", "response", "covariates", "marker", "status", *roles}
+    if odd := sorted(set(options) - names):
+        raise InputError(f"--{odd[0].replace('_', '-')} is for tables, and this is a store.")
+    cohort = pleass.open_cohort(path)
+    for name in roles.values():
+        check_variable(cohort, name, "subject")
+    return cohort.assign_attrs({f"pleass_{role}": name for role, name in roles.items()})
+
+
+def read(inputs: list[str], options: dict[str, Any], **defaults: Any) -> xr.Dataset:
+    """Open a store, or read tables."""
+    if is_store(inputs):
+        return _stored(inputs[0], options)
+    arguments = defaults | options
+    arguments["wide"] = arguments.pop("wide_prefix", arguments.get("wide", False))
+    if arguments.pop("no_value", False):
+        if "value" in options:
+            raise InputError("Pass --value or --no-value, not both.")
+        arguments["value"] = None
+    return pleass.read_table(inputs, **arguments)
+
+
+def moments(flags: list[str] | None) -> Any:
+    """The argument `at`."""
+    return flags[0] if flags and not flags[1:] else flags or None
+
+
+def _of_moments(at: Any, inputs: list[str], options: dict[str, Any]) -> set[str]:
+    """The variables that are not the cohort's: the moment, and those that its table has."""
+    if at is None or not is_table(at):
+        return {MOMENT}
+    keys = as_names(options.get("subject", "subject"))
+    if is_store(inputs):
+        roles = Roles.of(pleass.open_cohort(inputs[0]))
+        keys = roles.keys or (roles.subject,)
+    roles_there = "covariates", "weight", *(() if options.get("status") else ("response",))
+    names = tuple(name for role in roles_there for name in as_names(options.get(role)))
+    table = MomentsTable(at, categorical=as_names(options.get("categorical")))
+    codes = {"missing": as_names(options.get("missing"))}
+    dialect: dict[str, Any] = {key: options[key] for key in _DIALECT if key in options} | codes
+    table = replace(table, dialect=replace(table.dialect, **dialect))
+    return {MOMENT} | table.columns_among(keys, names)
+
+
+def _without(options: dict[str, Any], names: set[str]) -> dict[str, Any]:
+    """The options, less those variables of the subjects."""
+    lists = {
+        role: [name for name in options[role] if name not in names]
+        for role in ("response", "covariates", "categorical")
+        if role in options
+    }
+    return {k: v for k, v in (options | lists).items() if not (k == "weight" and v in names)}
+
+
+def _cut(
+    cohort: xr.Dataset, lookback: Any, options: dict[str, Any], own: set[str], **more: Any
+) -> xr.Dataset:
+    """Windows, with those of the options' variables that are their `own`."""
+    roles: dict[str, Any] = {
+        role: [name for name in options.get(role, ()) if name in own]
+        for role in ("response", "covariates", "categorical")
+    }
+    weight = options["weight"] if options.get("weight") in own else None
+    dialect = {key: options[key] for key in _DIALECT if key in options}
+    return pleass.windows(cohort, lookback, weight=weight, **roles, **dialect, **more)
+
+
+def to_fit(inputs: list[str], options: dict[str, Any], flags: Windows) -> xr.Dataset:
+    """The cohort, or with a lookback its windows."""
+    if flags.lookback is None:
+        if odd := given(flags).keys() - {"horizon"}:
+            raise InputError(f"--{min(odd)} is for windows, which need --lookback.")
+        return read(inputs, options)
+    if (flags.every is None) == (not flags.at):
+        raise InputError("With --lookback, choose the moments with one of --every and --at.")
+    own = _of_moments(at := moments(flags.at), inputs, options)
+    cohort = read(inputs, _without(options, own))
+    return _cut(
+        cohort, flags.lookback, options, own, every=flags.every, at=at, horizon=flags.horizon
+    )
+
+
+def _remembered(design: Design, table: Table) -> dict[str, Any]:
+    """How the model's own table was read."""
+    value: Any
+    value, marker = design.long or (design.names, None)
+    if table.marker and not design.long:
+        value = "value"
+    found = {
+        "subject": design.keys or design.subject,
+        "time": design.time,
+        "value": None if design.codes_only else value,
+        "marker": design.marker_keys or marker,
+        "words": design.words,
+        "time_origin": design.clock.column or None,
+        "covariates": [covariate.name for covariate in design.covariates],
+        "categorical": [covariate.name for covariate in design.covariates if covariate.levels],
+    }
+    if clock := design.moment_clock:  # Moments are then given on the clock of training.
+        origin = clock.column or (None if clock.origin in ("", EPOCH) else clock.origin)
+        found |= {"time_origin": origin, "time_unit": clock.unit or None}
+    return found
+
+
+def _outcomes(design: Design, options: dict[str, Any]) -> dict[str, Any]:
+    """The columns that the model's evaluation reads, beside those that the user named."""
+    found: dict[str, Any] = {"response": list(design.outcome_names[:1])}
+    if design.status and "last_seen" not in options:
+        found["status"] = design.status.name
+    optional = vars(design.membership) | {"entry": design.follow_up.entry}
+    return found | {role: name for role, name in optional.items() if name not in (None, "subject")}
+
+
+def to_score(
+    design: Design,
+    inputs: list[str],
+    table: Table,
+    at: Any,
+    outcomes: dict[str, Any] | None = None,
+    by: tuple[str, ...] = (),
+) -> xr.Dataset:
+    """The cohort as a model reads it, or its windows `at` some moments. With `outcomes`, even if
+    none are named, it has those too."""
+    options, defaults = given(table) | (outcomes or {}), _remembered(design, table)
+    if outcomes is not None:
+        defaults |= _outcomes(design, options)
+        named = *defaults["covariates"], *options.pop("covariates", ()), *by
+        defaults["covariates"] = list(dict.fromkeys(named))
+        defaults["categorical"] += options.pop("categorical", [])
+    own = set() if design.lookback is None else _of_moments(at, inputs, defaults | options)
+    cohort = _read_what_there_is(inputs, _without(options, own), _without(defaults, own))
+    if table.value and not (design.several or Roles.of(cohort).marker):
+        if table.value[1:]:
+            raise InputError(f"The model has one value, not {listing(table.value)}.")
+        check_variable(cohort, table.value[0], "obs")
+        cohort = cohort.assign({design.value: cohort[table.value[0]].variable})
+    if design.lookback is None or own == {MOMENT} or outcomes is None:
+        return as_scored(design, cohort, at)
+    unit = Clock(unit=Clock.of(cohort["time"].attrs).unit)
+    lookback: Any = design.lookback
+    return _cut(cohort, design.clock.convert(lookback, unit), defaults | options, own, at=at)
+
+
+def _read_what_there_is(
+    inputs: list[str], options: dict[str, Any], defaults: dict[str, Any]
+) -> xr.Dataset:
+    """Another cohort need not have the group, the weight or the entry that training had."""
+    try:
+        return read(inputs, options, **defaults)
+    except InputError as error:
+        first = str(error).partition(". ")[0]
+        roles = [role for role in ("group", "weight", "entry") if role in defaults.keys() - options]
+        absent = [role for role in roles if "no column" in first and repr(defaults[role]) in first]
+        if not absent:
+            raise
+    for role in absent:
+        message = f"The {role} in training was {defaults[role]!r}, and this cohort has none."
+        warnings.warn(message, DataWarning, stacklevel=2)
+    rest = {key: own for key, own in defaults.items() if key not in absent}
+    return _read_what_there_is(inputs, options, rest)

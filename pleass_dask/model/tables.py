@@ -1,0 +1,150 @@
+"""A model's effects and a cohort's measures, as tables that a reader can take in."""
+
+import numpy as np
+import pandas as pd
+
+from pleass_dask.families import FAMILIES
+from pleass_dask.model.estimates import Estimates
+from pleass_dask.report.layout import Table, number, p_value, span, words
+
+ENDS = ["effect", "lower", "upper"]
+_NAMES = {
+    "n_subjects": "subjects",
+    "n_events": "events",
+    "mse": "mean squared error",
+    "rmse": "root mean squared error",
+    "mae": "mean absolute error",
+    "remspe": "relative squared error",
+    "auc": "AUC",
+    "auc_within_moments": "AUC within moments",
+    "brier": "Brier score",
+    "coverage": "response interval's coverage",
+    "response_width": "response interval's width",
+    "mean_width": "mean interval's width",
+}
+_LEADING = (
+    "concordance_within_moments",
+    "concordance",
+    "auc_within_moments",
+    "auc",
+    "brier",
+    "rmse",
+    "remspe",
+)
+
+
+def ratio_name(model: Estimates) -> str:
+    """What the exponential of an effect is called, or ""."""
+    return (FAMILIES[model.family].ratio or "").replace("_", " ")
+
+
+def effect_cells(row: pd.Series, as_ratio: bool) -> list[str]:
+    """An effect or its ratio, and its interval. A ratio has the digits to tell it from 1."""
+    ends, digits = row[ENDS].to_numpy(float), 3
+    if as_ratio:
+        size = np.nanmax([*np.abs(ends), 0]) or 1.0
+        digits, ends = int(np.clip(2 - np.floor(np.log10(size)), 3, 8)), np.exp(ends.clip(max=700))
+    return [number(ends[0], digits), span(ends[1], ends[2], digits)]
+
+
+def ranked_markers(model: Estimates, level: float = 0.95) -> pd.DataFrame:
+    """`marker_table`, with the most important first."""
+    return model.marker_table(level).sort_values("importance", ascending=False, kind="stable")
+
+
+def marker_effects(model: Estimates, level: float = 0.95) -> Table:
+    """The markers' effects."""
+    ratio, scales = ratio_name(model), {m.name: m.scale for m in model.design.markers}
+    rows = [
+        [
+            scales[name].label(name),
+            *effect_cells(row, bool(ratio)),
+            p_value(row["p_value"]),
+            number(row["importance"], 2),
+        ]
+        for name, row in ranked_markers(model, level).iterrows()
+    ]
+    header = "marker", ratio or "effect", f"{100 * level:g}% interval", "p", "importance"
+    note = "p is for no effect of any shape. Importance is the held-out loss saved."
+    return Table("Markers, for a whole curve one standard deviation higher", header, rows, note)
+
+
+def readable_covariates(model: Estimates, level: float = 0.95) -> pd.DataFrame:
+    """`covariate_table`. Where a ratio per unit would be all but 1, or huge, it is per a power of
+    ten, which its label gives."""
+    table, labels = model.covariate_table(level), []
+    numeric = {own.name for own in model.design.covariates if not own.levels}
+    for label, size in table[ENDS].abs().max(axis=1).items():
+        if ratio_name(model) and label in numeric and (0 < size < 0.01 or size > 10):
+            step = 10.0 ** -(np.floor(np.log10(size)) + 1)
+            table.loc[label, [*ENDS, "stderr"]] *= step
+            label = f"{label} (per {words(float(step))})"
+        labels.append(label)
+    return table.set_axis(labels)[[*ENDS, "stderr", "p_value"]]
+
+
+def covariate_effects(model: Estimates, level: float = 0.95) -> Table:
+    """The covariates' effects."""
+    ratio = ratio_name(model)
+    rows = []
+    for label, row in readable_covariates(model, level).iterrows():
+        shown, interval = effect_cells(row, bool(ratio))
+        effect, rest = [number(row["effect"]), number(row["stderr"])], [shown] * bool(ratio)
+        rows.append([str(label), *effect, *rest, interval, p_value(row["p_value"])])
+    header = "covariate", "effect", "stderr", *[ratio] * bool(ratio), f"{100 * level:g}% interval"
+    return Table("Covariates, with the curves held fixed", (*header, "p"), rows)
+
+
+def measure_name(key: str) -> str:
+    """One of `evaluate`'s names, in words."""
+    return _NAMES.get(key, key.replace("_", " "))
+
+
+def leading_measures(figures: pd.Series, most: int) -> list[str]:
+    """The few of `evaluate`'s names that say the most."""
+    found = [key for key in _LEADING if key in figures and f"{key}_within_moments" not in figures]
+    return (found or [key for key in figures.index if f"{key}_lower" in figures])[:most]
+
+
+def interval_of(figures: pd.Series, key: str) -> str:
+    """A measure's interval, or ""."""
+    if f"{key}_lower" not in figures:
+        return ""
+    return span(figures[f"{key}_lower"], figures[f"{key}_upper"])
+
+
+def measures(figures: pd.Series, level: float) -> Table:
+    """What `evaluate` gives, each measure beside its interval."""
+    rows = [
+        [
+            measure_name(key),
+            f"{value:,.0f}" if key.startswith("n_") else number(value),
+            interval_of(figures, key),
+        ]
+        for key, value in figures.items()
+        if not key.endswith(("_lower", "_upper"))
+    ]
+    return Table("", ("measure", "value", f"{100 * level:g}% interval"), rows)
+
+
+def subgroup_label(label: object) -> str:
+    """A level, a number, a band or a date."""
+    if isinstance(label, float):
+        return f"{label:,.10g}"
+    return str(label).removesuffix(" 00:00:00")
+
+
+def measures_by(table: pd.DataFrame, most: int) -> Table:
+    """What `evaluate` gives with `by`: the counts, and the `most` leading measures."""
+    keys = leading_measures(table.iloc[0], most)
+    counts = [key for key in table if key.startswith("n_")]
+    rows = [
+        [
+            subgroup_label(label),
+            *(f"{row[key]:,.0f}" for key in counts),
+            *(f"{number(row[key])} ({interval_of(row, key)})".removesuffix(" (-)") for key in keys),
+        ]
+        for label, row in table.iterrows()
+    ]
+    name = str(table.index.name)
+    return Table(f"By {name}", [name, *map(measure_name, counts + keys)], rows)

@@ -1,0 +1,69 @@
+"""A report as one HTML file, which needs no network and runs no script."""
+
+import base64
+import io
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from pleass_dask.report.layout import Part, templates
+from pleass_dask.storage.outputs import replacing_file
+from pleass_dask.storage.places import Place
+
+
+@dataclass(frozen=True)
+class Picture:
+    """`address` holds the picture itself, and `description` stands in for it."""
+
+    description: str
+    address: str
+
+    @classmethod
+    def of(cls, draw: Callable[..., Any], size: tuple[float, float] = (4.0, 3.0)) -> "Picture":
+        """What a function draws on `ax`. No window opens, and pyplot keeps no figure."""
+        import matplotlib
+        from matplotlib.figure import Figure
+
+        # As text, names stay sharp and small, and the reader's fonts cover every script.
+        style: Any = {"svg.fonttype": "none", "svg.hashsalt": "pleass", "font.size": 9}
+        with matplotlib.rc_context(style | {"text.usetex": False, "axes.titlesize": 10}):
+            figure = Figure(size, layout="constrained")
+            draw(ax=(ax := figure.add_subplot()))
+            figure.savefig(out := io.BytesIO(), format="svg", dpi=80, metadata={"Date": None})
+        encoded = base64.b64encode(out.getvalue()).decode()
+        return cls(ax.get_title().replace(r"\$", "$"), f"data:image/svg+xml;base64,{encoded}")
+
+
+@dataclass(frozen=True)
+class Gallery:
+    """Pictures side by side."""
+
+    pictures: Sequence[Picture]
+
+
+@dataclass(frozen=True)
+class Section:
+    """A heading, and what is under it."""
+
+    title: str
+    parts: Sequence[Part | Gallery]
+
+
+@dataclass(frozen=True)
+class Page:
+    """All that a report says."""
+
+    title: str
+    lead: str
+    source: str
+    """Where the figures come from."""
+    is_training: bool
+    headlines: Sequence[tuple[str, str, str]]
+    """The main figures: each one's name, value and note."""
+    sections: Sequence[Section]
+
+    def write(self, place: Place, overwrite: bool) -> None:
+        """Whole, or not at all."""
+        text = templates().get_template("page.html").render(page=self)
+        with replacing_file(place, overwrite) as file:
+            file.write(text.encode())
