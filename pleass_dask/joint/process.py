@@ -10,7 +10,8 @@ from pleass_dask.core.entries import Entries, Stored
 from pleass_dask.core.process import interpolate, trapezoid_weights
 from pleass_dask.core.records import Records
 from pleass_dask.kernels.jit import Array
-from pleass_dask.kernels.joint import solve_jointly, subtract_means
+from pleass_dask.kernels.joint import subtract_means
+from pleass_dask.kernels.prediction import solve_jointly
 from pleass_dask.kernels.solves import solve_subjects
 
 
@@ -72,11 +73,6 @@ class JointProcess:
         return [k for k, size in enumerate(self.rank) if size]
 
     @cached_property
-    def precision(self) -> Array:
-        """The inverse of the correlation."""
-        return np.linalg.inv(self.correlation)
-
-    @cached_property
     def whitened(self) -> Array:
         """The factor, over the noise's standard deviation."""
         return self.factor / np.sqrt(self.noise)[:, None, None]
@@ -128,7 +124,9 @@ class JointProcess:
     def predict(self, residuals: Records, loadings: Array | None = None) -> tuple[Array, Array]:
         """The BLUP of all scores, and the error variance of their products with each loading."""
         rows = np.empty((0, len(self.correlation))) if loadings is None else loadings
-        return self._solve(residuals, rows, np.repeat(np.arange(len(rows)), 2).reshape(-1, 2))
+        pairs = np.repeat(np.arange(len(rows)), 2).reshape(-1, 2)
+        scores, variances = self._solve(residuals, rows, pairs)
+        return scores, np.maximum(variances, 0)
 
     def posterior(self, residuals: Records) -> tuple[Array, list[Array]]:
         """The BLUP of all scores, and each marker's (subject, score, score) error covariance."""
@@ -143,7 +141,7 @@ class JointProcess:
 
     def _solve(self, residuals: Records, loadings: Array, pairs: Array) -> tuple[Array, Array]:
         visits = residuals.starts, residuals.position, residuals.value, residuals.marker
-        return solve_jointly(*visits, self.whitened, self.bounds, self.precision, loadings, pairs)
+        return solve_jointly(visits, self.whitened, self.bounds, self.correlation, loadings, pairs)
 
     def alone(self, residuals: Records) -> Iterator[tuple[int, Array, Array, Array]]:
         """For each marker with scores: its place, its subjects, and their u and packed A.

@@ -28,7 +28,10 @@ def helper(function: Callable[P, R]) -> Callable[P, R]:
 
 
 def kernel(function: Callable[P, R]) -> Callable[P, R]:
-    """Compile a loop on first use, behind a plain function that is safe to put in a graph."""
+    """Compile a loop on first use, behind a plain function that is safe to put in a graph.
+
+    It gets its arrays read-only. Those that it writes to must come in a tuple.
+    """
     try:
         compiled = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # No folder is writable, so there is nowhere to cache.
