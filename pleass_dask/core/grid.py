@@ -11,9 +11,20 @@ _EVEN = 0.1
 _LOOKED_AT = 20_000
 
 
+def scattered(count: int, most: int) -> Array:
+    """At most so many of `count` rows, in order: one at random from each of equal runs.
+
+    A fixed stride would fall on the same visit of every subject in a regular design.
+    """
+    if count <= most:
+        return np.arange(count)
+    ends = np.arange(most + 1) * count // most
+    return np.random.default_rng(0).integers(ends[:-1], ends[1:])
+
+
 def crowded_nodes(time: Array, domain: tuple[float, float], size: int) -> tuple[float, ...]:
     """Nodes at quantiles of the distinct times, or none if equally spaced ones will do."""
-    times = np.unique(np.clip(np.append(time[:: len(time) // _LOOKED_AT + 1], domain), *domain))
+    times = np.unique(np.clip(np.append(time[scattered(len(time), _LOOKED_AT)], domain), *domain))
     half, span = len(times) // 2, domain[1] - domain[0]
     if len(times) < 6 or (times[half:] - times[: len(times) - half]).min() > _CROWDED * span:
         return ()

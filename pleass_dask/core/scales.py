@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from pleass_dask.core.fences import stretches
+from pleass_dask.core.grid import scattered
 from pleass_dask.kernels.cleaning import LOG, RANK, rescale
 from pleass_dask.kernels.jit import Array
 
@@ -78,7 +79,7 @@ def apply_scales(scales: Sequence[Scale], value: Array, marker: Array) -> Array:
 def pick_scale(value: Array, time: Array, tolerance: float) -> str:
     """The plainest kind on which the values of any one time are about normal."""
     positive = value.min(initial=1) > 0
-    seen = slice(None, None, len(value) // _VALUES_LOOKED_AT + 1)
+    seen = scattered(len(value), _VALUES_LOOKED_AT)
     value, rows = value[seen], stretches(time[seen], 100, 8)[1] if len(value) else []
     if len(value) < 20:
         return ""

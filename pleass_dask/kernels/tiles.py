@@ -156,7 +156,7 @@ def factorise(a: Array, size: int, columns: int) -> None:
 
 @helper
 def solve_back(a: Array, size: int, solution: Array) -> None:
-    """Finish the solve of the first column past a factorised square, into a matrix of one column."""
+    """Finish the solve of the first column past a factorised square, into a one-column matrix."""
     for j in range(size):
         solution[j, 0] = a[j, np.uint64(size)]
     for j in range(size - 1, -1, -1):
