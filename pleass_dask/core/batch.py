@@ -71,6 +71,10 @@ class Batch(Ragged):
         arrays = self.starts, self.position, self.value, self.scalars
         return replace(self, value=subtract_effects(*arrays, effects))
 
+    def without_covariates(self) -> Self:
+        """With the constant as its only scalar."""
+        return replace(self, scalars=self.scalars[:, :1].copy())
+
     def sum_by_subject(self, per_visit: Array) -> Array:
         """Add up a number given for each visit."""
         owner = np.repeat(np.arange(len(self)), self.visits)

@@ -6,9 +6,9 @@ the products of the gains of such results. Solving for R and rho is one step of 
 independence, which needs one pass.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import combinations
 
 import numpy as np
 
@@ -24,6 +24,8 @@ from pleass_dask.smoothers.splines import triangle
 _PRIOR_PRECISION = 10.0
 # The noise's correlation is one number for each pair, so a part of the sample will do for it.
 _NOISE_SUBJECTS, _NOISE_RESULTS = 5_000, 200_000
+# The information comes from at least so many of a marker's subjects, and at least this share.
+_INFORMING, _LEAST_INFORMING = 50_000, 1 / 16
 
 
 @dataclass(frozen=True)
@@ -41,19 +43,50 @@ def _packed_blocks(process: JointProcess) -> list[slice]:
     return list(map(slice, [0, *ends[:-1]], ends))
 
 
-def _collect(process: JointProcess, records: Records) -> _Sums:
-    packed, size = _packed_blocks(process), len(process.correlation)
-    width = packed[-1].stop
-    total = _Sums(np.zeros((size, size)), np.zeros((width, width)), np.zeros(width))
-    for slab in records.slabs(width):
-        u, a = np.zeros((size, len(slab))), np.zeros((width, len(slab)))
-        for k, subjects, own_u, own_a in process.alone(
-            process.residuals(replace(slab, fold=0 * slab.fold))
-        ):
-            where = slice(None) if len(subjects) == len(slab) else subjects
-            u[process.blocks[k], where], a[packed[k], where] = own_u, own_a
-        total += _Sums(u @ u.T, a @ a.T, a.sum(axis=1))
-    return total
+def _by_subject(process: JointProcess, slab: Records, with_a: bool) -> tuple[Array, Array]:
+    """(score, subject) and (packed entry, subject): u, and A if it is wanted."""
+    packed = _packed_blocks(process)
+    u = np.zeros((len(process.correlation), len(slab)))
+    a = np.zeros((packed[-1].stop * with_a, len(slab)))
+    residuals = process.residuals(replace(slab, fold=0 * slab.fold))
+    for k, subjects, own_u, own_a in process.alone(residuals, with_a):
+        where = slice(None) if len(subjects) == len(slab) else subjects
+        u[process.blocks[k], where], a[packed[k], where] = own_u, own_a
+    return u, a
+
+
+def _collect(process: JointProcess, chances: Array, records: Records) -> _Sums:
+    """A depends only on the times, so it comes from a draw: each subject has the greatest of its
+    markers' `chances`."""
+    size, width = len(process.correlation), _packed_blocks(process)[-1].stop
+    products, information, seen = np.zeros((size, size)), np.zeros((width, width)), np.zeros(width)
+    chance, is_everyone = np.full(len(records), chances.min()), chances.min() == 1
+    if not is_everyone:
+        for slab in records.slabs(3 * size):
+            u = _by_subject(process, slab, with_a=False)[0]
+            products += u @ u.T
+        if (rarer := chances > chances.min()).any():
+            rows = np.flatnonzero(rarer[records.marker])
+            owner = np.searchsorted(records.starts, rows, side="right") - 1
+            np.maximum.at(chance, owner, chances[records.marker[rows]])
+        drawn = np.flatnonzero(records.ticket < chance)
+        records, chance = records.take(drawn), chance[drawn]
+    for slab in replace(records, weight=1 / chance).slabs(width):
+        u, a = _by_subject(process, slab, with_a=True)
+        products += u @ u.T if is_everyone else 0.0
+        seen += a @ slab.weight
+        a *= np.sqrt(slab.weight)
+        information += a @ a.T
+    return _Sums(products, information, seen)
+
+
+def _chances(population: Population) -> Array:
+    """For each marker, the share of its subjects that gives the information."""
+    sample = population.sample
+    holders = (1 / population.chances) @ (sample.counts(population.n_markers) > 0)
+    chances = np.clip(_INFORMING / np.maximum(holders, 1), _LEAST_INFORMING, 1)
+    # Rounding up to powers of two leaves the common markers with one chance.
+    return np.asarray(2 ** np.ceil(np.log2(chances)))
 
 
 def _same_moment(process: JointProcess, sample: Records) -> list[Array]:
@@ -71,9 +104,21 @@ def _same_moment(process: JointProcess, sample: Records) -> list[Array]:
     return [np.sum(own, axis=0) for own in zip(*parts, strict=True)]
 
 
+def _alike_pairs(rank: Array) -> Iterator[tuple[Array, Array]]:
+    """All pairs k > m of markers with scores, a few at a time, each few with the same ranks."""
+    pairs = np.column_stack(np.tril_indices(len(rank), -1))
+    kinds = rank[pairs] @ [rank.max() + 1, 1]
+    for kind in np.unique(kinds[rank[pairs].all(axis=1)]):
+        alike = pairs[kinds == kind]
+        for some in np.array_split(alike, 1 + len(alike) * rank[alike[0]].prod() ** 2 // 10**6):
+            yield some[:, 0], some[:, 1]
+
+
 def correlate(process: JointProcess, population: Population) -> tuple[Array, list[Array]]:
     """The correlation of all scores, and for each marker the sum of A over everyone."""
-    sums = population.reduce_resampled("correlate", partial(_collect, process))
+    sums = population.reduce_resampled(
+        "correlate", partial(_collect, process, _chances(population))
+    )
     packed, blocks = _packed_blocks(process), process.blocks
     entries = [triangle(size) for size in process.rank.tolist()]
     seen = [own.unpack(sums.seen[block]) for own, block in zip(entries, packed, strict=True)]
@@ -84,26 +129,31 @@ def correlate(process: JointProcess, population: Population) -> tuple[Array, lis
     size = min(_NOISE_SUBJECTS, _NOISE_RESULTS * len(sample) // len(sample.value) + 1)
     size = min(size, int(np.sum(sample.ticket < population.chances.min())))
     few = sample.take(lowest(sample.ticket, size))
-    on_sample = _collect(process, few)
+    on_sample = _collect(process, np.ones(population.n_markers), few)
     gains, noise_products, noise_information = _same_moment(process, few)
+    firsts = np.array([block.start for block in packed])
 
-    def equations(sums: _Sums, k: int, m: int) -> tuple[Array, Array]:
-        outer = sums.information[packed[k], packed[m]]
-        size = process.rank[k] * process.rank[m]
-        matrix = outer[entries[k].slot[:, None, :, None], entries[m].slot[None, :, None, :]]
-        normal = matrix.reshape(size, size) + _PRIOR_PRECISION * np.eye(size)
-        return normal, sums.products[blocks[k], blocks[m]].ravel()
+    def equations(sums: _Sums, k: Array, m: Array) -> Array:
+        """(pair, entry, entry): the normal matrices."""
+        slots = [firsts[own, None, None] + entries[own[0]].slot for own in (k, m)]
+        size = process.rank[k[0]] * process.rank[m[0]]
+        matrix = sums.information[slots[0][:, :, None, :, None], slots[1][:, None, :, None, :]]
+        return np.asarray(matrix.reshape(-1, size, size) + _PRIOR_PRECISION * np.eye(size))
 
-    for m, k in combinations(process.varying, 2):
-        normal, right = equations(on_sample, k, m)
-        gain = gains[blocks[k], blocks[m]].ravel()
-        through = np.linalg.solve(normal, gain)
-        left = max(noise_information[k, m] - through @ gain, 0) + _PRIOR_PRECISION
-        rho = np.clip((noise_products[k, m] - through @ right) / left, -1, 1)
-        normal, right = equations(sums, k, m)
-        solved = np.linalg.solve(normal, right - rho * gain * population.n_subjects / len(few))
-        correlation[blocks[k], blocks[m]] = solved.reshape(process.rank[k], -1)
-        correlation[blocks[m], blocks[k]] = correlation[blocks[k], blocks[m]].T
+    for k, m in _alike_pairs(process.rank):
+        rows, columns = (
+            process.bounds[own, None] + np.arange(process.rank[own[0]]) for own in (k, m)
+        )
+        cells = rows[:, :, None], columns[:, None]
+        gain, right, everyones = (
+            own[cells].reshape(len(k), -1, 1) for own in (gains, on_sample.products, sums.products)
+        )
+        through = np.linalg.solve(equations(on_sample, k, m), gain).mT
+        left = np.maximum(noise_information[k, m] - (through @ gain).ravel(), 0) + _PRIOR_PRECISION
+        rho = np.clip((noise_products[k, m] - (through @ right).ravel()) / left, -1, 1)
+        shared = rho[:, None, None] * gain * population.n_subjects / len(few)
+        solved = np.linalg.solve(equations(sums, k, m), everyones - shared)
+        correlation[cells] = correlation.T[cells] = solved.reshape(*rows.shape, -1)
     return _definite(
         correlation, blocks, min(np.sqrt(len(correlation) / population.n_subjects), 1)
     ), seen

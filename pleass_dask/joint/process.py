@@ -143,15 +143,18 @@ class JointProcess:
         visits = residuals.starts, residuals.position, residuals.value, residuals.marker
         return solve_jointly(visits, self.whitened, self.bounds, self.correlation, loadings, pairs)
 
-    def alone(self, residuals: Records) -> Iterator[tuple[int, Array, Array, Array]]:
+    def alone(
+        self, residuals: Records, with_a: bool = True
+    ) -> Iterator[tuple[int, Array, Array, Array]]:
         """For each marker with scores: its place, its subjects, and their u and packed A.
 
         With F the factor at a subject's times, S the covariance of its results and r their
-        residuals, u = F'S^-1 r and A = F'S^-1 F. Subjects are along the last axis.
+        residuals, u = F'S^-1 r and A = F'S^-1 F. Subjects are along the last axis. Without
+        `with_a`, A has no entries.
         """
         for k, (subjects, batch) in enumerate(residuals.by_marker(len(self.rank), 0)):
             if size := int(self.rank[k]):
-                factor, (row, column) = self.whitened[k, :, :size], np.tril_indices(size)
+                factor, (row, column) = self.whitened[k, :, :size], np.tril_indices(size * with_a)
                 wanted = np.column_stack([np.r_[:size, row], np.r_[[size] * size, column]])
                 process, targets = (factor @ factor.T, factor, 1.0), (np.eye(size), factor)
                 visits = batch.starts, batch.position, batch.value

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import ClassVar
 
 import numpy as np
@@ -19,7 +19,7 @@ from pleass_dask.smoothers.base import Estimate, Smoother
 from pleass_dask.smoothers.binned import tuned_curve
 from pleass_dask.smoothers.bins import VisitBins
 from pleass_dask.smoothers.mixed_model import MixedModel, Score
-from pleass_dask.smoothers.scoring_steps import Climb, Prior, climb, propose
+from pleass_dask.smoothers.scoring_steps import Climb, Prior, Step, climb, propose
 from pleass_dask.smoothers.splines import orthonormal_splines
 
 # Entries of the covariance that end at zero are free under AIC, yet they add noise to beta.
@@ -27,11 +27,8 @@ _LEAST_CHARGE = 1.5
 _PRIOR_SUBJECTS = 2.0
 _PRIOR_RANGE = 0.25
 _PRIOR_NOISE = 0.05
-# Tolerances, in log likelihood.
-_ROUGH, _FINE = 0.2, 0.01
-# Up to this size each refit runs to convergence. Past it a fold moves the estimate so little that
-# one step from the subtracted scores is as good.
-_ITERATE_REFITS_UP_TO = 1_500
+# A tolerance, in log likelihood.
+_FINE = 0.01
 # A step leaves at most about a tenth of its length, so the last may be several standard errors
 # long.
 _LAST_STEP = 7.0
@@ -58,6 +55,11 @@ class Likelihood(Smoother):
     _always_tried: ClassVar[int] = 12
     """A small basis can miss a fast oscillation altogether, so the search gets this far."""
     _patience: ClassVar[int] = 2
+    _rough: ClassVar[float] = 0.2
+    """The search's tolerance, in log likelihood."""
+    _final_up_to: ClassVar[float] = 1_500
+    """Up to this size each refit runs to convergence. Past it a fold moves the estimate so little
+    that one step from the subtracted scores is as good, and a pass by fold gives those."""
 
     def __post_init__(self) -> None:
         if self.n_basis is not None:
@@ -75,11 +77,8 @@ class Likelihood(Smoother):
         # The mean may be rougher than the basis that suits the covariance.
         if study.sample_is_all:
             study.steadied(study.sample.scalars.T @ study.sample.scalars)
-        offset = _offset(VisitBins.collect(study.sample, study.n_folds, study.grid_size, False))
-        scores, tried, priors = zip(*self._search(study, offset), strict=True)
-        best = int(np.argmin(scores))
-        prior = priors[best]
-        fit = self._climb(tried[best].model, prior, study.sample, _FINE)
+        offset = _offset(_bin(study.n_folds, study.grid_size, study.sample))
+        fit, prior, rivals = self._on_sample(study, offset)
         passes: list[Score] = []
 
         def on_everyone(model: MixedModel) -> tuple[Score, Array]:
@@ -87,13 +86,16 @@ class Likelihood(Smoother):
             passes[:] = [study.reduce("likelihood", collect)]
             return passes[0].total(), _information(model, study, passes[0].total())
 
-        iterations, model = fit.iterations, fit.model
-        if study.n_subjects > _ITERATE_REFITS_UP_TO or not study.sample_is_all:
-            if not study.sample_is_all:
-                model, iterations = _approach(model, prior, study), iterations + 1
+        iterations, model, gram = fit.iterations, fit.model, fit.score.gram
+        is_final = study.sample_is_all and study.n_subjects <= self._final_up_to
+        if not study.sample_is_all:
+            model, gram, is_final = self._approached(fit, prior, study)
+            iterations += 1
+        if not is_final:
             tolerance = _LAST_STEP**2 * fit.step.freedom(fit.information) / 2
             fit = climb(model, prior, on_everyone, tolerance, self.max_iterations)
-            study.steadied(fit.score.gram)
+            model, gram = fit.model, fit.score.gram
+            study.steadied(gram)
             iterations += fit.iterations
             if not np.array_equal(passes[0].total().deviance, fit.score.deviance):
                 on_everyone(fit.last)
@@ -107,10 +109,26 @@ class Likelihood(Smoother):
             refit = self._climb(fit.model, prior, study.sample_without(group), _FINE)
             return _moments(refit.model, refit.score.gram, study.n_given)
 
-        moments = _moments(fit.model, fit.score.gram, study.n_given)
+        moments = _moments(model, gram, study.n_given)
         settings = {"n_basis": len(prior.root), "iterations": iterations}
+        return Estimate(moments, without, gram, settings, fit.converged, rivals)
+
+    def _on_sample(self, study: Study, offset: Array) -> tuple[Climb, Prior, list[Moments]]:
+        """The sample's fit on the best basis, its prior, and the rivals."""
+        scores, tried, priors = zip(*self._search(study, offset), strict=True)
+        best = int(np.argmin(scores))
         rivals = [_moments(f.model, f.score.gram, study.n_given) for f in tried[best : best + 2]]
-        return Estimate(moments, without, fit.score.gram, settings, fit.converged, rivals)
+        return (
+            self._climb(tried[best].model, priors[best], study.sample, _FINE),
+            priors[best],
+            rivals,
+        )
+
+    def _approached(self, fit: Climb, prior: Prior, study: Study) -> tuple[MixedModel, Array, bool]:
+        """The model after the approach, its subjects' Gram matrix, and whether it is final."""
+        information = fit.model.score_and_information(study.sample)[1]
+        model, _, gram = _approach(fit.model, prior, study, information)
+        return model, gram, False
 
     def _climb(self, model: MixedModel, prior: Prior, batch: Batch, tolerance: float) -> Climb:
         evaluate = partial(MixedModel.score_and_information, batch=batch)
@@ -136,16 +154,20 @@ class Likelihood(Smoother):
                 factor = project @ model.factor
                 root = np.linalg.cholesky(factor @ factor.T + 0.1 * target)
                 start = project @ model.basis @ model.coefficients, root, model.noise
-            fit = self._climb(MixedModel(offset, basis, *start), prior, sample, _ROUGH)
+            fit = self._climb(MixedModel(offset, basis, *start), prior, sample, self._rough)
             model = fit.model
             parameters = len(fit.information) + model.coefficients.size
             effective = fit.step.freedom(fit.last.scatter(sample))
             charge = max(2 * effective, _LEAST_CHARGE * parameters)
-            scores.append(float(fit.score.deviance) + charge)
+            scores.append(self._deviance(fit) + charge)
             yield scores[-1], fit, prior
             # The bases are not nested, so one size may miss a peak that the next one catches.
             if size >= self._always_tried and min(scores[-self._patience :]) > min(scores):
                 return
+
+    def _deviance(self, fit: Climb) -> float:
+        """What the search takes for a basis's least deviance."""
+        return float(fit.score.deviance)
 
     def _basis_sizes(self, study: Study) -> list[int]:
         """The sizes worth trying, in order."""
@@ -160,6 +182,37 @@ class _Brisk(Likelihood):
     _sizes = (4, 6, 8, 10)
     _always_tried = 8
     _patience = 1
+    _rough = 3.0
+    _final_up_to = np.inf
+
+    def _deviance(self, fit: Climb) -> float:
+        return float(fit.score.deviance) - 2 * fit.step.gain * fit.converged
+
+    def _on_sample(self, study: Study, offset: Array) -> tuple[Climb, Prior, list[Moments]]:
+        """The covariates hardly bear on the basis, so they join in the last climb."""
+        plain = replace(study, sample=study.sample.without_covariates(), covariates=())
+        _, fit, prior = min(self._search(plain, offset), key=lambda tried: tried[0])
+        if study.covariates or study.sample_is_all or not fit.converged:
+            width = study.sample.scalars.shape[1]
+            coefficients = np.pad(fit.model.coefficients, [(0, 0), (0, width - 1)])
+            prior = replace(prior, ridges=study.ridges(width))
+            tolerance = Likelihood._rough if study.sample_is_all else self._rough
+            model = replace(fit.model, coefficients=coefficients)
+            fit = self._climb(model, prior, study.sample, tolerance)
+        return fit, prior, []
+
+    def _approached(self, fit: Climb, prior: Prior, study: Study) -> tuple[MixedModel, Array, bool]:
+        """It is final if the sample's own noise explains the step, unless a covariate's curve,
+        which may be that of a rare level, has yet to see everyone."""
+        model, step, gram = _approach(fit.model, prior, study, fit.information)
+        length = max(_LAST_STEP**2, 4 * gram[0, 0] / len(study.sample))
+        is_usual = step.gain < length * fit.step.freedom(fit.information) / 2
+        saw_enough = not study.covariates or _approach_share(study) == 1
+        return model, gram, is_usual and saw_enough
+
+
+def _bin(n_folds: int, grid_size: int, batch: Batch) -> VisitBins:
+    return VisitBins.collect(batch.without_covariates(), n_folds, grid_size, False)
 
 
 def _offset(by_fold: VisitBins) -> Array:
@@ -181,20 +234,31 @@ class _Approach(Statistic):
 
 
 def _score_and_bin(model: MixedModel, n_folds: int, batch: Batch) -> _Approach:
-    bins = VisitBins.collect(batch, n_folds, len(model.offset), False)
-    return _Approach(model.score_by_fold(1, replace(batch, fold=0 * batch.fold)).total(), bins)
+    return _Approach(model.score(batch), _bin(n_folds, len(model.offset), batch))
 
 
-def _approach(model: MixedModel, prior: Prior, study: Study) -> MixedModel:
-    """A step on enough subjects that one more, on everyone, will do. They give the offset too."""
-    share = min(max(_APPROACH_SHARE, _FEWEST_APPROACHING / study.n_subjects), 1.0)
+def _approach_share(study: Study) -> float:
+    return min(max(_APPROACH_SHARE, _FEWEST_APPROACHING / study.n_subjects), 1.0)
+
+
+def _approach(
+    model: MixedModel, prior: Prior, study: Study, information: Array
+) -> tuple[MixedModel, Step, Array]:
+    """A step on enough subjects that one more, on everyone, will do. They give the offset too.
+
+    `information` is the sample's. Returns the model, the step, and those subjects' Gram matrix.
+    """
+    share = _approach_share(study)
     found = study.reduce("approach", partial(_score_and_bin, model, study.n_folds), share)
-    model = propose(model, prior, found.score, _information(model, study, found.score)).apply(model)
+    gram = found.score.gram
+    step = propose(model, prior, found.score, information * gram[0, 0] / len(study.sample))
+    model = step.apply(model)
     offset, coefficients = _offset(found.bins), model.coefficients.copy()
     coefficients[:, 0] -= (trapezoid_weights(len(offset)) * (offset - model.offset)) @ model.basis
-    return replace(model, offset=offset, coefficients=coefficients)
+    return replace(model, offset=offset, coefficients=coefficients), step, gram
 
 
+@cache
 def _matern(grid_size: int) -> Array:
     """The Matérn 5/2 correlation between the nodes."""
     nodes = np.linspace(0, 1, grid_size)

@@ -13,6 +13,7 @@ from functools import cached_property, reduce
 from operator import add
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from pleass_dask.core.batch import Batch
 from pleass_dask.core.statistic import Statistic
@@ -22,6 +23,8 @@ from pleass_dask.smoothers.splines import triangle
 
 # The subjects' matrices are held about this many numbers at a time, which stay in the cache.
 _BLOCK = 100_000
+# Past this many scalars, it pays to look for the zeros of a covariate's levels.
+_MOST_DENSE = 12
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,19 @@ class Score(Statistic):
     """(packed pair of scalars, packed pair of basis functions)."""
     variance_gradient: Array
     gram: Array
+
+
+def _times_pairs(scalars: Array, packed: Array) -> Array:
+    """(packed pair of scalars, entry): sums over subjects of both scalars times each entry."""
+    pairs = triangle(len(scalars))
+    if len(scalars) <= _MOST_DENSE or not scalars.size:
+        return np.asarray((scalars[pairs.row] * scalars[pairs.column]) @ packed.T)
+    # The columns of levels are centred, and so are sparse only about their usual values.
+    usual = np.append(0, np.quantile(scalars[1:, :101], 0.5, axis=1, method="lower"))
+    rest, entries = csr_array(scalars - usual[:, None]), np.ascontiguousarray(packed.T)
+    sums = rest[pairs.row].multiply(rest[pairs.column]) @ entries
+    single, a, b = sums[pairs.slot[0]], usual[pairs.row, None], usual[pairs.column, None]
+    return np.asarray(sums + a * single[pairs.column] + b * single[pairs.row] + a * b * sums[0])
 
 
 @dataclass(frozen=True)
@@ -69,8 +85,7 @@ class MixedModel:
         With F the factor at a subject's times, S the visits' covariance and r their residuals,
         u = F'S^-1 r and M = F'S^-1 F. Subjects are along the last axis.
         """
-        entries, pairs = triangle(len(self.root)), triangle(batch.scalars.shape[1])
-        size = entries.size
+        entries, size = triangle(len(self.root)), len(self.root)
         process = self._covariance, self.factor, self.noise
         targets = np.eye(size), self.factor
         wanted = np.column_stack([np.r_[:size, entries.row], np.r_[[size] * size, entries.column]])
@@ -79,17 +94,20 @@ class MixedModel:
             scalars = part.scalars.T.copy()
             products, deviance, distance = solve_subjects(*visits, *process, *targets, wanted)
             scores, packed = products[:size], products[size:]
-            weighted = (scalars[pairs.row] * scalars[pairs.column]) @ packed.T
+            weighted = _times_pairs(scalars, packed)
             excess = scores @ scores.T - entries.unpack(weighted[0])
             for_noise = distance - len(part.value) - np.trace(excess)
             gradient = np.append(entries.linear(excess), for_noise) / 2
             sums = scalars @ scores.T, weighted, gradient, scalars @ scalars.T
             yield Score(np.array(deviance), *sums), scores, packed
 
+    def score(self, batch: Batch) -> Score:
+        """Of all subjects together."""
+        return reduce(add, (score for score, _, _ in self._blocks(batch)))
+
     def score_by_fold(self, n_folds: int, batch: Batch) -> Score:
         """One pass's statistic. Its size depends on the basis alone."""
-        folds = (self._blocks(batch.in_fold(fold)) for fold in range(n_folds))
-        return Score.stack([reduce(add, (score for score, _, _ in fold)) for fold in folds])
+        return Score.stack([self.score(batch.in_fold(fold)) for fold in range(n_folds)])
 
     def scatter(self, batch: Batch) -> Array:
         """The sum of squares of the subjects' own gradients for the covariance.

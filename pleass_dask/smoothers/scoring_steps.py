@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg.lapack import dpotrf, dpotrs, dtrtri
 
 from pleass_dask.kernels.jit import Array
 from pleass_dask.smoothers.mixed_model import MixedModel, Score
@@ -85,23 +85,31 @@ def propose(model: MixedModel, prior: Prior, score: Score, information: Array) -
 
     def freedom(scatter: Array) -> float:
         fixed = np.trace(np.linalg.solve(normal, seen))
-        return float(fixed + np.trace(cho_solve(curvature, scatter)))
+        return float(fixed + np.trace(dpotrs(curvature, scatter, lower=True)[0]))
 
     return Step(move.reshape(width, size), variances, gain + float(move @ gradient) / 2, freedom)
 
 
+def _cholesky(matrix: Array) -> Array:
+    """The lower factor. At these sizes, NumPy's and SciPy's checks cost more than LAPACK's work."""
+    factor, failed = dpotrf(matrix, lower=True, clean=True)
+    if failed:
+        raise np.linalg.LinAlgError("Matrix is not positive definite")
+    return np.asarray(factor)
+
+
 def _variance_step(
     model: MixedModel, prior: Prior, gradient: Array, information: Array
-) -> tuple[Array, float, tuple[Array, bool]]:
+) -> tuple[Array, float, Array]:
     """Newton's method on the client, so that one pass goes far even near the boundary."""
     size, half = len(model.root), prior.weight / 2
-    entries = triangle(size)
+    entries, identity = triangle(size), np.eye(size)
     relative = np.linalg.solve(model.root, prior.root)
     target, noise_target = relative @ relative.T, prior.noise / model.noise
 
     def objective(x: Array) -> tuple[float, Array]:
-        whiten = np.linalg.inv(np.linalg.cholesky(np.eye(size) + entries.unpack(x)))
-        penalty = np.sum((whiten @ relative) ** 2) - 2 * np.log(np.diag(whiten)).sum()
+        whiten = dtrtri(_cholesky(identity + entries.unpack(x)), lower=True)[0]
+        penalty = np.square(whiten @ relative).sum() - 2 * np.log(whiten.diagonal()).sum()
         penalty += np.log1p(x[-1]) + noise_target / (1 + x[-1])
         return float(x @ (gradient - information @ x / 2) - half * penalty), whiten
 
@@ -119,9 +127,9 @@ def _variance_step(
         outer = np.outer(entries.pack(inverse), entries.pack(pulled))
         matrix[:-1, :-1] += 2 * half * entries.quadratic(outer)
         matrix[-1, -1] += half * (2 * noise_target / noise + 1e-6) / noise**2
-        matrix[np.diag_indices_from(matrix)] *= 1 + 1e-10
-        curvature = cho_factor(matrix, check_finite=False)
-        direction = cho_solve(curvature, slope, check_finite=False)
+        matrix.flat[:: len(matrix) + 1] *= 1 + 1e-10
+        curvature = _cholesky(matrix)
+        direction = dpotrs(curvature, slope, lower=True)[0]
         change = np.linalg.eigvalsh(whiten @ entries.unpack(direction) @ whiten.T)[0]
         length = (1 - _SHRINK) / max(-change, -direction[-1] / noise, 1 - _SHRINK)
         while (trial := objective(x + length * direction))[0] < height and length > 1e-6:

@@ -1,6 +1,6 @@
 """Cubic splines on the grid, and the coordinates of symmetric matrices of their coefficients."""
 
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 from scipy.interpolate import BSpline
@@ -20,10 +20,12 @@ def b_splines(grid_size: int, n_basis: int, margin: float = 0.0) -> Array:
     return basis
 
 
+@cache
 def orthonormal_splines(grid_size: int, n_basis: int) -> Array:
     """The same space as `b_splines`, orthonormal under the trapezoid rule."""
     root = np.sqrt(trapezoid_weights(grid_size))[:, None]
     basis: Array = np.linalg.qr(root * b_splines(grid_size, n_basis))[0] / root
+    basis.setflags(write=False)
     return basis
 
 
@@ -36,11 +38,15 @@ class Triangle:
         self.copies = np.where(self.row == self.column, 1.0, 2.0)
         self.slot = np.empty((size, size), int)
         self.slot[self.row, self.column] = self.slot.T[self.row, self.column] = range(len(self.row))
+
+    @cached_property
+    def _quadratic(self) -> tuple[Array, Array, Array]:
+        """The tables of `quadratic`, which grow as the fourth power of the size."""
         a, b, c, d = self.row[:, None], self.column[:, None], self.row, self.column
         count = len(self.row)
-        self._straight = self.slot[a, c] * count + self.slot[b, d]
-        self._crossed = self.slot[a, d] * count + self.slot[b, c]
-        self._scale = np.outer(self.copies, self.copies) / 2
+        straight = self.slot[a, c] * count + self.slot[b, d]
+        crossed = self.slot[a, d] * count + self.slot[b, c]
+        return straight, crossed, np.outer(self.copies, self.copies) / 4
 
     def pack(self, matrix: Array) -> Array:
         """The free entries of one or many matrices."""
@@ -60,8 +66,8 @@ class Triangle:
 
         It is linear in `outer`, so a sum of outer products gives the sum of the forms.
         """
-        flat = (outer + outer.T).ravel() / 2
-        result: Array = (flat[self._straight] + flat[self._crossed]) * self._scale
+        flat, (straight, crossed, scale) = (outer + outer.T).ravel(), self._quadratic
+        result: Array = (flat.take(straight) + flat.take(crossed)) * scale
         return result
 
 
