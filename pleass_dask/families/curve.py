@@ -1,8 +1,11 @@
 """A marker's curve, seen at a few noisy visits.
 
-The curve is its mean plus a factor F times some scores, and the head predicts those as B'x. With S
-the covariance of a subject's visits around that and r their residuals from the mean, u = F'S^-1 r
-and A = F'S^-1 F. Least squares is then Σ (A ⊗ x x') vec B = Σ u ⊗ x, whose sums add.
+The curve is its mean plus a factor F times some scores, and the head predicts those as B'x. With r
+a subject's residuals from the mean, u = F'r and A = F'F. Least squares over all visits is then
+Σ (A ⊗ x x') vec B = Σ u ⊗ x, whose sums add.
+
+Weighting a subject's visits by their covariance would forecast what those who left would have gone
+on to show. Unweighted, the forecast is for the subjects who stay.
 """
 
 from dataclasses import dataclass
@@ -19,7 +22,7 @@ from pleass_dask.smoothers.splines import triangle
 
 @dataclass(frozen=True)
 class Curve(Gaussian):
-    """Each of the response's scores is a number whose dispersion is known."""
+    """Each of the response's scores is a number, whose dispersion comes from its buckets."""
 
     name = "curve"
     in_paper = False
@@ -45,15 +48,12 @@ class Equations(Statistic):
         blocks = [(columns.T * own) @ columns for own in triangle(u.shape[1]).pack(a).T]
         return cls(np.array(blocks), u.T @ columns)
 
-    def __truediv__(self, divisor: float) -> "Equations":
-        return Equations(self.blocks / divisor, self.right / divisor)
-
     @property
     def slots(self) -> Array:
         """(score, score): the place of each pair among the blocks."""
         return triangle(len(self.right)).slot
 
-    def alone(self, score: int, coefficients: Array) -> Sums:
+    def alone(self, score: int, coefficients: Array, dispersion: float) -> Sums:
         """One score's regression at zero, with the others' coefficients held as they are."""
         others = (
             self.blocks[self.slots[score, other]] @ own
@@ -64,4 +64,14 @@ class Equations(Statistic):
             self.right[score] - sum(others),
             self.blocks[self.slots[score, score]],
         )
-        return Sums(0, 0.0, 0.0, 0.0, gradient, information, 0.0, np.zeros(2), np.empty(0))
+        return Sums(
+            0,
+            0.0,
+            0.0,
+            0.0,
+            gradient / dispersion,
+            information / dispersion,
+            0.0,
+            np.zeros(2),
+            np.empty(0),
+        )

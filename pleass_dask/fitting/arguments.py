@@ -199,7 +199,7 @@ class Request:
         plain = self.family.is_linear and (options.method, options.effects) == ("fpca", "linear")
         if self.variables.target and options.effects == "boosted":
             raise InputError(
-                "Trees do not apply to family='curve'. Pass effects='additive', or preset='readable'."
+                "Trees do not apply to family='curve'. Use effects='additive' or preset='readable'."
             )
         if not (self.variables.response or self.variables.target or plain):
             raise InputError(

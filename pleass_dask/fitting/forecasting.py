@@ -24,12 +24,15 @@ from pleass_dask.joint.curves import Curves, smooth_markers
 from pleass_dask.joint.fit import fit_jointly
 from pleass_dask.joint.forecasting import stored
 from pleass_dask.joint.forecasting.fit import fit_surface
+from pleass_dask.joint.forecasting.shapes import with_plain_shapes
 from pleass_dask.kernels.jit import Array
 from pleass_dask.runtime import settings
 from pleass_dask.runtime.graphs import Block
+from pleass_dask.smoothers.likelihood import Likelihood
+from pleass_dask.smoothers.local_linear import LocalLinear
 
 # The head's cost is quadratic in the response's scores, which hold this share of its variance.
-_VARIANCE_FRACTION = 0.995
+_VARIANCE_FRACTION = 0.99
 _LATER = "\0later"
 
 
@@ -78,9 +81,12 @@ def _smooth_response(request: Request) -> tuple[Source, Design, Curves, float]:
     survey = replace(survey, counts=survey.counts | dict.fromkeys(survey.causes, 0))
     design = make_design(own, survey, after=landmark)[0]
     population = as_population(design, Reader(own, design, survey))
-    curves = smooth_markers(population, request.smoother, _VARIANCE_FRACTION)
+    # A likelihood would fill in those who left, as `families.curve` explains.
+    smoother = LocalLinear() if isinstance(request.smoother, Likelihood) else request.smoother
+    curves = smooth_markers(population, smoother, _VARIANCE_FRACTION)
     share = min(settings.count("sample-size") / survey.counts["subjects"], 1.0)
-    return source, design, curves, share
+    process = with_plain_shapes(curves.process, population.sample.resampled())
+    return source, design, replace(curves, process=process), share
 
 
 def _check_response(survey: Survey, name: str, landmark: float | None) -> None:

@@ -48,6 +48,17 @@ class Quadratic:
         target = sums.gradient + sums.information @ coefficients
         return cls(sums.information / dispersion, target / dispersion, dispersion)
 
+    def marginals(self, precision: Array) -> tuple[Array, Array]:
+        """The coefficients' mean and variances under a ridge."""
+        system = np.array(self.information.T, order="F")
+        system[np.diag_indices_from(system)] += precision
+        root, failed = lapack.dpotrf(system, lower=True, overwrite_a=True)
+        if failed:
+            covariance = inverse(self.information + np.diag(precision))
+            return covariance @ self.target, np.diag(covariance)
+        whiten = lapack.dtrtri(root, lower=True, overwrite_c=True)[0]
+        return whiten @ self.target @ whiten, np.einsum("ij,ij->j", whiten, whiten)
+
     def __sub__(self, other: "Quadratic") -> "Quadratic":
         return Quadratic(
             self.information - other.information, self.target - other.target, self.dispersion
@@ -149,14 +160,7 @@ class Penalty:
 
     def marginals(self, quadratic: Quadratic) -> tuple[Array, Array]:
         """The coefficients' mean and variances, in half the time of the whole `posterior`."""
-        system = np.array(quadratic.information.T, order="F")
-        system[np.diag_indices_from(system)] += self.precision
-        root, failed = lapack.dpotrf(system, lower=True, overwrite_a=True)
-        if failed:
-            mean, covariance = self.posterior(quadratic)
-            return mean, np.diag(covariance)
-        whiten = lapack.dtrtri(root, lower=True, overwrite_c=True)[0]
-        return whiten @ self.target(quadratic) @ whiten, np.einsum("ij,ij->j", whiten, whiten)
+        return replace(quadratic, target=self.target(quadratic)).marginals(self.precision)
 
     def freedom(self, variances: Array) -> Array:
         """From the coefficients' posterior variances, the share of each that the data settled."""
@@ -170,19 +174,24 @@ class Penalty:
             mean, errors = penalty.marginals(quadratic)
             freedom = penalty.freedom(errors)
             used, squares = groups.total(freedom), groups.total(mean**2 / self.shape)
-            # Each group counts towards its kind's variance as far as the data has settled its own.
-            trust = 1 / (used + _POOLING)
-            pooled = np.bincount(groups.kind, trust * used)
-            common = np.bincount(groups.kind, trust * squares) / np.maximum(pooled, 1e-12)
-            variances = (squares + _POOLING * common[groups.kind]) * trust
             own = self._own_dispersion(sums, mean - coefficients, freedom.sum())
             penalty = replace(
-                penalty,
-                variances=np.maximum(variances, _LEAST_VARIANCE),
+                penalty.pooled(used, squares),
                 steadying=penalty._steadying(quadratic, errors),
                 dispersion=own * self.redundancy,
             )
         return penalty
+
+    def pooled(self, used: Array, squares: Array) -> "Penalty":
+        """With the variances that each group's freedom and squares give.
+
+        A group counts towards its kind's variance as far as the data has settled its own.
+        """
+        kind, trust = self.groups.kind, 1 / (used + _POOLING)
+        settled = np.maximum(np.bincount(kind, trust * used), 1e-12)
+        common = np.bincount(kind, trust * squares) / settled
+        variances = (squares + _POOLING * common[kind]) * trust
+        return replace(self, variances=np.maximum(variances, _LEAST_VARIANCE))
 
     def _own_dispersion(self, sums: Sums, move: Array, freedom: float) -> float:
         """The family's, from Pearson's sum. A linear one's is known after a `move` too."""

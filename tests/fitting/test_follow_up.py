@@ -1,5 +1,6 @@
 """Follow-up as registries record it, and markers as exports name them."""
 
+import dask
 import numpy as np
 import pandas as pd
 import pytest
@@ -122,3 +123,16 @@ def test_a_marker_in_two_units_is_noticed(share):
     draw.table["value"] = np.exp(0.3 * draw.table.value) * np.where(other, 88.4, 1)
     with pytest.warns(pleass.DataWarning, match="'a'.*unit"):
         pleass.fit(draw.cohort(draw.level), scale="auto")
+
+
+@pytest.mark.parametrize("sample", [100, 20_000])
+def test_a_long_stays_late_times_are_no_gross_errors(sample):
+    draw = Draw(N)
+    late = pd.DataFrame({"subject": 1, "time": [15, 31, 44, 60], "test": "a", "value": 0.1})
+    typo = pd.DataFrame({"subject": [2], "time": [9_999], "test": "a", "value": 0.1})
+    draw.table = pd.concat([draw.table, late, typo])
+    with (
+        dask.config.set({"pleass.sample-size": sample}),
+        pytest.warns(pleass.DataWarning, match=r"1 of 'time' \(9999 "),
+    ):
+        assert pleass.fit(draw.cohort(draw.level)).design.domain[1] == 60

@@ -7,22 +7,23 @@ from pleass_dask.joint.krylov import in_components, whitener
 from pleass_dask.joint.terms import Scores, Terms
 from pleass_dask.kernels.jit import Array
 
-_LEAST_GAIN = 0.01
+# A component that adds less than this share to what the components explain is the last.
+_LEAST_GAIN = 1e-4
 
 
 def component_path(
     equations: Equations, precision: Array, terms: Terms, method: str, count: int, *, may_stop: bool
 ) -> tuple[Array, Array, Array]:
     """The components (column, component); the coefficients (0 to all components, score, column);
-    and the log likelihood that each of those gains. `precision` (score, column) is the ridge.
+    and half of what each takes off the sum of squares. `precision` (score, column) is the ridge.
 
     For "pls" a component is the direction of the columns that covaries most with what is left of
     the response's scores, which makes them a Krylov basis. All of the response's scores are then
     regressed on the components so far.
     """
     inner, slots, size = in_components(terms, method), equations.slots, len(precision)
-    pooled = sum(equations.blocks[slots[k, k]] + np.diag(precision[k]) for k in range(size))
-    whiten = whitener(np.asarray(pooled)[np.ix_(inner, inner)], terms.marker[inner])
+    pooled = equations.blocks[0] + np.diag(precision.min(axis=0))
+    whiten = whitener(pooled[np.ix_(inner, inner)], terms.marker[inner])
     axes = terms.find(Scores)[0].principal_axes(terms.process.correlation)
     basis = np.eye(len(inner))[:, ~inner]
     images, n_given = equations.blocks[:, :, ~inner], basis.shape[1]
@@ -36,7 +37,12 @@ def component_path(
         solved = solved.reshape(size, -1)
         path.append(solved @ basis.T)
         found = len(path) - 1
-        is_spent = may_stop and method == "pls" and found and gains[-1] - gains[-2] < _LEAST_GAIN
+        is_spent = (
+            may_stop
+            and method == "pls"
+            and found
+            and gains[-1] - gains[-2] < _LEAST_GAIN * (gains[-1] - gains[0])
+        )
         if found >= min(count, inner.sum()) or is_spent:
             return basis[:, n_given:], np.array(path), np.array(gains)
         left = (

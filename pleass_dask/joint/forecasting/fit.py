@@ -11,16 +11,16 @@ from pleass_dask import limits
 from pleass_dask.core.losses import Losses
 from pleass_dask.core.options import Options
 from pleass_dask.core.process import interpolate
-from pleass_dask.core.records import BUCKETS, Records, typical
+from pleass_dask.core.records import Records, typical
 from pleass_dask.errors import InputError
-from pleass_dask.families.base import sums_by
-from pleass_dask.families.curve import Curve, Equations
+from pleass_dask.families.curve import Equations
 from pleass_dask.families.spread import Spread
 from pleass_dask.joint.forecasting.bands import NODES, Bands
 from pleass_dask.joint.forecasting.components import component_path
-from pleass_dask.joint.forecasting.pairs import Pairs, Unexplained
+from pleass_dask.joint.forecasting.pairs import Pairs
+from pleass_dask.joint.forecasting.ridge import Ridge
 from pleass_dask.joint.krylov import with_unit_variance
-from pleass_dask.joint.penalty import Penalty, Quadratic
+from pleass_dask.joint.penalty import inverse
 from pleass_dask.joint.process import JointProcess
 from pleass_dask.joint.terms import Terms
 from pleass_dask.kernels.jit import Array
@@ -55,33 +55,24 @@ def fit_surface(
     sample: Pairs = reduce("draw", partial(_draw, terms, response, nothing, share))
     if len(sample) < 2 * limits.FEWEST_SUBJECTS:
         raise InputError(f"Too few subjects: {len(sample)} have a usable visit of the response.")
-    few = typical(sample.weight, sample.ticket, _EM_SUBJECTS)
-    left = Unexplained(np.eye(response.rank[0]), response.noise[0] / response.spread[0] ** 2)
-    penalties = [Penalty.initial(terms, Curve())] * response.rank[0]
-    # The first fit shows how much is left unexplained, which gives the second its weights.
-    first = sample.equations(left) / _redundancy(sample, left, sample.residual)
-    penalties, coefficients = _tune(first, penalties)
-    left = sample[few].unexplained(sample.columns[few] @ coefficients.T, left)
-    redundancy = _redundancy(sample, left, sample.errors(sample.columns @ coefficients.T))
-
+    equations, dispersions = sample.equations(), sample.dispersions(sample.residual)
+    # The first fit shows how much is left unexplained, by which the second judges the evidence.
+    tuned = Ridge.initial(terms, response.rank[0]).tuned(equations, dispersions)
+    dispersions = sample.dispersions(sample.errors(sample.columns @ tuned.coefficients.T))
     if share < 1:
-        equations = reduce("regress", partial(_equations, terms, response, left)) / redundancy
-    else:
-        equations = sample.equations(left) / redundancy
-    penalties, _ = _tune(equations, penalties)
-    precision = np.array([penalty.precision for penalty in penalties])
-    components, coefficients = _choose(equations, precision, terms, options)
-    covariances = _covariances(equations, penalties)
+        equations = reduce("regress", partial(_equations, terms, response))
+    ridge = dispersions[:, None] * tuned.tuned(equations, dispersions).precision
+    components, coefficients = _choose(equations, ridge, dispersions[0], terms, options)
+    systems = equations.blocks[np.diag(equations.slots)] + ridge[:, None] * np.eye(len(terms))
+    covariances = dispersions[:, None, None] * np.array(list(map(inverse, systems)))
 
     count = components.shape[1]
-    along = np.empty((max(count, 1) + 1, len(sample), len(precision)))
+    along = np.empty((max(count, 1) + 1, len(sample), len(ridge)))
     without = np.empty((len(terms.design.markers), *along.shape[1:]))
     for fold in np.unique(sample.fold):
         part = sample[own := np.flatnonzero(sample.fold == fold)]
-        rest = equations - part.equations(left) / redundancy
-        path = component_path(
-            rest, precision, terms, options.method, len(along) - 1, may_stop=False
-        )[1]
+        rest = equations - part.equations()
+        path = component_path(rest, ridge, terms, options.method, len(along) - 1, may_stop=False)[1]
         path = np.pad(path, [(0, len(along) - len(path)), (0, 0), (0, 0)], "edge")
         along[:, own] = part.columns @ path.mT
         without[:, own] = part.columns @ _without_each_marker(terms, path[count], covariances).mT
@@ -89,7 +80,7 @@ def fit_surface(
     saved = _losses(sample, without).mean(axis=1) - losses.mean[count]
 
     loadings = _at_nodes(response) @ coefficients[:, terms.scores]
-    bands = _bands(reduce, terms, response, loadings, sample, along[count], left, share)
+    bands = _bands(reduce, terms, response, loadings, sample, along[count], share)
     components = with_unit_variance(components, terms, sample.columns, sample.weight)
     return Surface(coefficients, covariances, components, losses, saved * (count > 0), bands)
 
@@ -106,62 +97,30 @@ def _draw(
     return Pairs.of(terms, response, loadings, past.take(drawn), later.take(drawn))
 
 
-def _equations(
-    terms: Terms, response: JointProcess, left: Unexplained, past: Records, later: Records
-) -> Equations:
-    rank, width = len(left.covariance), len(terms)
+def _equations(terms: Terms, response: JointProcess, past: Records, later: Records) -> Equations:
+    rank, width = response.rank[0], len(terms)
     total = Equations(np.zeros((rank * (rank + 1) // 2, width, width)), np.zeros((rank, width)))
     nothing, wide = np.empty((0, len(terms.process.correlation))), width + 4 * rank**2
     for own in zip(past.slabs(wide), later.slabs(wide), strict=True):
         if len(pairs := Pairs.of(terms, response, nothing, *own)):
-            total += pairs.equations(left)
+            total += pairs.equations()
     return total
 
 
-def _redundancy(sample: Pairs, left: Unexplained, errors: Array) -> float:
-    """The design effect of groups and weights, judged by the response's leading score."""
-    scores = sample.weight * sample.reduced(left, errors)[0][:, 0]
-    plain = (scores**2 / sample.weight) @ sample.columns**2
-    alone = scores**2 @ sample.columns**2
-    together = sums_by(sample.bucket, BUCKETS, scores, np.arange(len(sample)), sample.columns)
-    spread = np.sum((together - together.mean(axis=0)) ** 2, axis=0)
-    return float(np.median((np.maximum(spread, alone) + 1e-300) / (plain + 1e-300)))
-
-
-def _tune(equations: Equations, penalties: list[Penalty]) -> tuple[list[Penalty], Array]:
-    """A ridge for each of the response's scores in turn, and the coefficients that they give."""
-    tuned, coefficients = list(penalties), np.zeros_like(equations.right)
-    zero = np.zeros(coefficients.shape[1])
-    for sweep in range(3):
-        for score, penalty in enumerate(tuned):
-            sums = equations.alone(score, coefficients)
-            tuned[score] = (penalty.with_best_decay if sweep == 1 else penalty.tuned)(zero, sums)
-            coefficients[score] = tuned[score].marginals(Quadratic.near(zero, sums, 1.0))[0]
-    return tuned, coefficients
-
-
 def _choose(
-    equations: Equations, precision: Array, terms: Terms, options: Options
+    equations: Equations, ridge: Array, dispersion: float, terms: Terms, options: Options
 ) -> tuple[Array, Array]:
     """The components, and the coefficients that they give."""
     fixed = options.n_components
     most = limits.COMPONENTS if fixed is None else fixed
     components, path, gains = component_path(
-        equations, precision, terms, options.method, most, may_stop=fixed is None
+        equations, ridge, terms, options.method, most, may_stop=fixed is None
     )
     if fixed is not None and fixed >= len(path):
         raise InputError(f"n_components={fixed} is too many: the markers support {len(path) - 1}.")
-    enough = gains >= gains[-1] - _LEFT[options.method] * len(precision)
+    enough = gains >= gains[-1] - _LEFT[options.method] * dispersion * len(ridge)
     count = int(np.argmax(enough)) if fixed is None else fixed
     return components[:, :count], path[count]
-
-
-def _covariances(equations: Equations, penalties: list[Penalty]) -> Array:
-    information = equations.blocks[np.diag(equations.slots)]
-    quadratics = map(Quadratic, information, equations.right, [1.0] * len(penalties))
-    return np.array(
-        [p.cautious().posterior(q)[1] for p, q in zip(penalties, quadratics, strict=True)]
-    )
 
 
 def _without_each_marker(terms: Terms, coefficients: Array, covariances: Array) -> Array:
@@ -193,7 +152,6 @@ def _bands(
     loadings: Array,
     sample: Pairs,
     held_out: Array,
-    left: Unexplained,
     share: float,
 ) -> Bands:
     """Held-out errors hold the error of the fit, as well as what no predictor could tell."""
@@ -202,8 +160,8 @@ def _bands(
     rows = np.flatnonzero(sample.ticket < least)
     drawn = typical(sample.weight[rows], sample.ticket[rows], len(rows))
     few, scores, doubt = sample[rows[drawn]], held_out[rows[drawn]], doubt[drawn]
-    left = few.unexplained(scores, left)
+    left = few.unexplained(scores, response.noise[0] / response.spread[0] ** 2)
     factor = response.own(0) / response.spread[0]
-    bands = Bands(np.sum((factor @ left.covariance) * factor, axis=1), doubt.mean(axis=0), None)
+    bands = Bands(np.sum((factor @ left) * factor, axis=1), doubt.mean(axis=0), None)
     variance = bands.at_visits(doubt, few.owner, few.position)
     return replace(bands, spread=Spread.of(few.errors(scores), variance))

@@ -1,29 +1,21 @@
 """Subjects' rows beside their visits of the response."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from pleass_dask.core.batch import visit_rows
 from pleass_dask.core.process import interpolate
-from pleass_dask.core.records import Records
+from pleass_dask.core.records import BUCKETS, Records
+from pleass_dask.families.base import sums_by
 from pleass_dask.families.curve import Equations
 from pleass_dask.joint.process import JointProcess
 from pleass_dask.joint.terms import Terms
 from pleass_dask.kernels.jit import Array
 
-_EM_STEPS = 30
+_EM_STEPS = 40
 _PER_SUBJECT = ("columns", "doubt", "visits", "weight", "fold", "bucket", "ticket")
-
-
-@dataclass(frozen=True)
-class Unexplained:
-    """What the head leaves of the response, in units of the standard deviation of its results."""
-
-    covariance: Array
-    """Of the scores."""
-    noise: float
 
 
 @dataclass(frozen=True)
@@ -41,7 +33,7 @@ class Pairs:
     position: Array
     factor: Array
     residual: Array
-    """From the mean curve, in the units of `Unexplained`."""
+    """From the mean curve. It and the factor are over the response's standard deviation."""
 
     @classmethod
     def of(
@@ -98,27 +90,37 @@ class Pairs:
         """For each visit, when the subjects' scores are predicted so."""
         return np.asarray(self.residual - np.sum(self.factor * scores[self.owner], axis=1))
 
-    def reduced(self, left: Unexplained, residual: Array) -> tuple[Array, Array]:
-        """Each subject's u for some residuals, and its A."""
-        projected = self._by_subject(self.factor * residual[:, None])
-        system = self._products @ left.covariance + left.noise * np.eye(len(left.covariance))
-        solved = np.linalg.solve(system, np.dstack([projected, self._products]))
-        return solved[..., 0], solved[..., 1:]
+    def projected(self, residual: Array) -> Array:
+        """(subject, score): F' times some residuals."""
+        return self._by_subject(self.factor * residual[:, None])
 
-    def equations(self, left: Unexplained) -> Equations:
-        """Those of generalised least squares."""
-        u, a = self.reduced(left, self.residual)
+    def equations(self) -> Equations:
+        """Those of least squares."""
+        u, a = self.projected(self.residual), self._products
         return Equations.of(self.columns, self.weight[:, None] * u, self.weight[:, None, None] * a)
 
-    def unexplained(self, scores: Array, start: Unexplained) -> Unexplained:
-        """The likeliest, by EM, around these predicted scores. The subjects need no weights."""
-        errors, left = self.errors(scores), start
+    def dispersions(self, errors: Array) -> Array:
+        """For each score, the variance of its gradient over its information.
+
+        It allows for the dependence of a subject's visits, for groups and for weights.
+        """
+        squares, found = self.columns**2, []
+        for k, own in enumerate(self.weight * self.projected(errors).T):
+            together = sums_by(self.bucket, BUCKETS, own, np.arange(len(self)), self.columns)
+            spread = np.maximum(np.sum(together**2, axis=0), own**2 @ squares)
+            information = (self.weight * self._products[:, k, k]) @ squares
+            found.append(np.median(spread[information > 0] / information[information > 0]))
+        return np.maximum(found, 1e-12)
+
+    def unexplained(self, scores: Array, noise: float) -> Array:
+        """The likeliest covariance of what these predictions leave of the scores, by EM from some
+        `noise`. The subjects must need no weights."""
+        errors, identity = self.errors(scores), np.eye(scores.shape[1])
+        projected, covariance = self.projected(errors)[..., None], identity / 2
         for _ in range(_EM_STEPS):
-            u, a = self.reduced(left, errors)
-            own = u @ left.covariance
-            unknown = left.covariance - left.covariance @ a @ left.covariance
+            unknown = np.linalg.inv(self._products / noise + np.linalg.inv(covariance))
+            own = (unknown @ projected)[..., 0] / noise
             rest = errors - np.sum(self.factor * own[self.owner], axis=1)
-            noise = (rest @ rest + np.sum(self._products * unknown)) / len(rest)
+            noise = max(float(rest @ rest + np.sum(self._products * unknown)) / len(rest), 1e-8)
             covariance = own.T @ own / len(self) + unknown.mean(axis=0)
-            left = replace(left, covariance=(covariance + covariance.T) / 2, noise=max(noise, 1e-8))
-        return left
+        return covariance

@@ -1,0 +1,100 @@
+"""Traits, covariates that bend or are missing, faint directions, and the presets."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import pleass_dask as pleass
+from pleass_dask.kernels.traits import summarise
+from tests.helpers import assert_same_fit
+from tests.ordinary import Draw
+
+
+def test_the_summaries_agree_with_pandas_in_any_order():
+    rng, sizes = np.random.default_rng(0), [0, 1, 7, 20]
+    table = pd.DataFrame({"subject": np.repeat(range(4), sizes), "marker": rng.integers(0, 3, 28)})
+    table = table.assign(time=rng.random(28), value=1e6 + rng.normal(size=28))
+    arrays = table.time.values, table.value.values, table.marker.values.astype(np.int16)
+    found = summarise(np.append(0, np.cumsum(sizes)), *arrays, 3)
+    assert np.isnan(found[0]).all()
+    for (subject, marker), own in table.sort_values("time").groupby(["subject", "marker"]):
+        value = own.value
+        slope = np.polyfit(own.time, value - 1e6, 1)[0] if len(own) > 1 else np.nan
+        expected = [value.iloc[-1], value.min(), value.max(), value.std(), value.iloc[0]]
+        expected += [value.mean(), slope, own.time.max()]
+        np.testing.assert_allclose(found[subject, marker], expected, rtol=1e-8)
+
+
+def test_a_spike_is_found_shown_and_explained():
+    draw = Draw(3_000).without_a(lacking := np.arange(3_000) % 5 == 0)
+    highest = draw.table.query("test == 'a'").groupby("subject").value.max()
+    y = 2 * (highest - highest.mean()).reindex(range(3_000), fill_value=0).values
+    cohort = draw.cohort(y + draw.rng.normal(0, 0.2, 3_000))
+    model = pleass.fit(cohort, traits=True)
+    expected = [[0, 0, 2, 0], [0, 0, 0, 0]]
+    np.testing.assert_allclose(model.trait_effects, expected, atol=0.1)
+    assert model.evaluate(cohort)["mse"] < 0.05 < 0.3 < pleass.fit(cohort).evaluate(cohort)["mse"]
+    parts = model.explain(cohort)
+    assert not parts.sel(term="a: traits")[lacking].any()
+    np.testing.assert_allclose(parts.sum("term"), model.predict(cohort).prediction)
+
+
+def test_a_faint_drift_that_carries_the_signal_is_kept():
+    rng, (unit, time) = np.random.default_rng(0), np.indices((400, 40)).reshape(2, -1)
+    level, drift = rng.normal(size=(2, 400))
+    heat = 20 * level[unit] + drift[unit] * (time / 20 - 1) + rng.normal(0, 0.5, len(unit))
+    table = {"subject": unit, "time": time, "heat": heat, "idle": rng.normal(size=len(unit))}
+    cohort = pleass.from_dataframe(
+        pd.DataFrame(table | {"y": drift[unit]}), value=["heat", "idle"], response="y"
+    )
+    assert pleass.fit(cohort).evaluate(cohort)["remspe"] < 0.05
+    assert pleass.fit(cohort, variance_fraction=0.99).evaluate(cohort)["remspe"] > 0.9
+
+
+def test_a_covariate_bends_around_its_average_slope():
+    draw = Draw(4_000)
+    age = draw.rng.uniform(20, 80, 4_000)
+    y = draw.level + 0.05 * age + ((age - 50) / 20) ** 2 + draw.rng.normal(0, 0.5, 4_000)
+    model = pleass.fit(draw.cohort(y, age=age), covariates="age", effects="additive")
+    assert model.covariate_table().effect["age"] == pytest.approx(0.05, abs=0.004)
+    young, middle, old = model.effect("age", [25, 50, 75])
+    np.testing.assert_allclose([young - middle, old - middle], [0.31, 2.81], atol=0.15)
+
+
+def test_incomplete_subjects_stay_in_the_fit_and_are_scored():
+    draw, blank = Draw(3_000), np.arange(3_000) % 4 == 0
+    dose, arm = draw.rng.normal(size=3_000), draw.rng.choice(["x", "y"], 3_000).astype(object)
+    y = draw.level + dose + (arm == "y") + 3 * blank + draw.rng.normal(0, 0.3, 3_000)
+    columns = {"dose": np.where(blank, np.nan, dose), "size": np.where(blank, np.nan, dose**3)}
+    cohort = draw.cohort(y, arm=np.where(np.arange(3_000) < 30, None, arm), **columns)
+    model = pleass.fit(cohort, covariates=["dose", "size", "arm"], incomplete="keep")
+    assert model.summary()["n_subjects"] == 3_000
+    np.testing.assert_allclose(
+        model.covariate_effects.sel(covariate=["dose", "arm=y"]), 1, atol=0.1
+    )
+    predicted = model.predict(cohort).prediction
+    assert predicted[blank].mean() == pytest.approx(y[blank].mean(), abs=0.01)
+    with pytest.warns(pleass.DataWarning, match="level 'z'"):
+        unseen = model.predict(cohort.assign(arm=("subject", np.full(3_000, "z", object))))
+    assert unseen.prediction.mean() == pytest.approx(predicted.mean(), abs=0.01)
+
+
+def test_a_preset_sets_only_what_was_left_at_its_default():
+    draw = Draw(400)
+    cohort = draw.cohort(draw.level)
+    spelt_out = {"visit_counts": True, "traits": True, "incomplete": "keep", "scale": "auto"}
+    expected = pleass.fit(cohort, effects="additive", **spelt_out)
+    assert_same_fit(pleass.fit(cohort, preset="readable"), expected)
+    assert_same_fit(pleass.fit(cohort, preset="best", effects="additive"), expected)
+    with pytest.raises(pleass.InputError, match="'readable', 'best'"):
+        pleass.fit(cohort, preset="fast")
+
+
+@pytest.mark.parametrize(("value", "traits"), [(None, False), (None, True), ("a", False)])
+def test_a_whole_curves_effect_is_beta_times_its_standard_deviation(value, traits):
+    draw = Draw(5_000)
+    cohort = draw.cohort(2 * draw.level + draw.rng.normal(size=5_000))
+    row = pleass.fit(cohort, value=value, traits=traits).marker_table().loc["a"]
+    deviation = np.sqrt(1 + 0.75 * np.linspace(-1, 1, 101) ** 2).mean()
+    assert row.effect == pytest.approx(2 * deviation, abs=3 * row.stderr)
+    assert row.stderr < 0.1
