@@ -25,6 +25,7 @@ from pleass_dask.joint.fit import fit_jointly
 from pleass_dask.joint.forecasting import stored
 from pleass_dask.joint.forecasting.fit import fit_surface
 from pleass_dask.joint.forecasting.shapes import with_plain_shapes
+from pleass_dask.joint.terms.latest import Latest
 from pleass_dask.kernels.jit import Array
 from pleass_dask.runtime import settings
 from pleass_dask.runtime.graphs import Block
@@ -43,6 +44,8 @@ def curve_model(request: Request, design: Design, reader: Reader) -> Entries:
     fit = fit_jointly(
         population, request.smoother, request.family, replace(options, n_components=0), 1.0
     )
+    if design.target in design.names and not options.traits:
+        fit = replace(fit, terms=fit.terms.followed_by(Latest(design.names.index(design.target))))
 
     def reduce(name: str, statistic: Callable[[Records, Records], Any]) -> Any:
         beside = partial(_with_response, source, request.landmark)

@@ -70,7 +70,7 @@ def with_doubt(starts: list[Start], sample: Rows, records: Records) -> tuple[lis
     true, variance = stretch.slope * coefficients, stretch.slope**2 * variance
     true[0] += stretch.shift + stretch.level
     doubt = Doubt(type(family)(), true, stretch.slope * loading, _usual(eta[few], variance[few]))
-    terms = replace(terms, terms=[*terms.terms, doubt])
+    terms = terms.followed_by(doubt)
     columns = np.hstack([sample.columns, doubt.given(sample.columns, variance)])
     sample, longer = replace(sample, columns=columns), []
     for cause, start in enumerate(starts):

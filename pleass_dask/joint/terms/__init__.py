@@ -1,7 +1,7 @@
 """What the head regresses on. A new kind of column is a file here, and its place in `TERMS`."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeVar
 
@@ -19,6 +19,7 @@ from pleass_dask.joint.terms.covariate_bends import CovariateBends
 from pleass_dask.joint.terms.covariates import Covariates
 from pleass_dask.joint.terms.doubt import Doubt
 from pleass_dask.joint.terms.extremes import Extremes
+from pleass_dask.joint.terms.latest import Latest
 from pleass_dask.joint.terms.scores import Scores
 from pleass_dask.joint.terms.traits import Traits
 from pleass_dask.kernels.jit import Array
@@ -48,9 +49,13 @@ class Terms:
     @classmethod
     def load(cls, design: Design, stored: Stored) -> "Terms":
         """The inverse of `save`."""
-        kinds: list[type[Term]] = [*TERMS, Doubt]
+        kinds: list[type[Term]] = [*TERMS, Latest, Doubt]
         found = (kind.load(stored) for kind in kinds)
         return cls(design, JointProcess.load(stored), [term for term in found if term])
+
+    def followed_by(self, term: Term) -> "Terms":
+        """With one more term, of a kind that depends on the outcome."""
+        return replace(self, terms=[*self.terms, term])
 
     def save(self) -> Entries:
         """The terms' stored forms together."""
