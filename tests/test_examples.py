@@ -41,7 +41,7 @@ def test_the_cluster_job():
 
 def test_batch_scoring():
     run("sh", ROOT / "examples/batch_scoring.sh")
-    expected = set(pleass.datasets.pbc().query("id > 250").id)
+    expected = set(pleass.datasets.pbcseq().query("id > 250").id)
     assert set(pd.read_csv("results/scores.csv").subject) == expected
 
 

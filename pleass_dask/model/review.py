@@ -1,9 +1,9 @@
 """What a report says about a model and a cohort."""
 
+import importlib
 import json
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from importlib import metadata
 from typing import Any
 
 import numpy as np
@@ -185,7 +185,7 @@ class Review:
         given = {name: own for name, own in options.items() if own is not None}
         versions = {
             "the model": self.stored.get("version", "not recorded"),
-            "this report": _version(),
+            "this report": importlib.import_module("pleass_dask").__version__,
         }
         parts = [summaries.settings(self._facts), fact_table("Options of the fit", given)]
         return Section("Options", [*parts, fact_table("Version of pleass-dask", versions)])
@@ -202,10 +202,3 @@ def _curves(
     which = f"the {_MARKERS_DRAWN} leading markers" if names[_MARKERS_DRAWN:] else "each marker"
     said = f"Below is how much a value of {which} matters, by when it was seen."
     return [said, Gallery(pictures)] if pictures else []
-
-
-def _version() -> str:
-    try:
-        return metadata.version("pleass-dask")
-    except metadata.PackageNotFoundError:
-        return "not installed"
