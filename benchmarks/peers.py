@@ -9,8 +9,9 @@ import pleass_dask as pleass
 from benchmarks.harness import show
 from benchmarks.timing import seconds, stored, warm_up
 
-SIZES = (100, 300, 1_000, 3_000, 10_000, 30_000)
-PATIENCE = 5
+SIZES = (100, 300, 1_000, 3_000, 10_000)
+# A peer whose fit takes more seconds than this is not given the next size.
+PATIENCE = 3
 
 
 def with_pflm(times, values):
@@ -41,7 +42,7 @@ def rates_of(function):
             [own[rows] for own, rows in zip(part, kept, strict=True) if len(rows) > 1]
             for part in (times, values)
         )
-        taken = seconds(partial(function, *lists), 2)
+        taken = seconds(partial(function, *lists), 1 + (n < 1_000))
         rates[n] = n / taken
         if taken > PATIENCE:
             break
@@ -50,8 +51,12 @@ def rates_of(function):
 
 def compare(folder, sizes):
     table = pd.DataFrame({"pflm": rates_of(with_pflm), "fdars": rates_of(with_fdars)})
-    cohort = pleass.open_cohort(stored(folder, sizes[1]))
+    cohort = pleass.open_cohort(stored(folder, sizes[0]))
     warm_up()
-    ours = sizes[1] / seconds(lambda: pleass.fit(cohort, smoother="lls"), 3)
+    ours = sizes[0] / seconds(lambda: pleass.fit(cohort, smoother="lls"), 3)
     table["ours over the faster"] = ours / table.max(axis=1)
-    show(f"Subjects per second; lls does {ours:,.0f}", table.rename_axis("subjects"), 0)
+    show(
+        f"Subjects per second; lls does {ours:,.0f} on {sizes[0]:,}",
+        table.rename_axis("subjects"),
+        0,
+    )

@@ -1,10 +1,6 @@
 """Speed and memory. With no part named, it prints the main table."""
 
 import argparse
-import os
-import subprocess
-import sys
-import tempfile
 from functools import partial
 from pathlib import Path
 
@@ -13,7 +9,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import pleass_dask as pleass
-from benchmarks import clusters, ingestion, peers, projection
+from benchmarks import clusters, ingestion, many, peers, projection
 from benchmarks.harness import show
 from benchmarks.timing import (
     in_new_process,
@@ -120,24 +116,6 @@ def visits(folder, sizes):
     )
 
 
-def _first_fits():
-    cohort = pleass.datasets.pbc_cohort()
-    return seconds(partial(pleass.fit, cohort)), seconds(partial(pleass.fit, cohort), 3)
-
-
-def small(folder, _sizes):
-    with tempfile.TemporaryDirectory(dir=folder) as cache:
-        os.environ["NUMBA_CACHE_DIR"] = cache
-        (compiling, _), (loading, warm) = in_new_process(_first_fits), in_new_process(_first_fits)
-        del os.environ["NUMBA_CACHE_DIR"]
-    usage = partial(
-        subprocess.run, [sys.executable, "-m", "pleass_cli", "--help"], capture_output=True
-    )
-    times = {"first ever fit": compiling, "first fit in a process": loading, "later fits": warm}
-    times["pleass --help"] = seconds(usage, 3)
-    show("The default on PBC", pd.Series(times, name="seconds").rename_axis("step"), 2)
-
-
 def _several(path, repeats):
     warm_up()
     pleass.fit(pleass.simulate(200, markers=2))
@@ -154,15 +132,12 @@ def _several(path, repeats):
 
 
 def markers(folder, sizes):
-    rows = {
-        (count, n): in_new_process(_several, stored(folder, n, count), 1)
-        for count in (1, 10)
-        for n in sizes
-    }
+    cases = (1, sizes[0]), (1, sizes[1]), (10, sizes[0])
+    rows = {(count, n): in_new_process(_several, stored(folder, n, count), 1) for count, n in cases}
     show("Markers", pd.DataFrame(rows).T.rename_axis(["markers", "subjects"]), 1)
 
 
-PARTS = {part.__name__: part for part in (table, scaling, options, visits, small, markers)}
+PARTS = {part.__name__: part for part in (table, scaling, options, visits, markers, *many.PARTS)}
 PARTS |= {
     p.__name__: p for p in (ingestion.ingest, ingestion.ingest_huge, ingestion.ingest_workers)
 }
@@ -172,15 +147,19 @@ PARTS["peers"] = peers.compare
 
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="part", help=", ".join(PARTS))
+    parser.add_argument("parts", nargs="*", metavar="part", help=", ".join([*PARTS, "icu"]))
     parser.add_argument("--subjects", type=int, default=1_000_000, help="the smaller of two sizes")
     parser.add_argument("--folder", type=Path, default=Path("results"), help="keeps the stores")
+    parser.add_argument("--icu", type=Path, help="the folder of the data for the part icu")
     args = parser.parse_args(argv)
-    if unknown := set(args.parts) - set(PARTS):
+    parts = PARTS | {"icu": lambda *_: many.intensive_care(args.icu)}
+    if unknown := set(args.parts) - set(parts):
         parser.error(f"there is no part {unknown.pop()!r}")
+    if "icu" in args.parts and not args.icu:
+        parser.error("the part icu needs --icu FOLDER")
     args.folder.mkdir(parents=True, exist_ok=True)
     for name in args.parts or ["table"]:
-        PARTS[name](args.folder, (args.subjects, 10 * args.subjects))
+        parts[name](args.folder, (args.subjects, 10 * args.subjects))
 
 
 if __name__ == "__main__":

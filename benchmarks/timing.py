@@ -54,11 +54,12 @@ def stored(folder, n, markers=1):
     return path
 
 
-def one_read(folder, n, repeats=5):
+def one_read(folder, n, repeats=5, markers=1):
     """The unit of time: zarr alone reads four plain arrays of this cohort into NumPy."""
-    paths = {name: folder / f"plain-{n}" / name for name in PLAIN}
+    source = stored(folder, n, markers)
+    paths = {name: folder / source.stem.replace("cohort", "plain") / name for name in PLAIN}
     for name, path in paths.items():
         if not path.exists():
-            data = pleass.open_cohort(stored(folder, n))[name].values
+            data = pleass.open_cohort(source)[name].values
             zarr.create_array(path, data=data, chunks=(500_000,))
     return seconds(lambda: [zarr.open_array(path)[:] for path in paths.values()], repeats)

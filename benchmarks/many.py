@@ -1,0 +1,207 @@
+"""The parts of the speed benchmark that have many markers, levels, windows or files."""
+
+import inspect
+import os
+import subprocess
+import sys
+import tempfile
+import warnings
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import pleass_dask as pleass
+from benchmarks import rival
+from benchmarks.harness import show
+from benchmarks.markers import COVARIATES, fit_stays, read_stays
+from benchmarks.timing import (
+    in_new_process,
+    in_turns,
+    one_read,
+    peak_megabytes,
+    seconds,
+    stored,
+)
+
+LIBRARIES = "import xarray, dask.array, zarr, numba, scipy.linalg"
+
+
+def _timed(steps, rounds):
+    """The least seconds of each of some named steps, which take turns."""
+    times = in_turns([partial(seconds, step) for step in steps.values()], rounds)
+    return dict(zip(steps, times, strict=True))
+
+
+def _warm_up():
+    cohort = pleass.simulate(3_000, markers=3).compute()
+    pleass.fit(cohort, scale="rank").predict(cohort).compute()
+
+
+def with_a_column_per_marker(cohort):
+    """The same stays with a row for each moment. Of a marker's repeats, the last stays."""
+    owner = np.repeat(cohort.subject.values, cohort.rowsize.values)
+    names = cohort["variable"].attrs["pleass_markers"]
+    moments = pd.DataFrame({"id": owner, "minute": cohort.time.values})
+    is_new = ~moments.duplicated().to_numpy()
+    values = np.full((is_new.sum(), len(names)), np.nan)
+    values[np.cumsum(is_new) - 1, cohort["variable"].values] = cohort.value.values
+    table = moments[is_new].assign(**dict(zip(names, values.T, strict=True)))
+    stays = cohort[["died", *COVARIATES]].to_dataframe().rename_axis("id").reset_index()
+    roles = {"subject": "id", "time": "minute", "response": "died", "covariates": COVARIATES}
+    return pleass.from_dataframe(table, subjects=stays, value=names, **roles)
+
+
+def _beside_the_rival(cohort):
+    summaries = partial(rival.summaries, cohort, COVARIATES)
+    kept = {}
+
+    def train():
+        kept["trees"] = rival.train(summaries(), cohort.died.values, "binary")
+
+    def fit():
+        kept["model"] = fit_stays(cohort, "additive")
+
+    steps = {
+        "rival's fit": train,
+        "fit": fit,
+        "rival's scoring": lambda: kept["trees"].predict(summaries()),
+        "scoring": lambda: kept["model"].predict(cohort, unusable="skip").compute(),
+    }
+    if "preset" in inspect.signature(pleass.fit).parameters:
+        options = {"family": "binomial", "covariates": COVARIATES, "preset": "best"}
+        steps["best"] = partial(pleass.fit, cohort, **options)
+    times = _timed(steps, 2)
+    return {
+        "rival's fit (s)": times["rival's fit"],
+        "fit / rival's": times["fit"] / times["rival's fit"],
+        '"best" / rival\'s': times.get("best", np.nan) / times["rival's fit"],
+        "rival's scoring (s)": times["rival's scoring"],
+        "scoring / rival's": times["scoring"] / times["rival's scoring"],
+    }
+
+
+def intensive_care(folder):
+    _warm_up()
+    with warnings.catch_warnings(action="ignore", category=pleass.DataWarning):
+        long = read_stays(folder)
+        forms = {"a row per result": long, "a column per marker": with_a_column_per_marker(long)}
+        rows = {name: _beside_the_rival(cohort) for name, cohort in forms.items()}
+    show("Intensive care", pd.DataFrame(rows).T.rename_axis("cohort"), 2)
+
+
+def ten_markers(folder, sizes):
+    _warm_up()
+    cohort, kept = partial(pleass.open_cohort, stored(folder, sizes[0], 10)), {}
+    steps = (
+        lambda: one_read(folder, sizes[0], 2, markers=10),
+        lambda: seconds(lambda: kept.update(model=pleass.fit(cohort()))),
+        lambda: seconds(lambda: kept["model"].predict(cohort()).compute()),
+    )
+    read, fit, score = in_turns(steps, 3)
+    row = {"read (s)": read, "fit (s)": fit, "fit (reads)": fit / read}
+    row["scoring (reads)"] = score / read
+    show("Ten markers", pd.DataFrame({sizes[0]: row}).T.rename_axis("subjects"), 2)
+
+
+def _fit_and_score(make, **options):
+    """Seconds and peak memory, in a process of its own."""
+    _warm_up()
+    cohort, kept = make(), {}
+    fit = seconds(lambda: kept.update(model=pleass.fit(cohort, **options)))
+    memory = peak_megabytes()
+    score = seconds(lambda: kept["model"].predict(cohort).prediction.mean().compute())
+    return {"fit (s)": fit, "fit (MB)": memory, "scoring (s)": score}
+
+
+def tenfold(folder, sizes):
+    """The smaller cohort is large enough for its partitions to have their full size."""
+    counts = sizes[0] // 4, 10 * (sizes[0] // 4)
+    cohorts = {n: partial(pleass.open_cohort, stored(folder, n, 10)) for n in counts}
+    rows = {f"{n:,}": in_new_process(_fit_and_score, make) for n, make in cohorts.items()}
+    table = pd.DataFrame(rows)
+    table["ratio"] = table.iloc[:, 1] / table.iloc[:, 0]
+    show("Ten times the subjects, with ten markers", table.T.rename_axis("subjects"), 1)
+
+
+def first_run(folder, _sizes):
+    with tempfile.TemporaryDirectory(dir=folder.resolve()) as scratch:
+        # An installed package has its bytecode, so that is made first.
+        settings = os.environ | {"PYTHONPYCACHEPREFIX": scratch, "PYTHONDONTWRITEBYTECODE": ""}
+
+        def run(*arguments, cache="bytecode"):
+            own = settings | {"NUMBA_CACHE_DIR": str(Path(scratch, cache))}
+            command = [sys.executable, *arguments]
+            return seconds(
+                partial(subprocess.run, command, env=own, check=True, capture_output=True)
+            )
+
+        demo = partial(run, "-m", "pleass_cli", "demo")
+        demo()
+        caches = iter("ab")
+        steps = (
+            partial(run, "-c", LIBRARIES),
+            lambda: demo(cache=next(caches)),
+            partial(run, "-c", LIBRARIES),
+            demo,
+        )
+        before, first, after, second = in_turns(steps, 2)
+    times = pd.Series({"the imports": min(before, after), "first demo": first, "second": second})
+    table = pd.DataFrame({"seconds": times, "over the imports": times / times.iloc[0]})
+    show("The first run", table.rename_axis("run"), 1)
+
+
+def _simulated(n, markers):
+    return pleass.simulate(n, markers=markers).compute()
+
+
+def _with_sites(n, markers):
+    sites = np.char.add("site ", np.random.default_rng(0).integers(100, size=n).astype(str))
+    return _simulated(n, markers).assign(site=("subject", sites.astype(object)))
+
+
+def wide(_folder, sizes):
+    n, by_site = sizes[0] * 3 // 100, partial(_fit_and_score, covariates="site")
+    cases = {
+        f"250 markers, {n // 6:,} subjects": (_fit_and_score, partial(_simulated, n // 6, 250)),
+        f"100 levels, one marker, {n:,} subjects": (by_site, partial(_with_sites, n, 1)),
+        f"100 levels, three markers, {n:,} subjects": (by_site, partial(_with_sites, n, 3)),
+    }
+    rows = {name: in_new_process(*case) for name, case in cases.items()}
+    show("Many markers, and many levels", pd.DataFrame(rows).T.rename_axis("cohort"), 1)
+
+
+def _score_windows(n):
+    _warm_up()
+    cut, cohort = partial(pleass.windows, lookback=0.5), _simulated(n, 10)
+    with warnings.catch_warnings(action="ignore", category=pleass.DataWarning):
+        model = pleass.fit(cut(cohort.pleass.subset(slice(5_000)), at=[0.5, 1.0]))
+        windows = partial(cut, cohort, at=np.linspace(0.5, 1, 50).tolist())
+        count = windows().sizes["subject"]
+        taken = seconds(lambda: model.predict(windows()).prediction.mean().compute(), 2)
+    return count, {"cut and scored (s)": taken, "each (µs)": 1e6 * taken / count}, peak_megabytes()
+
+
+def windows(_folder, sizes):
+    count, row, memory = in_new_process(_score_windows, sizes[0] // 50)
+    table = pd.DataFrame({count: row | {"memory (MB)": memory}}).T
+    show("Windows of ten markers, 50 for each subject", table.rename_axis("windows"), 1)
+
+
+def small_files(folder, sizes):
+    count, rng = sizes[0] * 3 // 1_000, np.random.default_rng(0)
+    with tempfile.TemporaryDirectory(dir=folder) as scratch:
+        paths = [Path(scratch, f"{k}.csv") for k in range(count)]
+        for k, path in enumerate(paths):
+            columns = {"time": rng.random(100), "value": rng.normal(size=100), "y": rng.normal()}
+            pd.DataFrame({"subject": k} | columns).round(4).to_csv(path, index=False)
+        steps = {
+            "pandas, with no checks": lambda: pd.concat(map(pd.read_csv, paths)),
+            "read_table": lambda: pleass.read_table(scratch, response="y").compute(),
+        }
+        times = pd.Series(_timed(steps, 2), name="seconds")
+    show(f"{count:,} CSV files of 100 rows", times.rename_axis("reader"), 1)
+
+
+PARTS = (ten_markers, tenfold, first_run, wide, windows, small_files)
