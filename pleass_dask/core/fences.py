@@ -39,9 +39,13 @@ class Fences:
 
     def excludes(self, value: Array, time: Array | None = None) -> Array:
         """Which values are outside."""
-        stretch = 0 if time is None else np.searchsorted(self.edges, time, side="right")
-        outside: Array = (value < np.take(self.lower, stretch)) | (
-            value > np.take(self.upper, stretch)
+        if time is None:
+            return np.asarray((value < self.lower[0]) | (value > self.upper[0]))
+        outside: Array = (value < max(self.lower)) | (value > min(self.upper))
+        # Only those past the tightest fences need their own looked up.
+        near, stretch = value[outside], np.searchsorted(self.edges, time[outside], side="right")
+        outside[outside.copy()] = (near < np.take(self.lower, stretch)) | (
+            near > np.take(self.upper, stretch)
         )
         return outside
 

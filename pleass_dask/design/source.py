@@ -111,10 +111,8 @@ class Source:
                 is_event = np.isin(self.names, self.events)
                 value = np.where(is_event[code], 1.0, value)
         elif len(self.names) > 1:
-            table = np.column_stack(list(wanted.values()) or [np.empty(0)])
-            row, column = np.nonzero(~np.isnan(table))
-            rowsize = sum_by_subject(np.bincount(row, minlength=len(time)), rowsize)
-            time, value, code = time[row], table[row, column], np.array([*wanted], np.int16)[column]
+            results, value, code = _interleave(wanted, len(time))
+            rowsize, time = sum_by_subject(results, rowsize), np.repeat(time, results)
         if self.landmark is not None:
             early = ~(time > self.landmark)
             kept = early if kept is None else kept & early
@@ -138,6 +136,18 @@ class Source:
         if (bad := np.isinf(gathered[VALUE])).any():
             name = self.names[gathered[CODE][bad][0] if self.names[1:] else 0]
             finite({name: gathered[VALUE]}, name)
+
+
+def _interleave(columns: dict[int, Array], n_rows: int) -> tuple[Array, Array, Array]:
+    """Each row's number of results; and, row by row, their values and their columns' places."""
+    filled = [np.flatnonzero(column == column) for column in columns.values()]
+    results = np.bincount(np.concatenate([np.empty(0, int), *filled]), minlength=n_rows)
+    value, code = np.empty(results.sum()), np.empty(results.sum(), np.int16)
+    following = np.cumsum(results) - results
+    for (place, column), rows in zip(columns.items(), filled, strict=True):
+        to = following[rows]
+        value[to], code[to], following[rows] = column[rows], place, to + 1
+    return results, value, code
 
 
 def _respelt(offered: tuple[str, ...], names: tuple[str, ...]) -> dict[str, int]:
@@ -174,6 +184,8 @@ def owners(block: Block, rows: Array) -> Array:
 
 def take_subjects(block: Block, rows: Array) -> Block:
     """Some subjects of a gathered block."""
+    if np.array_equal(rows, np.arange(len(block["rowsize"]))):
+        return dict(block)
     visits = visit_rows(block["rowsize"], rows)
     return {n: a[visits if n in ON_OBS else rows] if len(a) else a for n, a in block.items()}
 

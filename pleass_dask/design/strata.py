@@ -61,8 +61,11 @@ class Strata:
         if len(present) < 2:
             return self
         owner = np.repeat(np.arange(len(sample["rowsize"])), sample["rowsize"])
-        drawn = [len(np.unique(owner[rows])) for rows in by_marker(sample, len(present))]
-        raised = {int(k): self._raised(drawn[k], wanted) for k in np.flatnonzero(present)}
+        drawn = [
+            np.count_nonzero(np.diff(owner[rows], prepend=-1))
+            for rows in by_marker(sample, len(present))
+        ]
+        raised = {int(k): self._raised(int(drawn[k]), wanted) for k in np.flatnonzero(present)}
         return replace(self, markers={k: own for k, own in raised.items() if own})
 
     def with_levels(self, sample: Block, name: str, levels: list[str], wanted: int) -> "Strata":

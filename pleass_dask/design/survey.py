@@ -21,6 +21,7 @@ from pleass_dask.design.variables import factorize, finite, is_text
 from pleass_dask.kernels.jit import Array
 from pleass_dask.kernels.visits import lottery, scan_visits
 from pleass_dask.runtime import graphs, settings
+from pleass_dask.runtime.cores import on_all_cores
 from pleass_dask.runtime.graphs import Block
 
 # The sample's budget of results, per subject of its budget and per marker up to a limit; and the
@@ -95,16 +96,21 @@ class Survey:
 
     def series(self, count: int, domain: tuple[float, float]) -> list[Series]:
         """For each marker, its results in a domain."""
-        drawn, found = self.stratified, []
-        time, value, ticket = drawn["time"], drawn[VALUE], lottery(drawn[POSITION])
-        usable = (domain[0] <= time) & (time <= domain[1]) & ~np.isnan(value)
-        owner = np.repeat(np.arange(len(ticket)), drawn["rowsize"])
-        for k, rows in enumerate(by_marker(drawn, count)):
+        drawn = self.stratified
+        ticket = lottery(drawn[POSITION])
+        owner = np.repeat(np.arange(len(ticket), dtype=np.int32), drawn["rowsize"])
+
+        def of_marker(k: int, rows: Array) -> Series:
+            time, value, who = (own.take(rows) for own in (drawn["time"], drawn[VALUE], owner))
             chance = self.strata.of_marker(k)
-            rows = rows[usable[rows] & (ticket[owner[rows]] < chance)]
-            numbered = np.cumsum(np.diff(owner[rows], prepend=-1) > 0) - 1
-            found.append(Series(value[rows], time[rows], numbered, chance))
-        return found
+            kept = (domain[0] <= time) & (time <= domain[1]) & ~np.isnan(value)
+            kept &= (ticket < chance).take(who)
+            numbered = np.cumsum(np.diff(who[kept], prepend=-1) > 0) - 1
+            return Series(value[kept], time[kept], numbered, chance)
+
+        return on_all_cores(
+            [partial(of_marker, *own) for own in enumerate(by_marker(drawn, count))]
+        )
 
     @property
     def causes(self) -> dict[str, int]:

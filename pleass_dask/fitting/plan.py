@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from pleass_dask.errors import DataWarning, InputError, listing
 from pleass_dask.fitting.arguments import Request
 from pleass_dask.fitting.domain import find_domain, with_grid
 from pleass_dask.fitting.outcomes import settle_status
+from pleass_dask.runtime.cores import on_all_cores
 
 _FEWEST_FOR_A_MARKER = 10
 _AN_EVENT = "without values, which only visit_counts=True (--visit-counts) can use"
@@ -120,12 +122,20 @@ def _markers(
     """The markers that have something to offer, and the advice on their scales."""
     names, markers, advice, useless = request.variables.markers, [], {}, {}
     counted, drop = request.is_joint and request.options.visit_counts, request.outliers == "drop"
-    for name, series in zip(names, survey.series(len(names), design.reach), strict=True):
+
+    def screen(name: str, series: Series) -> tuple[Marker, Series, str, str]:
+        """The marker, its results within the fences, a scale to advise, and any doubt of units."""
         scale, valid = request.scale.get(name, ""), request.valid.get(name, (None, None))
         marker = Marker(name, is_event=True)
         if name not in request.events:
             marker = screen_marker(name, series, scale, valid, drop)
         kept = series[~marker.fences.excludes(series.value, series.time)]
+        kind = "" if scale else pick_scale(kept.value, kept.time, FAR_FROM_NORMAL)
+        return marker, kept, kind, _doubt_of_units(name, kept)
+
+    found = survey.series(len(names), design.reach)
+    screened = on_all_cores([partial(screen, *own) for own in zip(names, found, strict=True)])
+    for name, series, (marker, kept, kind, doubt) in zip(names, found, screened, strict=True):
         if names[1:] and series.n_subjects < _FEWEST_FOR_A_MARKER:
             useless[name] = "too rare"
         elif not len(kept.value):
@@ -134,8 +144,9 @@ def _markers(
             useless[name] = _AN_EVENT if marker.is_event else "constant"
         else:
             markers.append(marker)
-            _warn_of_two_units(name, kept)
-            if not scale and (kind := pick_scale(kept.value, kept.time, FAR_FROM_NORMAL)):
+            if doubt:
+                warnings.warn(doubt, DataWarning, stacklevel=4)
+            if kind:
                 advice[name] = kind
     causes = "; ".join(
         f"{listing(alike, 8)} {'are' if alike[1:] else 'is'} {cause}"
@@ -149,16 +160,15 @@ def _markers(
     return tuple(markers), advice
 
 
-def _warn_of_two_units(name: str, series: Series) -> None:
-    if found := two_clusters(series.value, series.owner):
-        low, high, share = found
-        warnings.warn(
-            f"The subjects of {listing([name])} fall into two far-apart groups, around {low:.3g} "
-            f"and {high:.3g}, with {share:.0%} in the higher. If those are two units, convert one, "
-            "or read the unit as part of the marker, with marker=[test, unit].",
-            DataWarning,
-            stacklevel=5,
-        )
+def _doubt_of_units(name: str, series: Series) -> str:
+    if not (found := two_clusters(series.value, series.owner)):
+        return ""
+    low, high, share = found
+    return (
+        f"The subjects of {listing([name])} fall into two far-apart groups, around {low:.3g} "
+        f"and {high:.3g}, with {share:.0%} in the higher. If those are two units, convert one, "
+        "or read the unit as part of the marker, with marker=[test, unit]."
+    )
 
 
 def _with_counts(design: Design, survey: Survey) -> Design:

@@ -16,6 +16,9 @@ from pleass_dask.kernels.jit import Array
 from pleass_dask.kernels.ordering import group_rows, sort_groups
 from pleass_dask.runtime.graphs import Block
 
+# NumPy sorts so many rows in less time than the kernels take to load, let alone to compile.
+_FEW_ROWS = 50_000
+
 
 def to_ragged(frame: pd.DataFrame, layout: Layout, clock: Clock) -> Block:
     """Sort a table that holds whole subjects by id and time, and split it by dimension."""
@@ -209,6 +212,9 @@ def _order(owner: Array, count: int, keys: list[Array]) -> tuple[Array | slice, 
 
     The marker and the values break ties, so row order never matters.
     """
+    if len(owner) <= _FEW_ROWS:
+        columns = [np.where(np.isnan(key), np.inf, key) for key in np.array(keys[::-1], float)]
+        return np.lexsort([*columns, owner]), np.bincount(owner, minlength=count)
     grouped, sizes = group_rows(owner, count)
     order, moved = sort_groups(grouped, sizes, np.array(keys, float))
     return order if moved else slice(None), sizes

@@ -93,7 +93,8 @@ def _same_moment(process: JointProcess, sample: Records) -> list[Array]:
     """The sums of `kernels.joint.shared_noise` over the sample."""
     count, _, widest = process.factor.shape
     parts = []
-    for slab in sample.slabs(count * widest**2):
+    results = len(sample.value) // len(sample)
+    for slab in sample.slabs(max(count, results) * widest**2):
         residuals, roots = process.residuals(slab), np.zeros((len(slab), count, widest, widest))
         for k, subjects, _, packed in process.alone(residuals):
             size = process.rank[k]

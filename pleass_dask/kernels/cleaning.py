@@ -11,7 +11,7 @@ LOG, RANK = 1, 2
 
 
 @helper
-def _reached(table: Array, k: int, x: float) -> int:
+def _reached(table: Array, k: np.uint64, x: float) -> int:
     """How many of a sorted row's entries are at most x."""
     low, size = 0, table.shape[1]
     while size > 1:
@@ -21,21 +21,29 @@ def _reached(table: Array, k: int, x: float) -> int:
     return int(low + (table[k, low] <= x))
 
 
-@kernel
 def past_fences(time: Array, value: Array, marker: Array, edges: Array, fences: Array) -> Array:
     """Which values are outside `fences` (marker, stretch of time, 2). `edges` end the stretches."""
-    inner = np.empty((len(fences), 2))
-    for k in range(len(fences)):
-        inner[k, 0], inner[k, 1] = fences[k, :, 0].max(), fences[k, :, 1].min()
-    past = np.zeros(len(value), np.bool_)
-    for j in range(len(value)):
-        k, x = marker[j] if len(marker) else 0, value[j]
-        if x < inner[k, 0] or x > inner[k, 1]:
-            stretch = _reached(edges, k, time[j])
-            past[j] = (x < fences[k, stretch, 0] or x > fences[k, stretch, 1]) and time[j] == time[
-                j
-            ]
+    inner = np.column_stack([fences[..., 0].max(axis=1), fences[..., 1].min(axis=1)])
+    past = np.zeros(len(value), bool)
+    _mark(time, value, marker, edges, fences, inner, (past,))
     return past
+
+
+@kernel
+def _mark(
+    time: Array,
+    value: Array,
+    marker: Array,
+    edges: Array,
+    fences: Array,
+    inner: Array,
+    past: tuple[Array],
+) -> None:
+    for j in range(len(value)):
+        k, x = np.uint64(marker[j] if len(marker) else 0), value[j]
+        if (x < inner[k, 0] or x > inner[k, 1]) and time[j] == time[j]:
+            stretch = _reached(edges, k, time[j])
+            past[0][j] = x < fences[k, stretch, 0] or x > fences[k, stretch, 1]
 
 
 @kernel
@@ -43,7 +51,7 @@ def rescale(value: Array, marker: Array, kinds: Array, knots: Array, scores: Arr
     """Logarithms, or the broken lines through (`knots`, `scores`), whose ends go on straight."""
     scaled, last = np.empty(len(value)), knots.shape[1] - 2
     for j in range(len(value)):
-        k, x = marker[j] if len(marker) else 0, value[j]
+        k, x = np.uint64(marker[j] if len(marker) else 0), value[j]
         if kinds[k] == LOG:
             x = np.log(x)
         elif kinds[k] == RANK:

@@ -14,7 +14,9 @@ def split_markers(
     starts: Array, marker: Array, order: Array, count: int
 ) -> tuple[Array, Array, Array]:
     """The results by marker, with subjects in `order`; each one's subject; and markers' starts."""
-    ends = np.zeros(count + 2, np.int64)
+    ends = np.empty(count + 2, np.int64)
+    for k in range(count + 2):
+        ends[k] = 0
     for i in order:
         for j in range(starts[i], starts[i + 1]):
             ends[marker[j] + 2] += 1
@@ -51,7 +53,6 @@ def subtract_means(
     return residual
 
 
-@kernel
 def shared_noise(
     starts: Array,
     position: Array,
@@ -69,52 +70,60 @@ def shared_noise(
     the sums of g g' (score, score); of e e (marker, marker); and the information about the
     correlation of the noise.
     """
-    count, widest, size = len(bounds) - 1, factor.shape[2], bounds[-1]
-    gains, own = np.zeros((size, size)), np.zeros((size, size))
-    products, information = np.zeros((count, count)), np.zeros((count, count))
-    total, seen = np.zeros((count, widest)), np.zeros(count, np.int64)
+    count, (nodes, widest), size = len(bounds) - 1, factor.shape[1:], bounds[-1]
+    owner, node = np.repeat(np.arange(len(starts) - 1), np.diff(starts)), position.astype(int)
+    flat, cell = factor.reshape(-1, widest), nodes * marker.astype(int) + node
+    left, series = flat.take(cell, axis=0), owner * count + marker
+    f = left + (position - node)[:, None] * (flat.take(cell + 1, axis=0) - left)
+    roots = roots.reshape(-1, widest, widest).take(series, axis=0)
+    w = np.einsum("jpq,jq->jp", roots, f)
+    totals = np.column_stack([np.bincount(series, own * residual) for own in w.T])
+    errors = residual - np.einsum("jp,jp->j", w, totals[series])
+    results = w, np.einsum("jpq,jp->jq", roots, w), errors, np.einsum("jp,jp->j", w, w)
+    sums = np.zeros((size, size)), np.zeros((count, count)), np.zeros((count, count))
+    work = np.zeros(size * size), np.zeros(count, np.int64)
+    _add_moments(starts, position, marker, bounds, results, sums, work)
+    return sums
+
+
+@kernel
+def _add_moments(
+    starts: Array,
+    position: Array,
+    marker: Array,
+    bounds: Array,
+    results: tuple[Array, Array, Array, Array],
+    sums: tuple[Array, Array, Array],
+    work: tuple[Array, Array],
+) -> None:
+    (w, g, e, h), (gains, products, information), (own, seen) = results, sums, work
     for i in range(len(starts) - 1):
-        first, n = starts[i], starts[i + 1] - starts[i]
-        w, g, e, h = np.zeros((n, widest)), np.zeros((n, widest)), np.empty(n), np.zeros(n)
-        total[:] = 0.0
-        own[:] = 0.0
-        for j in range(n):
-            k, node = marker[first + j], int(position[first + j])
-            share = position[first + j] - node
-            for q in range(bounds[k + 1] - bounds[k]):
-                f = factor[k, node, q] + share * (factor[k, node + 1, q] - factor[k, node, q])
-                for p in range(widest):
-                    w[j, p] += roots[i, k, p, q] * f
-            for p in range(widest):
-                total[k, p] += w[j, p] * residual[first + j]
-                h[j] += w[j, p] ** 2
-                for q in range(widest):
-                    g[j, q] += roots[i, k, p, q] * w[j, p]
-        for j in range(n):
-            e[j] = residual[first + j]
-            for p in range(widest):
-                e[j] -= w[j, p] * total[marker[first + j], p]
-        moment = j = 0
-        while j < n:
-            moment = 0
-            while j < n and (moment == 0 or position[first + j] == position[first + seen[0]]):
+        j, is_clear = starts[i], False
+        while j < starts[i + 1]:
+            moment, now = 0, position[j]
+            while j < starts[i + 1] and position[j] == now:
                 repeated = False  # Of a marker's results at one moment, the first stands for all.
                 for m in range(moment):
-                    repeated |= marker[first + seen[m]] == marker[first + j]
+                    repeated |= marker[seen[m]] == marker[j]
                 if not repeated:
                     seen[moment], moment = j, moment + 1
                 j += 1
-            for x in seen[:moment]:
-                for y in seen[:moment]:
-                    k, m = marker[first + x], marker[first + y]
-                    if k > m:
-                        products[k, m] += e[x] * e[y]
-                        information[k, m] += 1 - h[x] - h[y]
-                        for p in range(bounds[k + 1] - bounds[k]):
-                            for q in range(bounds[m + 1] - bounds[m]):
-                                row, column = np.uint64(bounds[k] + p), np.uint64(bounds[m] + q)
-                                gains[row, column] += g[x, p] * g[y, q]
-                                before = own[row, column]
-                                own[row, column] = after = before + w[x, p] * w[y, q]
-                                information[k, m] += after * after - before * before
-    return gains, products, information
+            if moment > 1 and not is_clear:
+                for m in range(len(own)):
+                    own[m] = 0.0
+                is_clear = True
+            for pair in range(moment * moment):
+                x, y = seen[pair // moment], seen[pair % moment]
+                k, m = marker[x], marker[y]
+                if k > m:
+                    products[k, m] += e[x] * e[y]
+                    added = 1 - h[x] - h[y]
+                    for p in range(bounds[k + 1] - bounds[k]):
+                        row, gain, weight = np.uint64(bounds[k] + p), g[x, p], w[x, p]
+                        for q in range(bounds[m + 1] - bounds[m]):
+                            column = np.uint64(bounds[m] + q)
+                            gains[row, column] += gain * g[y, q]
+                            cell, step = row * np.uint64(len(gains)) + column, weight * w[y, q]
+                            added += step * (2 * own[cell] + step)
+                            own[cell] += step
+                    information[k, m] += added

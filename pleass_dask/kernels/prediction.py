@@ -21,6 +21,8 @@ from pleass_dask.kernels.tiles import (
 )
 
 _ROUNDING = 2.0**-53
+# LAPACK does so many products in about the time that the kernel takes to load from the cache.
+_LITTLE_WORK = 3e7
 
 
 def solve_jointly(
@@ -38,6 +40,8 @@ def solve_jointly(
     `bounds` are as in `kernels.joint`.
     """
     n, size, (n_markers, nodes, widest) = len(visits[0]) - 1, len(correlation), factor.shape
+    if (n * (size + len(loadings)) + len(visits[1])) * size**2 <= _LITTLE_WORK:
+        return _solve_directly(visits, factor, bounds, correlation, loadings, pairs)
     targets, columns = loadings @ correlation, size + 1 + len(loadings)
     tables = padded(factor.reshape(-1, widest)), padded(correlation), padded(np.eye(widest))
     work = (
@@ -52,6 +56,31 @@ def solve_jointly(
     _solve(*visits, nodes, bounds, *tables, targets, pairs, work, outputs)
     before = (targets @ loadings.T)[pairs[:, 0], pairs[:, 1]]
     return weights[:n, :size] @ correlation, before - explained
+
+
+def _solve_directly(
+    visits: tuple[Array, Array, Array, Array],
+    factor: Array,
+    bounds: Array,
+    correlation: Array,
+    loadings: Array,
+    pairs: Array,
+) -> tuple[Array, Array]:
+    """The same for a few subjects, from the precision of their scores, with nothing to compile."""
+    starts, position, residual, marker = visits
+    n, node = len(starts) - 1, position.astype(int)
+    left, owner = factor[marker, node], np.repeat(np.arange(n), np.diff(starts))
+    rows = left + (position - node)[:, None] * (factor[marker, node + 1] - left)
+    precision, right = np.tile(np.linalg.inv(correlation), (n, 1, 1)), np.zeros((n, bounds[-1], 1))
+    for k, block in enumerate(map(slice, bounds[:-1], bounds[1:])):
+        own = np.flatnonzero(marker == k)
+        firsts = np.flatnonzero(np.diff(owner[own], prepend=-1))
+        who, h = owner[own[firsts]], rows[own, : block.stop - block.start, None]
+        precision[who, block, block] += np.add.reduceat(h * h.mT, firsts)
+        right[who, block] = np.add.reduceat(h * residual[own, None, None], firsts)
+    sides = np.concatenate([np.broadcast_to(loadings.T, (n, *loadings.T.shape)), right], axis=2)
+    solved = np.linalg.solve(precision, sides)
+    return solved[..., -1], (loadings @ solved)[:, pairs[:, 0], pairs[:, 1]]
 
 
 @helper
@@ -112,7 +141,7 @@ def _solve(
                 multiply_row(rows, row, p, vector, 0, 0, factor, int(own) * nodes + g, p, 2)
             rows[np.uint64(row), np.uint64(rank)] = residual[np.uint64(j)]
 
-        first = size = 0
+        first = size = edges[0]  # A literal zero would compile each helper twice.
         for k in range(n_markers):
             count, rank = ends[k] - first, bounds[k + 1] - bounds[k]
             if count > rank:

@@ -34,7 +34,9 @@ def _by_size(starts: Array, most: int) -> tuple[Array, Array]:
     Returns the order, and where each number of visits ends in it.
     """
     n = len(starts) - 1
-    ends, order = np.zeros(most + 3, np.int64), np.empty(n, np.int64)
+    ends, order = np.empty(most + 3, np.int64), np.empty(n, np.int64)
+    for visits in range(most + 3):
+        ends[visits] = 0
     for i in range(n):
         ends[min(starts[i + 1] - starts[i], most + 1) + 1] += 1
     for visits in range(most + 2):

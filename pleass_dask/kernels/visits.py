@@ -13,12 +13,12 @@ def scan_visits(
 
     Also returns the least and greatest time, then value, of the usable visits.
     """
-    used = np.zeros(len(rowsize), np.int64)
+    used = np.empty(len(rowsize), np.int64)
     missing = outside = start = 0
     earliest = lowest = np.inf
     latest = highest = -np.inf
     for i in range(len(rowsize)):
-        stop = start + rowsize[i]
+        stop, count = start + rowsize[i], 0
         if wanted[i]:
             for j in range(start, stop):
                 t, x = time[j], value[j]
@@ -27,10 +27,10 @@ def scan_visits(
                 elif t < first or t > last:
                     outside += 1
                 else:
-                    used[i] += 1
+                    count += 1
                     earliest, latest = min(earliest, t), max(latest, t)
                     lowest, highest = min(lowest, x), max(highest, x)
-        start = stop
+        used[i], start = count, stop
     return used, missing, outside, (earliest, latest, lowest, highest)
 
 

@@ -1,17 +1,42 @@
 """Progress on stderr, the same for local and distributed schedulers."""
 
+import sys
 import time
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import dask
 from dask.callbacks import Callback
-from rich.console import Console
-from rich.progress import BarColumn, Progress
+from numba.core import event
 
 from pleass_dask.runtime import settings
 
+if TYPE_CHECKING:
+    from rich.progress import Progress
+
 _SECONDS_BETWEEN_FRAMES = 0.2
 _SECONDS_BETWEEN_LOG_LINES = 30.0
+
+
+class _CompileNotice(event.Listener):  # type: ignore[misc]
+    """Says once why a first run pauses, if progress is on. A load from the cache is no event."""
+
+    is_due = True
+
+    def on_start(self, started: Any) -> None:
+        if self.is_due and settings.show_progress():
+            module = str(started.data["dispatcher"].py_func.__module__)
+            if module.startswith("pleass_dask."):
+                self.is_due = False
+                sys.stderr.write(
+                    "Compiling for this processor, which takes seconds. Later runs reuse it.\n"
+                )
+
+    def on_end(self, _: Any) -> None:
+        """The next step's meter shows that it is over."""
+
+
+_notice = _CompileNotice()
+event.register("numba:compile", _notice)
 
 
 class Meter:
@@ -29,6 +54,8 @@ class Meter:
 
     def __enter__(self) -> Self:
         if self.visible:
+            from rich.console import Console  # Only a visible meter pays for the import.
+
             self._console = Console(stderr=True, highlight=False)
         return self
 
@@ -55,6 +82,8 @@ class Meter:
 
     def _draw(self, done: float, words: str) -> None:
         if self._bar is None:
+            from rich.progress import BarColumn, Progress
+
             columns = f"{self._name:<14}", BarColumn(30), "{task.description}"
             options: dict[str, Any] = {"auto_refresh": False, "redirect_stdout": False}
             self._bar = Progress(*columns, console=self._console, **options)

@@ -39,6 +39,26 @@ class Binned:
         return np.sum(fit * (self.count * fit - 2 * self.total), axis=axis)
 
 
+@dataclass(frozen=True)
+class ValueBins(Statistic):
+    """What `VisitBins.values` gives, where no more is needed."""
+
+    count: Array
+    total: Array
+
+    @classmethod
+    def collect(cls, batch: Batch, n_folds: int, grid_size: int) -> "ValueBins":
+        """Bin one batch, by fold."""
+        cell = batch.position.astype(int)
+        share = batch.position - cell
+        cell += np.repeat(batch.fold * (grid_size - 1), batch.visits)
+        count, right, total, right_total = (
+            np.bincount(cell, weights, n_folds * (grid_size - 1)).reshape(n_folds, -1)
+            for weights in (None, share, batch.value, share * batch.value)
+        )
+        return cls(_to_nodes(count, right), _to_nodes(total, right_total))
+
+
 def _to_nodes(whole: Array, right: Array) -> Array:
     """Split each cell's sum between its two nodes, given the right node's part."""
     nodes = np.zeros((*whole.shape[:-1], whole.shape[-1] + 1))

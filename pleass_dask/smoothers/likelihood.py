@@ -17,7 +17,7 @@ from pleass_dask.errors import require_count
 from pleass_dask.kernels.jit import Array
 from pleass_dask.smoothers.base import Estimate, Smoother
 from pleass_dask.smoothers.binned import tuned_curve
-from pleass_dask.smoothers.bins import VisitBins
+from pleass_dask.smoothers.bins import Binned, ValueBins
 from pleass_dask.smoothers.mixed_model import MixedModel, Score
 from pleass_dask.smoothers.scoring_steps import Climb, Prior, Step, climb, propose
 from pleass_dask.smoothers.splines import orthonormal_splines
@@ -77,7 +77,7 @@ class Likelihood(Smoother):
         # The mean may be rougher than the basis that suits the covariance.
         if study.sample_is_all:
             study.steadied(study.sample.scalars.T @ study.sample.scalars)
-        offset = _offset(_bin(study.n_folds, study.grid_size, study.sample))
+        offset = _offset(ValueBins.collect(study.sample, study.n_folds, study.grid_size))
         fit, prior, rivals = self._on_sample(study, offset)
         passes: list[Score] = []
 
@@ -211,12 +211,8 @@ class _Brisk(Likelihood):
         return model, gram, is_usual and saw_enough
 
 
-def _bin(n_folds: int, grid_size: int, batch: Batch) -> VisitBins:
-    return VisitBins.collect(batch.without_covariates(), n_folds, grid_size, False)
-
-
-def _offset(by_fold: VisitBins) -> Array:
-    return tuned_curve(by_fold.values(), caution=1.0)
+def _offset(by_fold: ValueBins) -> Array:
+    return tuned_curve(Binned(by_fold.count, by_fold.total), caution=1.0)
 
 
 def _information(model: MixedModel, study: Study, score: Score) -> Array:
@@ -230,11 +226,11 @@ def _information(model: MixedModel, study: Study, score: Score) -> Array:
 @dataclass(frozen=True)
 class _Approach(Statistic):
     score: Score
-    bins: VisitBins
+    bins: ValueBins
 
 
 def _score_and_bin(model: MixedModel, n_folds: int, batch: Batch) -> _Approach:
-    return _Approach(model.score(batch), _bin(n_folds, len(model.offset), batch))
+    return _Approach(model.score(batch), ValueBins.collect(batch, n_folds, len(model.offset)))
 
 
 def _approach_share(study: Study) -> float:

@@ -1,7 +1,6 @@
 """The noise variance that is most likely, given a covariance."""
 
 import numpy as np
-from scipy.optimize import minimize_scalar
 
 from pleass_dask.core.batch import Batch
 from pleass_dask.core.process import LEAST_NOISE, Process
@@ -12,6 +11,8 @@ _MOST_VISITS = 50_000
 
 def likeliest_noise(process: Process, residuals: Batch) -> float:
     """Maximise the Gaussian likelihood of centred visits over the noise variance."""
+    from scipy.optimize import minimize_scalar  # It is slow to import, and seldom needed.
+
     if len(residuals.value) > _MOST_VISITS:
         wanted = max(len(residuals) * _MOST_VISITS // len(residuals.value), 1)
         rows = np.random.default_rng(0).choice(len(residuals), wanted, replace=False)

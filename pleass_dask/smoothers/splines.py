@@ -3,7 +3,6 @@
 from functools import cache, cached_property
 
 import numpy as np
-from scipy.interpolate import BSpline
 
 from pleass_dask.core.process import trapezoid_weights
 from pleass_dask.errors import InputError
@@ -14,9 +13,9 @@ def b_splines(grid_size: int, n_basis: int, margin: float = 0.0) -> Array:
     """(node, function): cubic B-splines, with equally spaced knots from -margin to 1 + margin."""
     if n_basis > grid_size:
         raise InputError(f"{n_basis} basis functions need a grid_size of at least {n_basis}.")
-    knots = np.arange(-3, n_basis + 1) / (n_basis - 3) * (1 + 2 * margin) - margin
-    nodes = np.linspace(0, 1, grid_size)
-    basis: Array = BSpline.design_matrix(nodes, knots, 3, extrapolate=True).toarray()
+    steps = (np.linspace(0, 1, grid_size) + margin) / (1 + 2 * margin) * (n_basis - 3)
+    distance = np.abs(steps[:, None] - np.arange(-1, n_basis - 1))  # From each one's peak.
+    basis: Array = (np.maximum(2 - distance, 0) ** 3 - 4 * np.maximum(1 - distance, 0) ** 3) / 6
     return basis
 
 

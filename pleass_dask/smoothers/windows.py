@@ -5,6 +5,7 @@ The product kernel is separable, so a surface takes a handful of matrix products
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -20,6 +21,8 @@ _STEP = 1.3
 _MOST_INFLATION = 25.0
 # Binning spreads one visit over two nodes, with a variance of up to 1/4 step^2: that is no slope.
 _LEAST_SPREAD = 0.3
+# Every marker tries the same widths, so the kernels of a grid up to this size are kept.
+_MOST_KEPT = 201
 
 
 @dataclass(frozen=True)
@@ -84,7 +87,8 @@ class Windows:
 
     def _fit(self, bins: Binned, bandwidth: float) -> tuple[Array, Array, Array]:
         """The fit, a visit's weight in it, and where the window holds enough data."""
-        kernels = _kernels(bins.count.shape[-1], bandwidth, self.power)
+        size = bins.count.shape[-1]
+        kernels = (_kept_kernels if size <= _MOST_KEPT else _kernels)(size, bandwidth, self.power)
         local = _line if self.dimensions == 1 else _plane
         weight, level, correction, inflation, spread = local(bins, *kernels)
         sloped = (spread > _LEAST_SPREAD) & (inflation < _MOST_INFLATION)
@@ -100,6 +104,9 @@ def _kernels(size: int, bandwidth: float, power: float) -> list[Array]:
     kernel = np.where(inside > 1e-9, np.abs(inside) ** power, 0.0)
     windows = sliding_window_view(np.array([kernel, kernel * gap, kernel * gap**2]), size, axis=1)
     return list(np.ascontiguousarray(windows[:, :, ::-1]))
+
+
+_kept_kernels = lru_cache(24)(_kernels)
 
 
 def _line(bins: Binned, k0: Array, k1: Array, k2: Array) -> tuple[Array, ...]:

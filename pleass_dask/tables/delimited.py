@@ -134,10 +134,13 @@ def _find_header(
         raise EmptyFileError(f"{name} is empty.")
     declared = re.fullmatch(r'"?sep=(.)"?\s*', rows[0])
     offered = dialect.delimiter or (declared[1] if declared else _DELIMITERS)
-    found = {d: best_row([_split(row, d) for row in rows], wanted) for d in offered}
+    for searched in (wanted.mentioned_in(rows), list(range(len(rows)))):
+        found = {d: best_row([_split(rows[k], d) for k in searched], wanted) for d in offered}
+        if any(names for (names, _), _ in found.values()):  # No other line can do better.
+            break
     # Spaces split titles and names too, so they count only where they find more names.
     delimiter = max(found, key=lambda d: (found[d][0][0], d != " ", found[d][0][1]))
-    line = found[delimiter][1]
+    line = searched[found[delimiter][1]]
     header = _split(rows[line], delimiter)
     try:
         return _Shape(delimiter, header, wanted.locate(header, name)), line + 1

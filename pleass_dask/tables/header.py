@@ -59,6 +59,12 @@ class Wanted:
         cells = set(map(plain, set(row)))
         return sum(plain(name) in cells for name in self.required)
 
+    def mentioned_in(self, lines: Sequence[str]) -> list[int]:
+        """The lines that could hold a required name, however they are split."""
+        names = [plain(name).replace('"', "") for name in self.required]
+        texts = (plain(line).replace('"', "") for line in lines)
+        return [k for k, text in enumerate(texts) if any(name in text for name in names)]
+
     def locate(self, header: Sequence[str], file: str) -> dict[str, int]:
         """Each wanted column's position. An exact name beats one in another case."""
         found, plain_header = {}, [plain(cell) for cell in header]

@@ -1,11 +1,12 @@
 from dataclasses import replace
 
 import dask
+import numpy as np
 import pyarrow as pa
 import pytest
 
 from pleass_dask.cohort.schema import Roles
-from pleass_dask.ingest import facts, scratch, shuffling, sorting
+from pleass_dask.ingest import facts, ragged, scratch, shuffling, sorting
 from pleass_dask.ingest.layout import Layout
 from tests.helpers import assert_same_cohort, cohort_of, visits
 
@@ -25,3 +26,12 @@ def test_shuffled_rows_are_shuffled_however_many_they_are(scale, monkeypatch):
     with dask.config.set({"pleass.partition-size": 1_000 * scale}):
         assert_same_cohort(sorting.to_cohort(held, layout, lazy=True), expected)
     assert calls
+
+
+def test_few_rows_and_many_are_put_in_the_same_order(monkeypatch):
+    rng = np.random.default_rng(0)
+    owner = rng.permutation(np.repeat(np.arange(40), rng.choice([0, 1, 9, 300], 40)))
+    keys = list(rng.choice([np.nan, -1, 0, 2.5], (3, len(owner))))
+    expected = ragged._order(owner, 40, keys)
+    monkeypatch.setattr(ragged, "_FEW_ROWS", 0)
+    np.testing.assert_equal(ragged._order(owner, 40, keys), expected)

@@ -1,15 +1,16 @@
 import dask
 import numpy as np
 import pytest
+from scipy.interpolate import BSpline
 
 import pleass_dask as pleass
 from benchmarks import curves
 from benchmarks.harness import split
 from benchmarks.truth import reisee
 from pleass_dask.core.batch import Batch
-from pleass_dask.smoothers.mixed_model import MixedModel
+from pleass_dask.smoothers.mixed_model import MixedModel, _times_pairs
 from pleass_dask.smoothers.scoring_steps import Step
-from pleass_dask.smoothers.splines import orthonormal_splines
+from pleass_dask.smoothers.splines import b_splines, orthonormal_splines
 from tests.helpers import cohort_of, relative_error, visits
 
 
@@ -59,3 +60,19 @@ def test_stopping_early_warns(pbc):
     with pytest.warns(pleass.ConvergenceWarning):
         model = pleass.fit(pbc, smoother=pleass.Likelihood(10, max_iterations=1))
     assert not model.converged
+
+
+def test_the_sums_for_many_levels_are_the_plain_ones():
+    rng = np.random.default_rng(0)
+    levels = np.eye(20)[rng.integers(20, size=300)].T[1:]
+    scalars = np.vstack([np.ones(300), (levels - 0.05) / 0.2, rng.normal(size=(2, 300))])
+    packed, (row, column) = rng.normal(size=(6, 300)), np.tril_indices(len(scalars))
+    expected = (scalars[row] * scalars[column]) @ packed.T
+    np.testing.assert_allclose(_times_pairs(scalars, packed), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize(("size", "margin"), [(4, 0), (11, 0), (10, 0.001)])
+def test_the_splines_are_those_of_scipy(size, margin):
+    knots = np.arange(-3, size + 1) / (size - 3) * (1 + 2 * margin) - margin
+    expected = BSpline.design_matrix(np.linspace(0, 1, 51), knots, 3, extrapolate=True).toarray()
+    np.testing.assert_allclose(b_splines(51, size, margin), expected, atol=1e-13)
