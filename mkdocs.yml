@@ -8,8 +8,10 @@ nav:
       - data.md
       - measurements.md
       - markers.md
-      - covariates.md
+      - outcomes.md
       - windows.md
+      - forecasts.md
+      - report.md
       - scoring.md
       - recipes.md
       - clusters.md
@@ -22,7 +24,7 @@ nav:
   - Reference:
       - api.md
       - formats.md
-      - fdapace.md
+      - from-r.md
       - contributing.md
 markdown_extensions:
   - pymdownx.superfences

@@ -68,18 +68,16 @@ def fatty_liver(folder):
     )
 
 
-def compare(cohort, settings, last, repeats):
-    """Harrell's concordance on held-out fifths, and the seconds that a fit takes."""
+def methods_for(cohort, settings, last):
+    """By name, what fits the subjects of a mask and then predicts the others; and what scores such
+    a prediction. `cohort` is in memory, and followed past the landmark."""
     from sksurv.ensemble import RandomSurvivalForest
     from sksurv.linear_model import CoxPHSurvivalAnalysis
     from sksurv.metrics import concordance_index_censored
     from sksurv.util import Surv
 
-    cohort = cohort.pleass.subset(cohort.futime > settings["landmark"]).compute()
-    last, died = (
-        last.loc[cohort.subject.values].astype(float),
-        cohort.status.values == settings["event"],
-    )
+    last = last.loc[cohort.subject.values].astype(float)
+    died = cohort.status.values == settings["event"]
     y = Surv.from_arrays(died, cohort.futime.values)
 
     def ours(**more):
@@ -106,23 +104,47 @@ def compare(cohort, settings, last, repeats):
     )
     methods = {
         "pleass": ours(),
-        "pleass, with visit counts": ours(visit_counts=True),
+        "pleass, readable": ours(preset="readable"),
+        "pleass, best": ours(preset="best"),
         "Cox on last values": theirs(CoxPHSurvivalAnalysis(1.0), last),
         "Cox on ranked last values": theirs(CoxPHSurvivalAnalysis(1.0), last.rank()),
         "Forest on last values": theirs(forest, last, months=True),
     }
-    rows = []
+
+    def score(held_out, predicted):
+        times = cohort.futime.values[held_out]
+        return concordance_index_censored(died[held_out], times, predicted)[0]
+
+    return methods, score
+
+
+def followed(cohort, settings):
+    return cohort.pleass.subset(cohort.futime > settings["landmark"]).compute()
+
+
+def on_subset(cohort, settings, last, size, seed):
+    """The concordance among the other subjects, of fits to a random few."""
+    cohort = followed(cohort, settings)
+    methods, score = methods_for(cohort, settings, last)
+    training = np.random.default_rng(seed).permutation(cohort.sizes["subject"]) < size
+    names = "pleass", "pleass, readable", "pleass, best", "Cox on ranked last values"
+    return {name: score(~training, methods[name](training)()) for name in names}
+
+
+def compare(cohort, settings, last, repeats):
+    """Harrell's concordance on held-out fifths, and the seconds that a fit takes."""
+    cohort, rows = followed(cohort, settings), []
+    methods, score = methods_for(cohort, settings, last)
     for seed in range(repeats):
         for held_out in (
-            np.random.default_rng(seed).permutation(len(y)) % 5 == np.arange(5)[:, None]
+            np.random.default_rng(seed).permutation(cohort.sizes["subject"]) % 5
+            == np.arange(5)[:, None]
         ):
             for name, run in methods.items():
                 start = time.perf_counter()
                 predict, taken = run(~held_out), time.perf_counter() - start
-                found = concordance_index_censored(
-                    died[held_out], cohort.futime.values[held_out], predict()
-                )
-                rows.append({"method": name, "concordance": found[0], "seconds": taken})
+                found = score(held_out, predict())
+                rows.append({"method": name, "concordance": found, "seconds": taken})
     return (
         pd.DataFrame(rows)
         .groupby("method", sort=False)

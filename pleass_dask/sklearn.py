@@ -61,6 +61,10 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         landmark: Any = None,
         family: str | None = None,
         unusable: str = "refuse",
+        traits: bool = False,
+        incomplete: str = "drop",
+        preset: str | None = None,
+        censoring: Any = None,
     ) -> None:
         self.method = method
         self.smoother = smoother
@@ -79,6 +83,10 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         self.landmark = landmark
         self.family = family
         self.unusable = unusable
+        self.traits = traits
+        self.incomplete = incomplete
+        self.preset = preset
+        self.censoring = censoring
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # An estimator that an earlier release pickled lacks the parameters that came since.
@@ -127,8 +135,10 @@ class PleassClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
         """Fit to one label per subject."""
         if blank := int(np.sum(pd.isna(np.asarray(y, object)))):
             raise InputError(f"y holds {blank:,} missing labels (NaN). Leave those subjects out.")
-        self.classes_, codes = np.unique(np.asarray(y), return_inverse=True)
-        return self._fit(self._labelled(X, **{_TARGET: codes}), ["binomial"])
+        classes, codes = np.unique(np.asarray(y), return_inverse=True)
+        self._fit(self._labelled(X, **{_TARGET: codes}), ["binomial"])
+        self.classes_ = classes  # Only now, so that a failed fit leaves the last model whole.
+        return self
 
     def predict_proba(self, X: Subjects | xr.Dataset) -> Array:
         """(subject, class): the probability of each of `classes_`."""
@@ -148,7 +158,8 @@ class PleassSurvival(_Estimator):
     """Predicts the log of the relative hazard, with `family="cox"`.
 
     `y` has two columns, the time and the status; or it is scikit-survival's array of records, with
-    the status first. Status 1 is the event, 0 is censored, and any other competes.
+    the status first. Status 1 is the event, 0 is censored, and any other competes. With
+    `censoring`, the event is the lowest status that it does not name.
     """
 
     def _outcomes(self, X: Subjects | xr.Dataset, y: Any) -> xr.Dataset:
@@ -161,7 +172,11 @@ class PleassSurvival(_Estimator):
 
     def fit(self, X: Subjects | xr.Dataset, y: Any) -> Self:
         """Fit to each subject's follow-up."""
-        return self._fit(self._outcomes(X, y), ["cox"], event=1)
+        cohort, event = self._outcomes(X, y), 1.0
+        if self.censoring is not None:
+            codes = np.setdiff1d(cohort[_STATUS], np.asarray(self.censoring, float))
+            event = np.nanmin(codes, initial=np.inf)
+        return self._fit(cohort, ["cox"], event=event)
 
     def predict(self, X: Subjects | xr.Dataset) -> Array:
         """Each subject's log relative hazard."""

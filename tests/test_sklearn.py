@@ -41,3 +41,23 @@ def test_several_markers_counts_and_events():
     assert counted.score(cohort, rate) > 0.2
     ends = np.column_stack([1 + rng.exponential(1 / rate), rng.random(600) < 0.8])
     assert cross_val_score(PleassSurvival(landmark=1), Subjects(cohort), ends, cv=2).min() > 0.6
+
+
+def test_a_classifier_whose_refit_fails_keeps_its_classes(pbc):
+    classifier = PleassClassifier(preset="readable").fit(
+        pbc, np.where(pbc.ast > 100, "high", "low")
+    )
+    before = classifier.predict(pbc)
+    with pytest.raises(pleass.InputError, match="two values"):
+        classifier.fit(pbc, np.arange(pbc.sizes["subject"]) % 3)
+    np.testing.assert_array_equal(classifier.predict(pbc), before)
+
+
+def test_the_survival_estimator_takes_other_codes_for_censoring():
+    study = pleass.datasets.pbc_study()
+    options, died = {"value": "bili", "scale": "log", "landmark": 730}, study.status.values == 2
+    usual = PleassSurvival(**options).fit(study, np.column_stack([study.futime, died]))
+    as_in_r = PleassSurvival(censoring=1, **options).fit(
+        study, np.column_stack([study.futime, 1 + died])
+    )
+    np.testing.assert_allclose(as_in_r.predict(study), usual.predict(study))
