@@ -3,6 +3,10 @@
 import difflib
 import sys
 import warnings
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +23,7 @@ _VISITS_LOOKED_AT = 5_000
 # A marker is missed if this share had it in training, and its absence has a chance below this.
 # No marker is taken to be surer than the last, so that a handful of subjects may lack any.
 _COMMON, _BY_CHANCE, _SUREST = 0.2, 1e-4, 0.8
+_collecting: ContextVar[Counter[str] | None] = ContextVar("collecting", default=None)
 
 
 @dataclass(frozen=True)
@@ -105,8 +110,21 @@ class Expectation:
                 )
 
 
+@contextmanager
+def collected() -> Iterator[Counter[str]]:
+    """Keep this task's warnings, so that they travel with its result and cannot arrive late."""
+    token = _collecting.set(said := Counter[str]())
+    try:
+        yield said
+    finally:
+        _collecting.reset(token)
+
+
 def warn(message: str) -> None:
     """On a cluster a plain warning would reach only the worker's log; this one reaches the
     client."""
+    if (said := _collecting.get()) is not None:
+        said[message] += 1
+        return
     send = sys.modules["distributed"].warn if "distributed" in sys.modules else warnings.warn
     send(message, DataWarning)

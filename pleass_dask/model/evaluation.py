@@ -20,6 +20,7 @@ from pleass_dask.engine import Function
 from pleass_dask.errors import DataWarning, InputError
 from pleass_dask.families.measures import WEIGHT, Measures, share
 from pleass_dask.kernels.jit import Array
+from pleass_dask.model.drift import collected
 from pleass_dask.model.intervals import BUCKETS, intervals, without_each
 from pleass_dask.model.scoring import Scorer
 from pleass_dask.model.subgroups import Split, find_splits
@@ -71,7 +72,8 @@ class _Tally:
             left_out[cause] = int(np.count_nonzero(wanted & mask))
             wanted &= ~mask
         block, outcome = scorer.take(block, wanted), outcome[wanted]
-        prepared, weight = scorer.prepared(block), self.membership.weights(block)
+        with collected() as warned:
+            prepared, weight = scorer.prepared(block), self.membership.weights(block)
         found = prepared.apply(self.function) | {WEIGHT: weight}
         kept = np.flatnonzero(~np.isnan(found["prediction"]))
         left_out[unknown] += len(outcome) - len(kept)
@@ -91,7 +93,8 @@ class _Tally:
                     {b: tally(self.rough, rows[own]) for b, own in _rows_by(bucket[rows])}
                 )
         profile = prepared.profile(weight) if self.compare else Keyed()
-        return Keyed(sums=sums, buckets=buckets, sizes=sizes, left_out=left_out, profile=profile)
+        counts = {"sizes": sizes, "left_out": left_out, "warned": warned}
+        return Keyed(counts, sums=sums, buckets=buckets, profile=profile)
 
 
 @dataclass(frozen=True)
@@ -127,6 +130,8 @@ class Evaluation:
         scorer = scorer.of_arrays(arrays)
         task = Checked(_Tally(scorer, function, measures, rough, membership, splits, compare))
         total = graphs.reduce_partitions("evaluate", task, arrays)
+        for message in total["warned"]:
+            warnings.warn(message, DataWarning, stacklevel=4)
         total["left_out"] = +total["left_out"]
         if EVERYONE not in total["sizes"]:
             followed = " and is followed after the landmark" if design.status else ""

@@ -36,22 +36,18 @@ def as_scored(
     lookback = float(design.clock.convert(np.array(design.lookback), Clock(unit=clock.unit)))
     if at is not None:
         return _cut(design, cohort, lookback, at, more)
+    wanted = lengths.in_words(design.lookback, design.clock)
     if found is None:
         raise InputError(
-            f"This model predicts at a moment, from the {length(design.lookback, design.clock)} "
-            "before it. Say which with at= (--at): 'last', 'visits', times, dates, or a table."
+            f"This model predicts at a moment, from the {wanted} before it. Say which with at= "
+            "(--at): 'last', 'visits', times, dates, or a table."
         )
     if not np.isclose(found, lookback, rtol=1e-9, atol=0):
         raise InputError(
-            f"These windows have a lookback of {length(found, clock)}, and the model's is "
-            f"{length(design.lookback, design.clock)}. Pass the cohort itself, with at=."
+            f"These windows have a lookback of {lengths.in_words(found, clock)}, and the model's "
+            f"is {wanted}. Pass the cohort itself, with at=."
         )
     return cohort
-
-
-def length(number: float, clock: Clock) -> str:
-    """A length of time, in words."""
-    return f"{number:,g} {clock.unit or 'units of time'}"
 
 
 def times_ahead(design: Design, name: str, times: Any) -> Array:

@@ -19,6 +19,7 @@ from pleass_dask.design.source import VALUE, Source, by_marker
 from pleass_dask.design.survey import Surveyor
 from pleass_dask.design.variables import factorize, is_text
 from pleass_dask.kernels.jit import Array
+from pleass_dask.model.moments import as_dates
 from pleass_dask.report.layout import Part, Summary, Table, number, words
 from pleass_dask.runtime import graphs
 from pleass_dask.runtime.graphs import Block
@@ -182,13 +183,19 @@ def of_cohort(cohort: xr.Dataset) -> Summary:
     return Summary("PLEASS cohort", facts, _parts(facts, cohort))
 
 
+def _days(ends: list[float], clock: Clock) -> str:
+    return " to ".join(np.datetime_as_string(as_dates(np.array(ends), clock), "D"))
+
+
 def _parts(facts: dict[str, Any], cohort: xr.Dataset) -> list[Part]:
     noun, time = "window" if "pleass_lookback" in cohort.attrs else "subject", facts["time"]
+    roles_of, clock = schema.Roles.of(cohort), Clock.of(cohort["time"].attrs)
     lead = f"{facts['n_subjects']:,} {noun}s with {facts['n_visits']:,} rows of results"
     lead += f", {each} each." if (each := words(facts["visits_per_subject"])) else "."
-    if "range" in time:
-        lead += f" {time['name']} runs from {words(time['range'])} {time.get('in', '')}".rstrip()
-        lead += "."
+    if "range" in time and np.isfinite(time["range"]).all():
+        ends = time["range"]
+        span = f"{words(ends)} {clock.describe()}".strip()
+        lead += f" {time['name']} runs from {_days(ends, clock) if clock.on_calendar else span}."
     shapes, markers = facts["distributions"], []
     for name, own in facts["values"].items():
         shape, count = shapes.get(name, {}), own.get("results")
@@ -206,6 +213,9 @@ def _parts(facts: dict[str, Any], cohort: xr.Dataset) -> list[Part]:
         for key, role in roles.items()
         for name, own in facts.get(key, {}).items()
     ]
+    if roles_of.status and roles_of.responses and clock.on_calendar:  # The first is a date.
+        ends = facts["responses"][roles_of.responses[0]].get("range", [np.nan])
+        variables[0][-1] = _days(ends, clock) if np.isfinite(ends).all() else ""
     errors = [
         [name, words(own["count"]), own["worst"]]
         for name, own in facts.get("suspected_errors", {}).items()

@@ -16,9 +16,10 @@ from pleass_dask.plots import findings, markers, models
 from pleass_dask.plots.protocol import Model
 from pleass_dask.report.layout import Part, Table, fact_table, number, words
 from pleass_dask.report.page import Gallery, Page, Picture, Section
+from pleass_dask.windowing.lengths import in_words
 
 _MARKERS_DRAWN, _MOST_IN_A_FOREST = 9, 40
-_EVENTS_IN_A_GROUP = 10
+_EVENTS_IN_A_GROUP, _MOST_WARNINGS = 10, 30
 _SOURCES = {
     True: "These figures are from the training data, so they flatter the model. Evaluate it on "
     "subjects that it has not seen before you rely on them.",
@@ -84,7 +85,7 @@ class Review:
         if self.horizon is None:
             return ""
         if design.lookback is not None:
-            return f"within {words(self.horizon)} {design.clock.unit}".strip()
+            return f"over {in_words(self.horizon, design.clock)}"
         if design.clock.on_calendar:
             return f"by {str(design.clock.shown(np.array([self.horizon]))[0])[:10]}"
         return f"by {design.time} {words(self.horizon)}"
@@ -177,7 +178,9 @@ class Review:
         return Section("Differences from training", parts)
 
     def _warnings(self) -> Section:
-        found = [*summaries.cautions(self._facts), *self.warned]
+        found = [*summaries.cautions(self._facts), *self.warned[:_MOST_WARNINGS]]
+        if rest := self.warned[_MOST_WARNINGS:]:
+            found.append(f"And {len(rest):,} more, which were given when this report was made.")
         return Section("Warnings", found or ["There are none."])
 
     def _options(self) -> Section:

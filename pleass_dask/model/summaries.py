@@ -10,8 +10,8 @@ from pleass_dask.errors import listing
 from pleass_dask.families import FAMILIES
 from pleass_dask.model import tables
 from pleass_dask.model.estimates import Estimates
-from pleass_dask.model.moments import length
 from pleass_dask.report.layout import Part, Summary, Table, fact_table, number, words
+from pleass_dask.windowing.lengths import in_words
 
 _MOST_ROWS = 40
 _SETTINGS = (
@@ -27,6 +27,8 @@ def of_model(model: Estimates) -> Summary:
     parts: list[Part] = [f"{task(model, facts)} {finding(model, facts)}".strip()]
     if model.design.response:
         parts.append(tables.marker_effects(model).shortened(_MOST_ROWS))
+    elif "response" in facts:
+        parts.append(tables.importances(model).shortened(_MOST_ROWS))
     if "covariate_table" in facts:
         parts.append(tables.covariate_effects(model).shortened(_MOST_ROWS))
     elif "covariate_effects" in facts:
@@ -45,6 +47,8 @@ def facts_of(model: Estimates) -> dict[str, Any]:
         facts["response"] = design.response.name
         if levels := design.outcomes[-1].levels:
             facts |= {"event": levels[1]} | ({"competing": list(levels[2:])} if levels[2:] else {})
+    elif "response_design" in attrs:  # The response is a marker's curve.
+        facts["response"] = json.loads(attrs["response_design"])["value"]
     facts |= {"time": design.time_label, "domain": list(design.domain)}
     known = {"landmark": design.landmark, "lookback": design.lookback, "horizon": design.horizon}
     known |= vars(design.membership) | {"preset": options.get("preset")}
@@ -57,7 +61,7 @@ def facts_of(model: Estimates) -> dict[str, Any]:
     facts |= {} if design.several else {"settings": model.settings}
     facts |= {"converged": model.converged, "n_components": count}
     facts |= {} if design.several else {"noise_variance": model.noise_variance}
-    if design.response:
+    if "response" in facts:
         curve, name = model.cv_error.to_numpy(), f"cv_{FAMILIES[model.family].loss_name}"
         facts |= {
             "cv": attrs["cv"],
@@ -136,7 +140,7 @@ def task(model: Estimates, facts: dict[str, Any]) -> str:
     design = model.design
     source = counted(len(design.names), "marker") if design.names[1:] else design.names[0]
     if design.lookback is not None:
-        source += f" in the {length(design.lookback, design.clock)} before a moment"
+        source += f" in the {in_words(design.lookback, design.clock)} before a moment"
     elif design.landmark is not None:
         landmark = design.clock.shown(np.array([design.landmark]))[0]
         day = str(landmark)[:10] if design.clock.on_calendar else words(design.landmark)
@@ -145,8 +149,10 @@ def task(model: Estimates, facts: dict[str, Any]) -> str:
         source += f", and {counted(len(design.covariates), 'covariate')}"
     said = f"Describes the curves of {source}."
     if design.response:
-        column = f" ({design.response.name})" if design.status else ""
+        column = f", as {design.response.name} records it," if design.status else ""
         said = f"Predicts {outcome(model)}{column} from {source}."
+    elif "response" in facts:
+        said = f"Forecasts the curve of {facts['response']} from {source}."
     if "competing" in facts:
         said += f" The status {' or '.join(facts['competing'])} competes."
     size = counted(facts["n_subjects"], "subject" if design.lookback is None else "window")
@@ -156,7 +162,7 @@ def task(model: Estimates, facts: dict[str, Any]) -> str:
 
 def finding(model: Estimates, facts: dict[str, Any]) -> str:
     """How much the markers help on held-out subjects, and which one most."""
-    if not model.design.response:
+    if "response" not in facts:
         return ""
     family = FAMILIES[model.family]
     loss, without = (facts[f"cv_{family.loss_name}{end}"] for end in ("", "_without_curve"))
@@ -165,7 +171,7 @@ def finding(model: Estimates, facts: dict[str, Any]) -> str:
     change = f"the held-out {family.loss_label} from {number(without, 4)} to {number(loss, 4)}"
     if not model.design.names[1:]:
         return f"The marker lowers {change}."
-    return f"The markers lower {change}, and {tables.ranked_markers(model).index[0]} matters most."
+    return f"The markers lower {change}, and {model.importance.to_series().idxmax()} matters most."
 
 
 def left_out(facts: dict[str, Any]) -> Table:

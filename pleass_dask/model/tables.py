@@ -71,6 +71,13 @@ def marker_effects(model: Estimates, level: float = 0.95) -> Table:
     return Table("Markers, for a whole curve one standard deviation higher", header, rows, note)
 
 
+def importances(model: Estimates) -> Table:
+    """The markers by importance alone, for a model whose effects are no single numbers."""
+    ranked = model.importance.to_series().sort_values(ascending=False)
+    rows = [[name, number(saved, 2)] for name, saved in ranked.items()]
+    return Table("", ("marker", "importance"), rows, "Importance is the held-out loss saved.")
+
+
 def readable_covariates(model: Estimates, level: float = 0.95) -> pd.DataFrame:
     """`covariate_table`. Where a ratio per unit would be all but 1, or huge, it is per a power of
     ten, which its label gives."""

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from pleass_dask.cohort.clock import Clock
 from pleass_dask.cohort.subsets import subset
+from pleass_dask.design import Design
 from pleass_dask.text import with_unit, without_math
 
 
@@ -42,6 +43,11 @@ def labelled(ax: Axes | None, title: str, x: str, y: str) -> Axes:
     ax.set(title=without_math(title), xlabel=without_math(x), ylabel=without_math(y))
     ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def time_name(design: Design) -> str:
+    """What a model's times are called."""
+    return design.time if design.lookback is None else "time from the moment"
 
 
 def over_time(ax: Axes | None, title: str, time: str, clock: Clock, y: str | None) -> Axes:

@@ -11,6 +11,7 @@ from pleass_dask.families.censored import incidence, incidence_by
 from pleass_dask.families.measures import Cells, equal_shares
 from pleass_dask.kernels.jit import Array
 from pleass_dask.plots import canvas
+from pleass_dask.plots.findings import calibration_points, survival_curves
 from pleass_dask.plots.outcomes import observed
 from pleass_dask.plots.protocol import Model
 
@@ -38,31 +39,13 @@ def calibration(
     for rows in equal_shares(risks, weight, groups):
         seen = incidence_by(Cells.of(outcomes[:, rows], weight[None, rows]), end)
         points.append((np.average(risks[rows], weights=weight[rows]), seen))
-    ax = canvas.labelled(
-        ax, f"Calibration at {model.design.time} {horizon}", "predicted risk", "observed risk"
-    )
-    ax.plot(*np.transpose(points), "o-")
-    ax.axline((0, 0), slope=1, color="grey", linewidth=0.8)
-    return ax
+    return calibration_points(points, f"Calibration at {model.design.time} {horizon}", "risk", ax)
 
 
 def survival(model: Model, cohort: xr.Dataset, groups: int = 3, ax: Axes | None = None) -> Axes:
     """The share still without the event, in groups of predicted hazard from the lowest."""
     design, (part, outcomes, weight) = model.design, _followed(model, cohort, groups)
-    start = min(outcomes[0].min(), design.domain[1] if design.landmark is None else design.landmark)
-    ax = canvas.over_time(
-        ax, "Survival by group of risk", design.time, design.clock, "without the event"
-    )
-    hazard = model.predict(part)["prediction"].to_numpy()
-    for number, rows in enumerate(equal_shares(hazard, weight, groups), start=1):
-        times, seen = incidence(Cells.of(outcomes[:, rows], weight[None, rows]))
-        label = f"{number}{' (lowest)' * (number == 1)}: {len(rows):,} subjects"
-        ax.step(
-            design.clock.shown(np.append(start, times)),
-            np.append(1, 1 - seen),
-            where="post",
-            label=label,
-        )
-    ax.set_ylim(0, 1.02)
-    ax.legend(fontsize="small")
-    return ax
+    groups_of = equal_shares(model.predict(part)["prediction"].to_numpy(), weight, groups)
+    curves = [incidence(Cells.of(outcomes[:, own], weight[None, own])) for own in groups_of]
+    sizes = [f": {len(own):,} subjects" for own in groups_of]
+    return survival_curves(design, [(times, 1 - seen) for times, seen in curves], ax, sizes)

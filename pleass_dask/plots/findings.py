@@ -25,16 +25,23 @@ def calibration_points(
 
 
 def survival_curves(
-    design: Design, curves: Sequence[tuple[Array, Array]], ax: Axes | None = None
+    design: Design,
+    curves: Sequence[tuple[Array, Array]],
+    ax: Axes | None = None,
+    notes: Sequence[str] = (),
 ) -> Axes:
-    """The share still without the event, for groups from the lowest hazard up."""
+    """The share still without the event, for groups from the lowest hazard up.
+
+    The legend has each group's note, if there are any.
+    """
     start = design.domain[1] if design.landmark is None else design.landmark
     start = min(times.min(initial=start) for times, _ in curves)
-    time = design.time + " after the moment" * (design.lookback is not None)
+    time = canvas.time_name(design)
     ax = canvas.over_time(ax, "Survival by group of risk", time, design.clock, "without the event")
-    for number, (times, free) in enumerate(curves, start=1):
-        shown, label = design.clock.shown(np.append(start, times)), " (lowest)" * (number == 1)
-        ax.step(shown, np.append(1, free), where="post", label=f"{number}{label}")
+    for k, (times, free) in enumerate(curves):
+        label = f"{k + 1}{' (lowest)' * (k == 0)}{notes[k] if notes else ''}"
+        shown = design.clock.shown(np.append(start, times))
+        ax.step(shown, np.append(1, free), where="post", label=label)
     ax.set_ylim(top=1 + 0.02 * np.ptp(ax.get_ylim()))
     ax.legend(fontsize="small")
     return ax

@@ -20,7 +20,7 @@ def label_of(model: Model, name: str) -> str:
 
 def on_grid(model: Model, ax: Axes | None, title: str, y: str | None) -> tuple[Axes, Array]:
     """Axes over the model's time, and its grid as they show it."""
-    time, clock = model.design.time, model.design.clock
+    time, clock = canvas.time_name(model.design), model.design.clock
     return canvas.over_time(ax, title, time, clock, y), clock.shown(model.mean["time"].to_numpy())
 
 

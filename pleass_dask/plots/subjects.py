@@ -13,6 +13,7 @@ from pleass_dask.errors import InputError, require_count
 from pleass_dask.plots import canvas
 from pleass_dask.plots.models import label_of
 from pleass_dask.plots.protocol import Model
+from pleass_dask.windowing.lengths import in_words
 
 
 def timeline(
@@ -43,7 +44,7 @@ def timeline(
             raise InputError("Pass horizon=, the length of time that the risk is for.")
         risks = model.risk(part, horizon, level, at=at).isel(time=0)
         lines = [risks[name].to_numpy() for name in ("risk", "lower", "upper")]
-        label = f"risk within {float(risks['time']):,g} {design.clock.unit}".strip()
+        label = f"risk within {in_words(float(risks['time']), design.clock)}"
     else:
         scores = model.predict(part, level, at=at)
         lines = [scores[name].to_numpy() for name in ("prediction", "mean_lower", "mean_upper")]

@@ -91,6 +91,18 @@ def length(name: str, value: Any, clock: Clock) -> float:
     return number
 
 
+def in_words(number: float, clock: Clock) -> str:
+    """A length of time, in years if it is a whole number of them.
+
+    >>> in_words(730.5, Clock(unit="days")), in_words(1000, Clock(unit="days"))
+    ('2 years', '1,000 days')
+    """
+    unit = clock.unit or "units of time"
+    if clock.unit and (years := round(number * DAYS_IN[unit] / DAYS_IN["years"], 9)).is_integer():
+        number, unit = years, "years"
+    return f"{number:,g} {unit.removesuffix('s') if number == 1 else unit}"
+
+
 def fixed_moments(at: Any, clock: Clock) -> Array:
     """One time or several, in ascending order."""
     given = _items(at)

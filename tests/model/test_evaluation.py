@@ -94,7 +94,7 @@ def test_a_common_marker_that_a_batch_lacks_is_missed(cox):
     assert cox.predict(renamed.pleass.subset([0, 1])).n_used.all()  # Two may lack it by chance.
 
 
-@pytest.mark.parametrize("knots", [256, 40])
+@pytest.mark.parametrize("knots", [256, 64])
 def test_the_time_left_follows_from_the_risks(cox, knots, monkeypatch):
     monkeypatch.setattr("pleass_dask.families.hazards._KNOTS", knots)
     left, times = cox.time_left(cohort()), cox.to_dataset().event_time.values
