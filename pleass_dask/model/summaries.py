@@ -149,7 +149,7 @@ def task(model: Estimates, facts: dict[str, Any]) -> str:
         source += f", and {counted(len(design.covariates), 'covariate')}"
     said = f"Describes the curves of {source}."
     if design.response:
-        column = f", as {design.response.name} records it," if design.status else ""
+        column = f" (column {design.response.name!r})" if design.status else ""
         said = f"Predicts {outcome(model)}{column} from {source}."
     elif "response" in facts:
         said = f"Forecasts the curve of {facts['response']} from {source}."
