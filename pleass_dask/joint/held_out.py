@@ -10,7 +10,7 @@ import numpy as np
 from pleass_dask.core.losses import Losses
 from pleass_dask.joint.head import Head
 from pleass_dask.joint.krylov import component_path
-from pleass_dask.joint.penalty import Quadratic
+from pleass_dask.joint.penalty import Quadratic, inverse
 from pleass_dask.joint.rows import Rows
 from pleass_dask.kernels.jit import Array
 
@@ -43,9 +43,9 @@ def _without_each_marker(head: Head, quadratic: Quadratic) -> Array:
     terms = head.penalty.terms
     mean, covariance = head.penalty.posterior(quadratic)
     refits = np.tile(mean, (len(terms.design.markers) + 1, 1))
-    for k, refit in enumerate(refits[:-1]):
+    for k in np.unique(terms.marker[terms.marker >= 0]):
         own = np.flatnonzero(terms.marker == k)
-        refit -= covariance[:, own] @ np.linalg.solve(covariance[np.ix_(own, own)], mean[own])
+        refits[k] -= covariance[:, own] @ (inverse(covariance[np.ix_(own, own)]) @ mean[own])
     return refits
 
 

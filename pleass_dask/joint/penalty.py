@@ -25,10 +25,12 @@ _ROUNDS = 4
 
 
 def inverse(matrix: Array) -> Array:
-    """Of a positive definite matrix."""
+    """Of a matrix that is positive definite, or would be but for rounding or an approximation."""
     root, failed = lapack.dpotrf(matrix, lower=True)
     if failed:
-        return np.linalg.pinv(matrix, hermitian=True)
+        scale = np.outer(*[np.sqrt(np.abs(np.diag(matrix)) + 1e-300)] * 2)
+        values, vectors = np.linalg.eigh(matrix / scale)
+        return np.asarray((vectors / np.maximum(np.abs(values), 1e-10)) @ vectors.T / scale)
     lower: Array = lapack.dpotri(root, lower=True)[0]
     return lower + np.tril(lower, -1).T
 
@@ -181,6 +183,11 @@ class Penalty:
                 dispersion=own * self.redundancy,
             )
         return penalty
+
+    def towards(self, tuned: "Penalty") -> "Penalty":
+        """The `tuned` penalty, but with no group's prior variance more than doubled."""
+        most = 2 * self.variances * self.groups.total(self.shape) / self.groups.total(tuned.shape)
+        return replace(tuned, variances=np.minimum(tuned.variances, most))
 
     def pooled(self, used: Array, squares: Array) -> "Penalty":
         """With the variances that each group's freedom and squares give.

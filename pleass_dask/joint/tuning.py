@@ -63,7 +63,11 @@ def cold_start(terms: Terms, family: Family, sample: Rows) -> Start:
 
 
 def tune(start: Start, sample: Rows, *, is_cold: bool) -> Start:
-    """Newton's steps and MacKay's in turn. From a cold start, the decay is chosen too."""
+    """Newton's steps and MacKay's in turn. From a cold start, the decay is chosen too.
+
+    MacKay's step believes the quadratic, which under a curved link holds only nearby. Were it
+    taken from afar, a few early events could loosen the ridge until nothing holds the fit.
+    """
     penalty, coefficients = start.penalty, start.coefficients
     family, is_grouped = penalty.family, bool(penalty.terms.design.membership.group)
     for step in range(0 if is_cold else 3, MOST_STEPS):
@@ -73,22 +77,36 @@ def tune(start: Start, sample: Rows, *, is_cold: bool) -> Start:
             sums = family.finished(raw)
         buckets = Buckets.of(family, sample, coefficients) if is_grouped and step else None
         penalty = allowing_for_dependence(penalty, sums, buckets)
-        penalty = (penalty.with_best_decay if step == 2 else penalty.tuned)(at, sums)
-        quadratic = Quadratic.near(at, sums, penalty.dispersion)
-        move = penalty.marginals(quadratic)[0] - coefficients
-        coefficients = descend(penalty, sample, coefficients, move)
+        tuned = (penalty.with_best_decay if step == 2 else penalty.tuned)(at, sums)
+        quadratic = Quadratic.near(at, sums, tuned.dispersion)
+        move = tuned.marginals(quadratic)[0] - coefficients
+        if family.is_linear or _is_as_foretold(tuned, quadratic, sample, coefficients, move):
+            penalty, coefficients = tuned, coefficients + move
+        else:
+            penalty = penalty.towards(tuned)
+            move = penalty.marginals(quadratic)[0] - coefficients
+            coefficients = descend(penalty, sample, coefficients, move)
         if step > 1 and move @ quadratic.information @ move < 0.05:
             break
     return Start(penalty, coefficients)
 
 
+def _objective(penalty: Penalty, sample: Rows, coefficients: Array) -> float:
+    losses = penalty.family.best_losses(*sample.at(coefficients)[1:], sample.weight)
+    return penalty.objective(float(sample.weight @ losses), coefficients)
+
+
+def _is_as_foretold(
+    penalty: Penalty, quadratic: Quadratic, sample: Rows, start: Array, move: Array
+) -> bool:
+    """Whether a full step gains at least half of what the quadratic promises."""
+    promise = (move @ quadratic.information @ move + penalty.precision @ move**2) / 2
+    gain = _objective(penalty, sample, start) - _objective(penalty, sample, start + move)
+    return bool(gain >= promise / 2 - 0.01)
+
+
 def descend(penalty: Penalty, sample: Rows, start: Array, move: Array) -> Array:
     """Halve a move until the penalised loss does not rise."""
-
-    def objective(coefficients: Array) -> float:
-        losses = penalty.family.best_losses(*sample.at(coefficients)[1:], sample.weight)
-        return penalty.objective(float(sample.weight @ losses), coefficients)
-
-    height = objective(start) + 0.01
+    height = _objective(penalty, sample, start) + 0.01
     tried = (start + move / 2**halvings for halvings in range(30))
-    return next((point for point in tried if objective(point) <= height), start)
+    return next((point for point in tried if _objective(penalty, sample, point) <= height), start)
