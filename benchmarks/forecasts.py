@@ -77,53 +77,37 @@ def later_visits(cohort, name, landmark, covariates):
     )
 
 
+def forecast_visits(model, cohort, rows, times):
+    """The logarithms of the forecast and of its interval's ends, each at a subject's own time."""
+    last = float(model.beta.response_time[-1])
+    distinct, place = np.unique(np.minimum(times, last), return_inverse=True)
+    found = model.forecast(cohort, distinct, unusable="skip")
+    names = "curve", "response_lower", "response_upper"
+    return [np.log(found[name].values[rows, place]) for name in names]
+
+
 def compare(cohort, name, landmark, covariates):
     """Held-out fifths. Every method works on logarithms, and is judged on them."""
-    visits, found = later_visits(cohort, name, landmark, covariates), {}
-    logs = visits.assign(**{key: np.log(visits[key]) for key in ("value", "last", "mean")}, one=1.0)
-    columns, fold = (
-        logs.drop(columns=["row", "value"]).to_numpy(),
-        np.arange(cohort.sizes["subject"]) % 5,
-    )
-    times = np.linspace(landmark, visits.time.max(), 60)[1:]
-    fits = {"pleass": {}, "pleass, readable": {"preset": "readable"}}
-    for key in [*fits, "regression", "covered"]:
-        found[key] = np.full(len(logs), np.nan)
+    visits = later_visits(cohort, name, landmark, covariates)
+    visits[["value", "last", "mean"]] = np.log(visits[["value", "last", "mean"]])
+    columns = visits.drop(columns=["row", "value"]).assign(one=1.0).to_numpy()
+    scales = dict.fromkeys(pleass.cohort.schema.markers(cohort), "auto") | {name: "log"}
+    arguments = {"response": name, "landmark": landmark, "covariates": covariates, "scale": scales}
+    fold, parts = np.arange(cohort.sizes["subject"]) % 5, []
     for k in range(5):
-        own = fold[logs.row] == k
-        found["regression"][own] = (
-            columns[own] @ np.linalg.lstsq(columns[~own], logs.value[~own])[0]
-        )
-        for key, more in reversed(fits.items()):
-            arguments = {"response": name, "landmark": landmark, "covariates": covariates} | more
-            scales = dict.fromkeys(pleass.cohort.schema.markers(cohort), "auto") | {name: "log"}
-            model = pleass.fit(
-                cohort.pleass.subset(fold != k), family="curve", scale=scales, **arguments
+        own = fold[visits.row] == k
+        test, slopes = visits[own], np.linalg.lstsq(columns[~own], visits.value[~own])[0]
+        errors = {"last value": test["last"], "regression": columns[own] @ slopes}
+        for method, preset in {"pleass, readable": "readable", "pleass": None}.items():
+            training, held_out = cohort.pleass.subset(fold != k), cohort.pleass.subset(fold == k)
+            model = pleass.fit(training, family="curve", preset=preset, **arguments)
+            errors[method], lower, upper = forecast_visits(
+                model, held_out, test.row // 5, test.time
             )
-            inside = np.minimum(times, float(model.beta.response_time[-1]))
-            curves = np.log(
-                model.forecast(cohort.pleass.subset(fold == k), inside, unusable="skip")[
-                    ["curve", "response_lower", "response_upper"]
-                ]
-                .to_dataarray()
-                .values
-            )
-            at = [
-                [
-                    np.interp(t, times, curve[row // 5])
-                    for row, t in zip(logs.row[own], logs.time[own], strict=True)
-                ]
-                for curve in curves
-            ]
-            found[key][own] = at[0]
-        found["covered"][own] = (at[1] <= logs.value[own]) & (logs.value[own] <= at[2])
-    coverage, found = found.pop("covered").mean(), found | {"last value": logs["last"].to_numpy()}
-    errors = {
-        key: np.sqrt(np.nanmean((own - logs.value) ** 2))
-        for key, own in found.items()
-        if key != "covered"
-    }
-    return errors | {"coverage": coverage}
+        squares = pd.DataFrame(errors).sub(test.value, axis=0) ** 2
+        parts.append(squares.assign(coverage=test.value.between(lower, upper)))
+    means = pd.concat(parts).dropna().mean()
+    return np.sqrt(means.drop("coverage")).to_dict() | {"coverage": means["coverage"]}
 
 
 def main(argv=None):

@@ -141,6 +141,8 @@ def _remembered(design: Design, table: Table) -> dict[str, Any]:
 def _outcomes(design: Design, options: dict[str, Any]) -> dict[str, Any]:
     """The columns that the model's evaluation reads, beside those that the user named."""
     found: dict[str, Any] = {"response": list(design.outcome_names[:1])}
+    if design.target and not design.long:
+        found["value"] = list(dict.fromkeys((*design.names, design.target)))
     if design.status and "last_seen" not in options:
         found["status"] = design.status.name
     optional = vars(design.membership) | {"entry": design.follow_up.entry}

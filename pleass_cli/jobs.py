@@ -122,6 +122,34 @@ def fit(
     return {"": model.summary(), "written": _written(output, **more)}
 
 
+def _by_horizon(found: xr.Dataset, name: str, horizons: list[str]) -> dict[str, xr.Variable]:
+    """A column for each horizon and each array over time, of which the first is `name` itself."""
+    columns, keys = {}, [str(key) for key in found if "time" in found[key].dims]
+    for k, horizon in enumerate(horizons):
+        stem = f"{name}_{horizon}" if horizons[1:] else name
+        for key in keys:
+            columns[stem if key == keys[0] else f"{stem}_{key}"] = found[key].variable.isel(time=k)
+    return columns
+
+
+def _predictions(model: pleass.Model, cohort: xr.Dataset, scoring: Scoring) -> xr.Dataset:
+    scores = model.predict(cohort, scoring.level, scoring.interval, unusable=scoring.unusable)
+    if not scoring.horizon:
+        return scores
+    times = list(map(as_time, scoring.horizon))
+    risks = model.risk(cohort, times, scoring.level, unusable=scoring.unusable)
+    return scores.assign(_by_horizon(risks[["risk", "lower", "upper"]], "risk", scoring.horizon))
+
+
+def _forecasts(model: pleass.Model, cohort: xr.Dataset, scoring: Scoring) -> xr.Dataset:
+    if not scoring.horizon:
+        raise InputError("This model forecasts a curve. Say at which times, with --horizon.")
+    times = list(map(as_time, scoring.horizon))
+    found = model.forecast(cohort, times, scoring.level, unusable=scoring.unusable)
+    columns = _by_horizon(found, "forecast", scoring.horizon)
+    return found.drop_dims("time").assign(columns)
+
+
 def predict(
     model_path: str, inputs: list[str], output: str, overwrite: bool, table: Table, scoring: Scoring
 ) -> Report:
@@ -131,19 +159,7 @@ def predict(
         raise InputError(f"{output} is an input, so it is not replaced by the scores.")
     model, at = pleass.load_model(model_path), moments(scoring.at)
     cohort = to_score(model.design, inputs, table, at)
-    scores = model.predict(cohort, scoring.level, scoring.interval, unusable=scoring.unusable)
-    if horizons := scoring.horizon:
-        risks = model.risk(
-            cohort, list(map(as_time, horizons)), scoring.level, unusable=scoring.unusable
-        )
-        for k, horizon in enumerate(horizons):
-            name = f"risk_{horizon}" if horizons[1:] else "risk"
-            for key, column in {
-                "risk": name,
-                "lower": f"{name}_lower",
-                "upper": f"{name}_upper",
-            }.items():
-                scores[column] = risks[key].variable.isel(time=k)
+    scores = (_forecasts if model.design.target else _predictions)(model, cohort, scoring)
     if scoring.explain:
         parts = model.explain(cohort, unusable=scoring.unusable)
         for k, term in enumerate(parts["term"].to_numpy()):

@@ -130,7 +130,9 @@ class Scoring:
 
     level: Annotated[float, option("The coverage of the intervals.")] = 0.95
     interval: Annotated[str, option("calibrated, or wald for the paper's.")] = "calibrated"
-    horizon: Annotated[list[str] | None, option("Add the risk by this time. Repeatable.")] = None
+    horizon: Annotated[
+        list[str] | None, option("Add the risk by this time, or the forecast at it. Repeatable.")
+    ] = None
     unusable: Annotated[str, option("refuse or skip a subject who cannot be scored.")] = "refuse"
     at: Annotated[list[str] | None, _window(_MOMENTS)] = None
     explain: Annotated[bool, option("Add each term's part of the score.", "--explain")] = False

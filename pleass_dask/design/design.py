@@ -187,7 +187,8 @@ class Design:
 
         def add(scalar: Scalar, fill: Array | None) -> None:
             encoded = scalar.encode(block).T
-            if scalar.fences != Fences() and (past := scalar.fences.excludes(encoded)).any():
+            is_fenced = scalar.fences != Fences() and not scalar.fill
+            if is_fenced and (past := scalar.fences.excludes(encoded)).any():
                 place = sum(map(len, columns)) - 1
                 encoded = np.where(past, np.nan if fill is None else fill[place], encoded)
             columns.append(encoded)

@@ -128,7 +128,7 @@ class Survey:
 
 @dataclass(frozen=True)
 class Surveyor:
-    """What to survey. A subject who lacks a covariate or an outcome is left out."""
+    """What to survey. A subject who lacks an outcome is left out."""
 
     source: Source
     covariates: tuple[str, ...] = ()
@@ -140,6 +140,8 @@ class Surveyor:
     """Whether a subject with no usable visit stays."""
     follow_up: FollowUp = field(default_factory=FollowUp)
     membership: Membership = field(default_factory=Membership)
+    keep_incomplete: bool = False
+    """Whether a subject who lacks a covariate stays."""
 
     def _survey(self, strata: Strata, arrays: dict[str, Any]) -> Survey:
         return graphs.reduce_partitions("survey", Checked(partial(self._block, strata)), arrays)
@@ -200,7 +202,9 @@ class Surveyor:
                 counts[cause] = counts.get(cause, 0) + int(np.count_nonzero(wanted & mask))
                 wanted[:] &= ~mask
 
-        leave_out({f"subjects with a missing {n!r}": _blank(block, n, coded) for n in scalars})
+        blank = {name: _blank(block, name, coded) for name in scalars}
+        needed = self.outcomes if self.keep_incomplete else scalars
+        leave_out({f"subjects with a missing {name!r}": blank[name] for name in needed})
         leave_out(self.membership.unusable(block))
         if self.follow_up.is_outcome and not self.source.clocks[0].on_calendar:
             end = str(self.follow_up.end)
@@ -220,7 +224,8 @@ class Surveyor:
 
         extents = {"time": Extent(*ranges[:2]), VALUE: Extent(*ranges[2:])}
         for name in dict.fromkeys((*scalars, *self.follow_up.names)):
-            extents[name] = _extent(block[name], wanted, coded.get(name))
+            known = wanted & ~blank[name] if name in blank else wanted
+            extents[name] = _extent(block[name], known, coded.get(name))
         tallies = Keyed(_count_results(block, len(names)), weight=self._weights(block, wanted))
         if self.follow_up.is_outcome:
             codes, labels = coded[self.outcomes[-1]]

@@ -95,6 +95,10 @@ class Scalar:
     fences: Fences = field(default_factory=Fences)
     like_first: tuple[str, ...] = ()
     """Further labels that count as the first level."""
+    fill: tuple[float, ...] = ()
+    """What stands in for its columns where it is missing, past its fences or no level."""
+    is_flagged: bool = False
+    """Whether a last column says where it is missing or past its fences."""
 
     @property
     def labels(self) -> list[str]:
@@ -103,7 +107,8 @@ class Scalar:
         >>> Scalar("sex", ("f", "m")).labels
         ['sex=m']
         """
-        return [f"{self.name}={level}" for level in self.levels[1:]] or [self.name]
+        own = [f"{self.name}={level}" for level in self.levels[1:]] or [self.name]
+        return own + [f"{self.name} (missing)"] * self.is_flagged
 
     def places(self, block: Block) -> Array:
         """Each subject's place among the levels: -1 if it is missing, and -2 if it is no level."""
@@ -127,7 +132,17 @@ class Scalar:
         )
 
     def encode(self, block: Block) -> Array:
-        """(subject, column), with NaN where the variable is missing or is no level."""
+        """(subject, column), with `fill` or else NaN where it is missing or is no level."""
+        columns = self._columns(block)
+        if not self.fill:
+            return columns
+        unknown = np.isnan(columns) | self.fences.excludes(columns)
+        columns = np.where(unknown, self.fill, columns)
+        if not self.is_flagged:
+            return columns
+        return np.column_stack([columns, self.places(block) == -1 if self.levels else unknown])
+
+    def _columns(self, block: Block) -> Array:
         array = block[self.name]
         if not self.levels:
             if is_text(array):

@@ -12,10 +12,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pleass_dask.core.entries import Stored
 from pleass_dask.core.statistic import Statistic
 from pleass_dask.errors import InputError
 from pleass_dask.families.base import Linear, Sums
 from pleass_dask.families.gaussian import Gaussian
+from pleass_dask.families.measures import ErrorsAtVisits, Measures
 from pleass_dask.kernels.jit import Array
 from pleass_dask.smoothers.splines import triangle
 
@@ -31,6 +33,9 @@ class Curve(Gaussian):
 
     def predict(self, linear: Linear, level: float, wald: bool) -> dict[str, Array]:
         raise InputError("The response of this model is a curve. Use forecast(cohort, time).")
+
+    def measures(self, stored: Stored, n_subjects: int, horizon: float | None) -> Measures:
+        return ErrorsAtVisits(float(stored["response_mean"]))
 
 
 @dataclass(frozen=True)

@@ -117,7 +117,8 @@ class Errors(Measures):
 
     def tally(self, outcome: Array, found: dict[str, Array]) -> Keyed:
         response, weight, prediction = outcome[:, 0], found[WEIGHT], found["prediction"]
-        terms = self.terms(response, found) | {"null": (response - self.training_mean) ** 2}
+        usual = found.get("usual", self.training_mean)
+        terms = self.terms(response, found) | {"null": (response - usual) ** 2}
         sums = np.array([weight, weight * prediction, weight * response])
         return Keyed(
             terms=Keyed({name: weight @ term for name, term in terms.items()}),
@@ -134,6 +135,17 @@ class Errors(Measures):
     def calibration(self, total: Keyed, groups: int) -> list[tuple[float, float]]:
         sums = (cells.sums.sum(axis=1) for cells in total["cells"].groups(groups))
         return [(predicted / weight, observed / weight) for weight, predicted, observed in sums]
+
+
+@dataclass(frozen=True)
+class ErrorsAtVisits(Errors):
+    """For a curve, of which a subject has several results."""
+
+    def tally(self, outcome: Array, found: dict[str, Array]) -> Keyed:
+        return Keyed(super().tally(outcome, found), results=len(outcome))
+
+    def figures(self, total: Keyed) -> dict[str, float]:
+        return {"n_results": total["results"], **super().figures(total)}
 
 
 @dataclass(frozen=True)

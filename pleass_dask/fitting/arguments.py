@@ -257,7 +257,7 @@ def _others(markers: tuple[str, ...], target: str, were_named: bool) -> tuple[st
 
 
 def _tree_memory() -> int:
-    return int(dask.utils.parse_bytes(dask.config.get("pleass.tree-memory", Options.tree_memory)))
+    return int(dask.utils.parse_bytes(dask.config.get("pleass.tree-memory")))
 
 
 def _check_options(options: Options) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from pleass_dask import limits
+from pleass_dask.core.extent import Extent
 from pleass_dask.design.follow_up import ENDED
 from pleass_dask.design.source import VALUE
 from pleass_dask.design.survey import Survey, Surveyor
@@ -35,6 +36,7 @@ def run_survey(request: Request) -> tuple[Request, Survey]:
         keep_unseen=request.options.visit_counts or request.is_joint,
         follow_up=variables.follow_up,
         membership=variables.membership,
+        keep_incomplete=request.options.incomplete == "keep",
     )
     survey = surveyor.run(arrays := source.arrays(request.cohort, variables.per_subject))
     valueless = (survey.tallies["rows"] > 0) & (survey.tallies["values"] == 0)
@@ -90,6 +92,8 @@ def _check_enough(survey: Survey, request: Request) -> None:
             + advice
         )
     for name in variables.scalars:
+        if survey.extents[name] == Extent():
+            raise InputError(f"The covariate {name!r} is missing for every usable subject.")
         if survey.extents[name].is_constant and name != variables.status:
             role = "response" if name == variables.response else "covariate"
             raise InputError(f"The {role} {name!r} is constant among the usable subjects.")

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import asdict
+from importlib.metadata import version
 
 import xarray as xr
 
@@ -29,6 +30,7 @@ def label_model(
         dataset = dataset.assign_attrs(follow_up_end=min(last, design.horizon or last))
     times = {name: (name, *grid) for name in ("time", "time_other") if name in dataset.dims}
     return dataset.assign_coords(times).assign_attrs(
+        version=version("pleass-dask"),
         method=options.method,
         cv="loo" if options.cv == "loo" else reader.n_folds,
         smoother=request.smoother.name,

@@ -20,6 +20,7 @@ from pleass_dask.design.variables import Observed
 from pleass_dask.errors import DataWarning, InputError, listing
 from pleass_dask.fitting.arguments import Request
 from pleass_dask.fitting.domain import find_domain, with_grid
+from pleass_dask.fitting.missing import with_stand_ins
 from pleass_dask.fitting.outcomes import settle_status
 from pleass_dask.runtime.cores import on_all_cores
 
@@ -93,7 +94,7 @@ def _fenced(scalar: Scalar, request: Request, survey: Survey) -> Scalar:
         return scalar
     values = survey.sample[scalar.name].astype(float)
     valid = request.valid.get(scalar.name, (None, None))
-    values = values[~Fences().stated(*valid).excludes(values)]
+    values = values[~np.isnan(values) & ~Fences().stated(*valid).excludes(values)]
     fences = (find_fences(values) if request.outliers == "drop" else Fences()).stated(*valid)
     kept = values[~fences.excludes(values)]
     if len(kept) < limits.FEWEST_SUBJECTS or (survey.is_whole and not np.ptp(kept)):
@@ -113,7 +114,8 @@ def _covariates(request: Request, survey: Survey) -> tuple[Scalar, ...]:
             f"The covariates need more than the limit of {limits.COVARIATE_COLUMNS} columns; "
             f"{widest.name!r} needs the most. Merge rare levels, or store numbers as numbers."
         )
-    return tuple(_fenced(covariate, request, survey) for covariate in found)
+    fenced = tuple(_fenced(covariate, request, survey) for covariate in found)
+    return with_stand_ins(fenced, survey) if request.options.incomplete == "keep" else fenced
 
 
 def _markers(

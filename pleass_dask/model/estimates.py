@@ -33,11 +33,12 @@ def effect_table(effect: pd.Series, stderr: Array, engine: Engine, level: float)
     straight = np.tile([-1.0, 1.0], (len(effect), 1))
     distances = engine.stored.get("profile_distance", straight)
     scores = engine.stored.get("profile_score", straight)
-    quantile, rows = stdtrit(engine.freedom, (1 + level) / 2), []
-    for estimate, error, distance, score in zip(effect, stderr, distances, scores, strict=False):
+    rows, each = [], zip(effect, stderr, distances, scores, engine.covariate_freedom, strict=False)
+    for estimate, error, distance, score, freedom in each:
+        quantile = stdtrit(freedom, (1 + level) / 2)
         ends = (estimate + error * along(sign * quantile, score, distance) for sign in (-1, 1))
         to_zero = along(-estimate / max(error, 1e-300), distance, score)
-        rows.append([estimate, error, *ends, 2 * stdtr(engine.freedom, -abs(to_zero))])
+        rows.append([estimate, error, *ends, 2 * stdtr(freedom, -abs(to_zero))])
     columns = ["effect", "stderr", "lower", "upper", "p_value"]
     return pd.DataFrame(rows, effect.index, columns, dtype=float)
 
@@ -65,6 +66,14 @@ class Estimates:
             raise InputError(f"This model was fitted without a response, so it has no {name}.")
         found: xr.DataArray = self._shaped(self._dataset[name].copy())
         return found
+
+    def _require_outcome(self, name: str) -> None:
+        if self._design.target:
+            raise InputError(
+                f"{name} needs a single outcome, and this model's response is a curve. Use "
+                "forecast, evaluate, beta, covariate_effects or importance."
+            )
+        self._get("beta")
 
     def _shaped(self, result: Any) -> Any:
         """A model of one marker that was named alone has no dimension for it."""
@@ -154,7 +163,7 @@ class Estimates:
 
     @property
     def family(self) -> str:
-        """One of "gaussian", "binomial", "poisson" and "cox"."""
+        """One of "gaussian", "binomial", "poisson", "cox" and "curve"."""
         return str(self._dataset.attrs["family"])
 
     @property
@@ -193,18 +202,32 @@ class Estimates:
     def count_effects(self) -> xr.DataArray:
         """With `visit_counts`, the effects of "log count", which is log(1 + count), and
         "measured"."""
-        self._get("beta")
+        self._require_outcome("count_effects")
         kinds, effects = self._engine.count_effects
         coords = {"marker": self._markers, "count": np.array(kinds, object)}
         found: xr.DataArray = self._shaped(xr.DataArray(effects.copy(), coords))
         return found.rename("count_effects")
+
+    @property
+    def trait_effects(self) -> xr.DataArray:
+        """With `traits`, the effects of each marker's latest, lowest and highest result and of
+        their spread, per unit of its scale. Where the latest bends, it is the average slope."""
+        self._require_outcome("trait_effects")
+        if "trait_effects" not in self._dataset:
+            raise InputError("This model has no traits. Fit it with traits=True (--traits).")
+        return self._get("trait_effects")
 
     def effect(self, marker: str | None = None, value: Any = None) -> xr.DataArray:
         """What a marker's curve adds to the linear predictor per unit of time, by (value, time).
 
         It is zero at the marker's mean, and follows `beta` unless the effects are additive.
         `value` is in the user's units, and defaults to two standard deviations around the mean.
+        Given a numeric covariate's name, it is what that adds, by `value` alone.
         """
+        self._require_outcome("effect")
+        numeric = {own.name for own in self._design.covariates if not own.levels}
+        if marker in numeric - set(self._design.names):
+            return self._covariate_effect(str(marker), value)
         k = self._place(marker)
         scale, name = self._design.markers[k].scale, self._design.names[k]
         mean, beta = (np.atleast_2d(own)[k] for own in (self.mean, self.beta))
@@ -215,6 +238,18 @@ class Estimates:
         surface = scaled[:, None] * beta + self._engine.bends(k, scaled)
         coords = {"value": values, "time": self._dataset["time"]}
         return xr.DataArray(surface[:-1] - surface[-1], coords, name="effect")
+
+    def _covariate_effect(self, name: str, value: Any) -> xr.DataArray:
+        column, stored = self._design.covariate_labels.index(name), self._engine.stored
+        mean = stored["covariate_means"][column]
+        if value is None:
+            if "covariate_scales" not in stored:
+                raise InputError(f"Pass value=: this model does not hold the spread of {name!r}.")
+            value = mean + stored["covariate_scales"][column] * np.linspace(-2, 2, 41)
+        values = np.append(np.asarray(value, float), mean)
+        curve = stored["covariate_effects"][column] * values
+        curve += self._engine.covariate_bends(column, values)
+        return xr.DataArray(curve[:-1] - curve[-1], {"value": values[:-1]}, name="effect")
 
     def beta_band(self, level: float = 0.95) -> xr.Dataset:
         """A pointwise band, `lower` to `upper`, for the part of beta along which the curves vary.
@@ -235,6 +270,7 @@ class Estimates:
         The errors include what beta's error passes on. Where the effect is a logarithm, its odds,
         rate or hazard ratio follows, with the ends of its interval.
         """
+        self._require_outcome("covariate_table")
         effect = self.covariate_effects.to_series()
         if "covariate_stderr" not in self._dataset:
             raise InputError("This model, of format 1, holds no standard errors. Fit it again.")
@@ -249,6 +285,7 @@ class Estimates:
         marker's having no effect of any shape, so it may be small where an early and a late effect
         cancel. A model that was stored without these errors gives NaN for them.
         """
+        self._require_outcome("marker_table")
         beta, names, stored = np.atleast_2d(self.beta), self._design.names, self._engine.stored
         unknown = np.full(len(names), np.nan)
         if "marker_effect" in stored:

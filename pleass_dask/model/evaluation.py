@@ -16,7 +16,6 @@ from pleass_dask.core.statistic import Keyed
 from pleass_dask.design.follow_up import ENDED
 from pleass_dask.design.membership import Membership
 from pleass_dask.design.survey import unremarkable
-from pleass_dask.engine import Function
 from pleass_dask.errors import DataWarning, InputError
 from pleass_dask.families.measures import WEIGHT, Measures, share
 from pleass_dask.kernels.jit import Array
@@ -24,6 +23,7 @@ from pleass_dask.model.drift import collected
 from pleass_dask.model.intervals import BUCKETS, intervals, without_each
 from pleass_dask.model.scoring import Scorer
 from pleass_dask.model.subgroups import Split, find_splits
+from pleass_dask.model.targets import Target
 from pleass_dask.runtime import graphs
 from pleass_dask.runtime.graphs import Block
 from pleass_dask.windowing.moments import MOMENT
@@ -52,7 +52,7 @@ def _rows_by(keys: Array) -> Iterator[tuple[int, Array]]:
 @dataclass(frozen=True)
 class _Tally:
     scorer: Scorer
-    function: Function
+    target: Target
     measures: Measures
     rough: Measures
     membership: Membership
@@ -61,39 +61,43 @@ class _Tally:
 
     def __call__(self, block: Block) -> Keyed:
         scorer, design = self.scorer, self.scorer.design
-        outcome, names = scorer.outcomes(block), " or ".join(map(repr, design.outcome_names))
+        with collected() as warned:
+            seen, block = self.target.observe(scorer, block)
+        names, size = " or ".join(map(repr, self.target.names)), len(block["rowsize"])
         unknown = f"subjects with a missing {names}, a gross error in it, or no score"
         causes = scorer.not_at_risk(block)
         if design.status and design.landmark is not None:
-            causes[ENDED] = outcome[:, 0] <= design.landmark
-        causes |= {unknown: np.isnan(outcome.sum(axis=1))} | self.membership.unusable(block)
-        wanted, left_out = np.ones(len(outcome), bool), Counter[str]()
+            causes[ENDED] = np.bincount(seen.owner, seen.outcome[:, 0] <= design.landmark, size) > 0
+        causes[unknown] = np.bincount(seen.owner, minlength=size) == 0
+        causes |= self.membership.unusable(block)
+        wanted, left_out = np.ones(size, bool), Counter[str]()
         for cause, mask in causes.items():
             left_out[cause] = int(np.count_nonzero(wanted & mask))
             wanted &= ~mask
-        block, outcome = scorer.take(block, wanted), outcome[wanted]
-        with collected() as warned:
+        block, seen = scorer.take(block, wanted), seen.of_subjects(wanted)
+        with collected() as later:
             prepared, weight = scorer.prepared(block), self.membership.weights(block)
-        found = prepared.apply(self.function) | {WEIGHT: weight}
-        kept = np.flatnonzero(~np.isnan(found["prediction"]))
-        left_out[unknown] += len(outcome) - len(kept)
+        found = self.target.predict(prepared, seen) | {WEIGHT: weight[seen.owner]}
+        outcome, kept = seen.outcome, np.flatnonzero(~prepared.unusable[seen.owner])
+        left_out[unknown] += int(prepared.unusable.sum())
 
         def tally(measures: Measures, rows: Array) -> Any:
             return measures.tally(outcome[rows], {name: own[rows] for name, own in found.items()})
 
-        bucket = self.membership.buckets(block) % BUCKETS
+        bucket = self.membership.buckets(block)[seen.owner] % BUCKETS
         places = {EVERYONE[0]: np.zeros(len(outcome), int)}
-        places |= {split.name: split.places(block) for split in self.splits}
+        places |= {split.name: split.places(block)[seen.owner] for split in self.splits}
         sums, buckets, sizes = _Sparse(), _Sparse(), _Sparse()
         for name, place in places.items():
             for k, among in _rows_by(place[kept]):
                 rows = kept[among]
-                sums[name, k], sizes[name, k] = tally(self.measures, rows), len(rows)
+                sums[name, k] = tally(self.measures, rows)
+                sizes[name, k] = int(np.count_nonzero(np.diff(seen.owner[rows], prepend=-1)))
                 buckets[name, k] = _Sparse(
                     {b: tally(self.rough, rows[own]) for b, own in _rows_by(bucket[rows])}
                 )
         profile = prepared.profile(weight) if self.compare else Keyed()
-        counts = {"sizes": sizes, "left_out": left_out, "warned": warned}
+        counts = {"sizes": sizes, "left_out": left_out, "warned": warned + later}
         return Keyed(counts, sums=sums, buckets=buckets, profile=profile)
 
 
@@ -113,7 +117,7 @@ class Evaluation:
     def of(
         cls,
         scorer: Scorer,
-        function: Function,
+        target: Target,
         measures: Measures,
         cohort: xr.Dataset,
         level: float,
@@ -122,13 +126,13 @@ class Evaluation:
     ) -> "Evaluation":
         """With `compare`, the sums include the cohort's `profile`."""
         design, roles = scorer.design, schema.Roles.of(cohort)
-        of_windows, names = design.lookback is not None, design.outcome_names
+        of_windows, names = design.lookback is not None, target.names
         by = tuple(dict.fromkeys((*by, *[MOMENT] * of_windows)))
         membership, splits = Membership(roles.group, roles.weight), find_splits(cohort, by)
         rough = measures.rough() if cohort.sizes["subject"] > _ROUGH_FROM else measures
-        arrays = scorer.arrays(cohort, *names, *membership.names, *by)
+        arrays = target.arrays(scorer, cohort, *membership.names, *by)
         scorer = scorer.of_arrays(arrays)
-        task = Checked(_Tally(scorer, function, measures, rough, membership, splits, compare))
+        task = Checked(_Tally(scorer, target, measures, rough, membership, splits, compare))
         total = graphs.reduce_partitions("evaluate", task, arrays)
         for message in total["warned"]:
             warnings.warn(message, DataWarning, stacklevel=4)

@@ -11,9 +11,11 @@ import xarray as xr
 from pleass_dask.cohort.schema import Names, as_names
 from pleass_dask.errors import DataWarning, InputError
 from pleass_dask.model import summaries
+from pleass_dask.model.estimates import check_level
 from pleass_dask.model.evaluation import EVERYONE, Evaluation
 from pleass_dask.model.moments import as_scored
 from pleass_dask.model.predictions import Predictions
+from pleass_dask.model.targets import Outcomes, Visits
 from pleass_dask.report.layout import Summary
 from pleass_dask.storage.outputs import check_file
 from pleass_dask.storage.places import Options, Path, Place
@@ -60,7 +62,8 @@ class Model(Predictions):
                 for counts the `deviance`. For "cox": `n_subjects` and `n_events` after the
                 landmark, Harrell's `concordance`, and by a `horizon` the `auc` and `brier` score,
                 weighted for censoring. For windows, `concordance_within_moments` and
-                `auc_within_moments` compare only those at one moment. Last come the ends of the
+                `auc_within_moments` compare only those at one moment. For "curve", the errors are
+                those at the `n_results` results that were seen. Last come the ends of the
                 measures' intervals, such as `auc_lower`, which allow for the cohort's groups.
         """
         if not (by is None or isinstance(by, str)):
@@ -134,8 +137,8 @@ class Model(Predictions):
         compare: bool = False,
         names_subjects: bool = True,
     ) -> Evaluation:
-        functions, end = [self._predictor(level, interval)], None
-        design, engine = self._design, self._engine
+        design, engine, end = self._design, self._engine, None
+        functions = [] if design.target else [self._predictor(level, interval)]
         cohort = as_scored(
             design, cohort, at, (*(() if design.status else design.outcome_names), *by)
         )
@@ -148,9 +151,12 @@ class Model(Predictions):
                     f"These windows are censored at {scorer.horizon:g}, before {end:g}."
                 )
         measures = engine.family.measures(engine.stored, cohort.sizes["subject"], end)
-        return Evaluation.of(
-            scorer, self._through(*functions), measures, cohort, level, by, compare
+        target = (
+            Visits.of(self._forecaster(), cohort, check_level(level))
+            if design.target
+            else Outcomes(design.outcome_names, self._through(*functions))
         )
+        return Evaluation.of(scorer, target, measures, cohort, level, by, compare)
 
     def save(self, path: Path, overwrite: bool = False, *, storage_options: Options = None) -> None:
         """Write the model as a zarr store, to a folder or an fsspec URL."""

@@ -8,10 +8,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pleass_dask.design import Design
 from pleass_dask.engine import Function
 from pleass_dask.errors import InputError, require_choice
 from pleass_dask.families import Family, Linear
 from pleass_dask.families.hazards import Hazards
+from pleass_dask.joint.forecasting.stored import COLUMNS, Forecaster
+from pleass_dask.joint.stored import JointEngine
 from pleass_dask.kernels.jit import Array
 from pleass_dask.model.curves import OUTPUTS, Curves
 from pleass_dask.model.drift import Expectation
@@ -38,6 +41,13 @@ def _predict(family: Family, level: float, wald: bool, linear: Linear) -> dict[s
     return family.predict(linear[:, 0], level, wald)
 
 
+def _within(design: Design, time: Any, domain: str) -> Array:
+    times = design.grid if time is None else design.clock.user_times("time", time)
+    if not ((design.reach[0] <= times) & (times <= design.reach[1])).all():
+        raise InputError("time must lie within {}, {:g} to {:g}.".format(domain, *design.domain))
+    return times
+
+
 class Predictions(Estimates):
     """The part of `Model` that scores subjects, whose outcomes it does not need."""
 
@@ -62,7 +72,7 @@ class Predictions(Estimates):
 
     def _predictor(self, level: float, interval: str) -> FromLinear:
         require_choice("interval", interval, ["calibrated", "wald"])
-        self._get("beta")
+        self._require_outcome("predict")
         return partial(_predict, self._engine.family, check_level(level), interval == "wald")
 
     def _through(self, *functions: FromLinear) -> Function:
@@ -101,7 +111,7 @@ class Predictions(Estimates):
         return scored.assign_attrs(level=level, interval=interval)
 
     def _risks(self, name: str, time: Any, level: float) -> tuple[Any, FromLinear]:
-        self._get("beta")
+        self._require_outcome("risk")
         design, times = self._design, times_ahead(self._design, name, time)
         function = self._engine.family.risks(name, times, check_level(level))
         last = self._dataset.attrs["follow_up_end"]
@@ -170,10 +180,30 @@ class Predictions(Estimates):
         The terms are "(baseline)", for an average subject; each marker's curve; with
         `visit_counts`, each marker's visits; and each covariate.
         """
-        self._get("beta")
+        self._require_outcome("explain")
         names, function = self._engine.parts()
         axis = xr.DataArray(np.arange(len(names)), {"term": np.array(names, object)})
         return self._map("explain", new, at, unusable, function, ("parts",), axis)["parts"]
+
+    def _forecaster(self) -> Forecaster:
+        if not (isinstance(self._engine, JointEngine) and self._engine.forecaster):
+            raise InputError(f"forecast applies to family='curve', and this is {self.family!r}.")
+        return self._engine.forecaster
+
+    def forecast(
+        self, new: xr.Dataset, time: Any = None, level: float = 0.95, *, unusable: str = "refuse"
+    ) -> xr.Dataset:
+        """For family="curve", each subject's `curve` (subject, time) of the response.
+
+        `lower` to `upper` is a band for the true curve, and `response_lower` to `response_upper`
+        an interval for a new measurement. All are in the user's units, and are for a subject who
+        stays in follow-up. `time` defaults to the response's grid. Lazy in, lazy out.
+        """
+        forecaster = self._forecaster()
+        times = _within(forecaster.design, time, "the times that the model forecasts")
+        function = partial(forecaster.at_times, times, check_level(level))
+        found = self._map("forecast", new, None, unusable, function, COLUMNS, self._axis(times))
+        return found.assign_attrs(level=level)
 
     def transform(
         self, new: xr.Dataset, *, unusable: str = "refuse", at: Any = None
@@ -200,12 +230,7 @@ class Predictions(Estimates):
         Lazy in, lazy out.
         """
         require_choice("derivative", derivative, [0, 1])
-        design, (first, last) = self._design, self._design.reach
-        times = design.grid if time is None else design.clock.user_times("time", time)
-        if not ((first <= times) & (times <= last)).all():
-            raise InputError(
-                "time must lie within the model's domain, {:g} to {:g}.".format(*design.domain)
-            )
+        design, times = self._design, _within(self._design, time, "the model's domain")
         on_scales = self._engine.curves(
             design.positions(times), design.grid if derivative else None
         )

@@ -12,7 +12,7 @@ import pandas as pd
 from pleass_dask.core.entries import Stored
 from pleass_dask.model import comparison, summaries, tables
 from pleass_dask.model.evaluation import EVERYONE, Evaluation
-from pleass_dask.plots import findings, markers, models
+from pleass_dask.plots import findings, forecasts, markers, models
 from pleass_dask.plots.protocol import Model
 from pleass_dask.report.layout import Part, Table, fact_table, number, words
 from pleass_dask.report.page import Gallery, Page, Picture, Section
@@ -93,7 +93,7 @@ class Review:
     def _performance(self) -> Section:
         evaluation, design, figures = self.evaluation, self.model.design, self._figures
         enough = figures.get("n_events", figures["n_subjects"] / 3) // _EVENTS_IN_A_GROUP
-        what = "risk" if design.outcomes[-1].levels else design.outcome_names[0]
+        what = "risk" if any(own.levels for own in design.outcomes) else evaluation.response
         drawn: list[Any] = []
         if points := evaluation.calibration(int(np.clip(enough, 3, 10))):
             title = f"Calibration {self._by_horizon}".strip()
@@ -144,13 +144,17 @@ class Review:
 
     def _effects(self) -> Section:
         model, level, facts = self.model, self.evaluation.level, self._facts
+        lead = f"These come from the fit. {summaries.finding(model, facts)}"
+        if model.design.target:
+            names = model.importance.to_series().nlargest(_MARKERS_DRAWN).index
+            surfaces = [Picture.of(partial(forecasts.surface, model, name)) for name in names]
+            return Section("Markers", [lead, tables.importances(model), Gallery(surfaces)])
         ranked = tables.ranked_markers(model, level)
         forests = [self._forest(ranked, "Markers, one standard deviation higher")]
         listed: list[Part] = [tables.marker_effects(model, level)]
         if "covariate_table" in facts:
             forests.append(self._forest(tables.readable_covariates(model, level), "Covariates"))
             listed.append(tables.covariate_effects(model, level))
-        lead = f"These come from the fit. {summaries.finding(model, facts)}"
         parts = [lead, *summaries.about_trees(facts), Gallery(forests), *listed]
         return Section("Markers and covariates", [*parts, *_curves(model, ranked, level, facts)])
 

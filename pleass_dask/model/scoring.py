@@ -208,9 +208,12 @@ class Scorer:
         )
 
     def _odd_covariates(self, block: Block) -> Array | int:
-        """Warn of covariates past their fences, and count them for each subject."""
+        """Warn of unseen levels and of covariates past their fences. Count the latter."""
         counts: Array | int = 0
         for scalar in self.design.covariates:
+            if scalar.levels and scalar.fill and (unseen := scalar.places(block) == -2).any():
+                complaint = scalar.unseen(block[scalar.name][unseen][:1])
+                warn(f"The covariate {complaint}. The average level stands in for it.")
             if not scalar.levels and (past := scalar.fences.excludes(block[scalar.name])).any():
                 counts = counts + past
                 warn(

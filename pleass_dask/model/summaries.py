@@ -47,8 +47,8 @@ def facts_of(model: Estimates) -> dict[str, Any]:
         facts["response"] = design.response.name
         if levels := design.outcomes[-1].levels:
             facts |= {"event": levels[1]} | ({"competing": list(levels[2:])} if levels[2:] else {})
-    elif "response_design" in attrs:  # The response is a marker's curve.
-        facts["response"] = json.loads(attrs["response_design"])["value"]
+    elif design.target:
+        facts["response"] = design.target
     facts |= {"time": design.time_label, "domain": list(design.domain)}
     known = {"landmark": design.landmark, "lookback": design.lookback, "horizon": design.horizon}
     known |= vars(design.membership) | {"preset": options.get("preset")}
@@ -129,6 +129,8 @@ def counted(count: int, noun: str) -> str:
 def outcome(model: Estimates) -> str:
     """What a model predicts, in words."""
     design = model.design
+    if design.target:
+        return f"the curve of {design.target}"
     last = design.outcomes[-1]
     if design.status:
         return f"the time to {last.name}={last.levels[1]}"
@@ -152,7 +154,7 @@ def task(model: Estimates, facts: dict[str, Any]) -> str:
         column = f" (column {design.response.name!r})" if design.status else ""
         said = f"Predicts {outcome(model)}{column} from {source}."
     elif "response" in facts:
-        said = f"Forecasts the curve of {facts['response']} from {source}."
+        said = f"Forecasts {outcome(model)} from {source}, for subjects who stay in follow-up."
     if "competing" in facts:
         said += f" The status {' or '.join(facts['competing'])} competes."
     size = counted(facts["n_subjects"], "subject" if design.lookback is None else "window")

@@ -11,6 +11,7 @@ ENDS = ["effect", "lower", "upper"]
 _NAMES = {
     "n_subjects": "subjects",
     "n_events": "events",
+    "n_results": "results",
     "mse": "mean squared error",
     "rmse": "root mean squared error",
     "mae": "mean absolute error",

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from pleass_dask.cohort.clock import Clock
 from pleass_dask.cohort.subsets import subset
 from pleass_dask.design import Design
+from pleass_dask.errors import InputError
 from pleass_dask.text import with_unit, without_math
 
 
@@ -67,3 +68,11 @@ def sample(cohort: xr.Dataset, most: int) -> tuple[xr.Dataset, str]:
     rows = np.sort(np.random.default_rng(0).choice(size, min(most, size), replace=False))
     words = f"{most:,} of {size:,} subjects" if most < size else f"{size:,} subjects"
     return subset(cohort, rows).compute(), words
+
+
+def one_subject(cohort: xr.Dataset, subject: Any) -> xr.Dataset:
+    """In memory. `subject` is as in `subset`."""
+    part = subset(cohort, subject)
+    if part.sizes["subject"] != 1:
+        raise InputError(f"Pick one subject, not {part.sizes['subject']:,}.")
+    return part.compute()

@@ -10,9 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 
-from pleass_dask.cohort.subsets import subset
-from pleass_dask.errors import InputError
-from pleass_dask.plots import canvas, models
+from pleass_dask.plots import canvas, forecasts, models
 from pleass_dask.plots.protocol import Model, linear_predictor, pick
 from pleass_dask.text import without_math
 
@@ -46,10 +44,7 @@ def explanation(
 ) -> Axes:
     """Why one subject scored so: the largest parts of `Model.explain`. `subject` is as in
     `subset`."""
-    part = subset(cohort, subject)
-    if part.sizes["subject"] != 1:
-        raise InputError(f"Pick one subject, not {part.sizes['subject']:,}.")
-    parts = model.explain(part.compute())
+    parts = model.explain(canvas.one_subject(cohort, subject))
     terms, name = parts[0].to_series(), parts["subject"].to_numpy()[0]
     title = (
         f"{model.design.subject} {name}: {terms.sum():.3g}, from a baseline of {terms.iloc[0]:.3g}"
@@ -58,8 +53,28 @@ def explanation(
     return _bars(ax, terms.iloc[1:].sort_values(key=abs, ascending=False), count)
 
 
+def traits(model: Model, count: int = 14, ax: Axes | None = None) -> Axes:
+    """The `count` largest effects of traits, each for one standard deviation of that trait."""
+    effects = np.atleast_2d(model.trait_effects) * model.to_dataset()["trait_scale"]
+    values = effects.to_series().sort_values(key=abs, ascending=False).iloc[:count]
+    values.index = pd.Index([f"{marker[:14]}: {trait}" for marker, trait in values.index])
+    label = f"{linear_predictor(model)} per standard deviation"
+    return _bars(canvas.labelled(ax, "Traits", label, ""), values, count)
+
+
+def _covariate_effect(model: Model, name: str, ax: Axes | None) -> Axes:
+    curve, label = model.effect(name), models.label_of(model, name)
+    ax = canvas.labelled(ax, f"Effect of {name}", label, linear_predictor(model))
+    ax.axhline(0, color="grey", linewidth=0.5)
+    ax.plot(curve["value"], curve)
+    return ax
+
+
 def effect(model: Model, marker: str | None = None, ax: Axes | None = None) -> Axes:
-    """What a marker's curve adds, against its value and time. `marker` defaults to the top one."""
+    """What a marker's curve adds, against its value and time. `marker` defaults to the top one,
+    and may be a numeric covariate."""
+    if marker in {own.name for own in model.design.covariates} - set(model.design.names):
+        return _covariate_effect(model, str(marker), ax)
     own, design = pick(model, marker), model.design
     surface = model.effect(own.name)
     ax, time = models.on_grid(model, ax, f"Effect of {own.name}", models.label_of(model, own.name))
@@ -81,8 +96,12 @@ def effect(model: Model, marker: str | None = None, ax: Axes | None = None) -> A
 def model_overview(model: Model) -> Figure:
     """One marker's surfaces, beta and cross-validation; or the markers that matter most."""
     design, additive = model.design, bool(model.to_dataset().sizes.get("knot"))
-    if len(design.markers) == 1:
-        drawn: list[Any] = [models.mean, models.covariance, models.eigenfunctions]
+    drawn: list[Any]
+    if design.target:
+        names = model.importance.to_series().nlargest(_MARKERS_IN_OVERVIEW).index
+        drawn = [importance, *(partial(forecasts.surface, marker=name) for name in names)]
+    elif len(design.markers) == 1:
+        drawn = [models.mean, models.covariance, models.eigenfunctions]
         drawn += (
             [models.beta, *[effect] * additive, models.cross_validation] if design.response else []
         )

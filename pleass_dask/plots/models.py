@@ -6,6 +6,7 @@ from matplotlib.colors import CenteredNorm
 from matplotlib.ticker import MaxNLocator
 
 from pleass_dask.design import Marker
+from pleass_dask.errors import InputError
 from pleass_dask.families import FAMILIES
 from pleass_dask.kernels.jit import Array
 from pleass_dask.plots import canvas
@@ -67,6 +68,8 @@ def beta(
 ) -> Axes:
     """Beta, with its band if the model has one."""
     own, design = pick(model, marker), model.design
+    if design.target:
+        raise InputError("Beta is a surface where the response is a curve. Use plots.surface.")
     curve, banded = of(model.beta, own).to_numpy(), model.smoother != "given"
     per = f"{own.scale.label(own.name)} \N{MULTIPLICATION SIGN} {design.clock.unit or design.time}"
     title = ("Beta" + f" of {own.name}" * design.several) + f", with a {level:.0%} band" * banded

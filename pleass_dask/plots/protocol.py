@@ -45,6 +45,9 @@ class Model(Protocol):
     @property
     def importance(self) -> xr.DataArray: ...
 
+    @property
+    def trait_effects(self) -> xr.DataArray: ...
+
     def to_dataset(self) -> xr.Dataset: ...
 
     def covariance_between(self, first: str, second: str) -> xr.DataArray: ...
@@ -61,6 +64,8 @@ class Model(Protocol):
         self, new: xr.Dataset, time: Any, level: float = ..., *, at: Any = ...
     ) -> xr.Dataset: ...
 
+    def forecast(self, new: xr.Dataset, time: Any = ..., level: float = ...) -> xr.Dataset: ...
+
     def reconstruct(self, new: xr.Dataset, time: Any = ..., level: float = ...) -> xr.Dataset: ...
 
 
@@ -68,7 +73,7 @@ def pick(model: Model, marker: str | None) -> Marker:
     """The marker of this name, or by default the one that matters most."""
     design = model.design
     if marker is None:
-        ranked = design.several and design.response
+        ranked = design.several and (design.response or design.target)
         return design.markers[int(model.importance.to_numpy().argmax()) if ranked else 0]
     require_choice("marker", marker, design.names)
     return design.markers[design.names.index(marker)]

@@ -7,7 +7,6 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from pleass_dask.cohort.clock import Clock
-from pleass_dask.cohort.subsets import subset
 from pleass_dask.design.source import one_marker
 from pleass_dask.errors import InputError, require_count
 from pleass_dask.plots import canvas
@@ -31,10 +30,8 @@ def timeline(
     The model is one of windows, and `subject` is as in `subset`. For the time to an event, the
     prediction is the risk within `horizon`, which defaults to that of the model's windows.
     """
-    design, part = model.design, subset(cohort, subject).compute()
+    design, part = model.design, canvas.one_subject(cohort, subject)
     require_count("count", count, 0, 12)
-    if part.sizes["subject"] != 1:
-        raise InputError(f"Pick one subject, not {part.sizes['subject']:,}.")
     parts = model.explain(part, at=at).compute()
     if not parts.sizes["subject"]:
         raise InputError("This subject has no result, and so no moment to draw.")

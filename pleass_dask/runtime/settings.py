@@ -12,6 +12,7 @@ from pleass_dask.errors import InputError, require_count
 DEFAULTS = {
     "partition-size": 1_200_000,
     "sample-size": 20_000,
+    "tree-memory": "400 MB",
     "progress": False,
     "progress-delay": 0.0,
 }

@@ -98,3 +98,13 @@ def test_a_whole_curves_effect_is_beta_times_its_standard_deviation(value, trait
     deviation = np.sqrt(1 + 0.75 * np.linspace(-1, 1, 101) ** 2).mean()
     assert row.effect == pytest.approx(2 * deviation, abs=3 * row.stderr)
     assert row.stderr < 0.1
+
+
+def test_a_covariate_that_a_site_never_records_is_kept_without_a_flag():
+    draw = Draw(1_000)
+    site, dose = draw.rng.choice(["x", "y"], 1_000), draw.rng.normal(size=1_000)
+    cohort = draw.cohort(draw.level + dose, site=site, dose=np.where(site == "y", np.nan, dose))
+    model = pleass.fit(cohort, incomplete="keep")
+    assert model.design.covariate_labels == ["site=y", "dose"]
+    with pytest.raises(pleass.InputError, match="'dose' is missing for every"):
+        pleass.fit(cohort.assign(dose=cohort.dose * np.nan), incomplete="keep")

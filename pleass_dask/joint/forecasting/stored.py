@@ -40,6 +40,7 @@ def label(
         "response_design": design.to_json(),
         "response_time": ("response_time", design.grid, {"long_name": design.time_label}),
         "response_curve": ("response_time", response.effects[0, :, 0]),
+        "response_mean": float(design.markers[0].scale.inverse(response.effects[0, :, 0]).mean()),
         "response_factor": (("response_time", "response_score"), factor),
         "response_spread": float(response.spread[0]),
         "coefficients": (("response_score", "column"), coefficients),
@@ -108,6 +109,11 @@ class Forecaster:
         random = np.sum(heads["scores"][owner] * interpolate(self.factor, position), axis=1)
         variance = self.bands.at_visits(heads["doubt"], owner, position)
         return self._columns(interpolate(self.mean, position) + random, variance, level)
+
+    def usual(self, times: Array) -> Array:
+        """The forecast that knows nothing of a subject."""
+        centre = interpolate(self.mean, self.design.positions(times))
+        return self.design.markers[0].scale.inverse(centre)
 
     def _columns(self, centre: Array, variance: Array, level: float) -> dict[str, Array]:
         spread, scale = self.bands.spread, self.design.markers[0].scale

@@ -1,0 +1,114 @@
+"""What an evaluation holds a model against: one outcome a subject, or a marker's visits."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pleass_dask.design.source import VALUE, Source, owners
+from pleass_dask.engine import Function
+from pleass_dask.joint.forecasting.stored import Forecaster
+from pleass_dask.kernels.jit import Array
+from pleass_dask.model.drift import warn
+from pleass_dask.model.prepared import Prepared
+from pleass_dask.model.scoring import Scorer
+from pleass_dask.runtime.graphs import Block
+
+
+@dataclass(frozen=True)
+class Observations:
+    """What was seen of a partition's subjects. Each may have any number of rows."""
+
+    owner: Array
+    outcome: Array
+    """(row, outcome)."""
+    time: Array | None = None
+
+    def of_subjects(self, wanted: Array) -> "Observations":
+        """With the `wanted` subjects numbered anew."""
+        rows = wanted[self.owner]
+        time = None if self.time is None else self.time[rows]
+        return Observations((np.cumsum(wanted) - 1)[self.owner[rows]], self.outcome[rows], time)
+
+
+class Target(ABC):
+    """Reads the observations, and predicts each."""
+
+    names: tuple[str, ...]
+
+    @abstractmethod
+    def arrays(self, scorer: Scorer, cohort: xr.Dataset, *more: str) -> dict[str, Any]:
+        """What the scorer reads, `more` variables of the subjects, and the observations."""
+
+    @abstractmethod
+    def observe(self, scorer: Scorer, block: Block) -> tuple[Observations, Block]:
+        """The usable observations, and the block as the scorer takes it."""
+
+    @abstractmethod
+    def predict(self, prepared: Prepared, seen: Observations) -> dict[str, Array]:
+        """What `Measures.tally` takes, for each observation."""
+
+
+@dataclass(frozen=True)
+class Outcomes(Target):
+    """A response, or a time with its status."""
+
+    names: tuple[str, ...]
+    function: Function
+
+    def arrays(self, scorer: Scorer, cohort: xr.Dataset, *more: str) -> dict[str, Any]:
+        return scorer.arrays(cohort, *self.names, *more)
+
+    def observe(self, scorer: Scorer, block: Block) -> tuple[Observations, Block]:
+        outcome = scorer.outcomes(block)
+        known = np.flatnonzero(~np.isnan(outcome.sum(axis=1)))
+        return Observations(known, outcome[known]), block
+
+    def predict(self, prepared: Prepared, seen: Observations) -> dict[str, Array]:
+        return prepared.apply(self.function)
+
+
+@dataclass(frozen=True)
+class Visits(Target):
+    """The results of the marker that is forecast."""
+
+    names: tuple[str, ...]
+    forecaster: Forecaster
+    source: Source
+    level: float
+
+    @classmethod
+    def of(cls, forecaster: Forecaster, cohort: xr.Dataset, level: float) -> "Visits":
+        """Check that the cohort has the marker."""
+        design = forecaster.design
+        return cls(design.names, forecaster, Source.of(cohort, design.names, design.clock), level)
+
+    def arrays(self, scorer: Scorer, cohort: xr.Dataset, *more: str) -> dict[str, Any]:
+        return self.source.arrays(cohort, ()) | scorer.arrays(cohort, *more)
+
+    def observe(self, scorer: Scorer, block: Block) -> tuple[Observations, Block]:
+        design, landmark = self.forecaster.design, scorer.design.landmark
+        own, (first, last) = self.source.gather(block), design.reach
+        self.source.check_finite(own)
+        time, value = own["time"], own[VALUE]
+        later = ~np.isnan(time + value) & (time > (-np.inf if landmark is None else landmark))
+        usable = later & (first <= time) & (time <= last)
+        usable[design.past_fences(own)] = False
+        if (later & ~usable).any():
+            warn(
+                f"Some results of {self.names[0]!r} are left out of the evaluation, as gross "
+                "errors or as outside the times that the model forecasts."
+            )
+        rows, unread = np.flatnonzero(usable), self.source.columns.keys() - scorer.source.columns
+        rest = {name: array for name, array in block.items() if name not in unread}
+        return Observations(owners(own, rows), value[rows, None], time[rows]), rest
+
+    def predict(self, prepared: Prepared, seen: Observations) -> dict[str, Array]:
+        assert seen.time is not None
+        heads = prepared.apply(self.forecaster.heads)
+        found = self.forecaster.at_visits(heads, seen.owner, seen.time, self.level)
+        names = {"curve": "prediction", "lower": "mean_lower", "upper": "mean_upper"}
+        usual = {"usual": self.forecaster.usual(seen.time)}
+        return {names.get(name, name): own for name, own in found.items()} | usual
