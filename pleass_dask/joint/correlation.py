@@ -62,7 +62,7 @@ def _collect(process: JointProcess, chances: Array, records: Records) -> _Sums:
     products, information, seen = np.zeros((size, size)), np.zeros((width, width)), np.zeros(width)
     chance, is_everyone = np.full(len(records), chances.min()), chances.min() == 1
     if not is_everyone:
-        for slab in records.slabs(3 * size):
+        for slab in records.slabs(6 * size):
             u = _by_subject(process, slab, with_a=False)[0]
             products += u @ u.T
         if (rarer := chances > chances.min()).any():

@@ -19,14 +19,16 @@ def split_markers(
         ends[k] = 0
     for i in order:
         for j in range(starts[i], starts[i + 1]):
-            ends[marker[j] + 2] += 1
+            ends[np.uint64(marker[np.uint64(j)] + 2)] += 1
     for k in range(count):
         ends[k + 2] += ends[k + 1]
     rows, owner = np.empty(ends[-1], np.int64), np.empty(ends[-1], np.int64)
     for i in order:
         for j in range(starts[i], starts[i + 1]):
-            to = ends[marker[j] + 1]
-            rows[to], owner[to], ends[marker[j] + 1] = j, i, to + 1
+            k = np.uint64(marker[np.uint64(j)] + 1)
+            to = np.uint64(ends[k])
+            rows[to], owner[to] = j, i
+            ends[k] += 1
     return rows, owner, ends[:-1]
 
 
@@ -44,12 +46,15 @@ def subtract_means(
     and then times its marker's weight."""
     residual = np.empty(len(value))
     for i in range(len(starts) - 1):
-        for j in range(starts[i], starts[i + 1]):
-            k, g, mean = marker[j], int(position[j]), 0.0
-            f = position[j] - g
-            for a in range(effects.shape[2]):
-                mean += ((1 - f) * effects[k, g, a] + f * effects[k, g + 1, a]) * scalars[i, a]
-            residual[j] = (value[j] - mean) * weights[k]
+        for result in range(starts[i], starts[i + 1]):
+            j = np.uint64(result)
+            k, cell = np.uint64(marker[j]), np.int64(position[j])
+            g, h = np.uint64(cell), np.uint64(cell + 1)
+            left, right = effects[k, g, 0] * scalars[i, 0], effects[k, h, 0] * scalars[i, 0]
+            for a in range(1, effects.shape[2]):
+                left += effects[k, g, a] * scalars[i, a]
+                right += effects[k, h, a] * scalars[i, a]
+            residual[j] = (value[j] - left - (position[j] - cell) * (right - left)) * weights[k]
     return residual
 
 

@@ -62,7 +62,8 @@ class Wanted:
     def mentioned_in(self, lines: Sequence[str]) -> list[int]:
         """The lines that could hold a required name, however they are split."""
         names = [plain(name).replace('"', "") for name in self.required]
-        texts = (plain(line).replace('"', "") for line in lines)
+        joined = "\0".join(line.replace("\0", "") for line in lines)  # One call is quicker.
+        texts = plain(joined).replace('"', "").split("\0")
         return [k for k, text in enumerate(texts) if any(name in text for name in names)]
 
     def locate(self, header: Sequence[str], file: str) -> dict[str, int]:

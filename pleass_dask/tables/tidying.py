@@ -25,7 +25,8 @@ def tidy(
         plain = {} if chunk.typed else _plain_columns(chunk, layout)
         columns = {n: c if n in plain else trimmed(c) for n, c in chunk.columns.items()}
         chunk = replace(chunk, columns=columns, plain=plain)
-        if not chunk.typed and subject not in plain:  # A row with a plain id is data.
+        # A row with a plain id is data.
+        if len(chunk.rows) and not chunk.typed and subject not in plain:
             chunk = _without_notes(chunk, subject, time, skipped)
             if at_top and len(chunk.rows) and _starts_with_units(chunk, subject):
                 skipped.append(f"{chunk.place} {chunk.rows[0]} (units)")
