@@ -31,6 +31,7 @@ from pleass_dask.windowing.moments import MOMENT
 Subgroup = tuple[str, int]
 """A variable, and a place among its labels."""
 EVERYONE: Subgroup = ("", 0)
+NO_RESULT = "subjects with no result to forecast"
 # Past this many subjects, standard errors come from rough sums.
 _ROUGH_FROM = 5_000
 
@@ -68,7 +69,9 @@ class _Tally:
         causes = scorer.not_at_risk(block)
         if design.status and design.landmark is not None:
             causes[ENDED] = np.bincount(seen.owner, seen.outcome[:, 0] <= design.landmark, size) > 0
-        causes[unknown] = np.bincount(seen.owner, minlength=size) == 0
+        causes[NO_RESULT if design.target else unknown] = (
+            np.bincount(seen.owner, minlength=size) == 0
+        )
         causes |= self.membership.unusable(block)
         wanted, left_out = np.ones(size, bool), Counter[str]()
         for cause, mask in causes.items():
@@ -143,7 +146,7 @@ class Evaluation:
             raise InputError(
                 f"No subject has a value of the response {names[0]!r}{followed}.{causes}"
             )
-        routine = unremarkable(scorer.follow_up)
+        routine = (*unremarkable(scorer.follow_up), NO_RESULT)
         if remarkable := {k: n for k, n in total["left_out"].items() if k not in routine}:
             message = f"Left out of the evaluation: {_in_words(remarkable)}."
             warnings.warn(message, DataWarning, stacklevel=4)

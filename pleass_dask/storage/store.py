@@ -31,7 +31,7 @@ from pleass_dask.storage.outputs import (
 )
 from pleass_dask.storage.places import Options, Path, Place
 
-FORMAT_VERSIONS = {"cohort": 2, "model": 2, "scores": 1}
+FORMAT_VERSIONS = {"cohort": 3, "model": 3, "scores": 1}
 
 _CHUNK_CELLS = {"obs": 2**17}
 _OTHER_CHUNK_CELLS = 2**15

@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from typer.testing import CliRunner
 
 import pleass_dask as pleass
 from benchmarks.forecasts import LEADING, modes, two_curves
-from pleass_cli.main import main
+from pleass_cli.main import app
 from pleass_dask import plots
 
 TIMES = [1095, 1825]
@@ -82,7 +83,7 @@ def test_the_summary_the_pictures_and_the_report_name_the_response(model, trial,
 
 
 @pytest.mark.parametrize("long", [False, True])
-def test_the_command_line_fits_forecasts_and_evaluates(tmp_path, capsys, long):
+def test_the_command_line_fits_forecasts_and_evaluates(tmp_path, long):
     rng, rows = np.random.default_rng(0), np.repeat(np.arange(200), 6)
     level = rng.normal(size=200)[rows]
     table = pd.DataFrame({"subject": rows, "time": rng.random(1_200)})
@@ -90,8 +91,12 @@ def test_the_command_line_fits_forecasts_and_evaluates(tmp_path, capsys, long):
     data, saved, out = (str(tmp_path / name) for name in ("labs.csv", "model.zarr", "out.csv"))
     (table.melt(["subject", "time"], var_name="test") if long else table).to_csv(data, index=False)
     layout = ["--marker", "test"] if long else ["--value", "x"]
-    assert main(["fit", data, *layout, "--family", "curve", "--response", "y", "-o", saved]) == 0
-    assert main(["predict", saved, data, "--horizon", "0.3", "--horizon", "0.6", "-o", out]) == 0
+    commands = (
+        ["fit", data, *layout, "--family", "curve", "--response", "y", "-o", saved],
+        ["predict", saved, data, "--horizon", "0.3", "--horizon", "0.6", "-o", out],
+        ["evaluate", saved, data],
+    )
+    results = [CliRunner().invoke(app, command) for command in commands]
+    assert [own.exit_code for own in results] == [0] * 3, [own.output for own in results]
     np.testing.assert_allclose(pd.read_csv(out)["forecast_0.6"], level[::6], atol=0.25)
-    assert main(["evaluate", saved, data]) == 0
-    assert "1,200" in capsys.readouterr().out.split("Evaluation")[1]
+    assert "1,200" in results[-1].output

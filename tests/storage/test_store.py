@@ -95,6 +95,20 @@ def test_stores_of_every_format_version_predict_as_they_did(name, version, cohor
     )
 
 
+@pytest.mark.parametrize(
+    ("name", "answer"),
+    [
+        ("boosted", lambda model, cohort: model.risk(cohort, 730, at=730).risk),
+        ("curve", lambda model, cohort: model.forecast(cohort, 1825).response_upper),
+    ],
+)
+def test_stored_trees_windows_and_curves_answer_as_they_did(name, answer):
+    model = pleass.load_model(FIXTURES / f"{name}-v3.zarr")
+    found = answer(model, pleass.open_cohort(FIXTURES / "cohort-v3.zarr"))
+    expected = pd.read_csv(FIXTURES / f"{name}-v3.csv", index_col="subject")
+    np.testing.assert_allclose(found, expected, rtol=1e-7)
+
+
 def test_a_stored_model_of_several_markers_gives_the_risks_that_it_gave():
     model, cohort = (
         pleass.load_model(FIXTURES / "cox-v2.zarr"),
