@@ -48,7 +48,8 @@ def with_a_column_per_marker(cohort):
     values = np.full((is_new.sum(), len(names)), np.nan)
     values[np.cumsum(is_new) - 1, cohort["variable"].values] = cohort.value.values
     table = moments[is_new].assign(**dict(zip(names, values.T, strict=True)))
-    stays = cohort[["died", *COVARIATES]].to_dataframe().rename_axis("id").reset_index()
+    stays = pd.DataFrame({name: cohort[name].values for name in ("died", *COVARIATES)})
+    stays["id"] = cohort.subject.values
     roles = {"subject": "id", "time": "minute", "response": "died", "covariates": COVARIATES}
     return pleass.from_dataframe(table, subjects=stays, value=names, **roles)
 

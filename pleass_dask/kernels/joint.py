@@ -25,10 +25,10 @@ def split_markers(
     rows, owner = np.empty(ends[-1], np.int64), np.empty(ends[-1], np.int64)
     for i in order:
         for j in range(starts[i], starts[i + 1]):
-            k = np.uint64(marker[np.uint64(j)] + 1)
-            to = np.uint64(ends[k])
+            own = np.uint64(marker[np.uint64(j)] + 1)
+            to = np.uint64(ends[own])
             rows[to], owner[to] = j, i
-            ends[k] += 1
+            ends[own] += 1
     return rows, owner, ends[:-1]
 
 

@@ -44,7 +44,7 @@ class ValueBins(Statistic):
     """What `VisitBins.values` gives, where no more is needed."""
 
     count: Array
-    total: Array
+    value: Array
 
     @classmethod
     def collect(cls, batch: Batch, n_folds: int, grid_size: int) -> "ValueBins":

@@ -212,7 +212,7 @@ class _Brisk(Likelihood):
 
 
 def _offset(by_fold: ValueBins) -> Array:
-    return tuned_curve(Binned(by_fold.count, by_fold.total), caution=1.0)
+    return tuned_curve(Binned(by_fold.count, by_fold.value), caution=1.0)
 
 
 def _information(model: MixedModel, study: Study, score: Score) -> Array:
