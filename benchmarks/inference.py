@@ -6,6 +6,7 @@ from scipy.special import expit
 from scipy.stats import kstest
 
 import pleass_dask as pleass
+from benchmarks.designs import FAMILIES, Design, outcomes, results
 from benchmarks.harness import options, seeded, show
 from pleass_dask.cohort.simulation import EIGENVALUES, eigenfunctions
 
@@ -52,6 +53,25 @@ def effects(fit, seed):
     return [{"family": fit, "covered": covered, "effect": age.effect, "p": idle.p_value}]
 
 
+def marker_effects(family, seed):
+    """Of two correlated markers with straight curves, the level of the first has an effect."""
+    design = Design(family, 1_000, 0.3, 0.6, False, "nowhere", False, 1, False, False)
+    rng, people = np.random.default_rng([seed, 28]), pd.DataFrame({"subject": range(design.size)})
+    scores = rng.normal(size=(2, design.size, 2)) * [1, 0.5]
+    scores[1] = 0.6 * scores[0] + 0.8 * scores[1]
+    eta, luck = design.slope * scores[0, :, 0], rng.random(design.size)
+    people = people.assign(**outcomes(rng, design, eta, luck))
+    table = pd.concat(results(rng, name, own, 1) for name, own in zip("ab", scores, strict=True))
+    status = "status" if "status" in people else None
+    cohort = pleass.from_dataframe(
+        table, subjects=people, marker="test", response="y", status=status
+    )
+    found = pleass.fit(cohort, **FITS[family]).marker_table()
+    truth = np.array([design.slope * np.sqrt(1 + 0.75 * np.linspace(-1, 1, 101) ** 2).mean(), 0])
+    real, idle = (found.lower <= truth) & (truth <= found.upper)
+    return [{"family": family, "a marker with an effect": real, "one with none": idle}]
+
+
 def bilirubin():
     """The last albumin of the PBC patients, from their log bilirubin up to day 1,500."""
     roles = {"subject": "id", "time": "day", "value": "bili", "response": "albumin"}
@@ -66,9 +86,8 @@ def relative_width(model):
 
 
 def main(argv=None):
-    found = seeded(
-        options(__doc__, 1_000).parse_args(argv), effects, [(fit,) for fit in FITS], "family"
-    )
+    args = options(__doc__, 1_000).parse_args(argv)
+    found = seeded(args, effects, [(fit,) for fit in FITS], "family")
     figures = {
         "coverage": found.covered.mean(),
         f"mean effect, of {EFFECT}": found.effect.mean(),
@@ -76,6 +95,8 @@ def main(argv=None):
         "no effect: distance from uniform": found.p.agg(lambda p: kstest(p, "uniform").statistic),
     }
     show("Covariates' effects, with 500 subjects", pd.DataFrame(figures))
+    found = seeded(args, marker_effects, [(family,) for family in FAMILIES], "family")
+    show("Coverage of the marker table, with 1,000 subjects", found.mean())
     print(f"\nBilirubin: the band's half-width is {relative_width(bilirubin()):.2f} times beta.")
 
 

@@ -1,6 +1,5 @@
 """The parts of the speed benchmark that have many markers, levels, windows or files."""
 
-import inspect
 import os
 import subprocess
 import sys
@@ -70,14 +69,13 @@ def _beside_the_rival(cohort):
         "rival's scoring": lambda: kept["trees"].predict(summaries()),
         "scoring": lambda: kept["model"].predict(cohort, unusable="skip").compute(),
     }
-    if "preset" in inspect.signature(pleass.fit).parameters:
-        options = {"family": "binomial", "covariates": COVARIATES, "preset": "best"}
-        steps["best"] = partial(pleass.fit, cohort, **options)
+    options = {"family": "binomial", "covariates": COVARIATES, "preset": "best"}
+    steps["best"] = partial(pleass.fit, cohort, **options)
     times = _timed(steps, 2)
     return {
         "rival's fit (s)": times["rival's fit"],
         "fit / rival's": times["fit"] / times["rival's fit"],
-        '"best" / rival\'s': times.get("best", np.nan) / times["rival's fit"],
+        '"best" / rival\'s': times["best"] / times["rival's fit"],
         "rival's scoring (s)": times["rival's scoring"],
         "scoring / rival's": times["scoring"] / times["rival's scoring"],
     }
@@ -114,6 +112,22 @@ def _fit_and_score(make, **options):
     memory = peak_megabytes()
     score = seconds(lambda: kept["model"].predict(cohort).prediction.mean().compute())
     return {"fit (s)": fit, "fit (MB)": memory, "scoring (s)": score}
+
+
+def _fit_alone(path, options):
+    _warm_up()
+    pleass.fit(pleass.simulate(300, markers=3), **options)
+    taken = seconds(partial(pleass.fit, pleass.open_cohort(path), **options), 2)
+    return {"fit (s)": taken, "fit (MB)": peak_megabytes()}
+
+
+def curve(folder, sizes):
+    """Of three markers, two predict a number or the curve of the third."""
+    path = stored(folder, sizes[0], 3)
+    *names, last = pleass.cohort.schema.markers(pleass.open_cohort(path))
+    cases = {"a number": {}, "a curve": {"family": "curve", "response": last}}
+    rows = {k: in_new_process(_fit_alone, path, own | {"value": names}) for k, own in cases.items()}
+    show(f"{sizes[0]:,} subjects", pd.DataFrame(rows).T.rename_axis("response"), 1)
 
 
 def tenfold(folder, sizes):
@@ -205,4 +219,4 @@ def small_files(folder, sizes):
     show(f"{count:,} CSV files of 100 rows", times.rename_axis("reader"), 1)
 
 
-PARTS = (ten_markers, tenfold, first_run, wide, windows, small_files)
+PARTS = (ten_markers, curve, tenfold, first_run, wide, windows, small_files)

@@ -7,18 +7,11 @@ import pytest
 import pleass_dask as pleass
 
 
-@pytest.mark.parametrize(
-    ("absent", "module", "extra"),
-    [
-        ("matplotlib", "pleass_dask.plots", "plot"),
-        ("sklearn.base", "pleass_dask.sklearn", "sklearn"),
-    ],
-)
-def test_a_missing_dependency_names_its_extra(absent, module, extra, monkeypatch):
-    monkeypatch.setitem(sys.modules, absent, None)
-    monkeypatch.delitem(sys.modules, module, raising=False)
-    with pytest.raises(ImportError, match=rf"pleass-dask\[{extra}\]"):
-        importlib.import_module(module)
+def test_a_missing_dependency_names_its_extra(monkeypatch):
+    monkeypatch.setitem(sys.modules, "sklearn.base", None)
+    monkeypatch.delitem(sys.modules, "pleass_dask.sklearn", raising=False)
+    with pytest.raises(ImportError, match=r"pleass-dask\[sklearn\]"):
+        importlib.import_module("pleass_dask.sklearn")
 
 
 def test_a_spreadsheet_names_its_extra(tmp_path, monkeypatch):

@@ -64,6 +64,7 @@ def blocks(page):
     return re.findall(r"^```(python|py)\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
 
 
+@pytest.mark.filterwarnings("ignore:.*[Ss]et aside as")  # The trial has a few extreme results.
 @pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
 def test_the_code_in_the_manual(page):
     names = {}

@@ -20,6 +20,8 @@ Chunks = dict[str, tuple[int, ...]]
 
 POSITION = "obs"
 """The key of the subjects' positions in a block. No variable can have this name."""
+# With a column per marker, so many of a row's cells count as one row of a long table.
+_COLUMNS_IN_A_ROW = 8
 
 
 def _cuts_within(every: int, block: Block) -> tuple[Array]:
@@ -79,7 +81,8 @@ def rebuild(cohort: xr.Dataset, change: Callable[[xr.Variable], xr.Variable]) ->
 
 def _balanced_chunks(cohort: xr.Dataset, count: int | None) -> Chunks:
     work = cohort.sizes["subject"] + cohort.sizes["obs"]
-    count = count or settings.partitions_for(work)
+    columns = sum("obs" in own.dims for own in cohort.variables.values())
+    count = count or settings.partitions_for(work * max(columns // _COLUMNS_IN_A_ROW, 1))
     return choose_chunks(find_cuts(cohort, work // (64 * count)), count)
 
 

@@ -100,12 +100,13 @@ class SetAside:
         positions = sorted({position for own in self.worst.values() for _, position, _ in own})
         found: Any = cohort["subject"].variable[positions].to_numpy() if positions else []
         ids = dict(zip(positions, found, strict=True))
-        return {
-            name: ", ".join(
-                f"{x:g} for subject {listing([ids[at]])}" for _, at, x in self.worst[name]
-            )
-            for name in sorted(self.counts, key=lambda name: (-self.counts[name], name))
-        }
+
+        def in_words(name: str) -> str:
+            each = (f"{x:g} for subject {listing([ids[at]])}" for _, at, x in self.worst[name])
+            return ", ".join(dict.fromkeys(each))  # Windows repeat a subject's values.
+
+        order = sorted(self.counts, key=lambda name: (-self.counts[name], name))
+        return {name: in_words(name) for name in order}
 
     def describe(self, cohort: xr.Dataset) -> str:
         """The counts and the worst, in words."""

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
-from scipy.optimize import brentq
 from scipy.special import expit, logit
 
 from pleass_dask.core.entries import Entries, Stored
@@ -138,6 +137,8 @@ def _find_bend(trial: Trial) -> Array:
     bend *= max(1 - _BEND_COST / max(float(chi_square), 1e-300), 0)
     bend /= max(-bend[1] / 0.9, -(bend[1] + bend[2]) / 0.9, 1)  # The risk must go on rising.
     if bend.any():
+        from scipy.optimize import brentq  # It is slow to import, and seldom needed.
+
         bent, total = trial.eta + _bend_columns(trial.eta, knot) @ bend, weight @ expit(trial.eta)
         bend[0] += brentq(lambda shift: weight @ expit(bent + shift) - total, -50, 50)
     return np.append(bend, knot)

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pleass_dask.design import Design
+from pleass_dask.design.source import CODE, VALUE, by_marker
 from pleass_dask.engine import Seen
 from pleass_dask.errors import DataWarning, listing
 from pleass_dask.kernels.jit import Array
@@ -24,6 +25,13 @@ _VISITS_LOOKED_AT = 5_000
 # No marker is taken to be surer than the last, so that a handful of subjects may lack any.
 _COMMON, _BY_CHANCE, _SUREST = 0.2, 1e-4, 0.8
 _collecting: ContextVar[Counter[str] | None] = ContextVar("collecting", default=None)
+
+
+def _some(size: int) -> Array:
+    """Rows at random, since a stride could fall on the same visit of every subject."""
+    if size <= _VISITS_LOOKED_AT:
+        return np.arange(size)
+    return np.random.default_rng(0).integers(size, size=_VISITS_LOOKED_AT)
 
 
 @dataclass(frozen=True)
@@ -67,10 +75,7 @@ class Expectation:
                 f"Many times lie outside {domain}, and are ignored (see n_outside). Are they in "
                 "another unit, or counted from another origin?"
             )
-        position, subjects = (
-            seen.position[:: len(seen.position) // _VISITS_LOOKED_AT + 1],
-            seen.subjects.max(),
-        )
+        position, subjects = seen.position[_some(len(seen.position))], seen.subjects.max()
         repeated = subjects >= 10 and len(seen.position) >= 2 * seen.subjects.sum()
         if repeated and np.ptp(position) < 0.04 * self.design.grid_size:
             warn(f"The times cover only a sliver of {domain}. Are they in another unit?")
@@ -80,18 +85,15 @@ class Expectation:
 
         All counts, those in `seen` too, are of what is independent, and not of windows' copies.
         """
-        for k, (name, typical) in enumerate(
-            zip(self.design.names, self.typical_residual, strict=True)
-        ):
+        rows = [_some(len(seen.value))]
+        if seen.marker is not None:
+            rows = by_marker({VALUE: seen.value, CODE: seen.marker}, len(results))
+        each = zip(self.design.names, self.typical_residual, rows, strict=True)
+        for k, (name, typical, own) in enumerate(each):
             how = "lie far from" * bool(
                 set_aside[k] >= max(_FEWEST_OUTSIDE, _EXTRA_OUTSIDE * results[k])
             )
             if not how and (subjects := seen.subjects[k]) and typical:
-                own = (
-                    slice(None, None, len(seen.value) // _VISITS_LOOKED_AT + 1)
-                    if seen.marker is None
-                    else seen.marker == k
-                )
                 # A few subjects can differ a lot by chance, so the fewer, the more it takes.
                 factor, values = _SCALE_FACTOR ** (1 + 3 / np.sqrt(subjects)), seen.value[own]
                 spread = np.abs(values - values.mean()).mean()

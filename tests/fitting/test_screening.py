@@ -84,9 +84,9 @@ def test_a_common_code_for_missing_is_caught():
 def test_scoring_applies_the_same_fences():
     model, batch = fit(TABLE), TABLE[TABLE.subject < 5]
     expected = model.predict(cohort_of(batch.drop(index=1), covariates="age"))
-    found = model.predict(
-        cohort_of(batch.assign(value=batch.value.mask(batch.index == 1, 9999)), covariates="age")
-    )
+    spoilt = batch.assign(value=batch.value.mask(batch.index == 1, 9999))
+    with pytest.warns(pleass.DataWarning, match="set aside as extreme"):
+        found = model.predict(cohort_of(spoilt, covariates="age"))
     assert found.n_set_aside.values.tolist() == [1, 0, 0, 0, 0]
     np.testing.assert_allclose(found.to_array()[:-1], expected.to_array()[:-1])
     with pytest.warns(pleass.DataWarning, match="9999 for subject 2"):

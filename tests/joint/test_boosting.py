@@ -46,7 +46,7 @@ def test_trees_find_an_interaction_and_stay_calibrated(family, capfd, tmp_path):
         {"binomial": logit, "poisson": np.log}.get(family, np.array),
     )
     np.testing.assert_allclose(model.explain(few).sum("term"), link(predicted[:50]), atol=1e-8)
-    assert model.importance.sel(marker="a") > 3 * abs(model.importance.sel(marker="b"))
+    assert model.importance.sel(marker="a") > 0 > model.importance.sel(marker="b") - 1e-3
 
 
 def test_a_large_cohort_gives_the_same_trees_on_any_partitions_and_scores_lazily():

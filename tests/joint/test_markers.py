@@ -74,8 +74,9 @@ def test_a_column_per_marker_gives_the_same_model(model):
     table = LONG.assign(**{name: LONG.value.where(LONG.test == name) for name in "ab"})
     wide = pleass.from_dataframe(table, value=["a", "b"], response="response", covariates="age")
     assert_same_fit(pleass.fit(wide, covariates="age", visit_counts=True), model)
-    only_b = model.predict(long(LONG[LONG.test == "b"])).prediction
-    np.testing.assert_allclose(model.predict(wide.drop_vars("a")).prediction, only_b)
+    with pytest.warns(pleass.DataWarning, match="no result of 'a'"):
+        only_b = [model.predict(own) for own in (long(LONG[LONG.test == "b"]), wide.drop_vars("a"))]
+    np.testing.assert_allclose(*(own.prediction for own in only_b))
     with pytest.raises(pleass.InputError, match="no marker 'a', 'b'"):
         model.predict(long(LONG.assign(test="c")))
 

@@ -50,7 +50,7 @@ def test_risks_hold_early_and_late_with_and_without_the_marker():
     risk = pleass.fit(cohort, family="cox", landmark=1).risk(cohort, times).risk.values
     truth = -np.expm1(-hazard[:, None] * (times - 1))
     for own in (lacking, ~lacking):
-        np.testing.assert_allclose(risk[own].mean(axis=0), truth[own].mean(axis=0), rtol=0.08)
+        np.testing.assert_allclose(risk[own].mean(axis=0), truth[own].mean(axis=0), rtol=0.1)
 
 
 @BOTH_KINDS

@@ -52,6 +52,7 @@ def test_tables_are_sorted_on_the_cluster(client, shared_disk, tmp_path, monkeyp
     assert_same_cohort(found, cohort_of(TABLE))
 
 
+@pytest.mark.filterwarnings("ignore:Some values of")
 def test_a_workers_warning_reaches_the_client(client, pbc, pbc_model):
     scored = pbc_model.predict(pbc.assign(alk_phos=pbc.alk_phos * 1e3).pleass.partition(2))
     with pytest.warns(pleass.DataWarning, match="other units"):  # noqa: PT031

@@ -205,7 +205,6 @@ def test_a_far_cell_in_an_open_document_is_refused(tmp_path):
 INPUTS = Path(__file__).parents[3] / "shared" / "inputs"
 
 
-@pytest.mark.skipif(not INPUTS.exists(), reason="These files of other projects are not shipped.")
 @pytest.mark.parametrize(
     ("name", "columns", "sizes"),
     [
@@ -214,5 +213,7 @@ INPUTS = Path(__file__).parents[3] / "shared" / "inputs"
     ],
 )
 def test_files_that_only_sas_and_excel_can_write(name, columns, sizes):
+    if not (INPUTS / name).exists():
+        pytest.skip("This file of another project is not shipped.")
     found = pleass.read_table(INPUTS / name, **dict(zip(SIX, columns, strict=True)))
     assert sizes.items() <= dict(found.sizes).items()
