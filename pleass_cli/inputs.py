@@ -166,7 +166,10 @@ def to_score(
         defaults["covariates"] = list(dict.fromkeys(named))
         defaults["categorical"] += options.pop("categorical", [])
     own = set() if design.lookback is None else _of_moments(at, inputs, defaults | options)
-    cohort = _read_what_there_is(inputs, _without(options, own), _without(defaults, own))
+    options_there, defaults_there = _without(options, own), _without(defaults, own)
+    cohort = _with_follow_up(design, inputs, options_there, defaults_there)
+    if cohort is None:
+        cohort = _read_what_there_is(inputs, options_there, defaults_there)
     if table.value and not (design.several or Roles.of(cohort).marker):
         if table.value[1:]:
             raise InputError(f"The model has one value, not {listing(table.value)}.")
@@ -177,6 +180,20 @@ def to_score(
     unit = Clock(unit=Clock.of(cohort["time"].attrs).unit)
     lookback: Any = design.lookback
     return _cut(cohort, design.clock.convert(lookback, unit), defaults | options, own, at=at)
+
+
+def _with_follow_up(
+    design: Design, inputs: list[str], options: dict[str, Any], defaults: dict[str, Any]
+) -> xr.Dataset | None:
+    """The cohort with its follow-up, if a file of subjects has that, to tell who is at risk."""
+    if not (design.status and "subjects" in options) or "response" in defaults:
+        return None
+    try:
+        return read(
+            inputs, options, **defaults, response=design.outcome_names[0], status=design.status.name
+        )
+    except InputError:  # Scoring does not need it, and any other fault is met again.
+        return None
 
 
 def _read_what_there_is(

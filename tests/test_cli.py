@@ -140,6 +140,11 @@ def test_windows_from_two_files_to_scores_and_a_report(tmp_path):
     run(f"{command} --at asked.csv")
     np.testing.assert_allclose(pd.read_csv("s.csv").prediction, scores.prediction[[2, 4]])
 
+    run("predict m.zarr labs.csv --subjects people.csv -o s.csv --overwrite --at 2003-01-01")
+    assert pd.read_csv("s.csv").at_risk.sum() == (people.futime > 730).sum()
+    run(f"{command} --at last")
+    assert len(pd.read_csv("s.csv")) == 312
+
     people[["left", "status", "age", "site"]].to_csv("unweighted.csv")
     found = report(
         "evaluate m.zarr labs.csv --subjects unweighted.csv --at 2003-01-01 --at 2005-01-01 "

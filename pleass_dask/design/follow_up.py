@@ -1,14 +1,20 @@
 """When subjects were followed, and who is therefore at risk at a landmark."""
 
+from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
+from pleass_dask.core.statistic import Keyed
+from pleass_dask.design.variables import factorize
+from pleass_dask.errors import InputError
 from pleass_dask.kernels.jit import Array
 from pleass_dask.runtime.graphs import Block
 
 ENDED = "subjects whose follow-up ended by the landmark"
 JOINED = "subjects who joined after the landmark"
+_FEWEST_NOTICED = 5
 
 
 @dataclass(frozen=True)
@@ -34,3 +40,42 @@ class FollowUp:
         if landmark is not None and self.entry in block:
             found[JOINED] = block[self.entry] > landmark
         return found
+
+    def overrun(self, raw: Block) -> Counter[str]:
+        """How many subjects have a known end and a result, and how many a result after that end."""
+        if self.end is None:
+            return Counter()
+        seen = raw["rowsize"] > 0
+        starts = (np.cumsum(raw["rowsize"]) - raw["rowsize"])[seen]
+        gap = np.fmax.reduceat(raw["time"], starts) - raw[self.end][seen]
+        return Counter(followed=int(np.sum(~np.isnan(gap))), overrun=int(np.sum(gap > 0)))
+
+    def doubt_of_unit(self, counts: Mapping[str, int]) -> str:
+        """What to say of the counts of `overrun`, if most subjects have results after their end."""
+        overrun, followed = counts.get("overrun", 0), counts.get("followed", 0)
+        if overrun < _FEWEST_NOTICED or 2 * overrun <= followed:
+            return ""
+        return (
+            f"{overrun:,} of {followed:,} subjects have results after their follow-up ends. Is "
+            f"{self.end!r} in another unit than the visits, or counted from another origin?"
+        )
+
+    def open_ends(self, block: Block, status: str) -> Keyed:
+        """By status, the subjects that have it (`status`), and those with no end (`open`)."""
+        (codes, labels), is_open = factorize(block[status]), np.isnan(block[str(self.end)] * 1.0)
+        return Keyed(status=_by_label(codes, labels), open=_by_label(codes[is_open], labels))
+
+    def refuse_open_ends(self, tallies: Keyed) -> None:
+        """Refuse an end that is blank for one status, as `open_ends` has counted."""
+        for status, blank in sorted(tallies.get("open", {}).items()):
+            if blank >= _FEWEST_NOTICED and 2 * blank > (count := tallies["status"][status]):
+                raise InputError(
+                    f"{self.end!r} is blank for {blank:,} of the {count:,} subjects whose status "
+                    f"is {status!r}, and leaving them out would bias every risk. If it is blank "
+                    "where there was no event, give the last contact as last_seen= (--last-seen)."
+                )
+
+
+def _by_label(codes: Array, labels: list[str]) -> Counter[str]:
+    counts = np.bincount(codes[codes >= 0], minlength=len(labels)).tolist()
+    return Counter({label: count for label, count in zip(labels, counts, strict=True) if label})

@@ -1,6 +1,5 @@
 """The first pass over a cohort: what is usable, what is left out, and a bounded sample."""
 
-from collections import Counter
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
@@ -220,7 +219,7 @@ class Surveyor:
             leave_out({UNSEEN: used == 0})
         counts["subjects"], counts["visits"] = int(np.count_nonzero(wanted)), int(used.sum())
         counts["repeated"] = int(np.count_nonzero(used > 1))
-        counts |= self._past_the_end(raw)
+        counts |= self.follow_up.overrun(raw)
 
         extents = {"time": Extent(*ranges[:2]), VALUE: Extent(*ranges[2:])}
         for name in dict.fromkeys((*scalars, *self.follow_up.names)):
@@ -228,12 +227,7 @@ class Surveyor:
             extents[name] = _extent(block[name], known, coded.get(name))
         tallies = Keyed(_count_results(block, len(names)), weight=self._weights(block, wanted))
         if self.follow_up.is_outcome:
-            codes, labels = coded[self.outcomes[-1]]
-            is_open = np.isnan(block[self.outcomes[0]].astype(float))
-            tallies |= {
-                "status": _by_label(codes, labels),
-                "open": _by_label(codes[is_open], labels),
-            }
+            tallies |= self.follow_up.open_ends(block, self.outcomes[-1])
         chance = strata.base if strata.is_plain else strata.chances(block)
         rows = np.flatnonzero(wanted & (lottery(block[POSITION]) < chance))
         return Survey(counts, extents, tallies, (take_subjects(block, rows),), strata)
@@ -243,15 +237,6 @@ class Surveyor:
             return np.zeros(0)
         buckets, weights = self.membership.buckets(block), self.membership.weights(block)
         return np.bincount(buckets[wanted], weights[wanted], BUCKETS)
-
-    def _past_the_end(self, raw: Block) -> dict[str, int]:
-        """How many subjects have a known end and a result, and how many a result after that end."""
-        if self.follow_up.end is None:
-            return {}
-        seen = raw["rowsize"] > 0
-        starts = (np.cumsum(raw["rowsize"]) - raw["rowsize"])[seen]
-        gap = np.fmax.reduceat(raw["time"], starts) - raw[self.follow_up.end][seen]
-        return {"followed": int(np.sum(~np.isnan(gap))), "overrun": int(np.sum(gap > 0))}
 
 
 def unremarkable(follow_up: FollowUp) -> tuple[str, ...]:
@@ -264,11 +249,6 @@ def _blank(block: Block, name: str, coded: dict[str, tuple[Array, list[str]]]) -
         return np.asarray(np.isnan(finite(block, name)))
     codes, labels = coded[name]
     return np.asarray(np.array([label == "" for label in labels])[codes])
-
-
-def _by_label(codes: Array, labels: list[str]) -> Counter[str]:
-    counts = np.bincount(codes[codes >= 0], minlength=len(labels)).tolist()
-    return Counter({label: count for label, count in zip(labels, counts, strict=True) if label})
 
 
 def _count_results(block: Block, n_markers: int) -> dict[str, Array]:

@@ -6,24 +6,11 @@ from pleass_dask.design.follow_up import FollowUp
 from pleass_dask.design.survey import Survey
 from pleass_dask.errors import DataWarning, InputError
 
-_FEWEST_NOTICED = 5
-
 
 def check_follow_up(survey: Survey, follow_up: FollowUp, landmark: float | None) -> None:
     """Refuse an end that is blank for one status, and warn of one in another unit."""
-    for status, blank in sorted(survey.tallies.get("open", {}).items()):
-        if blank >= _FEWEST_NOTICED and 2 * blank > (count := survey.tallies["status"][status]):
-            raise InputError(
-                f"{follow_up.end!r} is blank for {blank:,} of the {count:,} subjects whose status "
-                f"is {status!r}, and leaving them out would bias every risk. If it is blank where "
-                "there was no event, give the last contact as last_seen= (--last-seen)."
-            )
-    overrun, followed = (survey.counts.get(key, 0) for key in ("overrun", "followed"))
-    if overrun >= _FEWEST_NOTICED and 2 * overrun > followed and landmark is not None:
-        message = (
-            f"{overrun:,} of {followed:,} subjects have results after their follow-up ends. Is "
-            f"{follow_up.end!r} in another unit than the visits, or counted from another origin?"
-        )
+    follow_up.refuse_open_ends(survey.tallies)
+    if landmark is not None and (message := follow_up.doubt_of_unit(survey.counts)):
         if not survey.counts["subjects"]:
             raise InputError(f"{message} All of it ends by the landmark.")
         warnings.warn(message, DataWarning, stacklevel=4)

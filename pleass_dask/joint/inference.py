@@ -112,7 +112,10 @@ class _Judge:
             return 1.0
         (centred, events), own = self._events, directions.reshape(len(directions), -1)
         squares = np.sum((centred @ own) ** 2, axis=1)
-        bearing = (events @ squares) ** 2 / max(events @ squares**2, 1e-300)
+        # A level that is one group has residuals that sum to nothing, however many they are.
+        by_bucket = np.bincount(self.sample.bucket, events * squares)
+        concentration = max(events @ squares**2, by_bucket @ by_bucket, 1e-300)
+        bearing = (events @ squares) ** 2 / concentration
         return self._sandwich.steady_ratio(own, bearing)
 
     def markers(self) -> tuple[Array, Array]:

@@ -9,13 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from pleass_dask.core.records import BUCKETS
+from pleass_dask.core.significance import steadied
 from pleass_dask.core.statistic import Statistic
 from pleass_dask.families import Family
 from pleass_dask.joint.rows import Rows
 from pleass_dask.kernels.jit import Array
-
-# Below the model's own variance, the sandwich is half believed once it rests on this many events.
-_HALF_BELIEVED = 20.0
 
 
 @dataclass(frozen=True)
@@ -64,9 +62,8 @@ class Sandwich:
         return float(seen / modelled) if (modelled := self.modelled(directions)) > 0 else 1.0
 
     def steady_ratio(self, directions: Array, events: float) -> float:
-        """The same, where about so many `events` bear on these directions.
+        """The same, where about so many independent `events` bear on these directions.
 
         A small site with no event has next to no residuals, so a low ratio needs evidence.
         """
-        ratio, evidence = self.ratio(directions), min(events, self.buckets.count)
-        return ratio + max(1 - ratio, 0) * _HALF_BELIEVED / (_HALF_BELIEVED + evidence)
+        return float(steadied(self.ratio(directions), 1.0, events))

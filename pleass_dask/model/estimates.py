@@ -268,7 +268,8 @@ class Estimates:
         """Each covariate's `effect` with its `stderr`, `lower` and `upper` ends, and `p_value`.
 
         The errors include what beta's error passes on. Where the effect is a logarithm, its odds,
-        rate or hazard ratio follows, with the ends of its interval.
+        rate or hazard ratio follows, with the ends of its interval. Under incomplete="keep", a
+        covariate takes over part of the effect of a related one that is often missing.
         """
         self._require_outcome("covariate_table")
         effect = self.covariate_effects.to_series()
@@ -294,6 +295,9 @@ class Estimates:
             variance = [np.diag(self._engine.covariance(k, k)) for k in range(len(names))]
             higher = np.sqrt(np.maximum(variance, 0))
             effect, stderr = (beta * higher) @ weights_at(self._design.grid), unknown
+        # A code, or another marker that is constant, has no higher curve.
+        varies = np.atleast_2d(self.eigenvalues).any(axis=1)
+        effect, stderr = np.where(varies, [effect, stderr], np.nan)
         reach = stdtrit(self._engine.freedom, (1 + check_level(level)) / 2) * stderr
         columns = {"effect": effect, "stderr": stderr, "lower": effect - reach}
         columns |= {"upper": effect + reach, "p_value": stored.get("p_value", unknown)}

@@ -3,7 +3,7 @@
 import warnings
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -62,6 +62,11 @@ class _Tally:
 
     def __call__(self, block: Block) -> Keyed:
         scorer, design = self.scorer, self.scorer.design
+        ends = Keyed(overrun=Counter[str]())
+        if design.status:
+            follow_up = replace(scorer.follow_up, end=design.outcome_names[0])
+            ends = follow_up.open_ends(block, design.status.name)
+            ends["overrun"] = follow_up.overrun(block)
         with collected() as warned:
             seen, block = self.target.observe(scorer, block)
         names, size = " or ".join(map(repr, self.target.names)), len(block["rowsize"])
@@ -101,7 +106,7 @@ class _Tally:
                 )
         profile = prepared.profile(weight) if self.compare else Keyed()
         counts = {"sizes": sizes, "left_out": left_out, "warned": warned + later}
-        return Keyed(counts, sums=sums, buckets=buckets, profile=profile)
+        return Keyed(counts, ends=ends, sums=sums, buckets=buckets, profile=profile)
 
 
 @dataclass(frozen=True)
@@ -137,7 +142,11 @@ class Evaluation:
         scorer = scorer.of_arrays(arrays)
         task = Checked(_Tally(scorer, target, measures, rough, membership, splits, compare))
         total = graphs.reduce_partitions("evaluate", task, arrays)
-        for message in total["warned"]:
+        follow_up = replace(scorer.follow_up, end=names[0])
+        follow_up.refuse_open_ends(total["ends"])
+        for message in filter(
+            None, [follow_up.doubt_of_unit(total["ends"]["overrun"]), *total["warned"]]
+        ):
             warnings.warn(message, DataWarning, stacklevel=4)
         total["left_out"] = +total["left_out"]
         if EVERYONE not in total["sizes"]:

@@ -77,6 +77,14 @@ def facts_of(model: Estimates) -> dict[str, Any]:
         facts["covariate_effects"] = model.covariate_effects.to_series().to_dict()
         if "covariate_stderr" in dataset:
             facts["covariate_table"] = _covariates(model)
+        if design.covariates[1:] and (
+            flagged := [c.name for c in design.covariates if c.is_flagged]
+        ):
+            facts["stand_ins"] = (
+                f"The mean stands in for a missing {listing(flagged, 8)}, so related covariates "
+                "take over part of its effect. To read effects, fit with no preset and "
+                'incomplete="drop".'
+            )
     for key in ("set_aside", "left_out", "unsettled"):
         facts |= {key: found} if (found := json.loads(attrs.get(key, "{}"))) else {}
     if advice := json.loads(attrs.get("scale_advice", "{}")):
@@ -97,7 +105,8 @@ def _markers(model: Estimates, dataset: xr.Dataset) -> dict[str, dict[str, Any]]
     found: dict[str, dict[str, Any]] = {marker.name: {} for marker in model.design.markers}
     if "p_value" in dataset or "p_value" in dataset.attrs:
         for name, row in model.marker_table().to_dict("index").items():
-            found[name] = {key: row[key] for key in ("importance", "p_value", "effect")}
+            found[name] = {key: row[key] for key in ("importance", "p_value")}
+            found[name] |= {"effect": row["effect"]} if np.isfinite(row["effect"]) else {}
             if np.isfinite(row["stderr"]):
                 found[name] |= _effect(model, row)
     for marker in model.design.markers:
@@ -189,6 +198,7 @@ def left_out(facts: dict[str, Any]) -> Table:
 def cautions(facts: dict[str, Any]) -> list[str]:
     """What may be wrong with the fit."""
     found = [facts["advice"]] if "advice" in facts else []
+    found += [facts["stand_ins"]] if "stand_ins" in facts else []
     if not facts["converged"]:
         unsettled = f": {', '.join(facts['unsettled'])}" if "unsettled" in facts else ""
         found.insert(0, f"The fit did not converge{unsettled}.")

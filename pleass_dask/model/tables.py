@@ -42,7 +42,7 @@ def ratio_name(model: Estimates) -> str:
 def effect_cells(row: pd.Series, as_ratio: bool) -> list[str]:
     """An effect or its ratio, and its interval. A ratio has the digits to tell it from 1."""
     ends, digits = row[ENDS].to_numpy(float), 3
-    if not ends.any():  # A marker that is constant has no higher curve.
+    if np.isnan(ends[0]):  # A marker that is constant has no higher curve.
         return [number(np.nan)] * 2
     if as_ratio:
         size = np.nanmax([*np.abs(ends), 0]) or 1.0

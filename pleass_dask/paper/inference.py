@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pleass_dask.core.moments import Moments
-from pleass_dask.core.significance import score_test
+from pleass_dask.core.significance import score_test, steadied
 from pleass_dask.core.study import Study
 from pleass_dask.kernels.jit import Array
 from pleass_dask.paper.calibration import FAINTEST
@@ -75,3 +75,14 @@ def effect_stderr(effects: Array, refits: Array, chosen: int) -> Array:
     first = max(chosen, 1)
     withheld = effects[:, first] - effects[:, chosen]
     return np.asarray(np.sqrt(jackknife_variance(refits[:, :, first]) + withheld**2))
+
+
+def steadied_stderr(stderr: Array, study: Study, gram: Array, noise: float) -> Array:
+    """For a number whose residual variance is `noise`: errors that are below a regression's are
+    believed as far as subjects bear on them. A level's two subjects may agree by chance."""
+    modelled = noise * np.diag(np.linalg.inv(study.steadied(gram)))[1:]
+    given = study.sample.scalars[:, 1 : study.n_given]
+    squares = (given - given.mean(axis=0)) ** 2
+    bearing = squares.sum(axis=0) ** 2 / (np.sum(squares**2, axis=0) + 1e-300)
+    evidence = bearing * study.n_subjects / len(given)
+    return np.asarray(np.sqrt(steadied(stderr**2, modelled, evidence)))

@@ -13,7 +13,7 @@ from pleass_dask.families.spread import Spread
 from pleass_dask.kernels.jit import Array
 from pleass_dask.paper.basis import beta_path
 from pleass_dask.paper.calibration import missed_variance
-from pleass_dask.paper.inference import LeadingScores, effect_stderr
+from pleass_dask.paper.inference import LeadingScores, effect_stderr, steadied_stderr
 from pleass_dask.paper.link import fit_links
 from pleass_dask.paper.selection import choose_components, jackknife_variance
 from pleass_dask.paper.validation import Candidates, Validation, squared_errors
@@ -77,7 +77,7 @@ def solve(
             beta,
             stderr,
             moments.baseline,
-            errors,
+            steadied_stderr(errors, study, estimate.gram, float(losses.mean[chosen])),
             (whole, whole_error),
             p_value,
             losses,

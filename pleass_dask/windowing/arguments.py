@@ -13,10 +13,8 @@ from pleass_dask.storage.places import Options
 from pleass_dask.tables.dialect import Dialect
 from pleass_dask.windowing import cutting
 from pleass_dask.windowing.lengths import fixed_moments, length
-from pleass_dask.windowing.moments import MOMENT, Fixed, Last, Regular, Rule, Visits
+from pleass_dask.windowing.moments import MOMENT, NAMED_RULES, Fixed, Regular, Rule
 from pleass_dask.windowing.table import MomentsTable, is_table
-
-_NAMED_RULES = {"last": Last(), "visits": Visits()}
 
 
 def windows(
@@ -110,8 +108,8 @@ def windows(
 
 def moments_at(at: Any, clock: Clock) -> Rule | MomentsTable:
     """What an argument `at` means for a cohort on this clock, in the form that `cut` takes."""
-    if isinstance(at, str) and at in _NAMED_RULES:
-        return _NAMED_RULES[at]
+    if isinstance(at, str) and at in NAMED_RULES:
+        return NAMED_RULES[at]
     return MomentsTable(at) if is_table(at) else Fixed(fixed_moments(at, clock))
 
 

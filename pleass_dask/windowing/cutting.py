@@ -1,5 +1,7 @@
 """From a cohort to its windows, each column of which is cut inside the task that uses it."""
 
+import warnings
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,7 +15,8 @@ from dask.base import tokenize
 
 from pleass_dask.cohort import partitions, schema
 from pleass_dask.cohort.clock import Clock
-from pleass_dask.errors import InputError
+from pleass_dask.design.follow_up import FollowUp
+from pleass_dask.errors import DataWarning, InputError
 from pleass_dask.kernels.jit import Array
 from pleass_dask.runtime import graphs, settings
 from pleass_dask.runtime.graphs import Block
@@ -84,14 +87,15 @@ def cut(
     rule, table = (moments, None) if isinstance(moments, Rule) else (Listed(), moments(source))
     since, until = (roles.entry, end) if end and while_followed else (None, None)
     slack = slack_of(Clock.of(cohort["time"].attrs))
-    values = roles.values if rule.reads_values else ()
+    # With a row per result, one that has no value is a code, or a result in words.
+    values = roles.values if rule.reads_values and not roles.marker else ()
     selector = Selector(rule, lookback, values, since, until, slack)
     for name in values:
         schema.check_variable(cohort, name, "obs", "biuf")
     for name in filter(None, (since, end)):
         schema.check_variable(cohort, name, "subject", "iuf")
 
-    cutter, codes = _Cutter.of(source, selector, table, roles.status if horizon else None)
+    cutter, codes = _Cutter.of(source, selector, table, roles.status if horizon else None, end)
     variables = cutter.variables(lookback, table)
     if end and roles.status:
         code = censored_code(cohort[roles.status], codes)
@@ -119,7 +123,12 @@ class _Cutter:
 
     @classmethod
     def of(
-        cls, source: xr.Dataset, selector: Selector, table: Table | None, status: str | None
+        cls,
+        source: xr.Dataset,
+        selector: Selector,
+        table: Table | None,
+        status: str | None,
+        end: str | None,
     ) -> tuple["_Cutter", set[Any]]:
         """Count the windows in one pass, which also finds the codes of the status."""
         inputs = {name: (source[name].data, str(source[name].dims[0])) for name in selector.names}
@@ -127,10 +136,13 @@ class _Cutter:
             inputs |= {N_LISTED: (table.counts, "subject"), MOMENT: (table.moments, LISTED)}
         width = sum("obs" in variable.dims for variable in source.variables.values())
         row_weight = max(width / _USUAL_COLUMNS, 1)
-        divider = Divider(selector, status, row_weight, settings.count("partition-size"))
-        arrays = partitions.block_arrays(source, schema.as_names(status))
+        follow_up = FollowUp(end)
+        divider = Divider(selector, status, follow_up, row_weight, settings.count("partition-size"))
+        arrays = partitions.block_arrays(source, (*schema.as_names(status), *follow_up.names))
         arrays |= {name: array for name, (array, _) in inputs.items()}
         censuses = graphs.reduce_partitions("windows", partitions.Checked(divider.count), arrays)
+        if doubt := follow_up.doubt_of_unit(sum((c.overrun for c in censuses), Counter[str]())):
+            warnings.warn(doubt, DataWarning, stacklevel=4)
         pieces = divider.divide(censuses)
 
         arrays = {name: spread(array, dim, pieces) for name, (array, dim) in inputs.items()}

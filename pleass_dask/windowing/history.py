@@ -69,8 +69,9 @@ class History:
         return len(self.starts) - 1
 
     def results(self, values: tuple[str, ...]) -> tuple[Array, Array]:
-        """The times of the rows that have one of these values, and where each subject's start."""
-        blank = np.ones(len(self.time), bool)
+        """The times of the rows that have one of these values, and where each subject's start.
+        With no `values`, every row counts."""
+        blank = np.full(len(self.time), bool(values))
         for name in values:
             blank &= np.isnan(self.block[name])
         blank = blank[self.order] | np.isnan(self.time)

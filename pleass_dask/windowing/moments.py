@@ -142,3 +142,6 @@ class Table:
     moments: Any
     columns: Mapping[str, Any]
     """The windows' own variables."""
+
+
+NAMED_RULES = {"last": Last(), "visits": Visits()}

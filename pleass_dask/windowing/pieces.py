@@ -4,6 +4,7 @@ A piece is a run of windows from one of the cohort's partitions. Its task gets o
 that it needs, and finds their windows anew, so nothing with a row per window is ever kept.
 """
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -16,6 +17,7 @@ from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
 
+from pleass_dask.design.follow_up import FollowUp
 from pleass_dask.kernels.jit import Array
 from pleass_dask.runtime import settings
 from pleass_dask.runtime.graphs import Block
@@ -51,6 +53,7 @@ class Census:
     marks: list[Mark]
     codes: list[Any]
     """The values of the status."""
+    overrun: Counter[str]
 
 
 @dataclass(frozen=True)
@@ -72,13 +75,14 @@ class Divider:
 
     selector: Selector
     status: str | None
+    follow_up: FollowUp
     row_weight: float
     partition_size: int
 
     def count(self, block: Block) -> tuple[Census]:
         """The task that counts one partition."""
         codes = codes_in(block[self.status]) if self.status else []
-        return (Census(list(self._marks(block)), codes),)
+        return (Census(list(self._marks(block)), codes, self.follow_up.overrun(block)),)
 
     def _marks(self, block: Block) -> Iterator[Mark]:
         history, offer = self.selector.offer(block)

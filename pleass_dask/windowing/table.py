@@ -25,14 +25,16 @@ from pleass_dask.tables.header import Wanted
 from pleass_dask.tables.meaning import Reading
 from pleass_dask.tables.planning import Tables
 from pleass_dask.windowing.lengths import check_placeable, is_time
-from pleass_dask.windowing.moments import MOMENT, Table
+from pleass_dask.windowing.moments import MOMENT, NAMED_RULES, Table
 from pleass_dask.windowing.routing import Form, route
 
 TIME_COLUMNS = (MOMENT, "prediction_time")
 
 
 def _is_path(at: Any) -> bool:
-    return isinstance(at, os.PathLike) or (isinstance(at, str) and not is_time(at))
+    return isinstance(at, os.PathLike) or (
+        isinstance(at, str) and at not in NAMED_RULES and not is_time(at)
+    )
 
 
 def _are_files(at: Any) -> bool:

@@ -77,6 +77,23 @@ def test_follow_up_in_another_unit_is_noticed():
         pleass.fit(in_years, **COX | {"landmark": 0.4})
     with pytest.raises(pleass.InputError, match="another unit"):
         pleass.fit(in_years, **COX)
+    with pytest.warns(pleass.DataWarning, match="another unit"):
+        pleass.windows(in_years, 0.5, at=0.3)
+    with pytest.warns(pleass.DataWarning, match="another unit"):
+        pleass.fit(COHORT, **COX | {"landmark": 0.4}).evaluate(in_years)
+
+
+def test_evaluate_refuses_an_end_that_is_blank_for_the_living():
+    with pytest.raises(pleass.InputError, match="last_seen="):
+        pleass.fit(COHORT, **COX).evaluate(COHORT.assign(y=COHORT.y.where(DIED)))
+
+
+def test_a_result_in_words_can_be_the_last():
+    table = pd.DataFrame({"subject": 1, "time": [0, 20], "test": ["na", "culture"]})
+    cohort = pleass.from_dataframe(
+        table.assign(value=["140", "POSITIVE"]), marker="test", words="events"
+    )
+    assert pleass.windows(cohort, 100, at="last").moment.values.tolist() == [20]
 
 
 @pytest.mark.parametrize("value", [None, "a"])

@@ -115,3 +115,21 @@ def test_negative_weights_and_few_groups_are_refused():
     some = cohort.drop_vars("group").assign(weight=cohort.weight.where(cohort.subject > 3, 0))
     with pytest.warns(pleass.DataWarning, match="4 subjects with a missing or zero 'weight'"):
         assert pleass.fit(some).summary()["n_subjects"] == 96
+
+
+def test_a_site_that_is_also_the_group_keeps_its_errors():
+    draw, site = Draw(2_000), np.char.add("s", (np.arange(2_000) % 20).astype(str)).astype(object)
+    y = draw.level + draw.rng.normal(size=2_000)
+    plain, grouped = (
+        pleass.fit(draw.cohort(y, site=site, **more), covariates="site").covariate_table().stderr
+        for more in ({}, {"group": site})
+    )
+    assert (grouped > 0.85 * plain).all()
+
+
+def test_a_level_of_two_subjects_has_a_wide_error_in_the_papers_model():
+    draw = Draw(600)
+    site = np.array([f"pair {k // 2}" if k < 20 else "large" for k in range(600)], object)
+    cohort = draw.cohort(draw.level + draw.rng.normal(size=600), site=site)
+    table = pleass.fit(cohort, value="a", covariates="site").covariate_table()
+    assert (table.stderr > 0.9 / np.sqrt(2)).all()

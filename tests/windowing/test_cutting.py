@@ -17,6 +17,9 @@ from pleass_dask.windowing.arguments import moments_at
 from tests.helpers import assert_same_cohort
 from tests.windowing.formula import assert_windows, awkward, brute_force, random_moments
 
+# Random cohorts have results after their end.
+pytestmark = pytest.mark.filterwarnings("ignore:.*results after their follow-up ends")
+
 CHOICES = [{"every": 1.5}, {"every": 4}, {"at": [7, -1, 3.5]}, {"at": "last"}, {"at": "visits"}]
 
 

@@ -10,6 +10,9 @@ import pleass_dask as pleass
 from pleass_dask.cohort import schema
 from tests.windowing.formula import assert_windows, awkward, brute_force, random_moments
 
+# Random cohorts have results after their end.
+pytestmark = pytest.mark.filterwarnings("ignore:.*results after their follow-up ends")
+
 
 def saved(table, path):
     table.to_csv(path, index=False) if path.suffix == ".csv" else table.to_parquet(path)

@@ -11,6 +11,7 @@ from pleass_dask.core.entries import Entries, Stored
 from pleass_dask.core.options import Options
 from pleass_dask.core.records import Records
 from pleass_dask.design import Design
+from pleass_dask.errors import StoreError
 from pleass_dask.joint.process import JointProcess
 from pleass_dask.joint.terms.base import Column, Slab, Term
 from pleass_dask.joint.terms.bends import Bends
@@ -51,7 +52,10 @@ class Terms:
         """The inverse of `save`."""
         kinds: list[type[Term]] = [*TERMS, Latest, Doubt]
         found = (kind.load(stored) for kind in kinds)
-        return cls(design, JointProcess.load(stored), [term for term in found if term])
+        terms = cls(design, JointProcess.load(stored), [term for term in found if term])
+        if "coefficients" in stored and stored["coefficients"].shape[-1] != len(terms):
+            raise StoreError("This model has a kind of term that this installation does not know.")
+        return terms
 
     def followed_by(self, term: Term) -> "Terms":
         """With one more term, of a kind that depends on the outcome."""

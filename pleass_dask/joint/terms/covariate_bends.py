@@ -25,7 +25,9 @@ class CovariateBends(Term):
     @classmethod
     def learn(cls, sample: Slab, options: Options) -> Self | None:
         given = sample.given[sample.records.typical(PLACING_SUBJECTS)].T
-        places = np.flatnonzero([len(np.unique(own)) > 2 for own in given])
+        # The mean that stands in for a missing level is a third value, and nothing to bend at.
+        straight = 2 + (options.incomplete == "keep")
+        places = np.flatnonzero([len(np.unique(own)) > straight for own in given])
         if options.effects == "linear" or not len(places):
             return None
         return cls(places, np.array([place_hinges(own) for own in given[places]]))
