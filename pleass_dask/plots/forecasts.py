@@ -25,7 +25,7 @@ def surface(model: Model, marker: str | None = None, ax: Axes | None = None) -> 
     response, own, clock = _response(model), pick(model, marker), model.design.clock
     beta = of(model.beta, own)
     ax, time = models.on_grid(model, ax, f"Beta of {own.name}", None)
-    ax.set_ylabel(f"{ax.get_ylabel()} of {without_math(response)}".lstrip())
+    ax.set_ylabel(f"{ax.get_ylabel()} at which {without_math(response)} is forecast")
     later = clock.shown(beta["response_time"].to_numpy())
     options: dict[str, Any] = {"cmap": "RdBu_r", "norm": CenteredNorm(), "rasterized": True}
     bar = ax.figure.colorbar(ax.pcolormesh(time, later, beta.to_numpy().T, **options), ax=ax)
@@ -56,5 +56,5 @@ def forecast(
         ax.plot(*shown, "o", color="0.2", fillstyle="none", markersize=4, label="not used")
     if found["response_upper"].max() > 20 * found["response_lower"].min() > 0:
         ax.set_yscale("log")
-    ax.legend(fontsize="small")
+    ax.legend(fontsize="small", loc="upper left")
     return ax
