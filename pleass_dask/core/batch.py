@@ -9,6 +9,8 @@ import numpy as np
 from pleass_dask.kernels.jit import Array
 from pleass_dask.kernels.visits import subtract_effects
 
+_VISITS_PER_SHARE, _MOST_SHARES = 200_000, 4
+
 
 @dataclass(frozen=True)
 class Ragged:
@@ -42,6 +44,11 @@ class Ragged:
     def runs(self, length: int) -> Iterator[Self]:
         """All subjects, so many at a time. There is always one run."""
         return (self.run(start, start + length) for start in range(0, max(len(self), 1), length))
+
+    def shares(self) -> Iterator[Self]:
+        """A few equal runs, each worth a core of its own. They do not depend on the machine."""
+        count = min(2 * (len(self.value) // (2 * _VISITS_PER_SHARE)), _MOST_SHARES)
+        return self.runs(len(self) // max(count, 1) + 1)
 
     def take(self, rows: Array) -> Self:
         """Keep only `rows`."""

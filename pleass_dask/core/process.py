@@ -39,7 +39,8 @@ def interpolate(table: Array, position: Array) -> Array:
     """The rows of `table` at positions in grid steps, by straight lines."""
     left = np.minimum(position.astype(int), len(table) - 2)
     share = (position - left).reshape(-1, *[1] * (table.ndim - 1))
-    result: Array = table[left] * (1 - share) + table[left + 1] * share
+    result: Array = np.diff(table, axis=0).take(left, axis=0) * share
+    result += table.take(left, axis=0)
     return result
 
 

@@ -44,8 +44,9 @@ class Records(Ragged):
         return replace(drawn, weight=np.ones(len(drawn)))
 
     def slabs(self, width: int) -> Iterator["Records"]:
-        """Runs of subjects, so few that `width` numbers for each take little memory."""
-        return self.runs(max(_CELLS_PER_SLAB // max(width, 1), 1))
+        """Equal runs of subjects, so few that `width` numbers for each take little memory."""
+        count = len(self) * width // _CELLS_PER_SLAB + 1
+        return self.runs(len(self) // count + 1)
 
     def counts(self, n_markers: int) -> Array:
         """(subject, marker): the number of results."""

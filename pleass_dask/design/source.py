@@ -119,7 +119,7 @@ class Source:
         code = code if self.names[1:] else NO_CODES
         if kept is not None and not kept.all():
             rowsize, rows = sum_by_subject(kept, rowsize), np.flatnonzero(kept)
-            time, value, code = time[rows], value[rows], code[rows] if len(code) else code
+            time, value, code = (own.take(rows) if len(own) else own for own in (time, value, code))
         return block | {"rowsize": rowsize, "time": time, VALUE: value, CODE: code}
 
     def follow_up(self, block: Block, end: Array) -> Array:

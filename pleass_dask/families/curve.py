@@ -49,9 +49,12 @@ class Equations(Statistic):
 
     @classmethod
     def of(cls, columns: Array, u: Array, a: Array) -> "Equations":
-        """From the head's rows, and each subject's u and A times its weight."""
-        blocks = [(columns.T * own) @ columns for own in triangle(u.shape[1]).pack(a).T]
-        return cls(np.array(blocks), u.T @ columns)
+        """From the head's rows, and each subject's u and packed A times its weight."""
+        by_column = np.ascontiguousarray(columns.T)
+        blocks = np.empty((a.shape[1], len(by_column), len(by_column)))
+        for k, own in enumerate(by_column):
+            blocks[:, k, : k + 1] = blocks[:, : k + 1, k] = ((by_column[: k + 1] * own) @ a).T
+        return cls(blocks, u.T @ columns)
 
     @property
     def slots(self) -> Array:

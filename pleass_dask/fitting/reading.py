@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from pleass_dask.fitting.arguments import Request
 from pleass_dask.kernels.jit import Array
 from pleass_dask.kernels.visits import assign_folds, lottery
 from pleass_dask.runtime import graphs
+from pleass_dask.runtime.cores import sum_on_all_cores
 from pleass_dask.runtime.graphs import Block
 
 # A share of the subjects is drawn in runs of this many, which are quick to copy.
@@ -131,9 +132,8 @@ class Reader:
         self.n_folds = _count_folds(request, survey)
         self.is_whole = survey.is_whole
         drawn = _only(survey.stratified, request.variables.markers, design.names)
-        self.cleaned = design.cleaned(drawn, design.past_fences(drawn))
-        """The stratified sample, screened and on its scales."""
-        scalars = training_scalars(design, self.cleaned)
+        self._drawn = drawn
+        scalars = training_scalars(design, self.cleaned if design.counts else drawn)
         self.complete = ~np.isnan(scalars).any(axis=1)
         if (count := int(self.complete.sum())) < limits.FEWEST_SUBJECTS:
             raise InputError(f"Too few subjects: {count} are left within the valid ranges.")
@@ -144,6 +144,11 @@ class Reader:
         plain = [0, *(() if request.family.is_linear else outcomes)]
         self.scaling = Scaling.of(scalars[self.complete], weights, outcomes.start, plain)
         self.census: Census
+
+    @cached_property
+    def cleaned(self) -> Block:
+        """The stratified sample, screened and on its scales."""
+        return self._design.cleaned(self._drawn, self._design.past_fences(self._drawn))
 
     def marker_chances(self) -> list[float]:
         """For each marker of the design, the chance of being drawn that all its subjects had."""
@@ -172,7 +177,7 @@ class Reader:
     def reduce(self, name: str, statistic: Callable[[Any], Any], share: float = 1.0) -> Any:
         """One pass: the sum of a statistic over everyone, or over a share of them."""
         if self._survey.is_whole:
-            return statistic(self._sample)
+            return sum_on_all_cores(statistic, self._sample.shares())
         counts = self._pass.counts and share == 1
         task = Checked(replace(self._pass, statistic=statistic, share=share, counts=counts))
         found: _Counted = graphs.reduce_partitions(name, task, self._arrays)

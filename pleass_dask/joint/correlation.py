@@ -18,6 +18,7 @@ from pleass_dask.joint.population import Population
 from pleass_dask.joint.process import JointProcess
 from pleass_dask.kernels.jit import Array
 from pleass_dask.kernels.joint import shared_noise
+from pleass_dask.runtime.cores import on_all_cores
 from pleass_dask.smoothers.splines import triangle
 
 # A correlation that the data says nothing about is taken to be about 0.3 in size.
@@ -62,7 +63,7 @@ def _collect(process: JointProcess, chances: Array, records: Records) -> _Sums:
     products, information, seen = np.zeros((size, size)), np.zeros((width, width)), np.zeros(width)
     chance, is_everyone = np.full(len(records), chances.min()), chances.min() == 1
     if not is_everyone:
-        for slab in records.slabs(6 * size):
+        for slab in records.slabs(3 * size):
             u = _by_subject(process, slab, with_a=False)[0]
             products += u @ u.T
         if (rarer := chances > chances.min()).any():
@@ -92,16 +93,19 @@ def _chances(population: Population) -> Array:
 def _same_moment(process: JointProcess, sample: Records) -> list[Array]:
     """The sums of `kernels.joint.shared_noise` over the sample."""
     count, _, widest = process.factor.shape
-    parts = []
     results = len(sample.value) // len(sample)
-    for slab in sample.slabs(max(count, results) * widest**2):
+
+    def on_slab(slab: Records) -> tuple[Array, Array, Array]:
         residuals, roots = process.residuals(slab), np.zeros((len(slab), count, widest, widest))
         for k, subjects, _, packed in process.alone(residuals):
             size = process.rank[k]
             left = (1 + 1e-12) * np.eye(size) - triangle(int(size)).unpack(packed.T)
             roots[subjects, k, :size, :size] = np.linalg.cholesky(left).mT
         visits = slab.starts, slab.position, residuals.value, slab.marker
-        parts.append(shared_noise(*visits, process.whitened, process.bounds, roots))
+        return shared_noise(*visits, process.whitened, process.bounds, roots)
+
+    slabs = sample.slabs(max(count, results) * widest**2)
+    parts = on_all_cores([partial(on_slab, slab) for slab in slabs])
     return [np.sum(own, axis=0) for own in zip(*parts, strict=True)]
 
 

@@ -57,7 +57,7 @@ def fit_jointly(
     curves = smooth_markers(population, smoother, options.variance_fraction)
     correlation, seen = correlate(curves.process, population)
     records = population.weighted
-    slab = Slab.of(records, replace(curves.process, correlation=correlation))
+    slab = Slab.of_sample(records, replace(curves.process, correlation=correlation))
     terms = Terms.learn(population.design, slab, options)
     if population.design.response is None:
         return Fit(curves, terms, _principal_components(terms, options.n_components), None)

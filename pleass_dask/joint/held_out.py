@@ -4,15 +4,18 @@ The scores never saw an outcome, so only the head is refitted: by one step from 
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from pleass_dask.core.definite import inverse
 from pleass_dask.core.losses import Losses
 from pleass_dask.joint.head import Head
 from pleass_dask.joint.krylov import component_path
-from pleass_dask.joint.penalty import Quadratic, inverse
+from pleass_dask.joint.penalty import Quadratic
 from pleass_dask.joint.rows import Rows
 from pleass_dask.kernels.jit import Array
+from pleass_dask.runtime.cores import on_all_cores
 
 
 @dataclass(frozen=True)
@@ -59,13 +62,18 @@ def hold_out(head: Head, sample: Rows, own_weight: Array, fold: Array, method: s
     origin = family.origin(head.sums, head.coefficients - head.last)
     along = np.empty((count + 1, len(sample)))
     without = np.empty((len(penalty.terms.design.markers) + 1, len(sample)))
-    for group in np.unique(fold):
-        own = np.flatnonzero(fold == group)
+
+    def predict(own: Array) -> tuple[Array, Array]:
         part = Rows(sample.columns[own], sample.outcome[own], own_weight[own], sample.bucket[own])
         rest, columns = head.quadratic - _share(head, part), (part.columns - origin).T
         path = component_path(rest, penalty, method, count)[1]
-        along[:, own] = np.pad(path, [(0, 0), (0, count + 1 - path.shape[1])], "edge").T @ columns
-        without[:, own] = _without_each_marker(head, rest) @ columns
+        path = np.pad(path, [(0, 0), (0, count + 1 - path.shape[1])], "edge")
+        return path.T @ columns, _without_each_marker(head, rest) @ columns
+
+    folds = [np.flatnonzero(fold == group) for group in np.unique(fold)]
+    found = on_all_cores([partial(predict, own) for own in folds], products=len(origin) ** 3)
+    for own, (by_count, by_marker) in zip(folds, found, strict=True):
+        along[:, own], without[:, own] = by_count, by_marker
 
     def losses(eta: Array) -> Array:
         return np.asarray(family.best_losses(eta, sample.outcome, sample.weight) * sample.weight)

@@ -6,9 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from pleass_dask.core import profiles
+from pleass_dask.core.definite import inverse
 from pleass_dask.core.significance import score_test
 from pleass_dask.joint.head import Head
-from pleass_dask.joint.penalty import Penalty, inverse
+from pleass_dask.joint.penalty import Penalty
 from pleass_dask.joint.population import Population
 from pleass_dask.joint.rows import Rows
 from pleass_dask.joint.sandwich import Sandwich

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from pleass_dask.joint.penalty import Penalty, Quadratic, inverse
+from pleass_dask.core.definite import inverse
+from pleass_dask.joint.penalty import Penalty, Quadratic
 from pleass_dask.joint.terms import Scores, Terms
 from pleass_dask.kernels.jit import Array
 
@@ -35,7 +36,7 @@ def component_path(
     For "pls" they are the Krylov basis of the penalised equations, with each marker's own block
     whitened first. It stops at `count`, or within `tolerance` of the best penalised log likelihood.
     """
-    terms, system = penalty.terms, quadratic.information + np.diag(penalty.precision)
+    terms, system = penalty.terms, quadratic.system(penalty.precision)
     inner, target = in_components(terms, method), penalty.target(quadratic)
     given = inverse(system[np.ix_(~inner, ~inner)])
     through = given @ system[np.ix_(~inner, inner)]
@@ -73,7 +74,7 @@ def best_within(components: Array, penalty: Penalty, quadratic: Quadratic, metho
     """The best coefficients that these components span, with the columns that are always in."""
     given = ~in_components(penalty.terms, method)
     basis = np.column_stack([np.eye(len(given))[:, given], components])
-    system = basis.T @ (quadratic.information + np.diag(penalty.precision)) @ basis
+    system = basis.T @ quadratic.system(penalty.precision) @ basis
     return np.asarray(basis @ inverse(system) @ (basis.T @ penalty.target(quadratic)))
 
 

@@ -64,7 +64,7 @@ def with_doubt(starts: list[Start], sample: Rows, records: Records) -> tuple[lis
     if family.is_linear or not terms.process.varying:
         return starts, sample
     loading, few = coefficients[terms.scores], records.typical(_STRETCH_SUBJECTS)
-    variance = Slab.of(records, terms.process, [loading]).variances[:, 0]
+    variance = Slab.of_sample(records, terms.process, [loading]).variances[:, 0]
     eta = sample.columns @ coefficients
     stretch = Stretch.of(family, sample, eta, few, variance[few])
     true, variance = stretch.slope * coefficients, stretch.slope**2 * variance
@@ -99,7 +99,7 @@ def settle_link(
     size = max(_CALIBRATING_CELLS // max(len(terms.process.correlation), 1), _FEWEST_CALIBRATING)
     few = records.typical(size)
     loadings = [head.coefficients[terms.scores] for head in heads]
-    variances = Slab.of(records.take(few), terms.process, loadings).variances.T
+    variances = Slab.of_sample(records.take(few), terms.process, loadings).variances.T
     stretches, trials = [], []
     for head, variance in zip(heads, variances, strict=True):
         family, eta = head.penalty.family, sample.columns @ head.coefficients

@@ -1,14 +1,15 @@
 """The ridge on the head's coefficients, tuned by the marginal likelihood."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
-from scipy.linalg import lapack, solve_triangular
 
+from pleass_dask.core.definite import inverse, inverse_root
 from pleass_dask.families.base import Family, Sums
 from pleass_dask.joint.terms import Column, Terms
 from pleass_dask.kernels.jit import Array
+from pleass_dask.runtime.cores import on_all_cores
 
 # A marker's variance is pulled towards that of its kind of column, with this many degrees of
 # freedom.
@@ -22,17 +23,6 @@ _PLAINER = 4.0
 """In twice the log likelihood, as the evidence is."""
 _START, _LEAST_VARIANCE = 0.1, 1e-10
 _ROUNDS = 4
-
-
-def inverse(matrix: Array) -> Array:
-    """Of a matrix that is positive definite, or would be but for rounding or an approximation."""
-    root, failed = lapack.dpotrf(matrix, lower=True)
-    if failed:
-        scale = np.outer(*[np.sqrt(np.abs(np.diag(matrix)) + 1e-300)] * 2)
-        values, vectors = np.linalg.eigh(matrix / scale)
-        return np.asarray((vectors / np.maximum(np.abs(values), 1e-10)) @ vectors.T / scale)
-    lower: Array = lapack.dpotri(root, lower=True)[0]
-    return lower + np.tril(lower, -1).T
 
 
 @dataclass(frozen=True)
@@ -50,15 +40,20 @@ class Quadratic:
         target = sums.gradient + sums.information @ coefficients
         return cls(sums.information / dispersion, target / dispersion, dispersion)
 
+    def system(self, precision: Array) -> Array:
+        """The information with a ridge."""
+        system = self.information.copy()
+        system[np.diag_indices_from(system)] += precision
+        return system
+
     def marginals(self, precision: Array) -> tuple[Array, Array]:
         """The coefficients' mean and variances under a ridge."""
-        system = np.array(self.information.T, order="F")
-        system[np.diag_indices_from(system)] += precision
-        root, failed = lapack.dpotrf(system, lower=True, overwrite_a=True)
-        if failed:
-            covariance = inverse(self.information + np.diag(precision))
+        system = self.system(precision)
+        try:
+            whiten = inverse_root(system)
+        except np.linalg.LinAlgError:
+            covariance = inverse(system)
             return covariance @ self.target, np.diag(covariance)
-        whiten = lapack.dtrtri(root, lower=True, overwrite_c=True)[0]
         return whiten @ self.target @ whiten, np.einsum("ij,ij->j", whiten, whiten)
 
     def __sub__(self, other: "Quadratic") -> "Quadratic":
@@ -157,7 +152,7 @@ class Penalty:
 
     def posterior(self, quadratic: Quadratic) -> tuple[Array, Array]:
         """The coefficients' mean and covariance."""
-        covariance = inverse(quadratic.information + np.diag(self.precision))
+        covariance = inverse(quadratic.system(self.precision))
         return covariance @ self.target(quadratic), covariance
 
     def marginals(self, quadratic: Quadratic) -> tuple[Array, Array]:
@@ -225,23 +220,26 @@ class Penalty:
         quadratic = Quadratic.near(coefficients, sums, self.dispersion)
 
         def evidence(penalty: Penalty) -> float:
-            system = quadratic.information + np.diag(penalty.precision)
-            target = penalty.target(quadratic)
-            root, failed = lapack.dpotrf(system, lower=True)
-            if failed:
+            try:
+                whiten = inverse_root(quadratic.system(penalty.precision))
+            except np.linalg.LinAlgError:
                 return -1e300
-            whitened = solve_triangular(root, target, lower=True, check_finite=False)
-            occam = np.log(penalty.precision).sum() - 2 * np.log(np.diag(root)).sum()
+            whitened = whiten @ penalty.target(quadratic)
+            occam = np.log(penalty.precision).sum() + 2 * np.log(np.diag(whiten)).sum()
             return float(whitened @ whitened + occam)
 
-        tried = [
-            replace(self, decay=decay).tuned(coefficients, sums, _ROUNDS + 1) for decay in _DECAYS
-        ]
-        gains = np.array([evidence(penalty) for penalty in tried])
-        gains -= evidence(replace(self, variances=np.full_like(self.variances, _LEAST_VARIANCE)))
+        def attempt(decay: float) -> tuple[Penalty, float]:
+            tuned = replace(self, decay=decay).tuned(coefficients, sums, _ROUNDS + 1)
+            return tuned, evidence(tuned)
+
+        jobs = [partial(attempt, decay) for decay in _DECAYS]
+        tried, evidences = zip(*on_all_cores(jobs, products=len(coefficients) ** 3), strict=True)
+        nothing = replace(self, variances=np.full_like(self.variances, _LEAST_VARIANCE))
+        gains = np.subtract(evidences, evidence(nothing))
         # Under a weak signal the ridge itself keeps beta small, and no decay is the plainer guess.
         credit = (_LEAST_GAIN * max(gains.max(), 0) - _PLAINER) * np.divide(_DECAYS, _DECAYS[0])
-        return tried[int(np.argmax(gains + credit))]
+        best: Penalty = tried[int(np.argmax(gains + credit))]
+        return best
 
     def cautious(self) -> "Penalty":
         """For intervals and tests: what shows no effect is not thereby known to have none."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pleass_dask.core.definite import quadratic_forms
 from pleass_dask.core.process import interpolate, slopes
 from pleass_dask.core.records import Records, lowest
 from pleass_dask.design import Design
@@ -62,11 +63,12 @@ class Heads:
         slab = self.terms.slab(records, list(self.coefficients[:, self.terms.scores]))
         rows = self.terms.rows(slab)
         eta, shown = rows @ self.coefficients.T, self.attenuation
-        doubt = eta - rows @ without_doubt(self.terms, self.coefficients).T
+        of_doubt = self.coefficients - without_doubt(self.terms, self.coefficients)
+        doubt = rows[:, -1:] * of_doubt[:, -1]
         fit = np.empty_like(eta)
         for cause, covariance in enumerate(self.covariance):
-            centred = rows - self.origins[cause]
-            fit[:, cause] = np.einsum("ij,ij->i", centred @ covariance, centred)
+            origin = self.origins[cause]
+            fit[:, cause] = quadratic_forms(rows - origin if origin.any() else rows, covariance)
         if self.blend:
             boosters = self.blend.forest.predict(features(slab))
             fit[:, 0] += self.blend.variance(eta[:, 0], boosters)

@@ -10,9 +10,12 @@ from pleass_dask.joint.rows import Rows
 from pleass_dask.joint.sandwich import Buckets, Sandwich
 from pleass_dask.joint.terms import Terms
 from pleass_dask.kernels.jit import Array
+from pleass_dask.runtime.cores import sum_on_all_cores
 
 MOST_STEPS = 60
 _MOST_ABSORBED = 0.5
+# A step's squared length, for each column, at which tuning ends. Sampling noise is up to 1.
+_SETTLED = 0.002
 
 
 @dataclass(frozen=True)
@@ -25,9 +28,10 @@ class Start:
 
 def sample_sums(family: Family, sample: Rows, coefficients: Array) -> tuple[Family, Sums]:
     """The family as the sample settles it at these coefficients, and the sample's sums."""
-    columns, eta, outcome = sample.at(coefficients)
-    family = family.prepared(eta, outcome, sample.weight)
-    sums = family.collect(columns, eta, outcome, sample.weight)
+    family = family.prepared(*sample.at(coefficients)[1:], sample.weight)
+    sums = sum_on_all_cores(
+        lambda part: family.collect(*part.at(coefficients), part.weight), sample.shares()
+    )
     return family.settled(sums), sums
 
 
@@ -86,7 +90,7 @@ def tune(start: Start, sample: Rows, *, is_cold: bool) -> Start:
             penalty = penalty.towards(tuned)
             move = penalty.marginals(quadratic)[0] - coefficients
             coefficients = descend(penalty, sample, coefficients, move)
-        if step > 1 and move @ quadratic.information @ move < 0.05:
+        if step > 1 and move @ quadratic.information @ move < _SETTLED * max(len(move), 25):
             break
     return Start(penalty, coefficients)
 

@@ -58,6 +58,23 @@ def subtract_means(
     return residual
 
 
+@kernel
+def packed_products(starts: Array, rows: Array) -> Array:
+    """(subject, entry): the lower triangle of the sum of r r' over each subject's rows r."""
+    size = rows.shape[1]
+    products = np.zeros((len(starts) - 1, size * (size + 1) // 2))
+    for i in range(len(starts) - 1):
+        entry = 0
+        for p in range(size):
+            for q in range(p + 1):
+                total = 0.0
+                for j in range(starts[i], starts[i + 1]):
+                    total += rows[np.uint64(j), p] * rows[np.uint64(j), q]
+                products[i, np.uint64(entry + q)] = total
+            entry += p + 1
+    return products
+
+
 def shared_noise(
     starts: Array,
     position: Array,

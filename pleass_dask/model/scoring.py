@@ -18,7 +18,7 @@ from pleass_dask.kernels.jit import Array
 from pleass_dask.model.drift import Expectation, warn
 from pleass_dask.model.moments import moment_clocks
 from pleass_dask.model.prepared import COUNTS, Prepared, holders
-from pleass_dask.runtime import blas, graphs
+from pleass_dask.runtime import graphs
 from pleass_dask.runtime.graphs import Block
 from pleass_dask.windowing.cutting import HORIZON
 from pleass_dask.windowing.moments import MOMENT
@@ -250,8 +250,7 @@ class Scorer:
             chunks = {"subject": arrays["rowsize"].chunks[0]}
             labels = {key: partitions.rechunked(own, chunks) for key, own in labels.items()}
         else:
-            with blas.single_threaded():
-                data = graphs.compute(name, data)[0]
+            data = graphs.compute(name, data)[0]
         dims = ("subject", *(axis.dims[0] for axis in axes))
         variables = {key: (dims[: array.ndim], array) for key, array in data.items()}
         result = xr.Dataset(variables, schema.subject_coordinate(labels.pop("subject")))

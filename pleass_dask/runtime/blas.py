@@ -1,4 +1,4 @@
-"""Keep BLAS to one thread while a fit runs: its calls are small, and Dask has the cores."""
+"""Keep BLAS to one thread in fits and tasks: its calls are small, and Dask has the cores."""
 
 import contextlib
 import threading
@@ -15,7 +15,7 @@ _controller = cache(ThreadpoolController)
 
 @contextlib.contextmanager
 def single_threaded() -> Iterator[None]:
-    """Limit BLAS until the last of any overlapping fits ends."""
+    """Limit BLAS until the last of any overlapping fits and tasks ends."""
     with _lock:
         _holders.append(_holders[0] if _holders else _controller().limit(limits=1, user_api="blas"))
     try:

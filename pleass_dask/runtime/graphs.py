@@ -16,6 +16,7 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 
 from pleass_dask.kernels.jit import Array
+from pleass_dask.runtime import blas
 from pleass_dask.runtime.memory import keep_freed_memory
 from pleass_dask.runtime.progress import Meter
 from pleass_dask.runtime.settings import active_client
@@ -78,7 +79,8 @@ def whole_rows(array: Any) -> Any:
 
 def _call(function: Callable[[Block], T], names: tuple[str, ...], *arrays: Array) -> T:
     keep_freed_memory()
-    return function(dict(zip(names, arrays, strict=True)))
+    with blas.single_threaded():
+        return function(dict(zip(names, arrays, strict=True)))
 
 
 def apply(name: str, function: Callable[[Block], Any], arrays: Mapping[str, Any]) -> Any:

@@ -1,6 +1,7 @@
 """Grow the trees on a sample of a stated size, and blend them with the head on held-out groups."""
 
 from dataclasses import dataclass, fields, replace
+from functools import partial
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from pleass_dask.joint.sandwich import Buckets
 from pleass_dask.joint.terms import Terms
 from pleass_dask.joint.tuning import sample_sums
 from pleass_dask.kernels.jit import Array
+from pleass_dask.runtime.cores import on_all_cores
 
 # A feature takes four bytes, twice while the parts are joined, and LightGBM's bins take two more.
 _BYTES_PER_CELL = 10
@@ -212,9 +214,10 @@ def _importance(head: Head, forest: Forest, drawn: _Drawn, trees: Array, fold: A
     parts = feature_parts(terms.design, terms.process)
     belongs = membership(parts, terms.design.names)[1][:, 1 : 1 + len(terms.design.markers)]
     removed = np.zeros((len(rows), belongs.shape[1]))
-    for k in np.unique(fold[rows]):
-        own = fold[rows] == k
-        removed[own] = forest.contributions(k, drawn.features[rows[own]])[:, :-1] @ belongs
+    folds, chosen = [fold[rows] == k for k in range(FOLDS)], drawn.features[rows]
+    jobs = [partial(forest.contributions, k, chosen[own]) for k, own in enumerate(folds)]
+    for own, found in zip(folds, on_all_cores(jobs), strict=True):
+        removed[own] = found[:, :-1] @ belongs
     eta = np.vstack([trees[rows], trees[rows] - removed.T])
     whole, *without = _mean_losses(head.penalty.family, eta, drawn, rows)
     return np.asarray(np.subtract(without, whole))

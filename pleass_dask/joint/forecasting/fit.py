@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from pleass_dask import limits
+from pleass_dask.core.definite import inverse
 from pleass_dask.core.losses import Losses
 from pleass_dask.core.options import Options
 from pleass_dask.core.process import interpolate
 from pleass_dask.core.records import Records, typical
+from pleass_dask.core.statistic import Keyed
 from pleass_dask.errors import InputError
 from pleass_dask.families.curve import Equations
 from pleass_dask.families.spread import Spread
@@ -20,7 +22,6 @@ from pleass_dask.joint.forecasting.components import component_path
 from pleass_dask.joint.forecasting.pairs import Pairs
 from pleass_dask.joint.forecasting.ridge import Ridge
 from pleass_dask.joint.krylov import with_unit_variance
-from pleass_dask.joint.penalty import inverse
 from pleass_dask.joint.process import JointProcess
 from pleass_dask.joint.terms import Terms
 from pleass_dask.kernels.jit import Array
@@ -51,8 +52,8 @@ def fit_surface(
     reduce: PairedPass, terms: Terms, response: JointProcess, share: float, options: Options
 ) -> Surface:
     """The sample is a `share` of the subjects."""
-    nothing = np.empty((0, len(terms.process.correlation)))
-    sample: Pairs = reduce("draw", partial(_draw, terms, response, nothing, share))
+    drawn = reduce("draw", partial(_draw, terms, response, share))
+    sample: Pairs = drawn["pairs"]
     if len(sample) < 2 * limits.FEWEST_SUBJECTS:
         raise InputError(f"Too few subjects: {len(sample)} have a usable visit of the response.")
     equations, dispersions = sample.equations(), sample.dispersions(sample.residual)
@@ -80,29 +81,26 @@ def fit_surface(
     saved = _losses(sample, without).mean(axis=1) - losses.mean[count]
 
     loadings = _at_nodes(response) @ coefficients[:, terms.scores]
-    bands = _bands(reduce, terms, response, loadings, sample, along[count], share)
+    bands = _bands(drawn["records"], terms, response, loadings, sample, along[count], share)
     components = with_unit_variance(components, terms, sample.columns, sample.weight)
     return Surface(coefficients, covariances, components, losses, saved * (count > 0), bands)
 
 
 def _draw(
-    terms: Terms,
-    response: JointProcess,
-    loadings: Array,
-    share: float,
-    past: Records,
-    later: Records,
-) -> Pairs:
-    drawn = np.flatnonzero(past.ticket < share)
-    return Pairs.of(terms, response, loadings, past.take(drawn), later.take(drawn))
+    terms: Terms, response: JointProcess, share: float, past: Records, later: Records
+) -> Keyed:
+    """Some subjects' `pairs`, and in a list their `records` of the predictors."""
+    drawn = np.flatnonzero((past.ticket < share) & (later.visits > 0))
+    past, later = past.take(drawn), later.take(drawn)
+    return Keyed(pairs=Pairs.of(terms, response, past, later), records=[past])
 
 
 def _equations(terms: Terms, response: JointProcess, past: Records, later: Records) -> Equations:
     rank, width = response.rank[0], len(terms)
     total = Equations(np.zeros((rank * (rank + 1) // 2, width, width)), np.zeros((rank, width)))
-    nothing, wide = np.empty((0, len(terms.process.correlation))), width + 4 * rank**2
+    wide = 2 * width + rank**2
     for own in zip(past.slabs(wide), later.slabs(wide), strict=True):
-        if len(pairs := Pairs.of(terms, response, nothing, *own)):
+        if len(pairs := Pairs.of(terms, response, *own)):
             total += pairs.equations()
     return total
 
@@ -146,7 +144,7 @@ def _at_nodes(response: JointProcess) -> Array:
 
 
 def _bands(
-    reduce: PairedPass,
+    records: list[Records],
     terms: Terms,
     response: JointProcess,
     loadings: Array,
@@ -156,7 +154,8 @@ def _bands(
 ) -> Bands:
     """Held-out errors hold the error of the fit, as well as what no predictor could tell."""
     least = min(_EM_SUBJECTS / len(sample), 1.0) * share
-    doubt = reduce("draw", partial(_draw, terms, response, loadings, least)).doubt
+    parts = (part.take(np.flatnonzero(part.ticket < least)) for part in records)
+    doubt = np.concatenate([terms.slab(part, list(loadings)).variances for part in parts])
     rows = np.flatnonzero(sample.ticket < least)
     drawn = typical(sample.weight[rows], sample.ticket[rows], len(rows))
     few, scores, doubt = sample[rows[drawn]], held_out[rows[drawn]], doubt[drawn]

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from pleass_dask.core.batch import visit_rows
 from pleass_dask.core.process import interpolate
@@ -13,9 +14,11 @@ from pleass_dask.families.curve import Equations
 from pleass_dask.joint.process import JointProcess
 from pleass_dask.joint.terms import Terms
 from pleass_dask.kernels.jit import Array
+from pleass_dask.kernels.joint import packed_products
+from pleass_dask.smoothers.splines import triangle
 
 _EM_STEPS = 40
-_PER_SUBJECT = ("columns", "doubt", "visits", "weight", "fold", "bucket", "ticket")
+_PER_SUBJECT = ("columns", "visits", "weight", "fold", "bucket", "ticket")
 
 
 @dataclass(frozen=True)
@@ -23,8 +26,6 @@ class Pairs:
     """The subjects who have a visit of the response. The last three fields have a row a visit."""
 
     columns: Array
-    doubt: Array
-    """(subject, loading): what the results leave unknown of some combinations of their scores."""
     visits: Array
     weight: Array
     fold: Array
@@ -36,24 +37,22 @@ class Pairs:
     """From the mean curve. It and the factor are over the response's standard deviation."""
 
     @classmethod
-    def of(
-        cls, terms: Terms, response: JointProcess, loadings: Array, past: Records, later: Records
-    ) -> "Pairs":
+    def of(cls, terms: Terms, response: JointProcess, past: Records, later: Records) -> "Pairs":
         """From the same subjects' records of the predictors and of the response."""
-        seen = np.flatnonzero(later.visits)
-        past, later = past.take(seen), later.take(seen)
-        slab, spread = terms.slab(past, list(loadings)), response.spread[0]
+        if not later.visits.all():
+            seen = np.flatnonzero(later.visits)
+            past, later = past.take(seen), later.take(seen)
+        spread = response.spread[0]
         mean = interpolate(response.effects[0, :, 0], later.position)
         return cls(
-            terms.rows(slab),
-            slab.variances,
+            terms.rows(terms.slab(past)),
             later.visits,
             past.weight,
             past.fold,
             past.bucket,
             past.ticket,
             later.position,
-            interpolate(response.own(0), later.position) / spread,
+            interpolate(response.own(0) / spread, later.position),
             (later.value - mean) / spread,
         )
 
@@ -78,13 +77,14 @@ class Pairs:
         """Each visit's subject."""
         return np.repeat(np.arange(len(self)), self.visits)
 
-    def _by_subject(self, per_visit: Array) -> Array:
-        return np.add.reduceat(per_visit, np.cumsum(self.visits) - self.visits)
+    @cached_property
+    def _starts(self) -> Array:
+        return np.append(0, np.cumsum(self.visits))
 
     @cached_property
     def _products(self) -> Array:
-        """(subject, score, score): F'F."""
-        return np.stack([self._by_subject(self.factor * own[:, None]) for own in self.factor.T], 1)
+        """(subject, packed pair of scores): F'F."""
+        return packed_products(self._starts, self.factor)
 
     def errors(self, scores: Array) -> Array:
         """For each visit, when the subjects' scores are predicted so."""
@@ -92,23 +92,24 @@ class Pairs:
 
     def projected(self, residual: Array) -> Array:
         """(subject, score): F' times some residuals."""
-        return self._by_subject(self.factor * residual[:, None])
+        entries = residual, np.arange(len(residual)), self._starts
+        return np.asarray(csr_array(entries, (len(self), len(residual))) @ self.factor)
 
     def equations(self) -> Equations:
         """Those of least squares."""
         u, a = self.projected(self.residual), self._products
-        return Equations.of(self.columns, self.weight[:, None] * u, self.weight[:, None, None] * a)
+        return Equations.of(self.columns, self.weight[:, None] * u, self.weight[:, None] * a)
 
     def dispersions(self, errors: Array) -> Array:
         """For each score, the variance of its gradient over its information.
 
         It allows for the dependence of a subject's visits, for groups and for weights.
         """
-        squares, found = self.columns**2, []
+        squares, slots, found = self.columns**2, triangle(self.factor.shape[1]).slot, []
         for k, own in enumerate(self.weight * self.projected(errors).T):
             together = sums_by(self.bucket, BUCKETS, own, np.arange(len(self)), self.columns)
             spread = np.maximum(np.sum(together**2, axis=0), own**2 @ squares)
-            information = (self.weight * self._products[:, k, k]) @ squares
+            information = (self.weight * self._products[:, slots[k, k]]) @ squares
             found.append(np.median(spread[information > 0] / information[information > 0]))
         return np.maximum(found, 1e-12)
 
@@ -117,10 +118,11 @@ class Pairs:
         `noise`. The subjects must need no weights."""
         errors, identity = self.errors(scores), np.eye(scores.shape[1])
         projected, covariance = self.projected(errors)[..., None], identity / 2
+        products = triangle(len(identity)).unpack(self._products)
         for _ in range(_EM_STEPS):
-            unknown = np.linalg.inv(self._products / noise + np.linalg.inv(covariance))
+            unknown = np.linalg.inv(products / noise + np.linalg.inv(covariance))
             own = (unknown @ projected)[..., 0] / noise
             rest = errors - np.sum(self.factor * own[self.owner], axis=1)
-            noise = max(float(rest @ rest + np.sum(self._products * unknown)) / len(rest), 1e-8)
+            noise = max(float(rest @ rest + np.sum(products * unknown)) / len(rest), 1e-8)
             covariance = own.T @ own / len(self) + unknown.mean(axis=0)
         return covariance

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -16,6 +16,7 @@ from pleass_dask.design import Design
 from pleass_dask.joint.process import JointProcess
 from pleass_dask.kernels.jit import Array
 from pleass_dask.kernels.traits import summarise
+from pleass_dask.runtime.cores import on_all_cores
 
 
 @dataclass
@@ -35,6 +36,15 @@ class Slab:
         """Solve for the scores."""
         table = np.reshape(loadings, (len(loadings), len(process.correlation)))
         return cls(records, process, *process.predict(process.residuals(records), table))
+
+    @classmethod
+    def of_sample(
+        cls, records: Records, process: JointProcess, loadings: Sequence[Array] = ()
+    ) -> "Slab":
+        """The same on the client, where every core is free."""
+        parts = on_all_cores([partial(cls.of, own, process, loadings) for own in records.shares()])
+        scores, variances = zip(*((own.scores, own.variances) for own in parts), strict=True)
+        return cls(records, process, np.concatenate(scores), np.concatenate(variances))
 
     def __len__(self) -> int:
         return len(self.records)

@@ -1,0 +1,51 @@
+"""Positive definite matrices, by products, which are quick and leave other threads free."""
+
+from itertools import pairwise
+
+import numpy as np
+from scipy.linalg import lapack
+
+from pleass_dask.kernels.jit import Array
+
+_SMALL, _BLOCK = 128, 64
+
+
+def inverse_root(matrix: Array) -> Array:
+    """The inverse of the lower Cholesky factor. A large matrix is taken by halves.
+
+    >>> inverse_root(np.diag([4.0, 16.0])).tolist()
+    [[0.5, 0.0], [0.0, 0.25]]
+    """
+    if len(matrix) <= _SMALL:
+        root, failed = lapack.dpotrf(matrix, lower=True)
+        if failed:
+            raise np.linalg.LinAlgError("Matrix is not positive definite")
+        return np.asarray(lapack.dtrtri(root, lower=True)[0] if len(root) else root)
+    half, found = len(matrix) // 2, np.zeros(matrix.shape)
+    first = found[:half, :half] = inverse_root(matrix[:half, :half])
+    below = matrix[half:, :half] @ first.T
+    second = found[half:, half:] = inverse_root(matrix[half:, half:] - below @ below.T)
+    np.matmul(second, -below @ first, out=found[half:, :half])
+    return found
+
+
+def inverse(matrix: Array) -> Array:
+    """Of a matrix that is positive definite, or would be but for rounding or an approximation."""
+    try:
+        whiten = inverse_root(matrix)
+    except np.linalg.LinAlgError:
+        scale = np.outer(*[np.sqrt(np.abs(np.diag(matrix)) + 1e-300)] * 2)
+        values, vectors = np.linalg.eigh(matrix / scale)
+        return np.asarray((vectors / np.maximum(np.abs(values), 1e-10)) @ vectors.T / scale)
+    return np.asarray(whiten.T @ whiten)
+
+
+def quadratic_forms(rows: Array, matrix: Array) -> Array:
+    """Each row's x' matrix x. Of the blocks off the diagonal, only one side is multiplied."""
+    found = np.zeros(len(rows))
+    edges = np.linspace(0, len(matrix), 2 + len(matrix) // _BLOCK, dtype=int)
+    for start, stop in pairwise(edges):
+        block = matrix[:stop, start:stop].copy()
+        block[:start] *= 2
+        found += np.einsum("ij,ij->i", rows[:, :stop] @ block, rows[:, start:stop])
+    return found
