@@ -19,7 +19,7 @@ from pleass_dask.report.layout import Summary, Table
 YEAR, DEATH, PATIENT = 365, 2, 2
 LOOKBACK, HORIZON, MOMENTS = 5 * YEAR, 3 * YEAR, YEAR * np.arange(1, 10)
 COVARIATES = ["age", "sex", "moment"]
-_FOLDS, _RIDGE = 5, 10.0
+_FOLDS, _RIDGE = 3, 10.0
 
 
 def last_values(windows: xr.Dataset) -> pd.DataFrame:
@@ -83,7 +83,7 @@ def _updates(model: pleass.Model, cohort: xr.Dataset) -> Summary:
 
 
 def study() -> tuple[pleass.Model, xr.Dataset, Report]:
-    """The model of all patients, its windows, and both methods on held-out fifths."""
+    """One fold's model, the windows that it left out, and both methods on held-out thirds."""
     cohort = pleass.datasets.pbc_study()
     cohort["time"].attrs["pleass_unit"] = "days"
     windows = pleass.windows(cohort, LOOKBACK, at=MOMENTS, horizon=HORIZON)
@@ -94,13 +94,14 @@ def study() -> tuple[pleass.Model, xr.Dataset, Report]:
         for fold in range(_FOLDS):
             held_out = windows["subject"].to_numpy() % _FOLDS == fold
             model, rows = _fit(windows.pleass.subset(~held_out)), ranked(table, ~held_out)
-            ours = model.predict(windows.pleass.subset(held_out))["prediction"].to_numpy()
+            unseen = windows.pleass.subset(held_out)
+            ours = model.predict(unseen)["prediction"].to_numpy()
             theirs = rows[held_out] @ plain_cox(rows[~held_out], outcome[~held_out])
             known = outcome[held_out], moment[held_out]
             figures.append([within_moments(own, *known) for own in (ours, theirs)])
             if fold == PATIENT % _FOLDS:
-                updates = _updates(model, cohort)
-        model = _fit(windows)
+                shown = model, unseen, _updates(model, cohort)
+    model, unseen, updates = shown
     names = "pleass", "Cox model on ranked last values"
     scores = dict(zip(names, np.mean(figures, axis=0).tolist(), strict=True))
     about = {
@@ -114,4 +115,4 @@ def study() -> tuple[pleass.Model, xr.Dataset, Report]:
         "held_out": Summary("Held-out patients: concordance within moments", scores),
         "": model.summary(),
     }
-    return model, windows, report
+    return model, unseen, report

@@ -231,6 +231,6 @@ def demo(reporting: Reporting, plot: str | None, overwrite: bool) -> Report:
     _check_report(reporting.report, overwrite)
     model, windows, report = study()
     _plot(model, plot, overwrite)
-    if more := _report(model, windows, reporting, overwrite, training=True):
+    if more := _report(model, windows, reporting, overwrite, training=False):
         report["written"] = Summary("Written", more)
     return report

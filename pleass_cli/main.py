@@ -1,5 +1,7 @@
 """The commands and their arguments. The work, with its heavy imports, is in `jobs`."""
 
+import atexit
+import gc
 from typing import Annotated, Any
 
 import typer
@@ -16,6 +18,8 @@ from pleass_cli.options import (
     grouped,
     option,
 )
+
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 app = typer.Typer(
     help="Predict an outcome from a few noisy measurements per subject, at irregular times.",
@@ -143,4 +147,8 @@ def demo(run: Run, reporting: Reporting, plot: Plot = None, overwrite: Overwrite
 
 def main() -> None:
     """Run the command line."""
+    # Imports and the compiler make many objects that last. Searching them for garbage, as often as
+    # Python would and again at the exit, takes a fifth of a short job's time.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
     app(prog_name="pleass")

@@ -21,8 +21,8 @@ from pleass_dask.kernels.tiles import (
 )
 
 _ROUNDING = 2.0**-53
-# LAPACK does so many products in about the time that the kernel takes to load from the cache.
-_LITTLE_WORK = 3e7
+# Up to so many subjects and products, LAPACK takes a hundredth of the time to compile the kernel.
+_FEW_SUBJECTS, _LITTLE_WORK = 1_500, 2e8
 
 
 def solve_jointly(
@@ -40,7 +40,8 @@ def solve_jointly(
     `bounds` are as in `kernels.joint`.
     """
     n, size, (n_markers, nodes, widest) = len(visits[0]) - 1, len(correlation), factor.shape
-    if (n * (size + len(loadings)) + len(visits[1])) * size**2 <= _LITTLE_WORK:
+    products = (n * (size + len(loadings)) + len(visits[1])) * size**2
+    if n <= _FEW_SUBJECTS and products <= _LITTLE_WORK:
         return _solve_directly(visits, factor, bounds, correlation, loadings, pairs)
     targets, columns = loadings @ correlation, size + 1 + len(loadings)
     tables = padded(factor.reshape(-1, widest)), padded(correlation), padded(np.eye(widest))

@@ -8,14 +8,12 @@ import numpy as np
 from pleass_dask.kernels.jit import Array, kernel
 
 
-@kernel
 def in_order(time: Array, starts: Array) -> bool:
     """Whether each subject's times ascend, with the missing ones last."""
-    for subject in range(len(starts) - 1):
-        for row in range(starts[subject] + 1, starts[subject + 1]):
-            if not (time[row] >= time[row - 1] or np.isnan(time[row])):
-                return False
-    return True
+    may_follow = np.ones(len(time) + 1, bool)
+    may_follow[1:-1] = (time[1:] >= time[:-1]) | np.isnan(time[1:])
+    may_follow[starts] = True
+    return bool(may_follow.all())
 
 
 @kernel
@@ -37,27 +35,26 @@ def find_rows(
     return first, size
 
 
-@kernel
 def gather(column: Array, first: Array, size: Array) -> Array:
     """The rows of all windows, end to end."""
-    result, done = np.empty(size.sum(), column.dtype), 0
+    result = np.empty(size.sum(), column.dtype)
+    _copy_rows(column, first, size, (result,))
+    return result
+
+
+@kernel
+def _copy_rows(column: Array, first: Array, size: Array, result: tuple[Array]) -> None:
+    done = 0
     for window in range(len(first)):
         # Unsigned indices spare the test for negative ones.
         source, target = np.uint64(first[window]), np.uint64(done)
         for step in range(np.uint64(size[window])):
-            result[target + step] = column[source + step]
+            result[0][target + step] = column[source + step]
         done += size[window]
-    return result
 
 
-@kernel
 def gather_times(time: Array, first: Array, size: Array, moment: Array, lookback: float) -> Array:
     """The times of all windows from their moments. Rounding takes none past either end."""
-    result, done = np.empty(size.sum()), 0
-    for window in range(len(first)):
-        source, target = np.uint64(first[window]), np.uint64(done)
-        for step in range(np.uint64(size[window])):
-            ago = time[source + step] - moment[window]
-            result[target + step] = min(max(ago, -lookback), 0.0)
-        done += size[window]
-    return result
+    result = gather(time, first, size)
+    result -= np.repeat(moment, size)
+    return result.clip(-lookback, 0.0, out=result)

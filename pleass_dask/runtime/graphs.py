@@ -19,7 +19,7 @@ from pleass_dask.kernels.jit import Array
 from pleass_dask.runtime import blas
 from pleass_dask.runtime.memory import keep_freed_memory
 from pleass_dask.runtime.progress import Meter
-from pleass_dask.runtime.settings import active_client
+from pleass_dask.runtime.settings import active_client, local_scheduler
 
 T = TypeVar("T")
 Block = dict[str, Array]
@@ -79,12 +79,13 @@ def whole_rows(array: Any) -> Any:
 
 def _call(function: Callable[[Block], T], names: tuple[str, ...], *arrays: Array) -> T:
     keep_freed_memory()
-    with blas.single_threaded():
+    with blas.in_a_task():
         return function(dict(zip(names, arrays, strict=True)))
 
 
 def apply(name: str, function: Callable[[Block], Any], arrays: Mapping[str, Any]) -> Any:
     """One task per partition, as an array of opaque blocks in the chunks of the first array."""
+    blas.find_libraries()
     token = uuid.uuid4().hex
     # The function carries the model. As a key of its own it is in the graph once.
     shared = delayed(function, name=f"pleass-parameters-{token}", traverse=False)
@@ -185,11 +186,12 @@ def workers_see(path: str) -> bool:
 def compute(name: str, *collections: Any) -> tuple[Any, ...]:
     """Compute with the active scheduler, showing progress on stderr if that is switched on."""
     with Meter(name) as meter:
+        run = functools.partial(dask.base.compute, *collections, scheduler=local_scheduler())
         if not meter.visible:
-            return tuple(dask.base.compute(*collections))
+            return tuple(run())
         if (client := active_client()) is None:
             with meter.local_tasks():
-                return tuple(dask.base.compute(*collections))
+                return tuple(run())
         futures = client.compute(list(collections))
         meter.follow(futures)
         return tuple(client.gather(futures))

@@ -1,10 +1,12 @@
 """Settings, which live in `dask.config` under `pleass`."""
 
+import sys
 from collections.abc import Callable
 from math import ceil, inf
 from typing import Any
 
 import dask
+from dask import threaded
 from dask.base import get_scheduler
 
 from pleass_dask.errors import InputError, require_count
@@ -38,9 +40,15 @@ def show_progress() -> bool:
     return bool(dask.config.get("pleass.progress"))
 
 
+def local_scheduler() -> Any:
+    """Dask's threads, if nothing else can be meant. Dask would import `distributed` to find out."""
+    is_plain = "distributed" not in sys.modules and not dask.config.get("scheduler", None)
+    return threaded.get if is_plain else None
+
+
 def active_client() -> Any:
     """The `distributed` client that would run a graph now, or None."""
-    owner = getattr(get_scheduler(), "__self__", None)
+    owner = getattr(get_scheduler(scheduler=local_scheduler()), "__self__", None)
     return owner if hasattr(owner, "scatter") else None
 
 
