@@ -6,6 +6,7 @@ as it has scores, so the matrix is no larger than either count, and a marker not
 """
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from pleass_dask.kernels.jit import Array, helper, kernel
 from pleass_dask.kernels.tiles import (
@@ -75,10 +76,12 @@ def _solve_directly(
     precision, right = np.tile(np.linalg.inv(correlation), (n, 1, 1)), np.zeros((n, bounds[-1], 1))
     for k, block in enumerate(map(slice, bounds[:-1], bounds[1:])):
         own = np.flatnonzero(marker == k)
-        firsts = np.flatnonzero(np.diff(owner[own], prepend=-1))
-        who, h = owner[own[firsts]], rows[own, : block.stop - block.start, None]
-        precision[who, block, block] += np.add.reduceat(h * h.mT, firsts)
-        right[who, block] = np.add.reduceat(h * residual[own, None, None], firsts)
+        h, rank = rows[own, : block.stop - block.start], block.stop - block.start
+        firsts = np.searchsorted(owner[own], np.arange(n + 1))
+        add_up = csr_array((np.ones(len(own)), np.arange(len(own)), firsts), (n, len(own)))
+        squares = np.einsum("jp,jq->jpq", h, h).reshape(len(own), rank**2)
+        precision[:, block, block] += (add_up @ squares).reshape(n, rank, rank)
+        right[:, block, 0] = add_up @ (h * residual[own, None])
     sides = np.concatenate([np.broadcast_to(loadings.T, (n, *loadings.T.shape)), right], axis=2)
     solved = np.linalg.solve(precision, sides)
     return solved[..., -1], (loadings @ solved)[:, pairs[:, 0], pairs[:, 1]]
