@@ -71,7 +71,7 @@ def _beside_the_rival(cohort):
     }
     options = {"family": "binomial", "covariates": COVARIATES, "preset": "best"}
     steps["best"] = partial(pleass.fit, cohort, **options)
-    times = _timed(steps, 2)
+    times = _timed(steps, 3)
     return {
         "rival's fit (s)": times["rival's fit"],
         "fit / rival's": times["fit"] / times["rival's fit"],
@@ -154,14 +154,14 @@ def first_run(folder, _sizes):
 
         demo = partial(run, "-m", "pleass_cli", "demo")
         demo()
-        caches = iter("ab")
+        caches = iter("abc")
         steps = (
             partial(run, "-c", LIBRARIES),
             lambda: demo(cache=next(caches)),
             partial(run, "-c", LIBRARIES),
             demo,
         )
-        before, first, after, second = in_turns(steps, 2)
+        before, first, after, second = in_turns(steps, 3)
     times = pd.Series({"the imports": min(before, after), "first demo": first, "second": second})
     table = pd.DataFrame({"seconds": times, "over the imports": times / times.iloc[0]})
     show("The first run", table.rename_axis("run"), 1)
