@@ -176,10 +176,11 @@ def _with_sites(n, markers):
     return _simulated(n, markers).assign(site=("subject", sites.astype(object)))
 
 
-def wide(_folder, sizes):
+def wide(folder, sizes):
     n, by_site = sizes[0] * 3 // 100, partial(_fit_and_score, covariates="site")
+    many = partial(pleass.open_cohort, stored(folder, n // 6, 250))
     cases = {
-        f"250 markers, {n // 6:,} subjects": (_fit_and_score, partial(_simulated, n // 6, 250)),
+        f"250 markers, {n // 6:,} subjects": (_fit_and_score, many),
         f"100 levels, one marker, {n:,} subjects": (by_site, partial(_with_sites, n, 1)),
         f"100 levels, three markers, {n:,} subjects": (by_site, partial(_with_sites, n, 3)),
     }

@@ -46,9 +46,8 @@ class Ragged:
         return (self.run(start, start + length) for start in range(0, max(len(self), 1), length))
 
     def shares(self) -> Iterator[Self]:
-        """A few equal runs, each worth a core of its own. They do not depend on the machine."""
-        count = min(2 * (len(self.value) // (2 * _VISITS_PER_SHARE)), _MOST_SHARES)
-        return self.runs(len(self) // max(count, 1) + 1)
+        """A few equal runs, each worth a core of its own."""
+        return self.runs(share_length(len(self), len(self.value) // _VISITS_PER_SHARE))
 
     def take(self, rows: Array) -> Self:
         """Keep only `rows`."""
@@ -86,6 +85,17 @@ class Batch(Ragged):
         """Add up a number given for each visit."""
         owner = np.repeat(np.arange(len(self)), self.visits)
         return np.bincount(owner, per_visit, len(self))
+
+
+def share_length(subjects: int, worth: int) -> int:
+    """The subjects in each share of some work that is `worth` so many cores.
+
+    The shares are one or an even number, whatever the machine, so that sums round alike.
+
+    >>> [share_length(99, worth) for worth in (0, 1, 3, 50)]
+    [100, 100, 50, 25]
+    """
+    return subjects // min(max(worth // 2 * 2, 1), _MOST_SHARES) + 1
 
 
 def visit_rows(rowsize: Array, rows: Array) -> Array:

@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass
 
+from pleass_dask.core.batch import share_length
 from pleass_dask.core.records import Records
 from pleass_dask.kernels.jit import Array
 
-_PRODUCTS_PER_SHARE, _MOST_SHARES = 10**8, 4
+_PRODUCTS_PER_SHARE = 10**8
 
 
 @dataclass(frozen=True)
@@ -29,10 +30,9 @@ class Rows:
         return Rows(*(array[which] for array in vars(self).values()))
 
     def shares(self) -> list["Rows"]:
-        """A few equal runs, each worth a core of its own. They do not depend on the machine."""
+        """A few equal runs, each worth a core of its own."""
         products = self.columns.size * self.columns.shape[1]
-        count = min(2 * (products // (2 * _PRODUCTS_PER_SHARE)), _MOST_SHARES)
-        length = len(self) // max(count, 1) + 1
+        length = share_length(len(self), products // _PRODUCTS_PER_SHARE)
         return [self[start : start + length] for start in range(0, max(len(self), 1), length)]
 
     def at(self, coefficients: Array) -> tuple[Array, Array, Array]:
