@@ -107,12 +107,16 @@ def study() -> tuple[pleass.Model, xr.Dataset, Report]:
     about = {
         "task": "At any visit, predict death within three years from seven markers over the last "
         "five. Transplants compete.",
+        "folds": "Each third of the patients is held out in turn. The risks, the model and any "
+        "report below are those of one such fold.",
         "data": pleass.datasets.CREDIT,
     }
     report = {
         "about": Summary("PBC demo", about),
         "first_patients": updates,
-        "held_out": Summary("Held-out patients: concordance within moments", scores),
+        "held_out": Summary(
+            "Held-out patients: concordance within moments, mean of the folds", scores
+        ),
         "": model.summary(),
     }
     return model, unseen, report

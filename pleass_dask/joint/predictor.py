@@ -19,8 +19,8 @@ from pleass_dask.joint.terms import Terms
 from pleass_dask.kernels.jit import Array
 from pleass_dask.runtime.graphs import Block
 
-# The checks for drift look at so many subjects, or fewer if they have more results than this.
-_SUBJECTS_LOOKED_AT, _RESULTS_LOOKED_AT = 2_000, 100_000
+_SUBJECTS_LOOKED_AT = 2_000
+"""For drift. Fewer would miss a change of units in a marker that few subjects have."""
 
 
 def prepare(
@@ -28,8 +28,7 @@ def prepare(
 ) -> tuple[Records, Seen, Array]:
     """A block's records, a look at some of them, and each subject's results outside the domain."""
     records, outside = design.records(block, scalars / scales)
-    by_results = _RESULTS_LOOKED_AT * len(records) // max(len(records.value), 1) + 1
-    few = records.take(lowest(records.ticket, min(_SUBJECTS_LOOKED_AT, by_results)))
+    few = records.take(lowest(records.ticket, _SUBJECTS_LOOKED_AT))
     residual = process.residuals(few).value * np.sqrt(process.noise)[few.marker]
     subjects = np.count_nonzero(few.counts(len(process.rank)), axis=0)
     return records, Seen(few.position, few.value, residual, few.marker, subjects), outside
