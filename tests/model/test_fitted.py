@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -119,3 +120,24 @@ def test_a_saved_model_is_the_same_model(options, tmp_path):
     np.testing.assert_array_equal(
         xr.open_zarr(tmp_path / "model.zarr", consolidated=False).beta, model.beta
     )
+
+
+def test_other_units_of_a_rare_marker_are_noticed_among_dense_ones():
+    rng, n, dense = np.random.default_rng(0), 2_000, 500
+    level = rng.normal(size=n)
+
+    def cohort(visits_each, factor):
+        owner = np.append(np.repeat(np.arange(n), visits_each), np.repeat(range(0, n, 100), 3))
+        is_rare = np.arange(len(owner)) >= n * visits_each
+        value = level[owner] + rng.normal(0, 0.3, len(owner))
+        table = pd.DataFrame({"subject": owner, "time": rng.random(len(owner))}).assign(
+            test=np.where(is_rare, "lab", "pulse"),
+            value=np.where(is_rare, factor * value, value),
+            y=level[owner],
+        )
+        return pleass.from_dataframe(table, marker="test", response="y")
+
+    model = pleass.fit(cohort(4, 1))
+    model.predict(cohort(dense, 1)).compute()
+    with pytest.warns(pleass.DataWarning, match="'lab' vary far less"):
+        model.predict(cohort(dense, 0.05)).compute()
