@@ -205,6 +205,25 @@ def windows(_folder, sizes):
     show("Windows of ten markers, 50 for each subject", table.rename_axis("windows"), 1)
 
 
+def _fit_windows(path):
+    _warm_up()
+    cohort, kept = pleass.open_cohort(path), {}
+    cut = partial(pleass.windows, cohort, lookback=0.5, at=np.linspace(0.55, 1, 10).tolist())
+    steps = {
+        "fit (s)": lambda: kept.update(model=pleass.fit(cut())),
+        "cutting (s)": lambda: cut().value.sum().compute(),
+        "scoring (s)": lambda: kept["model"].predict(cut()).prediction.mean().compute(),
+    }
+    with warnings.catch_warnings(action="ignore", category=pleass.DataWarning):
+        return _timed(steps, 1) | {"memory (MB)": peak_megabytes()}
+
+
+def stacked(folder, sizes):
+    row = in_new_process(_fit_windows, stored(folder, sizes[0], 5))
+    table = pd.DataFrame({sizes[0]: row}).T.rename_axis("subjects")
+    show("Five markers, and ten windows for each subject", table, 1)
+
+
 def small_files(folder, sizes):
     count, rng = sizes[0] * 3 // 1_000, np.random.default_rng(0)
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
@@ -220,4 +239,4 @@ def small_files(folder, sizes):
     show(f"{count:,} CSV files of 100 rows", times.rename_axis("reader"), 1)
 
 
-PARTS = (ten_markers, curve, tenfold, first_run, wide, windows, small_files)
+PARTS = (ten_markers, curve, tenfold, first_run, wide, windows, stacked, small_files)
