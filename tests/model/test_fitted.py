@@ -127,7 +127,7 @@ def test_other_units_of_a_rare_marker_are_noticed_among_dense_ones():
     level = rng.normal(size=n)
 
     def cohort(visits_each, factor):
-        owner = np.append(np.repeat(np.arange(n), visits_each), np.repeat(range(0, n, 100), 3))
+        owner = np.append(np.repeat(np.arange(n), visits_each), np.repeat(range(1, n, 100), 3))
         is_rare = np.arange(len(owner)) >= n * visits_each
         value = level[owner] + rng.normal(0, 0.3, len(owner))
         table = pd.DataFrame({"subject": owner, "time": rng.random(len(owner))}).assign(
