@@ -94,7 +94,7 @@ class Clock:
         # In microseconds, as nanoseconds wrap around after the year 2262.
         if index.dtype.kind == "M":
             origin = np.datetime64(self.origin if self.on_calendar else EPOCH, "us")
-            elapsed = pd.DatetimeIndex(index).as_unit("us").values - origin
+            elapsed = pd.DatetimeIndex(index).as_unit("us").to_numpy("datetime64[us]") - origin
         else:
             elapsed = pd.TimedeltaIndex(index).values
         return np.asarray(elapsed / np.timedelta64(1, "D") / DAYS_IN[self.unit], float)

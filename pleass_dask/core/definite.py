@@ -13,8 +13,8 @@ _SMALL, _BLOCK = 128, 64
 def inverse_root(matrix: Array) -> Array:
     """The inverse of the lower Cholesky factor. A large matrix is taken by halves.
 
-    >>> inverse_root(np.diag([4.0, 16.0])).tolist()
-    [[0.5, 0.0], [0.0, 0.25]]
+    >>> inverse_root(np.array([[4.0, 4.0], [4.0, 20.0]])).tolist()
+    [[0.5, 0.0], [-0.25, 0.25]]
     """
     if len(matrix) <= _SMALL:
         root, failed = lapack.dpotrf(matrix, lower=True)
