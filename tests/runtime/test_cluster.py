@@ -21,7 +21,10 @@ TABLE = visits(800)
 
 @pytest.fixture(scope="module")
 def client():
-    with local_client(2) as client:
+    # Some time after a worker's death, the cluster gives its place up if it is absent. Here it may
+    # just have been killed again.
+    patient = {"distributed.deploy.lost-worker-timeout": "1h"}
+    with dask.config.set(patient), local_client(2) as client:
         yield client
 
 
@@ -115,7 +118,7 @@ def test_a_worker_that_dies_during_ingestion_loses_nothing(
 ):
     monkeypatch.setattr(graphs, "workers_see", lambda _: shared_disk)
     TABLE.sample(frac=1, random_state=0).to_csv("s3://study/visits.csv", **s3)
-    client.wait_for_workers(2)
+    client.wait_for_workers(2, timeout=120)
     client.register_plugin(Deadly("pleass-sort", tmp_path / "died"), "deadly")
     found = pleass.read_table("s3://study/visits.csv", response="response", **s3)
     found.pleass.to_zarr(tmp_path / "cohort.zarr")
