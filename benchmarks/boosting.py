@@ -29,10 +29,8 @@ def tuned_settings(table, y, objective, groups):
     training = lightgbm.Dataset(
         table[~held_out], y[~held_out], params={"feature_pre_filter": False}
     )
-    validation, tried = (
-        training.create_valid(table[held_out], y[held_out], params=training.params),
-        [],
-    )
+    validation = training.create_valid(table[held_out], y[held_out], params=training.params)
+    tried = []
     for own in SEARCH:
         settings = rival.SETTINGS | own | {"objective": objective}
         stop = lightgbm.early_stopping(50, verbose=False)
