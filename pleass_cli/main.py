@@ -34,6 +34,26 @@ Overwrite = Annotated[bool, option("Replace an earlier output.", "--overwrite")]
 Plot = Annotated[str | None, option("Also draw an overview to this .png, .svg or .pdf.")]
 
 
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        typer.echo(f"pleass {version('pleass-dask')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _before_any_command(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", help="Print the version.", callback=_print_version, is_eager=True
+        ),
+    ] = False,
+) -> None:
+    """Declares the options that come before a command's name."""
+
+
 def _run(job: str, run: Run, *arguments: Any) -> None:
     from pleass_cli import jobs, session
 

@@ -15,7 +15,7 @@ from pleass_dask.smoothers.local_linear import LocalLinear
 from pleass_dask.tables.reader import read_table
 from pleass_dask.windowing.arguments import windows
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "ConvergenceWarning",
     "DataWarning",

@@ -6,6 +6,7 @@ import pkgutil
 import numpy as np
 import typer
 
+import pleass_dask as pleass
 from pleass_cli.main import app
 
 
@@ -56,3 +57,29 @@ def answers(model, cohort):
     if model.family == "cox":
         found["risk"] = model.risk(few, [1500, 3000])[["risk", "lower", "upper"]].to_dataarray()
     return {name: np.asarray(numbers, float) for name, numbers in found.items()}
+
+
+def later_answers(model, cohort):
+    """The same for a model of windows, or of a curve."""
+    few = cohort.pleass.subset(slice(12))
+    if model.family == "curve":
+        return {"forecast": model.forecast(few, [1500, 2500]).to_dataarray().values}
+    risk = model.risk(few, [365, 1095], at=730)
+    found = {
+        "predict": model.predict(few, at="last").prediction,
+        "risk": risk[["risk", "lower", "upper"]].to_dataarray(),
+        "time_left": model.time_left(few, at="visits")[
+            ["median", "restricted_mean"]
+        ].to_dataarray(),
+        "explain": model.explain(few, at=730),
+        "markers": model.marker_table()[["effect", "stderr", "p_value", "importance"]],
+        "concordance": model.evaluate(cohort, at=[365, 730])["concordance_within_moments"],
+    }
+    return {name: np.asarray(numbers, float) for name, numbers in found.items()}
+
+
+def windows_of(cohort):
+    """The yearly windows of some of the PBC study, as numbers by name."""
+    cut = pleass.windows(cohort.pleass.subset(slice(12)), 1825, every=365, horizon=1095)
+    names = "subject", "moment", "rowsize", "time", "bili", "futime", "status"
+    return {name: np.asarray(cut[name], float) for name in names}

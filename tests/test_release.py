@@ -14,7 +14,7 @@ import pleass_dask as pleass
 from tests import interface
 from tests.helpers import FIXTURES
 
-FIRST, SECOND = RELEASES = sorted(FIXTURES.glob("release-*"))
+FIRST, SECOND, THIRD = RELEASES = sorted(FIXTURES.glob("release-*"))
 
 
 def recorded(file):
@@ -81,3 +81,58 @@ def test_models_of_every_family_answer_as_they_did(name):
 def test_a_pickled_survival_estimator_predicts_as_it_did():
     found = unpickled("survival").predict(pleass.datasets.pbc_study().pleass.subset(slice(12)))
     np.testing.assert_allclose(found, np.load(SECOND / "answers.npz")["survival/predict"], 1e-8)
+
+
+def third(name):
+    """What the third release pickled under a name, and the answers that it gave."""
+    answers = np.load(THIRD / "answers.npz")
+    expected = {key.split("/")[1]: answers[key] for key in answers if key.startswith(f"{name}/")}
+    file = THIRD / f"{name}.pickle"
+    return pickle.loads(file.read_bytes()) if file.exists() else None, expected
+
+
+@pytest.mark.parametrize("name", ["windows", "curve"])
+def test_pickled_models_of_windows_and_of_a_curve_answer_as_they_did(name):
+    model, expected = third(name)
+    found = interface.later_answers(model, pleass.datasets.pbc_study())
+    assert found.keys() == expected.keys()
+    for key, then in expected.items():
+        np.testing.assert_allclose(found[key], then, rtol=1e-8, atol=1e-12, err_msg=key)
+
+
+def test_a_pickled_regressor_keeps_its_smoother():
+    regressor, expected = third("regressor")
+    found = regressor.predict(pleass.datasets.pbc_cohort())[:12]
+    np.testing.assert_allclose(found, expected["predict"], 1e-8)
+    assert clone(regressor).smoother == pleass.Face()
+
+
+def test_windows_are_cut_as_they_were():
+    found = interface.windows_of(pleass.datasets.pbc_study())
+    for key, then in third("cut")[1].items():
+        np.testing.assert_array_equal(found[key], then, err_msg=key)
+
+
+@pytest.mark.parametrize(("preset", "effects"), [("readable", "additive"), ("best", "boosted")])
+def test_the_presets_set_what_they_did(preset, effects, tmp_path):
+    study = pleass.datasets.pbc_study()
+    arguments = {"event": 2, "landmark": 1096, "value": ["bili", "albumin"]}
+    model = pleass.fit(study, family="cox", preset=preset, **arguments)
+    then = {"visit_counts": True, "traits": True, "effects": effects, "incomplete": "keep"}
+    assert json.loads(model.to_dataset().attrs["options"]).items() >= then.items()
+    assert model.design.markers[0].scale.kind
+    model.report(tmp_path / "report.html", study, horizon=2000)
+    assert "bili" in (tmp_path / "report.html").read_text()
+
+
+def test_the_released_recipes_for_a_term_a_family_and_a_smoother_run(tmp_path):
+    """They hold their own assertions."""
+    done = subprocess.run(
+        [sys.executable, THIRD / "recipes.txt"], cwd=tmp_path, capture_output=True
+    )
+    assert done.returncode == 0, done.stderr.decode()
+
+
+def test_the_command_line_says_its_version():
+    command = [sys.executable, "-m", "pleass_cli", "--version"]
+    assert subprocess.check_output(command, text=True) == f"pleass {pleass.__version__}\n"

@@ -21,7 +21,6 @@ from pleass_dask.errors import DataWarning, InputError, listing, require_choice,
 from pleass_dask.families import FAMILIES, Family
 from pleass_dask.fitting.markers import most_measured
 from pleass_dask.fitting.presets import with_preset
-from pleass_dask.joint.boosting.forest import lightgbm
 from pleass_dask.paper.basis import METHODS
 from pleass_dask.smoothers.base import Smoother
 from pleass_dask.smoothers.face import Face
@@ -265,8 +264,6 @@ def _check_options(options: Options) -> None:
     require_choice("effects", options.effects, ["linear", "additive", "boosted"])
     require_choice("traits", options.traits, [False, True])
     require_choice("incomplete", options.incomplete, ["drop", "keep"])
-    if options.effects == "boosted":
-        lightgbm()
     require_choice("visit_counts", options.visit_counts, [False, True])
     if options.n_components is not None:
         require_count("n_components", options.n_components, 0, limits.COMPONENTS)

@@ -83,7 +83,7 @@ def fit(
             `outliers`. A dict gives them by marker, covariate or response.
         visit_counts: Let how often, and whether, each marker was measured predict too.
         effects: "linear"; "additive" for effects that may bend with the value of a marker or a
-            numeric covariate; or "boosted" to blend those with trees, from the extra `boost`.
+            numeric covariate; or "boosted" to blend those with trees.
         landmark: Use only the visits up to this time, in the fit and in every prediction. Where
             the cohort says who was followed when, use only the subjects followed at it.
         censoring: For "cox", the status that means censored, or a list of them. By default it is

@@ -1,5 +1,6 @@
 """Trees beside the additive head."""
 
+import subprocess
 import sys
 
 import dask
@@ -73,8 +74,6 @@ def test_trees_get_no_weight_from_copies_of_noise_or_in_a_tiny_cohort():
         assert model.to_dataset().attrs["tree_weight"] < 0.3
 
 
-def test_without_lightgbm_the_error_gives_the_command(monkeypatch):
-    monkeypatch.setitem(sys.modules, "lightgbm", None)
-    draw = Draw(50)
-    with pytest.raises(ImportError, match=r"pip install .*\[boost\]"):
-        pleass.fit(draw.cohort(draw.level), preset="best")
+def test_lightgbm_is_imported_only_for_trees():
+    code = "import sys, pleass_dask as p; p.fit(p.simulate(60)); print('lightgbm' in sys.modules)"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "False\n"

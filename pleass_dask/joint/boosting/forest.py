@@ -1,5 +1,6 @@
 """LightGBM's boosters, one for each fold: grown on a family's own loss, and stored as text."""
 
+import importlib
 import os
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -8,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from pleass_dask.errors import optional_import
 from pleass_dask.families import Family
 from pleass_dask.kernels.jit import Array
 
@@ -33,8 +33,8 @@ _STRIDE, _PATIENCE, _MOST_ROUNDS = 20, 2, 1_200
 
 
 def lightgbm() -> Any:
-    """The library, or an error that says how to install it."""
-    return optional_import("lightgbm", "boost")
+    """The library, which is slow to import and which only models with trees need."""
+    return importlib.import_module("lightgbm")
 
 
 @lru_cache(maxsize=4 * FOLDS)
