@@ -18,7 +18,7 @@ from benchmarks import ingestion
 from benchmarks.clusters import GraphSizes, warm_worker
 from benchmarks.harness import local_client, show
 from benchmarks.timing import stored, warm_up
-from pleass_dask.ingest import shuffling
+from pleass_dask.io.ingest import shuffling
 from pleass_dask.runtime.settings import room_for_a_pass, share_out
 
 SUBJECTS, WORKERS, MEMORY = 10**9, 100, 4e9

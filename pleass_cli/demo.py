@@ -10,7 +10,7 @@ from scipy.special import ndtri
 import pleass_dask as pleass
 from pleass_cli.session import Report
 from pleass_dask.datasets import PBC_MARKERS
-from pleass_dask.families.censored import concordant_pairs
+from pleass_dask.families.censored_measures import concordant_pairs
 from pleass_dask.families.cox import Cox
 from pleass_dask.families.measures import Cells, share
 from pleass_dask.kernels.jit import Array

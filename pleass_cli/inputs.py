@@ -10,13 +10,13 @@ import pleass_dask as pleass
 from pleass_cli.options import Table, Windows, given
 from pleass_dask.cohort.clock import EPOCH, Clock
 from pleass_dask.cohort.schema import Roles, as_names, check_variable
+from pleass_dask.cohort.storage.places import Place
+from pleass_dask.cohort.storage.zarr_store import store_kind
 from pleass_dask.design import Design
 from pleass_dask.errors import DataWarning, InputError, listing
-from pleass_dask.model.moments import as_scored
-from pleass_dask.storage.places import Place
-from pleass_dask.storage.store import store_kind
-from pleass_dask.windowing.moments import MOMENT
-from pleass_dask.windowing.table import MomentsTable, is_table
+from pleass_dask.model.scored_windows import as_scored
+from pleass_dask.windowing.landmark_times import MOMENT
+from pleass_dask.windowing.moments_table import MomentsTable, is_table
 
 _DIALECT = ("missing", "decimal", "date_order", "delimiter", "encoding")
 

@@ -8,18 +8,28 @@ import xarray as xr
 import pleass_dask as pleass
 from pleass_cli.demo import study
 from pleass_cli.inputs import is_store, moments, read, to_fit, to_score
-from pleass_cli.options import Checking, Fit, Outcomes, Reporting, Scoring, Table, Windows, given
+from pleass_cli.options import (
+    Checking,
+    Fit,
+    Outcomes,
+    Reporting,
+    Scoring,
+    Table,
+    Windows,
+    as_time,
+    fit_arguments,
+    given,
+)
 from pleass_cli.session import Report
-from pleass_cli.values import as_time, fit_arguments
 from pleass_dask.cohort.schema import markers
+from pleass_dask.cohort.storage.outputs import check_file, replacing_file
+from pleass_dask.cohort.storage.places import Place
+from pleass_dask.cohort.storage.zarr_store import check_replaceable, open_store, store_kind
 from pleass_dask.errors import InputError, listing, redacted, require_choice
-from pleass_dask.model import tables
-from pleass_dask.model.summaries import outcome
+from pleass_dask.io.tables.writer import check_output
+from pleass_dask.model import summary_tables
+from pleass_dask.model.model_summary import outcome
 from pleass_dask.report.layout import Part, Summary
-from pleass_dask.storage.outputs import check_file, replacing_file
-from pleass_dask.storage.places import Place
-from pleass_dask.storage.store import check_replaceable, open_store, store_kind
-from pleass_dask.tables.writer import check_output
 
 
 def _written(output: str, **facts: Any) -> Summary:
@@ -186,10 +196,10 @@ def evaluate(
     options: dict[str, Any] = shared | {"unusable": checking.unusable}
     figures = model.evaluate(cohort, checking.level, checking.interval, **options)
     facts = {key: _plain(key, value) for key, value in figures.items()}
-    parts: list[Part] = [tables.measures(figures, checking.level)]
+    parts: list[Part] = [summary_tables.measures(figures, checking.level)]
     for name in by:
         split = model.evaluate(cohort, checking.level, checking.interval, by=name, **options)
-        parts.append(tables.measures_by(split, 1))
+        parts.append(summary_tables.measures_by(split, 1))
         facts.setdefault("by", {})[name] = {
             str(label): {key: _plain(key, value) for key, value in row.items()}
             for label, row in split.iterrows()

@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import xarray as xr
 
-from pleass_dask.cohort import partitions, store, subsets
+from pleass_dask.cohort import cohort_store, partitions, subsets
+from pleass_dask.cohort.storage.places import Options, Path
+from pleass_dask.cohort.storage.zarr_store import write_store
 from pleass_dask.fitting import fit
-from pleass_dask.model import Model, moments, overview
+from pleass_dask.io.tables import writer
+from pleass_dask.model import Model, cohort_summary, scored_windows
 from pleass_dask.report.layout import Summary
-from pleass_dask.storage.places import Options, Path
-from pleass_dask.storage.store import write_store
-from pleass_dask.tables import writer
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -42,7 +42,7 @@ class PleassAccessor:
     def summary(self) -> Summary:
         """The cohort's sizes; each variable's range, missing values and suspected errors; and
         each marker's quantiles and skew, from a sample."""
-        return overview.of_cohort(self._dataset)
+        return cohort_summary.of_cohort(self._dataset)
 
     def plot(self, value: str | None = None) -> "Figure":
         """Some subjects' trajectories, beside the pairs of times that are seen together."""
@@ -55,10 +55,10 @@ class PleassAccessor:
     ) -> None:
         """Store a cohort or results, in a folder or at an fsspec URL: whole, or not at all."""
         if "obs" in self._dataset.dims:
-            store.write_cohort(self._dataset, path, overwrite, storage_options)
+            cohort_store.write_cohort(self._dataset, path, overwrite, storage_options)
         else:
             write_store(
-                moments.for_store(self._dataset), "scores", path, overwrite, storage_options
+                scored_windows.for_store(self._dataset), "scores", path, overwrite, storage_options
             )
 
     def to_dataframe(self) -> pd.DataFrame:
@@ -66,7 +66,7 @@ class PleassAccessor:
 
         Windows' `moment` comes first, as dates if the times are on the calendar.
         """
-        return writer.to_dataframe(moments.for_table(self._dataset))
+        return writer.to_dataframe(scored_windows.for_table(self._dataset))
 
     def write(
         self, path: Path, overwrite: bool = False, *, storage_options: Options = None
@@ -77,5 +77,7 @@ class PleassAccessor:
         In text files, an id that a spreadsheet would run as a formula gets a leading apostrophe.
         """
         is_store = writer.check_output(path, overwrite, storage_options) == ".zarr"
-        results = (moments.for_store if is_store else moments.for_table)(self._dataset)
+        results = (scored_windows.for_store if is_store else scored_windows.for_table)(
+            self._dataset
+        )
         writer.write(results, path, overwrite, storage_options)

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from pleass_dask.ingest.constructors import from_dataframe
+from pleass_dask.io.ingest.constructors import from_dataframe
 
 CREDIT = (
     "The Mayo Clinic trial in primary biliary cholangitis (Therneau and Grambsch 2000), "

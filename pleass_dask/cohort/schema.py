@@ -9,7 +9,7 @@ import xarray as xr
 
 from pleass_dask import limits
 from pleass_dask.cohort.clock import Clock
-from pleass_dask.cohort.spellings import hint_at_spellings
+from pleass_dask.cohort.label_conventions import hint_at_spellings
 from pleass_dask.errors import InputError, listing
 from pleass_dask.kernels.jit import Array
 from pleass_dask.runtime import graphs

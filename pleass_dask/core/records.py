@@ -8,11 +8,11 @@ import numpy as np
 
 from pleass_dask.core.batch import Batch, Ragged
 from pleass_dask.kernels.jit import Array
-from pleass_dask.kernels.joint import split_markers
+from pleass_dask.kernels.several_markers import split_markers
 
 BUCKETS = 1_024
 """Robust errors come from the sums of this many buckets of whole groups."""
-_CELLS_PER_SLAB = 2_000_000
+_CELLS_PER_BLOCK = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -25,27 +25,27 @@ class Records(Ragged):
     weight: Array
     """It averages 1 over the cohort."""
     bucket: Array
-    ticket: Array
+    sampling_key: Array
     """From 0 to 1, at random. The lowest are the first to be sampled."""
 
     _per_visit = ("position", "value", "marker")
-    _per_subject = ("scalars", "fold", "extremes", "weight", "bucket", "ticket")
+    _per_subject = ("scalars", "fold", "extremes", "weight", "bucket", "sampling_key")
 
     def typical(self, count: int) -> Array:
         """As the function of this name."""
-        return typical(self.weight, self.ticket, count)
+        return typical(self.weight, self.sampling_key, count)
 
     def resampled(self) -> "Records":
         """Each subject as many times as its weight, rounded at random, and so with no weight."""
         if np.all(self.weight == 1):
             return self
-        copies = (self.weight + self.ticket * 2**20 % 1).astype(int)
+        copies = (self.weight + self.sampling_key * 2**20 % 1).astype(int)
         drawn = self.take(np.repeat(np.arange(len(self)), copies))
         return replace(drawn, weight=np.ones(len(drawn)))
 
-    def slabs(self, width: int) -> Iterator["Records"]:
+    def subject_blocks(self, width: int) -> Iterator["Records"]:
         """Equal runs of subjects, so few that `width` numbers for each take little memory."""
-        count = len(self) * width // _CELLS_PER_SLAB + 1
+        count = len(self) * width // _CELLS_PER_BLOCK + 1
         return self.runs(len(self) // count + 1)
 
     def counts(self, n_markers: int) -> Array:
@@ -66,22 +66,22 @@ class Records(Ragged):
             yield subjects, Batch(*visits, given.take(subjects, axis=0), self.fold[subjects])
 
 
-def lowest(tickets: Array, count: int) -> Array:
-    """The places, in order, of the lowest tickets.
+def lowest(sampling_keys: Array, count: int) -> Array:
+    """The places, in order, of the lowest sampling_keys.
 
     >>> lowest(np.array([0.5, 0.9, 0.1]), 2).tolist()
     [0, 2]
     """
-    if count >= len(tickets):
-        return np.arange(len(tickets))
-    return np.sort(np.argpartition(tickets, count)[:count])
+    if count >= len(sampling_keys):
+        return np.arange(len(sampling_keys))
+    return np.sort(np.argpartition(sampling_keys, count)[:count])
 
 
-def typical(weights: Array, tickets: Array, count: int) -> Array:
+def typical(weights: Array, sampling_keys: Array, count: int) -> Array:
     """The places of at most so many subjects, drawn by weight so that they need none.
 
     They come in a random order, so any run of them is such a draw too.
     """
-    order, count = np.argsort(tickets * 2**10 % 1), min(count, len(weights))
+    order, count = np.argsort(sampling_keys * 2**10 % 1), min(count, len(weights))
     total = np.cumsum(weights[order])
     return np.asarray(order[np.searchsorted(total, (np.arange(count) + 0.5) / count * total[-1])])

@@ -1,11 +1,20 @@
-"""Sufficient statistics: frozen values that add."""
+"""Sufficient statistics: frozen values that add.
+
+The range and the levels of a variable, as a value that adds.
+
+Held-out losses of several models, as sums that add.
+"""
 
 import dataclasses
 import operator
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
+
+from pleass_dask import limits
+from pleass_dask.kernels.jit import Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,3 +53,52 @@ class Keyed(dict[Any, Any]):
 
     def __add__(self, other: "Keyed") -> "Keyed":
         return Keyed({key: own + other[key] for key, own in self.items()})
+
+
+@dataclass(frozen=True)
+class Extent:
+    """The range of a numeric variable, and its distinct values if there are few."""
+
+    lowest: float = np.inf
+    highest: float = -np.inf
+    levels: frozenset[str] = frozenset()
+
+    def __add__(self, other: "Extent") -> "Extent":
+        levels = frozenset(sorted(self.levels | other.levels)[: limits.COVARIATE_COLUMNS + 2])
+        return Extent(min(self.lowest, other.lowest), max(self.highest, other.highest), levels)
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether the variable takes one value only."""
+        return len(self.levels) == 1 if self.levels else self.lowest == self.highest
+
+
+@dataclass(frozen=True)
+class Losses(Statistic):
+    """Sums of the subjects' losses under each number of components, and of their products."""
+
+    count: int
+    sums: Array
+    products: Array
+
+    @classmethod
+    def of(cls, losses: Array) -> "Losses":
+        """From (subject, components)."""
+        return cls(len(losses), np.ones(len(losses)) @ losses, losses.T @ losses)
+
+    @property
+    def mean(self) -> Array:
+        """The cross-validation curve."""
+        return self.sums / self.count
+
+    def stderr_from(self, other: int) -> Array:
+        """The standard error of each model's excess over another."""
+        squares = np.diag(self.products) - 2 * self.products[other] + self.products[other, other]
+        variance = squares / self.count - (self.mean - self.mean[other]) ** 2
+        result: Array = np.sqrt(np.maximum(variance, 0) / self.count)
+        return result
+
+    def evidence(self, count: int) -> float:
+        """By how many standard errors this many components beat none."""
+        gain = self.mean[0] - self.mean[count]
+        return float(gain / max(self.stderr_from(0)[count], 1e-3 * gain)) if gain > 0 else 0.0

@@ -11,18 +11,24 @@ from scipy.sparse import csr_array
 from pleass_dask.cohort.clock import Clock
 from pleass_dask.cohort.partitions import POSITION
 from pleass_dask.core.batch import Batch
-from pleass_dask.core.counts import count_columns
+from pleass_dask.core.count_columns import count_columns
 from pleass_dask.core.fences import Fences
 from pleass_dask.core.parts import BASELINE, Part
+from pleass_dask.core.process import Process, weights_at
 from pleass_dask.core.records import Records
 from pleass_dask.core.scales import Scale, apply_scales
 from pleass_dask.design.follow_up import FollowUp
+from pleass_dask.design.gathering import CODE, EXTREMES, VALUE, owners, sum_by_subject
 from pleass_dask.design.membership import Membership
-from pleass_dask.design.source import CODE, EXTREMES, VALUE, owners, sum_by_subject
 from pleass_dask.design.variables import Marker, Scalar, Status
-from pleass_dask.kernels.cleaning import past_fences
 from pleass_dask.kernels.jit import Array
-from pleass_dask.kernels.visits import group_subjects, lottery, place_visits, scan_visits
+from pleass_dask.kernels.visits import (
+    group_subjects,
+    past_fences,
+    place_visits,
+    sampling_keys_of,
+    scan_visits,
+)
 from pleass_dask.runtime.graphs import Block
 from pleass_dask.text import with_unit
 
@@ -290,7 +296,7 @@ class Design:
             "extremes": block[EXTREMES],
             "weight": membership.weights(block),
             "bucket": membership.buckets(block),
-            "ticket": lottery(block[POSITION]),
+            "sampling_key": sampling_keys_of(block[POSITION]),
         }
         own = own if complete.all() else {name: array[complete] for name, array in own.items()}
         visits = np.append(0, np.cumsum(sizes)), self.positions(time), value
@@ -330,3 +336,17 @@ def _variable(kind: type[Any], fields: dict[str, Any] | None) -> Any:
 def slack(domain: tuple[float, float]) -> float:
     """How far past an end of the domain a time may lie through rounding alone."""
     return 1e-9 * (domain[1] - domain[0]) if np.isfinite(domain).all() else 0.0
+
+
+def per_time(design: Design, weights: Array) -> Array:
+    """What turns a function that `weights` integrate into one per unit of the user's time."""
+    span = design.domain[1] - design.domain[0]
+    return weights / weights_at(design.grid) if design.nodes else np.full(len(weights), 1 / span)
+
+
+def in_users_time(design: Design, process: Process) -> Process:
+    """The covariance, with eigenfunctions that are orthonormal over the user's domain."""
+    weights, span = weights_at(design.grid), design.domain[1] - design.domain[0]
+    if design.nodes:
+        process = Process.from_covariance(process.covariance, weights / span)
+    return Process(span * process.eigenvalues, process.eigenfunctions / np.sqrt(span), weights)

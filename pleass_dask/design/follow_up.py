@@ -50,7 +50,7 @@ class FollowUp:
         gap = np.fmax.reduceat(raw["time"], starts) - raw[self.end][seen]
         return Counter(followed=int(np.sum(~np.isnan(gap))), overrun=int(np.sum(gap > 0)))
 
-    def doubt_of_unit(self, counts: Mapping[str, int]) -> str:
+    def unit_warning(self, counts: Mapping[str, int]) -> str:
         """What to say of the counts of `overrun`, if most subjects have results after their end."""
         overrun, followed = counts.get("overrun", 0), counts.get("followed", 0)
         if overrun < _FEWEST_NOTICED or 2 * overrun <= followed:

@@ -11,8 +11,8 @@ from pleass_dask.cohort.partitions import POSITION
 from pleass_dask.core.fences import Fences, find_fences
 from pleass_dask.core.scales import NEARLY_NORMAL, Scale, pick_scale
 from pleass_dask.design.design import Design
-from pleass_dask.design.source import CODE, VALUE, owners
-from pleass_dask.design.survey import Series
+from pleass_dask.design.gathering import CODE, VALUE, owners
+from pleass_dask.design.profiling import Series
 from pleass_dask.design.variables import Marker
 from pleass_dask.errors import InputError, listing
 from pleass_dask.kernels.jit import Array

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pleass_dask.core.extent import Extent
 from pleass_dask.core.fences import Fences
 from pleass_dask.core.scales import Scale
+from pleass_dask.core.statistic import Extent
 from pleass_dask.errors import InputError, listing
 from pleass_dask.kernels.jit import Array
 from pleass_dask.runtime.graphs import Block

@@ -11,8 +11,8 @@ from pleass_dask.core.entries import Entries, Stored
 from pleass_dask.design import Scalar
 from pleass_dask.design.variables import Observed
 from pleass_dask.errors import InputError, listing
-from pleass_dask.families.base import ALL_COLUMNS, Family, Linear, Trial
-from pleass_dask.families.measures import Chances, Measures
+from pleass_dask.families.family import ALL_COLUMNS, Family, Linear, Trial
+from pleass_dask.families.measures import Measures, Probabilities
 from pleass_dask.kernels.jit import Array
 
 # With this, `averaged_log_odds` is within 0.11 of the integral for a variance of up to 6.
@@ -94,10 +94,10 @@ class Binomial(Family):
         return cls(stored.get("link", np.zeros(4)), by_probit="options" not in stored)
 
     @property
-    def is_bent(self) -> bool:
+    def has_link_correction(self) -> bool:
         return bool(self.bend[:3].any())
 
-    def bent(self, eta: Array) -> Array:
+    def corrected(self, eta: Array) -> Array:
         return np.asarray(eta + _bend_columns(eta, self.bend[3]) @ self.bend[:3])
 
     def predict(self, linear: Linear, level: float, wald: bool) -> dict[str, Array]:
@@ -109,7 +109,7 @@ class Binomial(Family):
         return dict(zip(ALL_COLUMNS, found, strict=True))
 
     def measures(self, stored: Stored, n_subjects: int, horizon: float | None) -> Measures:
-        return Chances(stored["response_mean"])
+        return Probabilities(stored["response_mean"])
 
 
 def _find_bend(trial: Trial) -> Array:
@@ -120,7 +120,7 @@ def _find_bend(trial: Trial) -> Array:
     """
     eta, event, weight = trial.held_out, trial.outcome[:, 0], trial.weight
     squares = weight * (event - expit(eta)) ** 2
-    evidence = weight * squares.sum() / max(weight @ squares * trial.redundancy, 1e-300)
+    evidence = weight * squares.sum() / max(weight @ squares * trial.design_effect, 1e-300)
     bend, knot = (
         np.zeros(3),
         float(np.average(eta, weights=weight * expit(eta) * expit(-eta) + 1e-300)),
@@ -139,8 +139,11 @@ def _find_bend(trial: Trial) -> Array:
     if bend.any():
         from scipy.optimize import brentq  # It is slow to import, and seldom needed.
 
-        bent, total = trial.eta + _bend_columns(trial.eta, knot) @ bend, weight @ expit(trial.eta)
-        bend[0] += brentq(lambda shift: weight @ expit(bent + shift) - total, -50, 50)
+        corrected, total = (
+            trial.eta + _bend_columns(trial.eta, knot) @ bend,
+            weight @ expit(trial.eta),
+        )
+        bend[0] += brentq(lambda shift: weight @ expit(corrected + shift) - total, -50, 50)
     return np.append(bend, knot)
 
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from pleass_dask.core.entries import Entries, Stored
 from pleass_dask.families import frailty
-from pleass_dask.families.base import Linear, Sums, Trial, bounded_exp
-from pleass_dask.families.censored import Ranking
+from pleass_dask.families.censored_measures import Ranking
+from pleass_dask.families.family import Linear, Sums, Trial, bounded_exp
 from pleass_dask.families.hazards import Hazards
 from pleass_dask.families.measures import Measures
 from pleass_dask.families.partial_likelihood import PartialLikelihood, bin_edges
@@ -63,7 +63,7 @@ class Cox(PartialLikelihood):
         fading = frailty.Fading.of(
             first.eta[first.few], first.variance, first.level, np.cumsum(steps[0])
         )
-        errors = np.array(variances) * [[trial.redundancy] for trial in trials]
+        errors = np.array(variances) * [[trial.design_effect] for trial in trials]
         hazards = Hazards(times[used], np.array(steps)[:, used], errors[:, used], fading)
         return hazards.save()
 

@@ -15,7 +15,7 @@ import numpy as np
 from pleass_dask.core.entries import Stored
 from pleass_dask.core.statistic import Statistic
 from pleass_dask.errors import InputError
-from pleass_dask.families.base import Linear, Sums
+from pleass_dask.families.family import Linear, Sums
 from pleass_dask.families.gaussian import Gaussian
 from pleass_dask.families.measures import ErrorsAtVisits, Measures
 from pleass_dask.kernels.jit import Array

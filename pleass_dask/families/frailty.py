@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pleass_dask.core.entries import Entries, Stored
-from pleass_dask.families.base import bounded_exp
+from pleass_dask.families.family import bounded_exp
 from pleass_dask.kernels.jit import Array
 
 _LEVELS, _HALVINGS, _SUBJECTS = 24, 28, 1_500

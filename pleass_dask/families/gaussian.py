@@ -8,8 +8,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from pleass_dask.core.entries import Entries, Stored
-from pleass_dask.families.base import ALL_COLUMNS, Family, Linear, Trial
-from pleass_dask.families.spread import Spread
+from pleass_dask.families.family import ALL_COLUMNS, Family, Linear, Trial
+from pleass_dask.families.residual_quantiles import ResidualQuantiles
 from pleass_dask.kernels.jit import Array
 
 
@@ -17,7 +17,7 @@ from pleass_dask.kernels.jit import Array
 class Gaussian(Family):
     """Squared error. The response's interval comes from held-out errors."""
 
-    spread: Spread | None = None
+    spread: ResidualQuantiles | None = None
 
     name = "gaussian"
     in_paper = True
@@ -39,11 +39,11 @@ class Gaussian(Family):
     def calibrate(self, trials: Sequence[Trial]) -> Entries:
         (trial,) = trials
         errors = (trial.outcome[:, 0] - trial.held_out)[trial.few]
-        return Spread.of(errors, trial.variance).save(trial.unit)
+        return ResidualQuantiles.of(errors, trial.variance).save(trial.unit)
 
     @classmethod
     def load(cls, stored: Stored) -> Self:
-        return cls(Spread.load(stored) if "error_quantile" in stored else None)
+        return cls(ResidualQuantiles.load(stored) if "error_quantile" in stored else None)
 
     def predict(self, linear: Linear, level: float, wald: bool) -> dict[str, Array]:
         assert self.spread is not None

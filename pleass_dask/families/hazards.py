@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from pleass_dask.core.entries import Entries, Stored
-from pleass_dask.families.base import Linear, bounded_exp
+from pleass_dask.families.family import Linear, bounded_exp
 from pleass_dask.families.frailty import Fading
 from pleass_dask.kernels.jit import Array
 

@@ -149,7 +149,7 @@ class ErrorsAtVisits(Errors):
 
 
 @dataclass(frozen=True)
-class Chances(Errors):
+class Probabilities(Errors):
     """For a yes/no outcome: the Brier score, the log loss and the AUC."""
 
     n_bins: int = _BINS

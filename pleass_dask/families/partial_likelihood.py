@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 from scipy.linalg import lapack
 
-from pleass_dask.families.base import Family, Sums, bounded_exp, sums_by
+from pleass_dask.families.family import Family, Sums, bounded_exp, sums_by
 from pleass_dask.kernels.jit import Array
 
 # Efron's sum over a bin's tied events is exact up to this many, and then by the midpoint rule.

@@ -9,7 +9,7 @@ from scipy.special import xlogy
 
 from pleass_dask.core.entries import Entries, Stored
 from pleass_dask.errors import InputError
-from pleass_dask.families.base import ALL_COLUMNS, Family, Linear, Trial, bounded_exp
+from pleass_dask.families.family import ALL_COLUMNS, Family, Linear, Trial, bounded_exp
 from pleass_dask.families.measures import Deviances, Measures
 from pleass_dask.kernels.jit import Array
 

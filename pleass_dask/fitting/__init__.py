@@ -1,6 +1,6 @@
 """From a cohort to a model. `passes.fit` lists the steps in order."""
 
 from pleass_dask.fitting.arguments import SMOOTHERS
-from pleass_dask.fitting.passes import fit
+from pleass_dask.fitting.steps import fit
 
 __all__ = ["SMOOTHERS", "fit"]

@@ -1,4 +1,7 @@
-"""Check the arguments of `fit`, and fill in their defaults."""
+"""Sets of options that go well together.
+
+Check the arguments of `fit`, and fill in their defaults.
+"""
 
 import warnings
 from collections.abc import Mapping
@@ -14,18 +17,34 @@ from pleass_dask.cohort import schema
 from pleass_dask.cohort.clock import Clock
 from pleass_dask.core.options import Options
 from pleass_dask.design.follow_up import FollowUp
+from pleass_dask.design.gathering import Source
 from pleass_dask.design.membership import Membership
 from pleass_dask.design.screening import Range
-from pleass_dask.design.source import Source
 from pleass_dask.errors import DataWarning, InputError, listing, require_choice, require_count
 from pleass_dask.families import FAMILIES, Family
-from pleass_dask.fitting.markers import most_measured
-from pleass_dask.fitting.presets import with_preset
-from pleass_dask.paper.basis import METHODS
+from pleass_dask.fitting.marker_choice import most_measured
+from pleass_dask.paper.components import METHODS
 from pleass_dask.smoothers.base import Smoother
 from pleass_dask.smoothers.face import Face
 from pleass_dask.smoothers.likelihood import Likelihood
 from pleass_dask.smoothers.local_linear import LocalLinear
+
+_READABLE = {"visit_counts": True, "traits": True, "effects": "additive", "incomplete": "keep"}
+PRESETS = {"readable": _READABLE, "best": _READABLE | {"effects": "boosted"}}
+"""Each also has scale="auto"."""
+
+
+def with_preset(given: dict[str, Any], markers: tuple[str, ...]) -> dict[str, Any]:
+    """The arguments of `fit`, with the preset's values for those that are at their defaults."""
+    if given["preset"] is None:
+        return given
+    require_choice("preset", given["preset"], PRESETS)
+    preset = PRESETS[given["preset"]]
+    unset = {name: own for name, own in preset.items() if given[name] == getattr(Options, name)}
+    if given["scale"] is None or isinstance(given["scale"], Mapping):
+        unset["scale"] = dict.fromkeys(markers, "auto") | dict(given["scale"] or {})
+    return given | unset
+
 
 SMOOTHERS: dict[str, type[Smoother]] = {
     "auto": Likelihood,

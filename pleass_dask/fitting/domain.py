@@ -6,12 +6,12 @@ from functools import partial
 import numpy as np
 
 from pleass_dask.cohort.partitions import Checked
-from pleass_dask.core.extent import Extent
 from pleass_dask.core.fences import Fences, find_fences
 from pleass_dask.core.grid import crowded_nodes
+from pleass_dask.core.statistic import Extent
 from pleass_dask.design import Design
-from pleass_dask.design.source import VALUE, Source, owners
-from pleass_dask.design.survey import Survey
+from pleass_dask.design.gathering import VALUE, Source, owners
+from pleass_dask.design.profiling import CohortProfile
 from pleass_dask.fitting.arguments import Request
 from pleass_dask.kernels.jit import Array
 from pleass_dask.runtime import graphs
@@ -23,34 +23,34 @@ _GRACE = 0.05
 _FEWEST_LATE = 3
 
 
-def _sampled_times(survey: Survey) -> Array:
-    time = survey.sample["time"]
-    found: Array = time[~np.isnan(time + survey.sample[VALUE])]
+def _sampled_times(profile: CohortProfile) -> Array:
+    time = profile.sample["time"]
+    found: Array = time[~np.isnan(time + profile.sample[VALUE])]
     return found
 
 
-def find_domain(request: Request, survey: Survey) -> tuple[float, float]:
+def find_domain(request: Request, profile: CohortProfile) -> tuple[float, float]:
     """The one that was asked for, or else the range of the times that are no gross errors."""
-    extent = survey.extents["time"]
+    extent = profile.extents["time"]
     landmark = np.inf if request.landmark is None else request.landmark
     if request.domain:
         return request.domain[0], min(request.domain[1], landmark)
     if request.outliers == "drop":
-        extent = _without_errors(extent, request, survey)
+        extent = _without_errors(extent, request, profile)
     first, last = extent.lowest, extent.highest
     if first == last:  # Only a landmark gives these visits a domain.
         return (first, landmark) if first < landmark else (first - 1, first)
     return first, landmark if landmark - last <= _GRACE * (last - first) else last
 
 
-def _without_errors(extent: Extent, request: Request, survey: Survey) -> Extent:
-    time = _sampled_times(survey)
+def _without_errors(extent: Extent, request: Request, profile: CohortProfile) -> Extent:
+    time = _sampled_times(profile)
     fences = find_fences(time, of_times=True)
     kept, ends = time[~fences.excludes(time)], np.array([extent.lowest, extent.highest])
     if not (fences.excludes(ends).any() and len(kept) and np.ptp(kept)):
         return extent
-    if survey.is_whole:
-        real = _long_stays(fences, None, survey.sample)
+    if profile.is_whole:
+        real = _long_stays(fences, None, profile.sample)
     else:  # A long stay is rare, so the sample cannot tell that there is none.
         source = request.source(request.variables.markers)
         task = Checked(partial(_long_stays, fences, source))
@@ -81,9 +81,9 @@ def _is_one_run(times: Array, past: Array) -> bool:
     return bool(np.diff(times).max() <= 3 * np.ptp(past))
 
 
-def with_grid(design: Design, request: Request, survey: Survey) -> Design:
+def with_grid(design: Design, request: Request, profile: CohortProfile) -> Design:
     """With nodes that follow the visits where those crowd, and the grace at each end."""
-    (first, last), time = design.domain, _sampled_times(survey)
+    (first, last), time = design.domain, _sampled_times(profile)
     if request.smoother.follows_visits:
         inside = time[(first <= time) & (time <= last)]
         design = replace(design, nodes=crowded_nodes(inside, design.domain, design.grid_size))

@@ -10,15 +10,15 @@ from pleass_dask.core.records import Records
 from pleass_dask.core.study import Study, Units
 from pleass_dask.design import Design
 from pleass_dask.fitting.arguments import Request
-from pleass_dask.fitting.reading import Reader, training_scalars
-from pleass_dask.joint import stored as joint
-from pleass_dask.joint.fit import fit_jointly
+from pleass_dask.fitting.training_data import Reader, training_scalars
+from pleass_dask.joint import joint_engine
+from pleass_dask.joint.joint_fit import fit_jointly
 from pleass_dask.joint.population import Population
 from pleass_dask.kernels.jit import Array
-from pleass_dask.labelled import as_dataset, as_stored
-from pleass_dask.paper import stored as paper
-from pleass_dask.paper.fit import fit_one_curve
-from pleass_dask.paper.rare import Drawn, refine
+from pleass_dask.model.stored_form import as_dataset, as_stored
+from pleass_dask.paper import paper_engine
+from pleass_dask.paper.paper_fit import fit_one_curve
+from pleass_dask.paper.rare_values import Drawn, refine
 from pleass_dask.runtime.graphs import Block
 
 
@@ -40,13 +40,15 @@ def paper_model(request: Request, design: Design, reader: Reader) -> Entries:
         units=Units(*design.domain, *standard, reader.scaling.centre, reader.scaling.scale),
     )
     fit = fit_one_curve(study, design, request.smoother, request.family, options)
-    entries = paper.label(fit, design, study, options.method)
+    entries = paper_engine.label(fit, design, study, options.method)
     if fit.solution is None:
         return entries
     shared = {"family": request.family.name, "time": design.grid, "options": options}
     stored = {**as_stored(as_dataset(entries)), **shared}
-    drawn = Drawn(reader.cleaned, training_scalars(design, reader.cleaned), reader.chances)
-    return entries | refine(paper.PaperEngine(stored, design), drawn, fit.solution, reader.scaling)
+    drawn = Drawn(reader.cleaned, training_scalars(design, reader.cleaned), reader.inclusion)
+    return entries | refine(
+        paper_engine.PaperEngine(stored, design), drawn, fit.solution, reader.scaling
+    )
 
 
 def joint_model(request: Request, design: Design, reader: Reader) -> Entries:
@@ -54,7 +56,7 @@ def joint_model(request: Request, design: Design, reader: Reader) -> Entries:
     population = as_population(design, reader)
     unit = float(reader.scaling.scale[-1])
     fit = fit_jointly(population, request.smoother, request.family, request.options, unit)
-    return joint.label(fit, reader.scaling)
+    return joint_engine.label(fit, reader.scaling)
 
 
 def as_population(design: Design, reader: Reader) -> Population:
@@ -66,8 +68,8 @@ def as_population(design: Design, reader: Reader) -> Population:
         sample,
         reader.census.subjects,
         reader.is_whole,
-        reader.chances,
-        reader.marker_chances(),
+        reader.inclusion,
+        reader.marker_inclusion(),
     )
 
 

@@ -14,11 +14,11 @@ import numpy as np
 
 from pleass_dask.core.records import Records, lowest
 from pleass_dask.core.statistic import Statistic
+from pleass_dask.joint.joint_process import JointProcess
 from pleass_dask.joint.population import Population
-from pleass_dask.joint.process import JointProcess
 from pleass_dask.kernels.jit import Array
-from pleass_dask.kernels.joint import shared_noise
-from pleass_dask.runtime.cores import on_all_cores
+from pleass_dask.kernels.several_markers import shared_noise
+from pleass_dask.runtime.threads import on_all_cores
 from pleass_dask.smoothers.splines import triangle
 
 # A correlation that the data says nothing about is taken to be about 0.3 in size.
@@ -56,23 +56,23 @@ def _by_subject(process: JointProcess, slab: Records, with_a: bool) -> tuple[Arr
     return u, a
 
 
-def _collect(process: JointProcess, chances: Array, records: Records) -> _Sums:
+def _collect(process: JointProcess, inclusion: Array, records: Records) -> _Sums:
     """A depends only on the times, so it comes from a draw: each subject has the greatest of its
     markers' `chances`."""
     size, width = len(process.correlation), _packed_blocks(process)[-1].stop
     products, information, seen = np.zeros((size, size)), np.zeros((width, width)), np.zeros(width)
-    chance, is_everyone = np.full(len(records), chances.min()), chances.min() == 1
+    chance, is_everyone = np.full(len(records), inclusion.min()), inclusion.min() == 1
     if not is_everyone:
-        for slab in records.slabs(3 * size):
+        for slab in records.subject_blocks(3 * size):
             u = _by_subject(process, slab, with_a=False)[0]
             products += u @ u.T
-        if (rarer := chances > chances.min()).any():
+        if (rarer := inclusion > inclusion.min()).any():
             rows = np.flatnonzero(rarer[records.marker])
             owner = np.searchsorted(records.starts, rows, side="right") - 1
-            np.maximum.at(chance, owner, chances[records.marker[rows]])
-        drawn = np.flatnonzero(records.ticket < chance)
+            np.maximum.at(chance, owner, inclusion[records.marker[rows]])
+        drawn = np.flatnonzero(records.sampling_key < chance)
         records, chance = records.take(drawn), chance[drawn]
-    for slab in replace(records, weight=1 / chance).slabs(width):
+    for slab in replace(records, weight=1 / chance).subject_blocks(width):
         u, a = _by_subject(process, slab, with_a=True)
         products += u @ u.T if is_everyone else 0.0
         seen += a @ slab.weight
@@ -81,13 +81,13 @@ def _collect(process: JointProcess, chances: Array, records: Records) -> _Sums:
     return _Sums(products, information, seen)
 
 
-def _chances(population: Population) -> Array:
+def _inclusion(population: Population) -> Array:
     """For each marker, the share of its subjects that gives the information."""
     sample = population.sample
-    holders = (1 / population.chances) @ (sample.counts(population.n_markers) > 0)
-    chances = np.clip(_INFORMING / np.maximum(holders, 1), _LEAST_INFORMING, 1)
+    holders = (1 / population.inclusion) @ (sample.counts(population.n_markers) > 0)
+    inclusion = np.clip(_INFORMING / np.maximum(holders, 1), _LEAST_INFORMING, 1)
     # Rounding up to powers of two leaves the common markers with one chance.
-    return np.asarray(2 ** np.ceil(np.log2(chances)))
+    return np.asarray(2 ** np.ceil(np.log2(inclusion)))
 
 
 def _same_moment(process: JointProcess, sample: Records) -> list[Array]:
@@ -95,7 +95,7 @@ def _same_moment(process: JointProcess, sample: Records) -> list[Array]:
     count, _, widest = process.factor.shape
     results = len(sample.value) // len(sample)
 
-    def on_slab(slab: Records) -> tuple[Array, Array, Array]:
+    def on_block(slab: Records) -> tuple[Array, Array, Array]:
         residuals, roots = process.residuals(slab), np.zeros((len(slab), count, widest, widest))
         for k, subjects, _, packed in process.alone(residuals):
             size = process.rank[k]
@@ -104,8 +104,8 @@ def _same_moment(process: JointProcess, sample: Records) -> list[Array]:
         visits = slab.starts, slab.position, residuals.value, slab.marker
         return shared_noise(*visits, process.whitened, process.bounds, roots)
 
-    slabs = sample.slabs(max(count, results) * widest**2)
-    parts = on_all_cores([partial(on_slab, slab) for slab in slabs])
+    subject_blocks = sample.subject_blocks(max(count, results) * widest**2)
+    parts = on_all_cores([partial(on_block, slab) for slab in subject_blocks])
     return [np.sum(own, axis=0) for own in zip(*parts, strict=True)]
 
 
@@ -122,7 +122,7 @@ def _alike_pairs(rank: Array) -> Iterator[tuple[Array, Array]]:
 def correlate(process: JointProcess, population: Population) -> tuple[Array, list[Array]]:
     """The correlation of all scores, and for each marker the sum of A over everyone."""
     sums = population.reduce_resampled(
-        "correlate", partial(_collect, process, _chances(population))
+        "correlate", partial(_collect, process, _inclusion(population))
     )
     packed, blocks = _packed_blocks(process), process.blocks
     entries = [triangle(size) for size in process.rank.tolist()]
@@ -132,8 +132,8 @@ def correlate(process: JointProcess, population: Population) -> tuple[Array, lis
         return correlation, seen
     sample = population.sample.resampled()
     size = min(_NOISE_SUBJECTS, _NOISE_RESULTS * len(sample) // len(sample.value) + 1)
-    size = min(size, int(np.sum(sample.ticket < population.chances.min())))
-    few = sample.take(lowest(sample.ticket, size))
+    size = min(size, int(np.sum(sample.sampling_key < population.inclusion.min())))
+    few = sample.take(lowest(sample.sampling_key, size))
     on_sample = _collect(process, np.ones(population.n_markers), few)
     gains, noise_products, noise_information = _same_moment(process, few)
     firsts = np.array([block.start for block in packed])

@@ -5,14 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from pleass_dask.core import profiles
-from pleass_dask.core.definite import inverse
+from pleass_dask.core import significance
+from pleass_dask.core.linear_algebra import inverse
 from pleass_dask.core.significance import score_test
-from pleass_dask.joint.head import Head
+from pleass_dask.joint.outcome_model import OutcomeModel
 from pleass_dask.joint.penalty import Penalty
 from pleass_dask.joint.population import Population
-from pleass_dask.joint.rows import Rows
-from pleass_dask.joint.sandwich import Sandwich
+from pleass_dask.joint.sandwich import Rows, Sandwich
 from pleass_dask.joint.tuning import sandwich
 from pleass_dask.kernels.jit import Array
 
@@ -45,7 +44,7 @@ class Inference:
     """Of a whole curve that is one standard deviation higher."""
 
 
-def infer(head: Head, population: Population, sample: Rows, seen: list[Array]) -> Inference:
+def infer(head: OutcomeModel, population: Population, sample: Rows, seen: list[Array]) -> Inference:
     """`seen` is each marker's sum of A over everyone, as `JointProcess.alone` defines it."""
     judge, terms = _Judge(head, sample), head.penalty.terms
     p_values, ratios = judge.markers()
@@ -57,7 +56,7 @@ def infer(head: Head, population: Population, sample: Rows, seen: list[Array]) -
     raised = np.array([terms.raised(k) for k in range(population.n_markers)])
     # A standard deviation is itself estimated, and so is how much of it is noise.
     revealed = np.array([np.linalg.eigvalsh(own).max(initial=0) for own in seen])
-    from_spread = (raised @ judge.loose) ** 2 * head.penalty.redundancy / np.maximum(revealed, 1)
+    from_spread = (raised @ judge.loose) ** 2 * head.penalty.design_effect / np.maximum(revealed, 1)
     return Inference(
         beta_stderr,
         p_values,
@@ -68,7 +67,7 @@ def infer(head: Head, population: Population, sample: Rows, seen: list[Array]) -
 
 @dataclass(frozen=True)
 class _Judge:
-    head: Head
+    head: OutcomeModel
     sample: Rows
 
     @cached_property
@@ -99,7 +98,7 @@ class _Judge:
         """The sample's centred columns, and how many independent events each row stands for."""
         penalty, (columns, eta, outcome) = self.head.penalty, self.sample.at(self.head.last)
         family = penalty.family.prepared(eta, outcome, self.sample.weight)
-        scale = self.head.sums.count / len(self.sample) / penalty.redundancy
+        scale = self.head.sums.count / len(self.sample) / penalty.design_effect
         events = scale * self.sample.weight * family.derivatives(eta, outcome)[1]
         return penalty.family.centred(columns, outcome), events
 
@@ -157,7 +156,7 @@ class _Judge:
             return float(weight @ family.best_losses(eta, outcome, weight))
 
         stderr = np.empty(len(contrasts))
-        distances, scores = np.tile(profiles.STEPS, (2, len(contrasts), 1))
+        distances, scores = np.tile(significance.STEPS, (2, len(contrasts), 1))
         for j, contrast in enumerate(contrasts):
             direction = covariance @ contrast
             variance, from_data = contrast @ direction, self._sandwich.modelled(direction)
@@ -165,13 +164,17 @@ class _Judge:
             stderr[j] = np.sqrt(robust + other[j])
             if with_profiles and not family.is_linear:
                 shift = self.sample.columns @ direction / np.sqrt(variance)
-                scores[j] = profiles.profile(loss, eta, shift, from_data / variance)
-                distances[j] = profiles.distances(scores[j], robust, other[j])
+                scores[j] = significance.profile(loss, eta, shift, from_data / variance)
+                distances[j] = significance.distances(scores[j], robust, other[j])
         return Effects(estimates, stderr, distances, scores)
 
 
 def _error_of_curves(
-    head: Head, population: Population, seen: list[Array], coefficients: Array, through: Array
+    head: OutcomeModel,
+    population: Population,
+    seen: list[Array],
+    coefficients: Array,
+    through: Array,
 ) -> Array:
     """For each covariate, the variance that its effect inherits from the markers' surfaces.
 
@@ -182,17 +185,17 @@ def _error_of_curves(
     prior, beta = _prior_of_shifts(population), coefficients[terms.scores]
     measured = population.sample.counts(population.n_markers) > 0
     unequal = np.average(population.sample.weight, weights=population.weighted.weight)
-    redundancy, variance = max(head.penalty.redundancy, unequal), np.zeros(len(gram))
+    design_effect, variance = max(head.penalty.design_effect, unequal), np.zeros(len(gram))
     for k in terms.process.varying if len(through) else ():
         block, among = terms.process.blocks[k], population.gram(measured[:, k])
         regression = np.linalg.solve(gram + 1e-6 * prior, among)
         shares, axes = np.linalg.eigh(seen[k] / among[0, 0])
         for share, size in zip(shares.clip(0, 1), (beta[block] @ axes) ** 2, strict=True):
             hidden = np.eye(len(gram)) - share * regression
-            error = np.linalg.solve(share * among / redundancy + prior, hidden.T)
+            error = np.linalg.solve(share * among / design_effect + prior, hidden.T)
             variance += size * np.sum(hidden * error.T, axis=1)
         # The covariance is estimated too, with a variance's relative error.
-        variance[1:] += 2 * (through[:, block] @ beta[block]) ** 2 * redundancy / among[0, 0]
+        variance[1:] += 2 * (through[:, block] @ beta[block]) ** 2 * design_effect / among[0, 0]
     return variance[1:]
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pleass_dask.core.definite import inverse
+from pleass_dask.core.linear_algebra import inverse
 from pleass_dask.joint.penalty import Penalty, Quadratic
 from pleass_dask.joint.terms import Scores, Terms
 from pleass_dask.kernels.jit import Array

@@ -5,11 +5,11 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from pleass_dask.core.definite import inverse, inverse_root
-from pleass_dask.families.base import Family, Sums
+from pleass_dask.core.linear_algebra import inverse, inverse_root
+from pleass_dask.families.family import Family, Sums
 from pleass_dask.joint.terms import Column, Terms
 from pleass_dask.kernels.jit import Array
-from pleass_dask.runtime.cores import on_all_cores
+from pleass_dask.runtime.threads import on_all_cores
 
 # A marker's variance is pulled towards that of its kind of column, with this many degrees of
 # freedom.
@@ -97,12 +97,12 @@ class Penalty:
     variances: Array
     """For each group."""
     means: Array
-    """For each column. All but that of `Doubt` are zero."""
+    """For each column. All but that of `MeasurementErrorCorrection` are zero."""
     steadying: Array
     """A further precision for the constant and each covariate, where its effect rests on little."""
     dispersion: float = 1.0
-    """What the likelihood is divided by: the family's own dispersion, times the `redundancy`."""
-    redundancy: float = 1.0
+    """What the likelihood is divided by: the family's own dispersion, times the `design_effect`."""
+    design_effect: float = 1.0
     """The design effect: how many subjects hold the evidence of one independent subject."""
     decay: float = 0.0
     slack: Array | None = None
@@ -175,7 +175,7 @@ class Penalty:
             penalty = replace(
                 penalty.pooled(used, squares),
                 steadying=penalty._steadying(quadratic, errors),
-                dispersion=own * self.redundancy,
+                dispersion=own * self.design_effect,
             )
         return penalty
 
@@ -243,6 +243,6 @@ class Penalty:
 
     def cautious(self) -> "Penalty":
         """For intervals and tests: what shows no effect is not thereby known to have none."""
-        noise = self.dispersion / self.redundancy if self.family.is_linear else 1.0
+        noise = self.dispersion / self.design_effect if self.family.is_linear else 1.0
         floor = _START * noise / max(self.variances.size, 1)
         return replace(self, variances=np.maximum(self.variances, floor))

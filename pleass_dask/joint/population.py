@@ -23,10 +23,10 @@ class Population:
     sample: Records
     n_subjects: int
     sample_is_all: bool
-    chances: Array
+    inclusion: Array
     """Each sampled subject's, of being drawn."""
-    marker_chances: list[float]
-    """The subjects with a marker and a ticket below its chance are a plain sample of its own."""
+    marker_inclusion: list[float]
+    """The subjects with a marker and a sampling_key below its chance are a plain sample of its own."""
 
     @property
     def n_markers(self) -> int:
@@ -41,7 +41,7 @@ class Population:
     @cached_property
     def weighted(self) -> Records:
         """The sample, with weights that make it stand for everyone. They average 1."""
-        weight = self.sample.weight / self.chances
+        weight = self.sample.weight / self.inclusion
         return replace(self.sample, weight=weight / weight.mean())
 
     def gram(self, among: Array | slice = slice(None)) -> Array:

@@ -5,17 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pleass_dask.core.definite import quadratic_forms
+from pleass_dask.core.linear_algebra import quadratic_forms
 from pleass_dask.core.process import interpolate, slopes
 from pleass_dask.core.records import Records, lowest
 from pleass_dask.design import Design
-from pleass_dask.engine import Seen
 from pleass_dask.families import Family, Linear
-from pleass_dask.joint.boosting.blend import Blend
-from pleass_dask.joint.boosting.features import features
-from pleass_dask.joint.link import without_doubt
-from pleass_dask.joint.process import JointProcess
+from pleass_dask.families.engine import ResultSample
+from pleass_dask.joint.joint_process import JointProcess
+from pleass_dask.joint.regression_calibration import without_error_correction
 from pleass_dask.joint.terms import Terms
+from pleass_dask.joint.trees import Blend, features
 from pleass_dask.kernels.jit import Array
 from pleass_dask.runtime.graphs import Block
 
@@ -25,25 +24,25 @@ _SUBJECTS_LOOKED_AT = 2_000
 
 def prepare(
     design: Design, process: JointProcess, scales: Array, block: Block, scalars: Array
-) -> tuple[Records, Seen, Array]:
+) -> tuple[Records, ResultSample, Array]:
     """A block's records, a look at some of them, and each subject's results outside the domain."""
     records, outside = design.records(block, scalars / scales)
-    few = records.take(lowest(records.ticket, _SUBJECTS_LOOKED_AT))
+    few = records.take(lowest(records.sampling_key, _SUBJECTS_LOOKED_AT))
     residual = process.residuals(few).value * np.sqrt(process.noise)[few.marker]
     subjects = np.count_nonzero(few.counts(len(process.rank)), axis=0)
-    return records, Seen(few.position, few.value, residual, few.marker, subjects), outside
+    return records, ResultSample(few.position, few.value, residual, few.marker, subjects), outside
 
 
-def in_slabs(
+def in_blocks(
     records: Records, width: int, function: Callable[[Records], dict[str, Array]]
 ) -> dict[str, Array]:
     """Apply a function to a few subjects at a time, and join its arrays."""
-    parts = [function(slab) for slab in records.slabs(width)]
+    parts = [function(slab) for slab in records.subject_blocks(width)]
     return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
 
 
 @dataclass(frozen=True)
-class Heads:
+class OutcomePredictor:
     """The first axis is the cause of an event, and has one entry unless events compete."""
 
     terms: Terms
@@ -58,13 +57,13 @@ class Heads:
     """The true curves would give a linear predictor over its `attenuation`, plus this."""
 
     def __call__(self, records: Records) -> Linear:
-        return Linear(**in_slabs(records, len(self.terms), self._on_slab))
+        return Linear(**in_blocks(records, len(self.terms), self._on_block))
 
-    def _on_slab(self, records: Records) -> dict[str, Array]:
+    def _on_block(self, records: Records) -> dict[str, Array]:
         slab = self.terms.slab(records, list(self.coefficients[:, self.terms.scores]))
         rows = self.terms.rows(slab)
         eta, shown = rows @ self.coefficients.T, self.attenuation
-        of_doubt = self.coefficients - without_doubt(self.terms, self.coefficients)
+        of_doubt = self.coefficients - without_error_correction(self.terms, self.coefficients)
         doubt = rows[:, -1:] * of_doubt[:, -1]
         fit = np.empty_like(eta)
         for cause, covariance in enumerate(self.covariance):
@@ -74,18 +73,18 @@ class Heads:
             boosters = self.blend.forest.predict(features(slab))
             fit[:, 0] += self.blend.variance(eta[:, 0], boosters)
             eta[:, 0] = self.blend(eta[:, 0], boosters.mean(axis=0))
-        centre = self.family.bent(eta - doubt) / shown + self.shift
+        centre = self.family.corrected(eta - doubt) / shown + self.shift
         curves = slab.variances[:, : len(shown)] / shown**2
-        return vars(Linear(self.family.bent(eta), centre, curves, fit / shown**2))
+        return vars(Linear(self.family.corrected(eta), centre, curves, fit / shown**2))
 
 
 def weighted_rows(terms: Terms, name: str, weights: Array, records: Records) -> dict[str, Array]:
     """Under a name, each subject's row times `weights` (column, ...)."""
 
-    def on_slab(part: Records) -> dict[str, Array]:
+    def on_block(part: Records) -> dict[str, Array]:
         return {name: terms.rows(terms.slab(part)) @ weights}
 
-    return in_slabs(records, len(terms), on_slab)
+    return in_blocks(records, len(terms), on_block)
 
 
 @dataclass(frozen=True)
@@ -101,9 +100,9 @@ class Parts:
     """(feature and last the baseline, part), with 1 where it belongs."""
 
     def __call__(self, records: Records) -> dict[str, Array]:
-        return in_slabs(records, len(self.terms), self._on_slab)
+        return in_blocks(records, len(self.terms), self._on_block)
 
-    def _on_slab(self, records: Records) -> dict[str, Array]:
+    def _on_block(self, records: Records) -> dict[str, Array]:
         slab = self.terms.slab(records)
         parts = self.terms.rows(slab) @ self.weights
         if blend := self.blend:
@@ -112,7 +111,7 @@ class Parts:
             parts = blend.additive * parts + blend.trees * trees @ self.of_trees
             parts[:, 0] += blend.shift
         total = parts.sum(axis=1)
-        parts[:, -1] += self.family.bent(total) - total
+        parts[:, -1] += self.family.corrected(total) - total
         return {"parts": parts}
 
 
@@ -134,7 +133,7 @@ def predict_curves(
     """As `Engine.curves` describes, at `position` grid steps."""
     n_given = process.effects.shape[2]
 
-    def on_slab(part: Records) -> dict[str, Array]:
+    def on_block(part: Records) -> dict[str, Array]:
         scores, covariances = process.posterior(process.residuals(part))
         by_marker = []
         for k, (block, covariance) in enumerate(zip(process.blocks, covariances, strict=True)):
@@ -150,4 +149,4 @@ def predict_curves(
             by_marker.append(found)
         return {key: np.stack([own[key] for own in by_marker], axis=1) for key in by_marker[0]}
 
-    return in_slabs(records, int(process.rank @ process.rank) + 12 * len(position), on_slab)
+    return in_blocks(records, int(process.rank @ process.rank) + 12 * len(position), on_block)

@@ -6,11 +6,10 @@ import numpy as np
 
 from pleass_dask.families import Family, Sums
 from pleass_dask.joint.penalty import Penalty, Quadratic
-from pleass_dask.joint.rows import Rows
-from pleass_dask.joint.sandwich import Buckets, Sandwich
+from pleass_dask.joint.sandwich import Buckets, Rows, Sandwich
 from pleass_dask.joint.terms import Terms
 from pleass_dask.kernels.jit import Array
-from pleass_dask.runtime.cores import sum_on_all_cores
+from pleass_dask.runtime.threads import sum_on_all_cores
 
 MOST_STEPS = 60
 _MOST_ABSORBED = 0.5
@@ -39,7 +38,7 @@ def sandwich(penalty: Penalty, sums: Sums, buckets: Buckets) -> tuple[Sandwich, 
     """For finished sums; and the coefficients' covariance."""
     quadratic = Quadratic.near(np.zeros(len(sums.gradient)), sums, penalty.dispersion)
     covariance = penalty.posterior(quadratic)[1]
-    independent = sums.count * sums.inequality / penalty.redundancy
+    independent = sums.count * sums.inequality / penalty.design_effect
     absorbed = min(penalty.freedom(np.diag(covariance)).sum() / independent, _MOST_ABSORBED)
     return Sandwich(buckets, quadratic.information, penalty.dispersion, absorbed), covariance
 
@@ -49,14 +48,14 @@ def allowing_for_dependence(penalty: Penalty, sums: Sums, buckets: Buckets | Non
 
     With `buckets`, the design effect is taken in the directions that the ridge bears on.
     """
-    redundancy = sums.inequality
+    design_effect = sums.inequality
     if buckets is not None:
         robust, covariance = sandwich(penalty, sums, buckets)
         own = penalty.groups.shrunk
         directions = covariance[:, own] * np.sqrt(penalty.precision[own])
-        redundancy = max(redundancy, penalty.redundancy * robust.ratio(directions))
-    dispersion = penalty.dispersion * redundancy / penalty.redundancy
-    return replace(penalty, dispersion=dispersion, redundancy=redundancy)
+        design_effect = max(design_effect, penalty.design_effect * robust.ratio(directions))
+    dispersion = penalty.dispersion * design_effect / penalty.design_effect
+    return replace(penalty, dispersion=dispersion, design_effect=design_effect)
 
 
 def cold_start(terms: Terms, family: Family, sample: Rows) -> Start:

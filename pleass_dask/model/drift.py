@@ -12,9 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pleass_dask.design import Design
-from pleass_dask.design.source import CODE, VALUE, by_marker
-from pleass_dask.engine import Seen
+from pleass_dask.design.gathering import CODE, VALUE, by_marker
 from pleass_dask.errors import DataWarning, listing
+from pleass_dask.families.engine import ResultSample
 from pleass_dask.kernels.jit import Array
 
 _EXTRA_OUTSIDE = 0.2
@@ -64,7 +64,7 @@ class Expectation:
             f"training. They are scored as if it was not measured.{''.join(guesses)}"
         )
 
-    def check_times(self, seen: Seen, n_used: float, n_outside: float) -> None:
+    def check_times(self, seen: ResultSample, n_used: float, n_outside: float) -> None:
         """Warn of times that seem to be in another unit."""
         first, last = self.design.domain
         domain = f"the model's domain, {first:g} to {last:g} in {self.design.time_label!r}"
@@ -80,7 +80,7 @@ class Expectation:
         if repeated and np.ptp(position) < 0.04 * self.design.grid_size:
             warn(f"The times cover only a sliver of {domain}. Are they in another unit?")
 
-    def check_values(self, seen: Seen, set_aside: Array, results: Array) -> None:
+    def check_values(self, seen: ResultSample, set_aside: Array, results: Array) -> None:
         """Warn of values in other units. The last two count, by marker, those of a partition.
 
         All counts, those in `seen` too, are of what is independent, and not of windows' copies.

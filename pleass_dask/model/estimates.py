@@ -10,15 +10,15 @@ import xarray as xr
 from scipy.special import stdtr, stdtrit
 
 from pleass_dask.core.process import weights_at
-from pleass_dask.core.profiles import along
+from pleass_dask.core.significance import along
 from pleass_dask.design import Design
-from pleass_dask.engine import Engine
 from pleass_dask.errors import InputError, require_choice
 from pleass_dask.families import FAMILIES
-from pleass_dask.joint.stored import JointEngine
+from pleass_dask.families.engine import Engine
+from pleass_dask.joint.joint_engine import JointEngine
 from pleass_dask.kernels.jit import Array
-from pleass_dask.labelled import as_stored
-from pleass_dask.paper.stored import PaperEngine
+from pleass_dask.model.stored_form import as_stored
+from pleass_dask.paper.paper_engine import PaperEngine
 
 
 def check_level(level: float) -> float:
@@ -235,7 +235,7 @@ class Estimates:
         values = scale.inverse(mean.mean() + np.sqrt(variance) * np.linspace(-2, 2, 41))
         values = values if value is None else np.atleast_1d(np.asarray(value, float))
         scaled = np.append(scale(values), mean.mean())
-        surface = scaled[:, None] * beta + self._engine.bends(k, scaled)
+        surface = scaled[:, None] * beta + self._engine.hinge_effects(k, scaled)
         coords = {"value": values, "time": self._dataset["time"]}
         return xr.DataArray(surface[:-1] - surface[-1], coords, name="effect")
 
@@ -248,7 +248,7 @@ class Estimates:
             value = mean + stored["covariate_scales"][column] * np.linspace(-2, 2, 41)
         values = np.append(np.asarray(value, float), mean)
         curve = stored["covariate_effects"][column] * values
-        curve += self._engine.covariate_bends(column, values)
+        curve += self._engine.covariate_hinge_effects(column, values)
         return xr.DataArray(curve[:-1] - curve[-1], {"value": values[:-1]}, name="effect")
 
     def beta_band(self, level: float = 0.95) -> xr.Dataset:

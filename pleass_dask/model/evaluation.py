@@ -15,18 +15,18 @@ from pleass_dask.cohort.partitions import Checked
 from pleass_dask.core.statistic import Keyed
 from pleass_dask.design.follow_up import ENDED
 from pleass_dask.design.membership import Membership
-from pleass_dask.design.survey import unremarkable
+from pleass_dask.design.profiling import unremarkable
 from pleass_dask.errors import DataWarning, InputError
 from pleass_dask.families.measures import WEIGHT, Measures, share
 from pleass_dask.kernels.jit import Array
 from pleass_dask.model.drift import collected
-from pleass_dask.model.intervals import BUCKETS, intervals, without_each
+from pleass_dask.model.jackknife import BUCKETS, intervals, without_each
 from pleass_dask.model.scoring import Scorer
 from pleass_dask.model.subgroups import Split, find_splits
 from pleass_dask.model.targets import Target
 from pleass_dask.runtime import graphs
 from pleass_dask.runtime.graphs import Block
-from pleass_dask.windowing.moments import MOMENT
+from pleass_dask.windowing.landmark_times import MOMENT
 
 Subgroup = tuple[str, int]
 """A variable, and a place among its labels."""
@@ -145,7 +145,7 @@ class Evaluation:
         follow_up = replace(scorer.follow_up, end=names[0])
         follow_up.refuse_open_ends(total["ends"])
         for message in filter(
-            None, [follow_up.doubt_of_unit(total["ends"]["overrun"]), *total["warned"]]
+            None, [follow_up.unit_warning(total["ends"]["overrun"]), *total["warned"]]
         ):
             warnings.warn(message, DataWarning, stacklevel=4)
         total["left_out"] = +total["left_out"]

@@ -9,17 +9,17 @@ import pandas as pd
 import xarray as xr
 
 from pleass_dask.cohort.schema import Names, as_names
+from pleass_dask.cohort.storage.outputs import check_file
+from pleass_dask.cohort.storage.places import Options, Path, Place
+from pleass_dask.cohort.storage.zarr_store import open_store, write_store
 from pleass_dask.errors import DataWarning, InputError
-from pleass_dask.model import summaries
+from pleass_dask.model import model_summary
 from pleass_dask.model.estimates import check_level
 from pleass_dask.model.evaluation import EVERYONE, Evaluation
-from pleass_dask.model.moments import as_scored
 from pleass_dask.model.predictions import Predictions
+from pleass_dask.model.scored_windows import as_scored
 from pleass_dask.model.targets import Outcomes, Visits
 from pleass_dask.report.layout import Summary
-from pleass_dask.storage.outputs import check_file
-from pleass_dask.storage.places import Options, Path, Place
-from pleass_dask.storage.store import open_store, write_store
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -102,7 +102,7 @@ class Model(Predictions):
             overwrite: Whether a file that is there is replaced.
             storage_options: Passed to fsspec.
         """
-        from pleass_dask.model.review import Review
+        from pleass_dask.model.report_sections import Review
 
         check_file(place := Place.of(path, storage_options), overwrite)
         design, stored = self._design, self._engine.stored
@@ -170,7 +170,7 @@ class Model(Predictions):
 
     def summary(self) -> Summary:
         """The model's main facts, which print as text or as a table in a notebook."""
-        return summaries.of_model(self)
+        return model_summary.of_model(self)
 
     def __repr__(self) -> str:
         return repr(self.summary())

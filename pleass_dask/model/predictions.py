@@ -1,4 +1,7 @@
-"""What a model says of new subjects."""
+"""Reconstructed curves in the user's units, with their bands.
+
+What a model says of new subjects.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,20 +10,50 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy.special import ndtri
 
+from pleass_dask.core.scales import Scale
 from pleass_dask.design import Design
-from pleass_dask.engine import Function
 from pleass_dask.errors import InputError, require_choice
 from pleass_dask.families import Family, Linear
+from pleass_dask.families.engine import Function
 from pleass_dask.families.hazards import Hazards
-from pleass_dask.joint.forecasting.stored import COLUMNS, Forecaster
-from pleass_dask.joint.stored import JointEngine
+from pleass_dask.joint.forecasting.forecaster import COLUMNS, Forecaster
+from pleass_dask.joint.joint_engine import JointEngine
 from pleass_dask.kernels.jit import Array
-from pleass_dask.model.curves import OUTPUTS, Curves
 from pleass_dask.model.drift import Expectation
 from pleass_dask.model.estimates import Estimates, check_level
-from pleass_dask.model.moments import as_scored, times_ahead
+from pleass_dask.model.scored_windows import as_scored, times_ahead
 from pleass_dask.model.scoring import Scorer
+
+OUTPUTS = ("curve", "stderr", "lower", "upper")
+
+
+@dataclass(frozen=True)
+class Curves:
+    """Undoes the markers' scales. A curve's band is carried over whole, and a slope's linearly."""
+
+    on_scales: Function
+    scales: tuple[Scale, ...]
+    level: float
+
+    def __call__(self, data: Any) -> dict[str, Array]:
+        found, parts = self.on_scales(data), []
+        for k, scale in enumerate(self.scales):
+            curve, error = found["curve"][:, k], np.sqrt(np.maximum(found["variance"][:, k], 0))
+            stretch, reach = scale.slope(curve), ndtri((1 + self.level) / 2) * error
+            if "slope" in found:
+                centre, lower, upper = (
+                    stretch * (found["slope"][:, k] + s * reach) for s in (0, -1, 1)
+                )
+            else:
+                centre, lower, upper = (scale.inverse(curve + sign * reach) for sign in (0, -1, 1))
+            parts.append((centre, stretch * error, lower, upper))
+        return {
+            key: np.stack(own, axis=1)
+            for key, own in zip(OUTPUTS, zip(*parts, strict=True), strict=True)
+        }
+
 
 FromLinear = Callable[[Linear], dict[str, Array]]
 

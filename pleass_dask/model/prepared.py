@@ -6,8 +6,8 @@ import numpy as np
 
 from pleass_dask.core.batch import Ragged
 from pleass_dask.core.statistic import Keyed
-from pleass_dask.design.source import CODE, VALUE
-from pleass_dask.engine import Function, Seen
+from pleass_dask.design.gathering import CODE, VALUE
+from pleass_dask.families.engine import Function, ResultSample
 from pleass_dask.kernels.jit import Array
 from pleass_dask.runtime.graphs import Block
 
@@ -30,7 +30,7 @@ class Prepared:
     block: Block
     scalars: Array
     data: Ragged
-    seen: Seen
+    seen: ResultSample
     unusable: Array
     outside: Array
     set_aside: Array

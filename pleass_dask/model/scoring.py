@@ -11,17 +11,17 @@ from pleass_dask.cohort import partitions, schema
 from pleass_dask.cohort.clock import Clock
 from pleass_dask.design import Design
 from pleass_dask.design.follow_up import FollowUp
-from pleass_dask.design.source import CODE, VALUE, Source, owners
-from pleass_dask.engine import Function, Prepare, Seen
+from pleass_dask.design.gathering import CODE, VALUE, Source, owners
 from pleass_dask.errors import InputError, listing, require_choice
+from pleass_dask.families.engine import Function, Prepare, ResultSample
 from pleass_dask.kernels.jit import Array
 from pleass_dask.model.drift import Expectation, warn
-from pleass_dask.model.moments import moment_clocks
 from pleass_dask.model.prepared import COUNTS, Prepared, holders
+from pleass_dask.model.scored_windows import moment_clocks
 from pleass_dask.runtime import graphs
 from pleass_dask.runtime.graphs import Block
 from pleass_dask.windowing.cutting import HORIZON
-from pleass_dask.windowing.moments import MOMENT
+from pleass_dask.windowing.landmark_times import MOMENT
 
 AT_RISK = "at_risk"
 
@@ -132,7 +132,7 @@ class Scorer:
             )
         return np.asarray(np.clip(moments, max(fences.lower), min(fences.upper)))
 
-    def _check_drift(self, block: Block, seen: Seen, errors: Array, *counts: int) -> None:
+    def _check_drift(self, block: Block, seen: ResultSample, errors: Array, *counts: int) -> None:
         size, n_subjects = len(self.design.markers), len(block["rowsize"])
         copies = 1.0
         if self.design.lookback is not None:

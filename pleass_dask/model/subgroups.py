@@ -15,12 +15,12 @@ from pleass_dask.cohort.clock import Clock
 from pleass_dask.core.statistic import Keyed
 from pleass_dask.design.variables import is_text
 from pleass_dask.kernels.jit import Array
-from pleass_dask.kernels.visits import lottery
-from pleass_dask.model.moments import as_dates
+from pleass_dask.kernels.visits import sampling_keys_of
+from pleass_dask.model.scored_windows import as_dates
 from pleass_dask.runtime import graphs
 from pleass_dask.runtime.graphs import Block
 from pleass_dask.text import as_text
-from pleass_dask.windowing.moments import MOMENT
+from pleass_dask.windowing.landmark_times import MOMENT
 
 OTHER, MISSING = "(other)", "(missing)"
 # Past so many distinct values, numbers are put in bands, and the rarer labels are merged.
@@ -59,7 +59,7 @@ def _known(array: Array) -> Array:
 
 def _look(names: tuple[str, ...], chance: float, block: Block) -> Keyed:
     """For each variable: enough distinct values to show if there are too many, and a sample."""
-    drawn, found = lottery(block[partitions.POSITION]) < chance, Keyed()
+    drawn, found = sampling_keys_of(block[partitions.POSITION]) < chance, Keyed()
     for name in names:
         distinct = _known(pd.unique(block[name]))[: _MOST_MOMENTS + 1].tolist()
         found[name] = Keyed(distinct=Counter(distinct), sample=(_known(block[name][drawn]),))

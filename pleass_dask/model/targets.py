@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pleass_dask.design.source import VALUE, Source, owners
-from pleass_dask.engine import Function
-from pleass_dask.joint.forecasting.stored import Forecaster
+from pleass_dask.design.gathering import VALUE, Source, owners
+from pleass_dask.families.engine import Function
+from pleass_dask.joint.forecasting.forecaster import Forecaster
 from pleass_dask.kernels.jit import Array
 from pleass_dask.model.drift import warn
 from pleass_dask.model.prepared import Prepared

@@ -3,19 +3,16 @@
 A function that takes `ax` draws on those axes, or on new ones, and returns them.
 """
 
-from pleass_dask.plots.cohorts import cohort_overview, design, trajectories
-from pleass_dask.plots.events import calibration, survival
-from pleass_dask.plots.forecasts import forecast, surface
-from pleass_dask.plots.markers import effect, explanation, importance, model_overview, traits
-from pleass_dask.plots.models import (
-    beta,
-    covariance,
-    cross_validation,
-    eigenfunctions,
-    mean,
+from pleass_dask.plots.cohort_plots import cohort_overview, design, trajectories
+from pleass_dask.plots.marker_plots import effect, explanation, importance, model_overview, traits
+from pleass_dask.plots.model_plots import beta, covariance, cross_validation, eigenfunctions, mean
+from pleass_dask.plots.performance import (
+    calibration,
+    predicted_against_observed,
+    reconstructions,
+    survival,
 )
-from pleass_dask.plots.predictions import predicted_against_observed, reconstructions
-from pleass_dask.plots.subjects import timeline
+from pleass_dask.plots.subject_plots import forecast, surface, timeline
 
 __all__ = [
     "beta",

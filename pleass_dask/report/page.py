@@ -6,9 +6,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from pleass_dask.cohort.storage.outputs import replacing_file
+from pleass_dask.cohort.storage.places import Place
 from pleass_dask.report.layout import Part, templates
-from pleass_dask.storage.outputs import replacing_file
-from pleass_dask.storage.places import Place
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,17 @@
-"""The two graph shapes: reduce partitions to one statistic, and map them to per-subject arrays."""
+"""Keep a worker's freed memory at hand, where Dask would hand it straight back to the system.
 
+The two graph shapes: reduce partitions to one statistic, and map them to per-subject arrays.
+"""
+
+import ctypes
 import functools
 import operator
 import os
+import platform
 import uuid
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, TypeVar
 
 import dask
@@ -16,10 +22,28 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 
 from pleass_dask.kernels.jit import Array
-from pleass_dask.runtime import blas
-from pleass_dask.runtime.memory import keep_freed_memory
+from pleass_dask.runtime import threads
 from pleass_dask.runtime.progress import Meter
 from pleass_dask.runtime.settings import active_client, local_scheduler
+
+_DASKS_DEFAULT = "65536"
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
+
+
+@cache
+def keep_freed_memory() -> None:
+    """Each pass makes and frees the same arrays, and waiting for new pages can double its time.
+
+    A worker keeps up to 256 MB. A setting of `MALLOC_TRIM_THRESHOLD_` that is not Dask's own stays.
+    """
+    if (
+        os.environ.get("MALLOC_TRIM_THRESHOLD_") == _DASKS_DEFAULT
+        and platform.libc_ver()[0] == "glibc"
+    ):
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_TRIM_THRESHOLD, 2**28)
+        mallopt(_MMAP_THRESHOLD, 2**25)
+
 
 T = TypeVar("T")
 Block = dict[str, Array]
@@ -79,13 +103,13 @@ def whole_rows(array: Any) -> Any:
 
 def _call(function: Callable[[Block], T], names: tuple[str, ...], *arrays: Array) -> T:
     keep_freed_memory()
-    with blas.in_a_task():
+    with threads.in_a_task():
         return function(dict(zip(names, arrays, strict=True)))
 
 
 def apply(name: str, function: Callable[[Block], Any], arrays: Mapping[str, Any]) -> Any:
     """One task per partition, as an array of opaque blocks in the chunks of the first array."""
-    blas.find_libraries()
+    threads.find_libraries()
     token = uuid.uuid4().hex
     # The function carries the model. As a key of its own it is in the graph once.
     shared = delayed(function, name=f"pleass-parameters-{token}", traverse=False)

@@ -1,4 +1,7 @@
-"""The steps that the moment smoothers share: bin, tune on the folds, smooth, and refit."""
+"""The noise variance that is most likely, given a covariance.
+
+The steps that the moment smoothers share: bin, tune on the folds, smooth, and refit.
+"""
 
 from abc import abstractmethod
 from collections.abc import Callable
@@ -10,15 +13,36 @@ import numpy as np
 
 from pleass_dask.core.batch import Batch
 from pleass_dask.core.moments import Moments, regress_response
-from pleass_dask.core.process import Process
+from pleass_dask.core.process import LEAST_NOISE, Process
 from pleass_dask.core.statistic import Statistic
 from pleass_dask.core.study import Study
 from pleass_dask.kernels.jit import Array
 from pleass_dask.smoothers.base import Estimate, Smoother
-from pleass_dask.smoothers.bins import Binned, PairBins, VisitBins
-from pleass_dask.smoothers.noise import likeliest_noise
-from pleass_dask.smoothers.tuning import Smooth
-from pleass_dask.smoothers.windows import Windows
+from pleass_dask.smoothers.bins import Binned, PairBins, Smooth, VisitBins
+from pleass_dask.smoothers.local_fits import Windows
+
+# One number needs no more visits than this.
+_MOST_VISITS = 50_000
+
+
+def likeliest_noise(process: Process, residuals: Batch) -> float:
+    """Maximise the Gaussian likelihood of centred visits over the noise variance."""
+    from scipy.optimize import minimize_scalar  # It is slow to import, and seldom needed.
+
+    if len(residuals.value) > _MOST_VISITS:
+        wanted = max(len(residuals) * _MOST_VISITS // len(residuals.value), 1)
+        rows = np.random.default_rng(0).choice(len(residuals), wanted, replace=False)
+        residuals = residuals.take(np.sort(rows))
+    nothing = np.zeros((len(process.eigenvalues), 0))
+    total = max(float(np.mean(residuals.value**2)), process.variance)
+    found = minimize_scalar(
+        lambda x: process.predict(residuals, total * np.exp(x), nothing)[2],
+        bounds=(np.log(LEAST_NOISE), 0.5),
+        method="bounded",
+        options={"xatol": 5e-3},
+    )
+    return float(total * np.exp(found.x))
+
 
 # Past this size a fold barely moves the noise variance, which no response enters anyway.
 _REFIT_NOISE_UP_TO = 2_000

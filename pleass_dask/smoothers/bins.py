@@ -2,8 +2,11 @@
 
 The sums are of raw products. Centring happens on the client, so a refit without some subjects
 uses its own mean, and one pass serves the mean and the covariances.
+
+Choose how much to smooth, from the bins alone.
 """
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -127,3 +130,15 @@ class PairBins(Statistic):
         count, first, both = np.moveaxis(self.sums, -3, 0)
         half = (first - count * mean[:, None] / 2) * mean
         return Binned(count, both - half - np.swapaxes(half, -1, -2))
+
+
+Smooth = Callable[[Binned], Array]
+"""A smoother whose bandwidth or penalty is settled."""
+
+
+def smoothest_best(scored: Iterable[tuple[float, float]]) -> float:
+    """The first of (setting, loss) pairs with the least loss, so that rounding breaks no tie."""
+    settings, losses = np.array(list(scored)).T
+    finite = np.abs(losses[np.isfinite(losses)])
+    slack = 1e-9 * finite.min() if len(finite) else 0.0
+    return float(settings[np.argmax(losses <= losses.min() + slack)])

@@ -12,11 +12,9 @@ from pleass_dask.core.process import Process
 from pleass_dask.core.study import Study
 from pleass_dask.errors import InputError, require_choice, require_count
 from pleass_dask.kernels.jit import Array
-from pleass_dask.smoothers.binned import BinnedSmoother, Bins, Rules
-from pleass_dask.smoothers.bins import Binned, VisitBins
-from pleass_dask.smoothers.noise import likeliest_noise
+from pleass_dask.smoothers.binned import BinnedSmoother, Bins, Rules, likeliest_noise
+from pleass_dask.smoothers.bins import Binned, Smooth, VisitBins, smoothest_best
 from pleass_dask.smoothers.splines import b_splines, triangle
-from pleass_dask.smoothers.tuning import Smooth, smoothest_best
 
 # Penalties tried, per unit of weight in the data.
 _PENALTIES = 10.0 ** np.arange(1, -9.1, -0.5)

@@ -18,8 +18,8 @@ from pleass_dask.kernels.jit import Array
 from pleass_dask.smoothers.base import Estimate, Smoother
 from pleass_dask.smoothers.binned import tuned_curve
 from pleass_dask.smoothers.bins import Binned, ValueBins
+from pleass_dask.smoothers.fisher_scoring import Climb, Prior, Step, climb, propose
 from pleass_dask.smoothers.mixed_model import MixedModel, Score
-from pleass_dask.smoothers.scoring_steps import Climb, Prior, Step, climb, propose
 from pleass_dask.smoothers.splines import orthonormal_splines
 
 # Entries of the covariance that end at zero are free under AIC, yet they add noise to beta.

@@ -15,9 +15,8 @@ from pleass_dask.core.study import Study
 from pleass_dask.errors import InputError, listing, require_choice
 from pleass_dask.kernels.jit import Array
 from pleass_dask.smoothers.binned import BinnedSmoother, Bins, Rules
-from pleass_dask.smoothers.bins import Binned
-from pleass_dask.smoothers.tuning import Smooth
-from pleass_dask.smoothers.windows import Windows
+from pleass_dask.smoothers.bins import Binned, Smooth
+from pleass_dask.smoothers.local_fits import Windows
 
 SURFACES = ("mean", "cross_covariance", "covariance", "variance")
 KERNELS = {"uniform": 0.0, "epanechnikov": 1.0, "biweight": 2.0, "triweight": 3.0}

@@ -20,11 +20,11 @@ from pleass_dask.errors import DataWarning, InputError
 from pleass_dask.kernels.jit import Array
 from pleass_dask.runtime import graphs, settings
 from pleass_dask.runtime.graphs import Block
-from pleass_dask.windowing.follow_up import Censoring, censored_code
-from pleass_dask.windowing.history import slack_of
-from pleass_dask.windowing.moments import MOMENT, N_LISTED, Listed, Rule, Table
-from pleass_dask.windowing.pieces import LISTED, Divider, Piece, spread
+from pleass_dask.windowing.censoring import Censoring, censored_code
+from pleass_dask.windowing.histories import slack_of
+from pleass_dask.windowing.landmark_times import MOMENT, N_LISTED, Listed, Rule, Table
 from pleass_dask.windowing.selection import Selection, Selector
+from pleass_dask.windowing.window_partitions import LISTED, Divider, Piece, spread
 
 LOOKBACK, HORIZON = "pleass_lookback", "pleass_horizon"
 
@@ -141,7 +141,7 @@ class _Cutter:
         arrays = partitions.block_arrays(source, (*schema.as_names(status), *follow_up.names))
         arrays |= {name: array for name, (array, _) in inputs.items()}
         censuses = graphs.reduce_partitions("windows", partitions.Checked(divider.count), arrays)
-        if doubt := follow_up.doubt_of_unit(sum((c.overrun for c in censuses), Counter[str]())):
+        if doubt := follow_up.unit_warning(sum((c.overrun for c in censuses), Counter[str]())):
             warnings.warn(doubt, DataWarning, stacklevel=4)
         pieces = divider.divide(censuses)
 

@@ -18,13 +18,13 @@ import xarray as xr
 
 from pleass_dask.cohort.clock import Clock
 from pleass_dask.errors import InputError, listing
-from pleass_dask.ingest import scratch
+from pleass_dask.io.ingest import scratch
 from pleass_dask.kernels.jit import Array
 from pleass_dask.runtime import graphs
 from pleass_dask.runtime.graphs import Block, inline, opaque_array, task
 from pleass_dask.text import as_text
-from pleass_dask.windowing.history import offsets
-from pleass_dask.windowing.moments import MOMENT, Table
+from pleass_dask.windowing.histories import offsets
+from pleass_dask.windowing.landmark_times import MOMENT, Table
 
 _KEY, _ID, _OWNER = "\0key", "\0id", "\0owner"
 _IDS_NAMED = 5

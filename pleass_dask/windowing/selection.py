@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pleass_dask.kernels import windows as kernels
+from pleass_dask.kernels import window_rows as kernels
 from pleass_dask.kernels.jit import Array
 from pleass_dask.runtime.graphs import Block
-from pleass_dask.windowing.history import History, offsets
-from pleass_dask.windowing.moments import Offer, Rule
+from pleass_dask.windowing.histories import History, offsets
+from pleass_dask.windowing.landmark_times import Offer, Rule
 
 
 def rounding(moment: Array, length: float) -> Array:

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from pleass_dask.core.definite import inverse, inverse_root, quadratic_forms
+from pleass_dask.core.linear_algebra import inverse, inverse_root, quadratic_forms
 
 
 def with_spectrum(values):

@@ -7,7 +7,7 @@ import pleass_dask as pleass
 from benchmarks import survival
 from benchmarks.harness import split
 from pleass_dask.datasets import PBC_COVARIATES
-from pleass_dask.families.censored import Cells, at_horizon, concordance
+from pleass_dask.families.censored_measures import Cells, at_horizon, concordance
 from tests.helpers import no_computing, relative_error
 
 PATIENTS = pleass.datasets.pbcseq().groupby("id").first()
@@ -90,7 +90,7 @@ def test_passes_and_rounded_cells_agree_with_one_piece(monkeypatch):
         risks = passes.risk(lazy, [2, 5])
     assert relative_error(risks.risk, model.risk(test, [2, 5]).risk) < 0.02
     exact = model.evaluate(test, horizon=4)
-    monkeypatch.setattr("pleass_dask.families.censored.EXACT_UP_TO", 0)
+    monkeypatch.setattr("pleass_dask.families.censored_measures.EXACT_UP_TO", 0)
     np.testing.assert_allclose(model.evaluate(lazy, horizon=4), exact, atol=1e-3)
 
 

@@ -4,7 +4,7 @@ import pytest
 import pleass_dask as pleass
 from pleass_dask.core.records import Records
 from pleass_dask.joint import correlation
-from pleass_dask.joint.process import JointProcess
+from pleass_dask.joint.joint_process import JointProcess
 from tests.ordinary import Draw
 
 

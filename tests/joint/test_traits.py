@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import pleass_dask as pleass
-from pleass_dask.kernels.traits import summarise
+from pleass_dask.kernels.result_summaries import summarise
 from tests.helpers import assert_same_fit
 from tests.ordinary import Draw
 

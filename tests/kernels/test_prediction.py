@@ -2,15 +2,15 @@ import numpy as np
 import pytest
 
 from pleass_dask.core.process import interpolate
-from pleass_dask.kernels import prediction
-from pleass_dask.kernels.prediction import solve_jointly
+from pleass_dask.kernels import joint_blup
+from pleass_dask.kernels.joint_blup import solve_jointly
 
 
 @pytest.mark.parametrize("little", [0, np.inf], ids=["kernel", "few"])
 @pytest.mark.parametrize("seed", range(12))
 def test_the_joint_solve_is_the_direct_formula(seed, little, monkeypatch):
     """Markers have no results, fewer than their scores or more, and some all at one time."""
-    monkeypatch.setattr(prediction, "_LITTLE_WORK", little)
+    monkeypatch.setattr(joint_blup, "_LITTLE_WORK", little)
     rng = np.random.default_rng(seed)
     rank = rng.integers(0, 13, rng.integers(1, 9))
     rank[0] = max(rank[0], 1)

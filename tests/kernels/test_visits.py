@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from pleass_dask.kernels.visits import assign_folds, lottery
+from pleass_dask.kernels.visits import assign_folds, sampling_keys_of
 
 
 @pytest.mark.parametrize("n_folds", [2, 7, 10])
@@ -15,5 +15,5 @@ def test_folds_are_balanced_and_follow_no_period(n_folds):
 
 
 def test_the_sample_spreads_over_the_whole_cohort():
-    drawn = lottery(np.arange(100_000)) < 0.1
+    drawn = sampling_keys_of(np.arange(100_000)) < 0.1
     np.testing.assert_allclose(drawn.reshape(10, -1).mean(axis=1), 0.1, atol=0.015)

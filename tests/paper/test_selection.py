@@ -1,7 +1,7 @@
 import numpy as np
 
-from pleass_dask.core.losses import Losses
-from pleass_dask.paper.selection import choose_components
+from pleass_dask.core.statistic import Losses
+from pleass_dask.paper.components import choose_components
 
 
 def choice(means, beta_noise):

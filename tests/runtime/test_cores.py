@@ -9,8 +9,8 @@ from threadpoolctl import threadpool_info
 
 import pleass_dask as pleass
 from pleass_dask.core import batch
-from pleass_dask.joint import rows
-from pleass_dask.runtime import blas, cores, graphs
+from pleass_dask.joint import sandwich
+from pleass_dask.runtime import graphs, threads
 
 
 def blas_threads():
@@ -24,7 +24,7 @@ def test_blas_has_one_thread_in_tasks_and_gets_its_own_back():
     blocks = graphs.apply("look", lambda _: [blas_threads()], {"x": da.ones(8, chunks=1)})
     assert dask.compute(*blocks.to_delayed()) == ([{1}],) * 8
     assert blas_threads() == before
-    with blas.single_threaded():
+    with threads.single_threaded():
         assert blas_threads() == {1}
     assert blas_threads() == before
 
@@ -41,8 +41,8 @@ def test_a_sample_in_shares_gives_the_fit_of_the_whole(monkeypatch, markers, opt
         cohort = cohort.assign(response=time, status=status).assign_attrs(pleass_status="status")
     whole = pleass.fit(cohort, **options).predict(cohort)
     monkeypatch.setattr(batch, "_VISITS_PER_SHARE", 100)
-    monkeypatch.setattr(rows, "_PRODUCTS_PER_SHARE", 100)
-    monkeypatch.setattr(cores, "_FEWEST_PRODUCTS", 0)
+    monkeypatch.setattr(sandwich, "_PRODUCTS_PER_SHARE", 100)
+    monkeypatch.setattr(threads, "_FEWEST_PRODUCTS", 0)
     shared = pleass.fit(cohort, **options).predict(cohort)
     for name in ("prediction", "mean_upper"):
         np.testing.assert_allclose(shared[name], whole[name], rtol=1e-6, atol=1e-6)

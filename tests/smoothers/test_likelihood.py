@@ -8,8 +8,8 @@ from benchmarks import curves
 from benchmarks.harness import split
 from benchmarks.truth import reisee
 from pleass_dask.core.batch import Batch
+from pleass_dask.smoothers.fisher_scoring import Step
 from pleass_dask.smoothers.mixed_model import MixedModel, _times_pairs
-from pleass_dask.smoothers.scoring_steps import Step
 from pleass_dask.smoothers.splines import b_splines, orthonormal_splines
 from tests.helpers import cohort_of, relative_error, visits
 

@@ -12,8 +12,8 @@ import pleass_dask as pleass
 from pleass_dask.cohort import schema
 from pleass_dask.cohort.clock import Clock
 from pleass_dask.runtime import graphs
-from pleass_dask.windowing import cutting, pieces
-from pleass_dask.windowing.arguments import moments_at
+from pleass_dask.windowing import cutting, window_partitions
+from pleass_dask.windowing.landmarking import moments_at
 from tests.helpers import assert_same_cohort
 from tests.windowing.formula import assert_windows, awkward, brute_force, random_moments
 
@@ -49,7 +49,7 @@ def test_windows_match_the_formula(
 
 
 def test_counting_in_slabs_changes_nothing(monkeypatch):
-    monkeypatch.setattr(pieces, "_WINDOWS_AT_ONCE", 7)
+    monkeypatch.setattr(window_partitions, "_WINDOWS_AT_ONCE", 7)
     cohort = awkward(1, 30, status=True)
     with dask.config.set({"pleass.partition-size": 100}):
         assert_windows(pleass.windows(cohort, 5, every=1), brute_force(cohort, 5, every=1))

@@ -12,25 +12,29 @@ from pleass_dask.core.options import Options
 from pleass_dask.core.records import Records
 from pleass_dask.design import Design
 from pleass_dask.errors import StoreError
-from pleass_dask.joint.process import JointProcess
-from pleass_dask.joint.terms.base import Column, Slab, Term
-from pleass_dask.joint.terms.bends import Bends
-from pleass_dask.joint.terms.counts import Counts
-from pleass_dask.joint.terms.covariate_bends import CovariateBends
-from pleass_dask.joint.terms.covariates import Covariates
-from pleass_dask.joint.terms.doubt import Doubt
-from pleass_dask.joint.terms.extremes import Extremes
-from pleass_dask.joint.terms.latest import Latest
-from pleass_dask.joint.terms.scores import Scores
-from pleass_dask.joint.terms.traits import Traits
+from pleass_dask.joint.joint_process import JointProcess
+from pleass_dask.joint.terms.counts import Counts, Extremes
+from pleass_dask.joint.terms.hinge_splines import CovariateHingeSplines, HingeSplines
+from pleass_dask.joint.terms.linear import Covariates, Scores
+from pleass_dask.joint.terms.measurement_error import MeasurementErrorCorrection
+from pleass_dask.joint.terms.term import Column, SubjectBlock, Term
+from pleass_dask.joint.terms.traits import Latest, Traits
 from pleass_dask.kernels.jit import Array
 
-TERMS: list[type[Term]] = [Covariates, Scores, Counts, Bends, Extremes, Traits, CovariateBends]
+TERMS: list[type[Term]] = [
+    Covariates,
+    Scores,
+    Counts,
+    HingeSplines,
+    Extremes,
+    Traits,
+    CovariateHingeSplines,
+]
 """In the order of their columns, which stored coefficients depend on. Add a new one last."""
 
 T = TypeVar("T", bound=Term)
 
-__all__ = ["TERMS", "Column", "Covariates", "Scores", "Slab", "Term", "Terms"]
+__all__ = ["TERMS", "Column", "Covariates", "Scores", "SubjectBlock", "Term", "Terms"]
 
 
 @dataclass(frozen=True)
@@ -42,7 +46,7 @@ class Terms:
     terms: Sequence[Term]
 
     @classmethod
-    def learn(cls, design: Design, sample: Slab, options: Options) -> "Terms":
+    def learn(cls, design: Design, sample: SubjectBlock, options: Options) -> "Terms":
         """The terms that these options call for."""
         found = (kind.learn(sample, options) for kind in TERMS)
         return cls(design, sample.process, [term for term in found if term])
@@ -50,7 +54,7 @@ class Terms:
     @classmethod
     def load(cls, design: Design, stored: Stored) -> "Terms":
         """The inverse of `save`."""
-        kinds: list[type[Term]] = [*TERMS, Latest, Doubt]
+        kinds: list[type[Term]] = [*TERMS, Latest, MeasurementErrorCorrection]
         found = (kind.load(stored) for kind in kinds)
         terms = cls(design, JointProcess.load(stored), [term for term in found if term])
         if "coefficients" in stored and stored["coefficients"].shape[-1] != len(terms):
@@ -106,12 +110,12 @@ class Terms:
             change[span] = term.raised(marker, deviation, self.process)
         return change
 
-    def slab(self, records: Records, loadings: Sequence[Array] = ()) -> Slab:
+    def slab(self, records: Records, loadings: Sequence[Array] = ()) -> SubjectBlock:
         """With the variances for some loadings first, and then those that the terms need."""
         needed = [loading for term in self.terms for loading in term.loadings]
-        return Slab.of(records, self.process, [*loadings, *needed])
+        return SubjectBlock.of(records, self.process, [*loadings, *needed])
 
-    def rows(self, slab: Slab) -> Array:
+    def rows(self, slab: SubjectBlock) -> Array:
         """(subject, column)."""
         rows = np.empty((len(slab), len(self)))
         for term, span in zip(self.terms, self.spans, strict=True):

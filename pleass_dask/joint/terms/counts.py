@@ -1,16 +1,19 @@
-"""How often, and whether, each marker was measured."""
+"""How often, and whether, each marker was measured.
+
+Values past the fences. Typing errors then get no effect, and the sickest patients get theirs.
+"""
 
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
-from pleass_dask.core.counts import KINDS, count_columns
+from pleass_dask.core.count_columns import EXTREME_KINDS, KINDS, count_columns, extreme_columns
 from pleass_dask.core.entries import Entries, Stored
 from pleass_dask.core.options import Options
 from pleass_dask.core.parts import Part
 from pleass_dask.design import Design
-from pleass_dask.joint.terms.base import Column, Slab, Term
+from pleass_dask.joint.terms.term import Column, SubjectBlock, Term
 from pleass_dask.kernels.jit import Array
 
 
@@ -22,7 +25,7 @@ class Counts(Term):
     """(marker, kind of count)."""
 
     @classmethod
-    def learn(cls, sample: Slab, options: Options) -> Self | None:
+    def learn(cls, sample: SubjectBlock, options: Options) -> Self | None:
         if not options.visit_counts:
             return None
         return cls(np.average(_counts(sample), 0, sample.records.weight))
@@ -34,7 +37,7 @@ class Counts(Term):
             for kind in KINDS
         ]
 
-    def columns(self, slab: Slab) -> Array:
+    def columns(self, slab: SubjectBlock) -> Array:
         return np.reshape(_counts(slab) - self.centre, (len(slab), self.centre.size))
 
     def save(self) -> Entries:
@@ -51,5 +54,35 @@ class Counts(Term):
         return {"count_effects": (("marker", "count"), effects.reshape(self.centre.shape))}
 
 
-def _counts(slab: Slab) -> Array:
+def _counts(slab: SubjectBlock) -> Array:
     return count_columns(slab.counts)
+
+
+@dataclass(frozen=True)
+class Extremes(Term):
+    """For each side of a marker on which the sample has any."""
+
+    sides: Array
+    """As `extreme_columns` takes them."""
+
+    @classmethod
+    def learn(cls, sample: SubjectBlock, options: Options) -> Self | None:
+        sides = np.unique(sample.records.extremes.nonzero()[1])
+        return cls(sides) if len(sides) else None
+
+    def describe(self, design: Design) -> list[Column]:
+        return [
+            Column(Part.of_marker(design.names[k]), k, kind)
+            for k in (self.sides // 2).tolist()
+            for kind in EXTREME_KINDS
+        ]
+
+    def columns(self, slab: SubjectBlock) -> Array:
+        return extreme_columns(slab.records.extremes, slab.counts, self.sides)
+
+    def save(self) -> Entries:
+        return {"extreme_side": ("extreme", self.sides)}
+
+    @classmethod
+    def load(cls, stored: Stored) -> Self | None:
+        return cls(stored["extreme_side"]) if "extreme_side" in stored else None

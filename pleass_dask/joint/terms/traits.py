@@ -1,4 +1,9 @@
-"""Each marker's latest, lowest and highest result, and their spread: what a smooth curve loses."""
+"""Each marker's latest, lowest and highest result, and their spread: what a smooth curve loses.
+
+Where a marker that is being forecast was last seen.
+
+Between its visits a real marker moves in ways that no smooth curve has, and those moves last.
+"""
 
 from dataclasses import dataclass
 from typing import Self
@@ -9,11 +14,11 @@ from pleass_dask.core.entries import Entries, Stored
 from pleass_dask.core.options import Options
 from pleass_dask.core.parts import Part
 from pleass_dask.design import Design
-from pleass_dask.joint.process import JointProcess
-from pleass_dask.joint.terms.base import Column, Slab, Term
-from pleass_dask.joint.terms.hinges import KNOTS, PLACING_SUBJECTS, place_hinges
+from pleass_dask.joint.joint_process import JointProcess
+from pleass_dask.joint.terms.hinge_splines import KNOTS, PLACING_SUBJECTS, place_hinges
+from pleass_dask.joint.terms.term import Column, SubjectBlock, Term
 from pleass_dask.kernels.jit import Array
-from pleass_dask.kernels.traits import LATEST, SPREAD, SUMMARIES
+from pleass_dask.kernels.result_summaries import LATEST, SPREAD, SUMMARIES
 
 TRAITS = SUMMARIES[: SPREAD + 1]
 
@@ -29,7 +34,7 @@ class Traits(Term):
     """(marker, knot, 3), of the latest result. Linear effects have no knots."""
 
     @classmethod
-    def learn(cls, sample: Slab, options: Options) -> Self | None:
+    def learn(cls, sample: SubjectBlock, options: Options) -> Self | None:
         if not options.traits:
             return None
         traits = sample.summaries[..., : len(TRAITS)]
@@ -40,7 +45,7 @@ class Traits(Term):
         hinges = np.zeros((sample.n_markers, len(KNOTS) * (options.effects != "linear"), 3))
         latest = (traits[..., LATEST] - centre[:, LATEST]) / scale[:, LATEST]
         for k in sample.process.varying if hinges.size else ():
-            order = np.argsort(sample.records.ticket[seen := ~np.isnan(latest[:, k])])
+            order = np.argsort(sample.records.sampling_key[seen := ~np.isnan(latest[:, k])])
             hinges[k] = place_hinges(latest[seen, k][order[:PLACING_SUBJECTS]])
         return cls(centre, scale, hinges)
 
@@ -52,7 +57,7 @@ class Traits(Term):
             for kind in kinds
         ]
 
-    def columns(self, slab: Slab) -> Array:
+    def columns(self, slab: SubjectBlock) -> Array:
         standard = (slab.summaries[..., : len(TRAITS)] - self.centre) / self.scale
         knot, intercept, slope = np.moveaxis(self.hinges, -1, 0)
         latest = standard[..., [LATEST]]
@@ -83,3 +88,30 @@ class Traits(Term):
         change = np.zeros((len(self.scale), len(TRAITS) + self.hinges.shape[1]))
         change[marker, :SPREAD] = [by[-1], by.mean(), by.mean()] / self.scale[marker, :SPREAD]
         return change.ravel()
+
+
+@dataclass(frozen=True)
+class Latest(Term):
+    """In standard units, and zero for a subject with no earlier result."""
+
+    marker: int
+
+    @classmethod
+    def learn(cls, sample: SubjectBlock, options: Options) -> None:
+        """It depends on the response, so the fit of a curve makes it."""
+
+    def describe(self, design: Design) -> list[Column]:
+        return [
+            Column(Part.of_marker(design.names[self.marker], "latest"), self.marker, "own latest")
+        ]
+
+    def columns(self, slab: SubjectBlock) -> Array:
+        latest = slab.summaries[:, self.marker, [LATEST]]
+        return np.asarray(np.nan_to_num(slab.process.standard(self.marker, latest)))
+
+    def save(self) -> Entries:
+        return {"latest_of": self.marker}
+
+    @classmethod
+    def load(cls, stored: Stored) -> Self | None:
+        return cls(stored["latest_of"]) if "latest_of" in stored else None

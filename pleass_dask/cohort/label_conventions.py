@@ -1,0 +1,44 @@
+"""Notice one marker, or one level of a covariate, that is being read as several.
+
+What the codes of a status, and its name, usually mean.
+"""
+
+import re
+import warnings
+from collections import defaultdict
+from collections.abc import Iterable
+
+from pleass_dask.errors import DataWarning, listing
+from pleass_dask.text import plain
+
+
+def hint_at_spellings(names: Iterable[str], kind: str = "markers") -> None:
+    """Warn of names that differ only in case, spacing, a final stop or their Unicode form."""
+    spellings = defaultdict(list)
+    for name in names:
+        spellings[re.sub(r"\.+(?=$|_\(|[)=])", "", plain(name))].append(name)
+    if alike := [name for same in spellings.values() if len(same) > 1 for name in same]:
+        warnings.warn(
+            f"Among the {kind}, {listing(alike)} are nearly the same, and are read as "
+            "different ones. Spell each in one way if they are not.",
+            DataWarning,
+            stacklevel=4,
+        )
+
+
+_CODES = ("0", "false", "no", "none", "censored", "censor", "censoring", "alive", "living")
+_NAMES = {"cnsr", "cens", "censor", "censored", "censoring", "alive", "living", "survived"}
+
+
+def usually_censored(code: str) -> bool:
+    """Whether a code or a label means, as a rule, that no event was seen."""
+    return plain(code) in (*_CODES, "no_event")
+
+
+def names_censoring(name: str) -> bool:
+    """Whether a column's name suggests that 1 means censored, and 0 the event.
+
+    >>> names_censoring("CNSR"), names_censoring("is_alive"), names_censoring("dead")
+    (True, True, False)
+    """
+    return bool(_NAMES & set(plain(name).replace(".", "_").split("_")))

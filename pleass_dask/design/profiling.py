@@ -1,0 +1,272 @@
+"""The first pass over a cohort: what is usable, what is left out, and a bounded sample."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from pleass_dask import limits
+from pleass_dask.cohort.partitions import POSITION, Checked
+from pleass_dask.core.records import BUCKETS
+from pleass_dask.core.statistic import Extent, Keyed
+from pleass_dask.design.design import slack
+from pleass_dask.design.follow_up import ENDED, FollowUp
+from pleass_dask.design.gathering import CODE, VALUE, Source, by_marker, take_subjects
+from pleass_dask.design.membership import Membership
+from pleass_dask.design.sampling import Strata
+from pleass_dask.design.variables import factorize, finite, is_text
+from pleass_dask.kernels.jit import Array
+from pleass_dask.kernels.visits import sampling_keys_of, scan_visits
+from pleass_dask.runtime import graphs, settings
+from pleass_dask.runtime.graphs import Block
+from pleass_dask.runtime.threads import on_all_cores
+
+# The sample's budget of results, per subject of its budget and per marker up to a limit; and the
+# subjects that it takes regardless.
+_VISITS_PER_SUBJECT, _MOST_MARKERS = 15, 16
+_FEWEST_SAMPLED = 300
+# The subjects that it seeks of each kind of outcome, of each level, and of each marker. Levels,
+# and likewise markers, share a budget as large as the sample's.
+_OF_AN_OUTCOME, _OF_A_LEVEL, _OF_A_MARKER = 800, 100, 400
+OUTSIDE = "rows with a time outside the domain"
+UNSEEN = "subjects with no usable visit"
+
+
+@dataclass(frozen=True)
+class Series:
+    """A plain random `share` of the subjects who have a marker, with their usable results."""
+
+    value: Array
+    time: Array
+    owner: Array
+    """Each result's subject, numbered from 0."""
+    share: float
+
+    @property
+    def n_subjects(self) -> int:
+        """In this share."""
+        return int(self.owner.max(initial=-1)) + 1
+
+    def __getitem__(self, rows: Array) -> "Series":
+        return Series(self.value[rows], self.time[rows], self.owner[rows], self.share)
+
+
+@dataclass(frozen=True)
+class CohortProfile:
+    """`extents` covers the usable subjects' time, `VALUE` and per-subject variables."""
+
+    counts: dict[str, int]
+    """Of usable subjects and visits, and of what is left out, by the cause."""
+    extents: dict[str, Extent]
+    tallies: Keyed
+    """The `weight` of each bucket; each marker's `rows` and `values`; and by status, the subjects
+    that have one (`status`) and those with no end to their follow-up (`open`)."""
+    samples: tuple[Block, ...]
+    strata: Strata
+
+    def __add__(self, other: "CohortProfile") -> "CohortProfile":
+        return CohortProfile(
+            {key: count + other.counts[key] for key, count in self.counts.items()},
+            {key: extent + other.extents[key] for key, extent in self.extents.items()},
+            self.tallies + other.tallies,
+            self.samples + other.samples,
+            self.strata,
+        )
+
+    @cached_property
+    def stratified(self) -> Block:
+        """All who were drawn, gathered, in the cohort's order."""
+        return {n: np.concatenate([part[n] for part in self.samples]) for n in self.samples[0]}
+
+    @cached_property
+    def sample(self) -> Block:
+        """Those of them who are a plain random sample."""
+        drawn = self.stratified
+        if self.strata.is_plain:
+            return drawn
+        return take_subjects(
+            drawn, np.flatnonzero(sampling_keys_of(drawn[POSITION]) < self.strata.base)
+        )
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether the plain sample holds every usable subject."""
+        return len(self.sample[POSITION]) == self.counts["subjects"]
+
+    def series(self, count: int, domain: tuple[float, float]) -> list[Series]:
+        """For each marker, its results in a domain."""
+        drawn = self.stratified
+        sampling_key = sampling_keys_of(drawn[POSITION])
+        owner = np.repeat(np.arange(len(sampling_key), dtype=np.int32), drawn["rowsize"])
+
+        def of_marker(k: int, rows: Array) -> Series:
+            time, value, who = (own.take(rows) for own in (drawn["time"], drawn[VALUE], owner))
+            chance = self.strata.of_marker(k)
+            kept = (domain[0] <= time) & (time <= domain[1]) & ~np.isnan(value)
+            kept &= (sampling_key < chance).take(who)
+            numbered = np.cumsum(np.diff(who[kept], prepend=-1) > 0) - 1
+            return Series(value[kept], time[kept], numbered, chance)
+
+        return on_all_cores(
+            [partial(of_marker, *own) for own in enumerate(by_marker(drawn, count))]
+        )
+
+    @property
+    def causes(self) -> dict[str, int]:
+        """How much is left out, by the cause."""
+        return {key: count for key, count in self.counts.items() if " " in key and count}
+
+    def left_out(self, *unsaid: str) -> str:
+        """The same in words, but for some causes."""
+        return "; ".join(
+            f"{count:,} {cause if count > 1 else cause.replace('s w', ' w', 1)}"
+            for cause, count in self.causes.items()
+            if cause not in unsaid
+        )
+
+
+@dataclass(frozen=True)
+class Profiler:
+    """What to survey. A subject who lacks an outcome is left out."""
+
+    source: Source
+    covariates: tuple[str, ...] = ()
+    outcomes: tuple[str, ...] = ()
+    labelled: tuple[str, ...] = ()
+    """The numeric variables whose levels matter."""
+    domain: tuple[float, float] = (-np.inf, np.inf)
+    keep_unseen: bool = False
+    """Whether a subject with no usable visit stays."""
+    follow_up: FollowUp = field(default_factory=FollowUp)
+    membership: Membership = field(default_factory=Membership)
+    keep_incomplete: bool = False
+    """Whether a subject who lacks a covariate stays."""
+
+    def _profile(self, strata: Strata, arrays: dict[str, Any]) -> CohortProfile:
+        return graphs.reduce_partitions("survey", Checked(partial(self._block, strata)), arrays)
+
+    def run(self, arrays: dict[str, Any]) -> CohortProfile:
+        """CohortProfile a cohort, with a plain sample that is chosen by position across all of it."""
+        most, source = settings.count("sample-size", 100), self.source
+
+        def share(subjects: int, visits: int, markers: int) -> float:
+            budget = most * _VISITS_PER_SUBJECT * min(max(markers, 1), _MOST_MARKERS)
+            by_visits = budget * subjects / max(visits, 1)
+            return min(min(most, max(by_visits, _FEWEST_SAMPLED)) / max(subjects, 1), 1.0)
+
+        cells = arrays["time"].size * (1 if source.marker else len(source.names))
+        planned = share(arrays["rowsize"].size, cells, len(source.names))
+        planned = planned if source.landmark is None else min(2 * planned, 1.0)
+        found = self._profile(Strata(planned), arrays)
+        seen = np.count_nonzero(found.tallies["rows"])
+        needed = share(found.counts["subjects"], found.counts["visits"], int(seen))
+        if source.landmark is None:
+            # When few subjects are usable the sample comes out too small, so it is drawn again.
+            again = needed > 2 * planned or needed == 1 > planned
+            return self._profile(Strata(needed), arrays) if again else found
+        # The visits after a landmark went into `planned`, and must not even size the sample.
+        if needed > planned:
+            return self._profile(Strata(needed), arrays)
+        rows = np.flatnonzero(sampling_keys_of(found.sample[POSITION]) < needed)
+        return replace(found, samples=(take_subjects(found.sample, rows),), strata=Strata(needed))
+
+    def stratify(self, profile: CohortProfile, arrays: dict[str, Any]) -> CohortProfile:
+        """Draw again if the sample is short of some outcome, level or marker."""
+        if profile.is_whole:
+            return profile
+        sample, most, extents = profile.sample, settings.count("sample-size", 100), profile.extents
+        present = profile.tallies["values"] > 0
+        n_levels = sum(max(len(extents[name].levels), 1) for name in self.covariates)
+        wanted = dict.fromkeys(self.covariates, min(_OF_A_LEVEL, 2 * most // max(n_levels, 2)))
+        wanted |= dict.fromkeys(self.outcomes[-1:], _OF_AN_OUTCOME)
+        of_a_marker = max(min(_OF_A_MARKER, most // max(present.sum(), 1)), _OF_A_LEVEL)
+        strata = profile.strata.with_markers(sample, present, of_a_marker)
+        for name, count in wanted.items():
+            if levels := sorted(extents[name].levels):
+                strata = strata.with_levels(sample, name, levels, count)
+            else:
+                strata = strata.with_unusual(sample, name, count)
+        return profile if strata.is_plain else self._profile(strata, arrays)
+
+    def _block(self, strata: Strata, raw: Block) -> CohortProfile:
+        block, names = self.source.gather(raw), self.source.names
+        self.source.check_finite(block)
+        scalars = (*self.covariates, *self.outcomes)
+        coded = {n: factorize(block[n]) for n in scalars if is_text(block[n]) or n in self.labelled}
+        wanted = np.ones(len(block["rowsize"]), bool)
+        counts: dict[str, int] = {}
+
+        def leave_out(causes: dict[str, Array]) -> None:
+            for cause, mask in causes.items():
+                counts[cause] = counts.get(cause, 0) + int(np.count_nonzero(wanted & mask))
+                wanted[:] &= ~mask
+
+        blank = {name: _blank(block, name, coded) for name in scalars}
+        needed = self.outcomes if self.keep_incomplete else scalars
+        leave_out({f"subjects with a missing {name!r}": blank[name] for name in needed})
+        leave_out(self.membership.unusable(block))
+        if self.follow_up.is_outcome and not self.source.clocks[0].on_calendar:
+            end = str(self.follow_up.end)
+            leave_out({f"subjects with a negative {end!r}": block[end] < 0})
+        leave_out(self.follow_up.not_at_risk(block, self.source.landmark))
+        margin, visits = slack(self.domain), (block["rowsize"], block["time"], block[VALUE])
+        used, missing, outside, ranges = scan_visits(
+            *visits, wanted, self.domain[0] - margin, self.domain[1] + margin
+        )
+        counts[f"rows with a missing time or {'value' if names[1:] else repr(names[0])}"] = missing
+        counts[OUTSIDE] = outside
+        if not self.keep_unseen:
+            leave_out({UNSEEN: used == 0})
+        counts["subjects"], counts["visits"] = int(np.count_nonzero(wanted)), int(used.sum())
+        counts["repeated"] = int(np.count_nonzero(used > 1))
+        counts |= self.follow_up.overrun(raw)
+
+        extents = {"time": Extent(*ranges[:2]), VALUE: Extent(*ranges[2:])}
+        for name in dict.fromkeys((*scalars, *self.follow_up.names)):
+            known = wanted & ~blank[name] if name in blank else wanted
+            extents[name] = _extent(block[name], known, coded.get(name))
+        tallies = Keyed(_count_results(block, len(names)), weight=self._weights(block, wanted))
+        if self.follow_up.is_outcome:
+            tallies |= self.follow_up.open_ends(block, self.outcomes[-1])
+        chance = strata.base if strata.is_plain else strata.inclusion(block)
+        rows = np.flatnonzero(wanted & (sampling_keys_of(block[POSITION]) < chance))
+        return CohortProfile(counts, extents, tallies, (take_subjects(block, rows),), strata)
+
+    def _weights(self, block: Block, wanted: Array) -> Array:
+        if not self.membership.names:
+            return np.zeros(0)
+        buckets, weights = self.membership.buckets(block), self.membership.weights(block)
+        return np.bincount(buckets[wanted], weights[wanted], BUCKETS)
+
+
+def unremarkable(follow_up: FollowUp) -> tuple[str, ...]:
+    """The causes that need no warning. A study of the time to an event expects some to end."""
+    return (ENDED,) if follow_up.is_outcome else ()
+
+
+def _blank(block: Block, name: str, coded: dict[str, tuple[Array, list[str]]]) -> Array:
+    if not is_text(block[name]):
+        return np.asarray(np.isnan(finite(block, name)))
+    codes, labels = coded[name]
+    return np.asarray(np.array([label == "" for label in labels])[codes])
+
+
+def _count_results(block: Block, n_markers: int) -> dict[str, Array]:
+    blank = np.isnan(block[VALUE])
+    if n_markers == 1:
+        return {"rows": np.array([len(blank)]), "values": np.array([len(blank) - blank.sum()])}
+    rows = np.bincount(block[CODE], minlength=n_markers)
+    return {"rows": rows, "values": rows - np.bincount(block[CODE][blank], minlength=n_markers)}
+
+
+def _extent(array: Array, usable: Array, coded: tuple[Array, list[str]] | None) -> Extent:
+    extent = Extent()
+    if coded is not None:
+        codes, labels = coded
+        seen = np.flatnonzero(np.bincount(codes[usable]))[: limits.COVARIATE_COLUMNS + 2]
+        extent = Extent(levels=frozenset(labels[code] for code in seen))
+    if is_text(array) or not usable.any():
+        return extent
+    numbers = array if usable.all() else array[usable]
+    return extent + Extent(float(np.fmin.reduce(numbers)), float(np.fmax.reduce(numbers)))

@@ -1,0 +1,151 @@
+"""Notice follow-up that was recorded in a way that would mislead a fit.
+
+CohortProfile a cohort for a fit, and refuse data from which no model can be estimated.
+"""
+
+import json
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from pleass_dask import limits
+from pleass_dask.core.statistic import Extent
+from pleass_dask.design.follow_up import ENDED, FollowUp
+from pleass_dask.design.gathering import VALUE
+from pleass_dask.design.profiling import CohortProfile, Profiler
+from pleass_dask.design.variables import is_text
+from pleass_dask.errors import ConvergenceWarning, DataWarning, InputError, listing
+from pleass_dask.fitting.arguments import Request
+
+
+def check_follow_up(profile: CohortProfile, follow_up: FollowUp, landmark: float | None) -> None:
+    """Refuse an end that is blank for one status, and warn of one in another unit."""
+    follow_up.refuse_open_ends(profile.tallies)
+    if landmark is not None and (message := follow_up.unit_warning(profile.counts)):
+        if not profile.counts["subjects"]:
+            raise InputError(f"{message} All of it ends by the landmark.")
+        warnings.warn(message, DataWarning, stacklevel=4)
+
+
+def check_no_landmark(profile: CohortProfile, follow_up: FollowUp) -> None:
+    """With no landmark, all visits and entries must come before any follow-up ends."""
+    ended = profile.extents[str(follow_up.end)].lowest
+    if (last := profile.extents["time"].highest) > ended:
+        other_unit = 2 * profile.counts["overrun"] > profile.counts["followed"]
+        raise InputError(
+            f"Visits go on to {last:g}, but follow-up ends as early as {ended:g}. A later visit "
+            "shows that its subject was still there, which leaks the outcome into the curve. Pass "
+            "landmark= (--landmark): the fit then uses the visits up to that time, and the "
+            "subjects still followed after it."
+            + " Most subjects have results after their end: is it in another unit?"
+            * other_unit
+        )
+    if follow_up.entry and (latest := profile.extents[follow_up.entry].highest) > ended:
+        raise InputError(
+            f"Subjects join as late as {latest:g}, but follow-up ends as early as {ended:g}, so "
+            "they are not at risk together. Pass landmark= (--landmark)."
+        )
+
+
+# With fewer groups, their spread says next to nothing about the errors.
+FEWEST_GROUPS = 8
+
+
+def profile_cohort(request: Request) -> tuple[Request, CohortProfile]:
+    """The first pass. The request comes back with any markers that turn out to be events."""
+    variables, family = request.variables, request.family
+    for name in variables.follow_up.names:
+        if is_text(request.cohort[name].data):
+            raise InputError(f"A time of follow-up needs numbers, but {name!r} is text.")
+    profiler = Profiler(
+        source := request.source(variables.markers),
+        variables.covariates,
+        variables.outcomes,
+        labelled=variables.outcomes[-1:] if family.takes_event else (),
+        domain=request.domain or (-np.inf, np.inf),
+        keep_unseen=request.options.visit_counts or request.is_joint,
+        follow_up=variables.follow_up,
+        membership=variables.membership,
+        keep_incomplete=request.options.incomplete == "keep",
+    )
+    profile = profiler.run(arrays := source.arrays(request.cohort, variables.per_subject))
+    valueless = (profile.tallies["rows"] > 0) & (profile.tallies["values"] == 0)
+    if source.marker and valueless.any() and not request.events:
+        events = tuple(name for name, own in zip(source.names, valueless, strict=True) if own)
+        return profile_cohort(replace(request, events=events))
+    check_follow_up(profile, variables.follow_up, request.landmark)
+    _check_enough(profile, request)
+    if family.is_censored and request.landmark is None:
+        check_no_landmark(profile, variables.follow_up)
+    if request.is_joint or (variables.covariates and not family.is_linear):
+        profile = profiler.stratify(profile, arrays)
+    return request, profile
+
+
+def _check_enough(profile: CohortProfile, request: Request) -> None:
+    count, variables = profile.counts["subjects"], request.variables
+    why = f" Left out: {profile.left_out()}." if profile.causes else ""
+    if ENDED in profile.causes:
+        why += " If follow-up seldom ends by the landmark, is it in the unit of the visits?"
+    if count < limits.FEWEST_SUBJECTS:
+        raise InputError(
+            f"Too few subjects: {count} usable, and a fit needs {limits.FEWEST_SUBJECTS}.{why}"
+        )
+    group, n_groups = variables.membership.group, np.count_nonzero(profile.tallies["weight"])
+    if group and n_groups < FEWEST_GROUPS:
+        raise InputError(
+            f"Too few groups: {group!r} has {n_groups}, and errors that allow for groups need "
+            f"{FEWEST_GROUPS}. Make it a covariate, and not the group."
+        )
+    if not profile.counts["visits"]:
+        raise InputError(
+            f"No visit is usable{' by the landmark' * (request.landmark is not None)}.{why}"
+        )
+    if profile.extents["time"].is_constant and not (
+        request.is_joint and (request.domain or request.landmark is not None)
+    ):
+        raise InputError(
+            f"There is a single distinct time ({profile.extents['time'].lowest:g}), so the visits "
+            "trace no curve. Is the right column used as the time?"
+        )
+    if not request.is_joint and request.smoother.refits and not profile.counts["repeated"]:
+        raise InputError(
+            "No subject has two visits, so the covariance between times cannot be estimated. "
+            "Is the right column used as the subject?"
+        )
+    if profile.extents[VALUE].is_constant and not (
+        request.is_joint and request.options.visit_counts
+    ):
+        advice = " Codes with no value need visit_counts=True." if request.events else ""
+        raise InputError(
+            f"The value {listing(variables.markers)} is constant, so it can predict nothing."
+            + advice
+        )
+    for name in variables.scalars:
+        if profile.extents[name] == Extent():
+            raise InputError(f"The covariate {name!r} is missing for every usable subject.")
+        if profile.extents[name].is_constant and name != variables.status:
+            role = "response" if name == variables.response else "covariate"
+            raise InputError(f"The {role} {name!r} is constant among the usable subjects.")
+
+
+def check_results(dataset: xr.Dataset) -> None:
+    """Refuse a model that is not finite, and warn of one that did not converge."""
+    numeric = (name for name, own in dataset.variables.items() if own.dtype.kind == "f")
+    unsettled = json.loads(dataset.attrs["unsettled"])
+    fault = f" for {'; '.join(unsettled)}" if unsettled else ""
+    if broken := [name for name in numeric if not np.isfinite(dataset[name]).all()]:
+        raise InputError(
+            f"The fit broke down{fault}: its {listing(broken, 3)} are not finite. Look for huge "
+            "values, and for a covariate or marker that gives the outcome away."
+        )
+    if unsettled:
+        warnings.warn(
+            f"The fit did not converge{fault}, so its results may be off. A curve may need more "
+            "steps, with Likelihood(max_iterations=...), or smoother='lls'. An effect may rest on "
+            "too few subjects, or give the outcome away.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )

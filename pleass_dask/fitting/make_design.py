@@ -1,0 +1,208 @@
+"""What stands in for a missing covariate, under `incomplete="keep"`.
+
+From the survey to the design: levels, the domain and its grid, fences and scales.
+"""
+
+import warnings
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from pleass_dask import limits
+from pleass_dask.cohort import schema
+from pleass_dask.cohort.clock import Clock
+from pleass_dask.core.count_columns import KINDS
+from pleass_dask.core.fences import Fences, find_fences, two_clusters
+from pleass_dask.core.scales import FAR_FROM_NORMAL, pick_scale
+from pleass_dask.design import Design, Marker, Scalar
+from pleass_dask.design.profiling import CohortProfile, Series
+from pleass_dask.design.screening import screen_marker
+from pleass_dask.design.variables import Observed
+from pleass_dask.errors import DataWarning, InputError, listing
+from pleass_dask.fitting.arguments import Request
+from pleass_dask.fitting.domain import find_domain, with_grid
+from pleass_dask.fitting.status_codes import settle_status
+from pleass_dask.runtime.threads import on_all_cores
+
+# The effect of being missing is not shrunk, so it must rest on some subjects of the sample.
+_FEWEST_MISSING = 10
+
+
+def with_stand_ins(covariates: tuple[Scalar, ...], profile: CohortProfile) -> tuple[Scalar, ...]:
+    """The covariates with their means, and a flag where being missing can have an effect.
+
+    It cannot where the other columns give it away, as when two covariates are missing together.
+    """
+    drawn, weight = profile.stratified, 1 / profile.strata.inclusion(profile.stratified)
+    filled, gaps = [], []
+    for covariate in covariates:
+        columns = covariate.encode(drawn)
+        gaps.append(gap := (np.isnan(columns) | covariate.fences.excludes(columns))[:, 0])
+        means = np.average(columns[~gap], axis=0, weights=weight[~gap])
+        filled.append(replace(covariate, fill=tuple(means.tolist())))
+    known = np.column_stack([np.ones(len(weight)), *(own.encode(drawn) for own in filled)])
+    basis = np.linalg.qr(known)[0]
+    for place, gap in enumerate(gaps):
+        left = gap - basis @ (gap @ basis)
+        if gap.sum() >= _FEWEST_MISSING and left @ left > 0.25:
+            basis = np.column_stack([basis, left / np.linalg.norm(left)])
+            filled[place] = replace(filled[place], is_flagged=True)
+    return tuple(filled)
+
+
+_FEWEST_FOR_A_MARKER = 10
+_AN_EVENT = "without values, which only visit_counts=True (--visit-counts) can use"
+
+
+def make_design(
+    request: Request, profile: CohortProfile, after: float | None = None
+) -> tuple[Design, dict[str, str]]:
+    """The design, and by marker the scale that would clearly suit it better than its own.
+
+    With `after`, the domain starts at that time.
+    """
+    cohort, variables, roles = request.cohort, request.variables, schema.Roles.of(request.cohort)
+
+    def observed(name: str) -> Observed:
+        attrs = cohort[name].attrs
+        codes, censored = attrs.get("pleass_labels", {}), attrs.get("pleass_censored")
+        return Observed(name, profile.extents[name], codes, censored)
+
+    response = status = None
+    if variables.response:
+        response = request.family.settle_response(observed(variables.response), request.event)
+        response = response if variables.status else _fenced(response, request, profile)
+    if variables.status:
+        status = settle_status(observed(variables.status), request.event, request.censoring)
+    described = [n for n in (*variables.markers, *variables.scalars) if n in cohort]
+    design = Design(
+        roles.subject,
+        roles.time,
+        variables.markers[0],
+        _covariates(request, profile),
+        response,
+        Clock.of(cohort["time"].attrs),
+        find_domain(request, profile),
+        request.grid_size,
+        units={n: str(cohort[n].attrs["units"]) for n in described if "units" in cohort[n].attrs},
+        several=variables.several,
+        status=status,
+        landmark=request.landmark,
+        keys=roles.keys,
+        long=(roles.values[0], roles.marker) if roles.marker else (),
+        follow_up=variables.follow_up,
+        membership=variables.membership,
+        lookback=cohort.attrs.get("pleass_lookback"),
+        horizon=cohort.attrs.get("pleass_horizon"),
+        moment_clock=Clock.of(cohort["moment"].attrs)
+        if "pleass_lookback" in cohort.attrs
+        else None,
+        marker_keys=roles.marker_keys,
+        words=roles.words,
+        target=variables.target,
+        codes_only=roles.codes_only,
+    )
+    if after is not None:
+        design = replace(design, domain=(after, design.domain[1]))
+    design = with_grid(design, request, profile)
+    design = design if after is None else replace(design, grace=(0.0, design.grace[1]))
+    markers, advice = _markers(design, request, profile)
+    design = replace(design, markers=markers, value=markers[0].name)
+    if request.options.visit_counts and not request.is_joint:
+        design = _with_counts(design, profile)
+    return design, advice
+
+
+def _fenced(scalar: Scalar, request: Request, profile: CohortProfile) -> Scalar:
+    if scalar.levels:
+        if scalar.name in request.valid:
+            raise InputError(f"valid names {scalar.name!r}, which holds labels and not numbers.")
+        return scalar
+    values = profile.sample[scalar.name].astype(float)
+    valid = request.valid.get(scalar.name, (None, None))
+    values = values[~np.isnan(values) & ~Fences().stated(*valid).excludes(values)]
+    fences = (find_fences(values) if request.outliers == "drop" else Fences()).stated(*valid)
+    kept = values[~fences.excludes(values)]
+    if len(kept) < limits.FEWEST_SUBJECTS or (profile.is_whole and not np.ptp(kept)):
+        raise InputError(f"{scalar.name!r} is constant, or all but absent, within its valid range.")
+    if scalar.name == request.variables.response:
+        fences = fences.stated(max(fences.lower[0], request.family.lowest(scalar.name, kept)), None)
+    return replace(scalar, fences=fences)
+
+
+def _covariates(request: Request, profile: CohortProfile) -> tuple[Scalar, ...]:
+    found = [
+        Scalar(n, tuple(sorted(profile.extents[n].levels))) for n in request.variables.covariates
+    ]
+    if sum(len(covariate.labels) for covariate in found) > limits.COVARIATE_COLUMNS:
+        widest = max(found, key=lambda covariate: len(covariate.labels))
+        raise InputError(
+            f"The covariates need more than the limit of {limits.COVARIATE_COLUMNS} columns; "
+            f"{widest.name!r} needs the most. Merge rare levels, or store numbers as numbers."
+        )
+    fenced = tuple(_fenced(covariate, request, profile) for covariate in found)
+    return with_stand_ins(fenced, profile) if request.options.incomplete == "keep" else fenced
+
+
+def _markers(
+    design: Design, request: Request, profile: CohortProfile
+) -> tuple[tuple[Marker, ...], dict[str, str]]:
+    """The markers that have something to offer, and the advice on their scales."""
+    names, markers, advice, useless = request.variables.markers, [], {}, {}
+    counted, drop = request.is_joint and request.options.visit_counts, request.outliers == "drop"
+
+    def screen(name: str, series: Series) -> tuple[Marker, Series, str, str]:
+        """The marker, its results within the fences, a scale to advise, and any doubt of units."""
+        scale, valid = request.scale.get(name, ""), request.valid.get(name, (None, None))
+        marker = Marker(name, is_event=True)
+        if name not in request.events:
+            marker = screen_marker(name, series, scale, valid, drop)
+        kept = series[~marker.fences.excludes(series.value, series.time)]
+        kind = "" if scale else pick_scale(kept.value, kept.time, FAR_FROM_NORMAL)
+        return marker, kept, kind, _two_units_warning(name, kept)
+
+    found = profile.series(len(names), design.reach)
+    screened = on_all_cores([partial(screen, *own) for own in zip(names, found, strict=True)])
+    for name, series, (marker, kept, kind, doubt) in zip(names, found, screened, strict=True):
+        if names[1:] and series.n_subjects < _FEWEST_FOR_A_MARKER:
+            useless[name] = "too rare"
+        elif not len(kept.value):
+            useless[name] = "never within its valid range"
+        elif not np.ptp(kept.value) and not counted:
+            useless[name] = _AN_EVENT if marker.is_event else "constant"
+        else:
+            markers.append(marker)
+            if doubt:
+                warnings.warn(doubt, DataWarning, stacklevel=4)
+            if kind:
+                advice[name] = kind
+    causes = "; ".join(
+        f"{listing(alike, 8)} {'are' if alike[1:] else 'is'} {cause}"
+        for cause in dict.fromkeys(useless.values())
+        for alike in [[name for name in useless if useless[name] == cause]]
+    )
+    if not markers:
+        raise InputError(f"No marker can predict anything: {causes}.")
+    if useless:
+        warnings.warn(f"Markers left out of the fit: {causes}.", DataWarning, stacklevel=4)
+    return tuple(markers), advice
+
+
+def _two_units_warning(name: str, series: Series) -> str:
+    if not (found := two_clusters(series.value, series.owner)):
+        return ""
+    low, high, share = found
+    return (
+        f"The subjects of {listing([name])} fall into two far-apart groups, around {low:.3g} "
+        f"and {high:.3g}, with {share:.0%} in the higher. If those are two units, convert one, "
+        "or read the unit as part of the marker, with marker=[test, unit]."
+    )
+
+
+def _with_counts(design: Design, profile: CohortProfile) -> Design:
+    """Keep the kinds of count that differ between subjects, and from each other."""
+    sample = profile.sample
+    distinct = np.unique(design.used(design.cleaned(sample, design.past_fences(sample))))
+    both = len(distinct) > 2 and distinct[0] == 0
+    return replace(design, counts=KINDS if both else KINDS[: len(distinct) > 1])

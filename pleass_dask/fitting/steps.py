@@ -1,0 +1,156 @@
+"""A fit: the passes over a cohort, in order.
+
+What every model records, beside the results of its own kind.
+"""
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict
+from importlib.metadata import version
+from typing import Any
+
+import dask
+import xarray as xr
+
+from pleass_dask.cohort.schema import Names
+from pleass_dask.core.entries import Entries
+from pleass_dask.design import Design
+from pleass_dask.design.profiling import OUTSIDE, CohortProfile
+from pleass_dask.design.screening import Range
+from pleass_dask.fitting.arguments import Request
+from pleass_dask.fitting.curve_response import curve_model
+from pleass_dask.fitting.data_checks import check_results, profile_cohort
+from pleass_dask.fitting.kinds import joint_model, paper_model
+from pleass_dask.fitting.make_design import make_design
+from pleass_dask.fitting.training_data import Reader
+from pleass_dask.model import Model
+from pleass_dask.model.stored_form import as_dataset
+from pleass_dask.runtime import threads
+from pleass_dask.smoothers.base import Smoother
+
+
+def fit(
+    cohort: xr.Dataset,
+    method: str = "pls",
+    smoother: str | Smoother = "auto",
+    n_components: int | None = None,
+    cv: int | str = 10,
+    covariates: Names = (),
+    family: str = "gaussian",
+    domain: tuple[Any, Any] | None = None,
+    grid_size: int | None = None,
+    *,
+    value: Names = None,
+    response: str | None = None,
+    variance_fraction: float | None = None,
+    event: Any = None,
+    progress: bool | None = None,
+    scale: str | Mapping[str, str | None] | None = None,
+    outliers: str = "drop",
+    valid: Range | Mapping[str, Range] | None = None,
+    visit_counts: bool = False,
+    effects: str = "linear",
+    landmark: Any = None,
+    censoring: Any = None,
+    traits: bool = False,
+    incomplete: str = "drop",
+    preset: str | None = None,
+) -> Model:
+    """Fit a model to a cohort, on whichever Dask scheduler is active.
+
+    Args:
+        cohort: In memory or lazy.
+        method: "pls" is the paper's PLEASS. "fpca" is its rival PACE, which also works without a
+            response.
+        smoother: "auto", "likelihood", "lls" or "face"; or a `Likelihood`, `LocalLinear`, `Face`
+            or `Surfaces`.
+        n_components: By default, the fewest whose cross-validated error is within noise of the
+            least. Without a response, the fewest that explain `variance_fraction`.
+        cv: The number of folds of subjects, or "loo" to leave out one subject at a time.
+        covariates: The names of per-subject variables to adjust for.
+        family: "gaussian"; "binomial" for a yes/no response; "poisson" for a count; "cox" for the
+            time to an event, on a cohort with a status; or "curve" to forecast a marker.
+        domain: The first and last time. A visit outside is not used. By default it is the range of
+            the times, and a new visit a little past that is used.
+        grid_size: The number of times at which results are held. By default 201 for one marker
+            with the likelihood smoother, and otherwise 101.
+        value: The marker to use, or a list of them. By default, all of the cohort's.
+        response: The response to use, if the cohort has several. For "curve", a marker.
+        variance_fraction: Cross-validation tries only as many components as there are
+            eigenfunctions needed to explain this share of the curves' variance. By default 0.95,
+            and no cap for the likelihood smoother with a response. With several markers, each keeps
+            the directions that hold this share of its variance, by default 0.99.
+        event: The value of a yes/no response whose probability is predicted. By default the
+            larger number, True, or the label that sorts last. For "cox", the status of interest;
+            the other events compete with it.
+        progress: Show each pass on stderr. By default, the setting `pleass.progress`.
+        scale: Model a marker's "log", or the normal scores of its "rank"; "auto" picks whichever
+            is needed to make it about normal. A dict gives one for each marker.
+        outliers: "drop" sets gross errors aside, in values, times, responses and numeric
+            covariates. "keep" uses everything.
+        valid: The lowest and highest value to use, with None for an end that is left to
+            `outliers`. A dict gives them by marker, covariate or response.
+        visit_counts: Let how often, and whether, each marker was measured predict too.
+        effects: "linear"; "additive" for effects that may bend with the value of a marker or a
+            numeric covariate; or "boosted" to blend those with trees.
+        landmark: Use only the visits up to this time, in the fit and in every prediction. Where
+            the cohort says who was followed when, use only the subjects followed at it.
+        censoring: For "cox", the status that means censored, or a list of them. By default it is
+            0, False, or a word such as "censored" or "alive".
+        traits: Let each marker's latest, lowest and highest result, and their spread, predict too.
+        incomplete: "drop" leaves out a subject with a missing covariate. "keep" uses it, and scores
+            subjects with a missing covariate or an unseen level too.
+        preset: "readable" is scale="auto", visit_counts, traits, effects="additive" and
+            incomplete="keep". "best" is the same with effects="boosted". It sets the options that
+            are at their defaults.
+
+    Raises:
+        InputError: The data or an argument cannot be used.
+
+    Warns:
+        DataWarning: Rows, subjects or markers were left out or set aside; it counts them.
+        ConvergenceWarning: An iterative step stopped early.
+    """
+    request = Request.check(**locals())
+    with dask.config.set(request.settings), threads.single_threaded():
+        request, profile = profile_cohort(request)
+        design, advice = make_design(request, profile)
+        reader = Reader(request, design, profile)
+        kind = joint_model if request.is_joint else paper_model
+        fitted = (curve_model if design.target else kind)(request, design, reader)
+        dataset = label_model(fitted, request, design, profile, reader, advice)
+    check_results(dataset)
+    return Model(dataset)
+
+
+def label_model(
+    entries: Entries,
+    request: Request,
+    design: Design,
+    profile: CohortProfile,
+    reader: Reader,
+    advice: dict[str, str],
+) -> xr.Dataset:
+    """The whole dataset of a model."""
+    dataset, census, options = as_dataset(entries), reader.census, request.options
+    outside, grid = profile.counts[OUTSIDE], (design.grid, {"long_name": design.time_label})
+    if design.status and design.response:
+        last = profile.extents[design.response.name].highest
+        dataset = dataset.assign_attrs(follow_up_end=min(last, design.horizon or last))
+    times = {name: (name, *grid) for name in ("time", "time_other") if name in dataset.dims}
+    return dataset.assign_coords(times).assign_attrs(
+        version=version("pleass-dask"),
+        method=options.method,
+        cv="loo" if options.cv == "loo" else reader.n_folds,
+        smoother=request.smoother.name,
+        family=request.family.name,
+        design=design.to_json(),
+        converged=int(not json.loads(entries["unsettled"])),
+        options=json.dumps(asdict(options), default=int),
+        left_out=json.dumps(profile.causes),
+        n_subjects=census.subjects,
+        n_visits=census.visits,
+        share_outside=outside / (profile.counts["visits"] + outside),
+        set_aside=json.dumps(dict(sorted(census.set_aside.counts.items()))),
+        scale_advice=json.dumps(advice),
+    )

@@ -1,0 +1,182 @@
+"""How a table's columns become a cohort."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pandas as pd
+
+from pleass_dask.cohort import schema
+from pleass_dask.cohort.clock import Clock, origin_column
+from pleass_dask.cohort.schema import as_names
+from pleass_dask.errors import InputError, listing, require_choice
+from pleass_dask.io.ingest import columns
+
+IS_VISIT = "\0is visit"
+"""An optional column, False on rows that only carry a subject's own variables."""
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The roles of the columns, and the options of the constructors."""
+
+    roles: schema.Roles
+    response_from: str = "constant"
+    time_origin: Any = None
+    time_unit: str | None = None
+    last_seen: str | None = None
+
+    def __post_init__(self) -> None:
+        roles = self.roles
+        require_choice("response_from", self.response_from, ["constant", "last"])
+        require_choice("words", roles.words, ["events", None])
+        if not roles.values:
+            raise InputError(
+                "Name at least one column as the value, or a column of codes as marker=."
+            )
+        if roles.words and not roles.marker:
+            raise InputError("words= needs marker=, the column that names what was measured.")
+        if odd := [name for name in self.columns if not isinstance(name, str)]:
+            raise InputError(f"Column names must be text, not {listing(odd)}.")
+        if roles.marker and (len(roles.values) > 1 or roles.values[0] in roles.responses):
+            raise InputError("With marker=, name one column as the value, and not as a response.")
+        if roles.status and not roles.responses:
+            raise InputError("status= needs response=, the column with the time of follow-up.")
+        if self.last_seen and not roles.responses:
+            raise InputError("last_seen= needs response=, the column with the time of the event.")
+        stored = self.stored_roles
+        own = [*roles.per_visit[1:], *stored.responses, *as_names(stored.status)]
+        own += [*roles.covariates, *as_names(roles.weight)]
+        # These may also be what the subjects or the visits' times are read from.
+        shared = [*as_names(self.plain_group), *as_names(roles.entry)]
+        if taken := [name for name in own + shared if name in schema.RESERVED]:
+            raise InputError(f"A cohort uses the name {taken[0]!r} itself. Rename that column.")
+        named = [roles.subject, roles.time, *own, *roles.marker_keys, *as_names(self.plain_group)]
+        named += [name for name in (roles.entry,) if name and name != roles.time]
+        if self.last_seen in (*roles.responses, *roles.covariates, *roles.values, roles.subject):
+            raise InputError(f"The column {self.last_seen!r} is given two roles.")
+        if twice := [name for name in named if named.count(name) > 1]:
+            raise InputError(
+                f"The column {twice[0]!r} is given two roles. To predict a measurement's last "
+                "value, pass response_from='last' (--response-from last)."
+            )
+
+    @property
+    def keys(self) -> tuple[str, ...]:
+        """The columns of ids."""
+        return self.roles.keys or (self.roles.subject,)
+
+    @property
+    def plain_group(self) -> str | None:
+        """The group, unless it is the subject or a covariate, and so is read as that."""
+        roles = self.roles
+        return None if roles.group in (roles.subject, *roles.covariates) else roles.group
+
+    @property
+    def ids(self) -> tuple[str, ...]:
+        """The columns that name a subject or its group."""
+        return (*self.keys, *as_names(self.plain_group))
+
+    @property
+    def markers(self) -> tuple[str, ...]:
+        """The columns that name what was measured."""
+        return self.roles.marker_keys or as_names(self.roles.marker)
+
+    @property
+    def values(self) -> tuple[str, ...]:
+        """The columns of measurements that the table has."""
+        return () if self.roles.codes_only else self.roles.values
+
+    @property
+    def follow_up(self) -> str | None:
+        """The response that is a time on the visits' clock."""
+        return self.roles.responses[0] if self.roles.status or self.last_seen else None
+
+    @property
+    def has_intervals(self) -> bool:
+        """Whether each row may have its own stop and status."""
+        return bool(self.roles.status) and self.response_from == "last" and not self.last_seen
+
+    @property
+    def follow_up_times(self) -> tuple[str, ...]:
+        """The columns that say when follow-up ended or began."""
+        return tuple(name for name in (self.follow_up, self.last_seen, self.roles.entry) if name)
+
+    @property
+    def times(self) -> tuple[str, ...]:
+        """The columns that may hold dates."""
+        origin = as_names(origin_column(self.time_origin))
+        return tuple(dict.fromkeys((self.roles.time, *origin, *self.follow_up_times)))
+
+    @property
+    def per_subject(self) -> tuple[str, ...]:
+        """The columns that a table of subjects may hold."""
+        own = dict.fromkeys((*self.roles.per_subject, *self.times))
+        others = (*self.roles.values, *self.keys, self.roles.time)
+        return tuple(name for name in own if name not in others)
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns to read."""
+        names = *self.keys, self.roles.time, *self.values, *self.markers, *self.per_subject
+        return list(dict.fromkeys(names))
+
+    @property
+    def converted(self) -> list[str]:
+        """The columns that are sorted, in which the ids are joined, and so are the markers."""
+        roles = self.roles
+        names = roles.subject, roles.time, *self.values, *as_names(roles.marker)
+        return list(dict.fromkeys((*names, *roles.per_subject, *self.times)))
+
+    @property
+    def stored_roles(self) -> schema.Roles:
+        """The roles in the cohort. A last value needs a name of its own, as may a status."""
+        roles = self.roles
+        own = roles.values if self.response_from == "last" else ()
+        names = tuple(f"{name}_last" if name in own else name for name in roles.responses)
+        status = roles.status or (f"{self.follow_up}_status" if self.last_seen else None)
+        return replace(roles, responses=names, status=status)
+
+    @property
+    def may_hide_markers(self) -> bool:
+        """Whether the table is read as one curve."""
+        return self.roles.marker is None and len(self.roles.values) == 1
+
+    @property
+    def curve_columns(self) -> tuple[str, str, str]:
+        """The last column of ids, the time and the first value."""
+        return self.keys[-1], self.roles.time, self.roles.values[0]
+
+    def kinds(self, frame: pd.DataFrame) -> dict[str, str]:
+        """For each column of times that is not blank: "M" for dates, "m" durations, "f" numbers."""
+        known = {name: frame[name].dropna()[:100] for name in self.times if name in frame}
+        kinds = {n: columns.as_times(c).dtype.kind for n, c in known.items() if len(c)}
+        return {name: kind if kind in "Mm" else "f" for name, kind in kinds.items()}
+
+    def clock(self, kinds: dict[str, str]) -> Clock:
+        """The clock for times of these kinds."""
+        time, origin = self.roles.time, origin_column(self.time_origin)
+        if time not in kinds:
+            return Clock.choose("M" if self.time_origin else "f", self.time_origin, self.time_unit)
+        clock = Clock.choose(kinds[time], self.time_origin, self.time_unit)
+        dated = kinds[time] == "M"
+        if origin in kinds and (kinds[origin] == "M") != dated:
+            raise InputError(f"{time!r} and its origin {origin!r} must both be dates, or neither.")
+        from_epoch = clock.on_calendar and self.time_origin in (None, "calendar")
+        for name in filter(kinds.__contains__, self.follow_up_times):
+            role = "entry" if name == self.roles.entry else "follow-up"
+            if kinds[name] != "M" and from_epoch:
+                raise InputError(
+                    f"{time!r} holds dates, but the {role} {name!r} is a length of time. "
+                    "Say what it counts from, with time_origin=."
+                )
+            if (kinds[name] == "M" and not dated) or (kinds[name] == "m" and not clock.unit):
+                raise InputError(
+                    f"The {role} {name!r} holds dates or durations, but {time!r} holds "
+                    "numbers. Give both in one form."
+                )
+        return clock
+
+    def shifts(self, frame: pd.DataFrame, name: str) -> bool:
+        """Whether a column is a time like the visits', and not a length from the origin."""
+        dated = {columns.as_times(frame[own]).dtype.kind == "M" for own in (self.roles.time, name)}
+        return len(dated) == 1

@@ -1,0 +1,200 @@
+"""From Arrow tables of visits and of subjects, in any order, to a cohort.
+
+Every reader and every kind of frame ends here, with each column as numbers, dates, durations or
+dictionary-encoded labels, and the ids as numbers or text.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import xarray as xr
+
+from pleass_dask.cohort import schema
+from pleass_dask.cohort.clock import Clock
+from pleass_dask.cohort.label_conventions import hint_at_spellings
+from pleass_dask.errors import InputError
+from pleass_dask.io.ingest import event_times, scratch, shuffling
+from pleass_dask.io.ingest.column_roles import IS_VISIT, Layout
+from pleass_dask.io.ingest.ragged import check_marker_count, to_ragged
+from pleass_dask.io.ingest.shuffling import from_pieces
+from pleass_dask.io.ingest.table_checks import IDS_SAMPLED, Facts, check_offsets, check_padding
+from pleass_dask.kernels.jit import Array
+from pleass_dask.kernels.ordering import find_ranges
+from pleass_dask.runtime import settings
+from pleass_dask.runtime.graphs import Block
+
+# Pieces read the tables that reach into their range of ids, while that reads no row more often
+# than this on average. Past it a shuffle is cheaper.
+_MOST_READS = 3.5
+
+
+@dataclass(frozen=True)
+class _Common:
+    """The one schema of all tables. Labels are codes into their sorted `levels`."""
+
+    layout: Layout
+    schema: pa.Schema
+    levels: dict[str, pa.Array]
+
+    @classmethod
+    def of(cls, facts: Sequence[Facts], layout: Layout, join_ids: bool) -> "_Common":
+        roles, fields, levels = layout.roles, {}, {}
+        for name in layout.converted:
+            types = {f.types.get(name) for f in facts} - {None}
+            if name == roles.subject:
+                fields[name] = _id_type(types, name, join_ids)
+            elif name == layout.plain_group:
+                fields[name] = _id_type(types, name, join_ids=True)
+            elif types and all(map(pa.types.is_timestamp, types)):
+                fields[name] = pa.timestamp("us")
+            elif len(types) > 1:
+                raise InputError(
+                    f"{name!r} holds numbers in one file or partition, text or dates in another."
+                )
+            elif any(name in f.levels for f in facts) and all(map(pa.types.is_dictionary, types)):
+                found = {label for f in facts for label in f.levels.get(name, ())} - {None}
+                fields[name], levels[name] = pa.int32(), pa.array(sorted(found), pa.string())
+            else:
+                fields[name] = types.pop() if types else pa.float64()
+        if roles.marker:
+            check_marker_count(len(levels.get(roles.marker, ())), roles.marker)
+        for name in filter(levels.__contains__, roles.per_subject):
+            hint_at_spellings(levels[name].to_pylist(), f"levels of {name!r}")
+        if any(roles.time not in f.types for f in facts):
+            fields[IS_VISIT] = pa.bool_()
+        return cls(layout, pa.schema(fields), levels)
+
+    def clock(self, facts: Sequence[Facts]) -> Clock:
+        """The clock for the columns of times that are not blank."""
+        known = [name for name in self.layout.times if any(f.types.get(name) for f in facts)]
+        empty = self.schema.empty_table().select(known).to_pandas()
+        return self.layout.clock(
+            {n: k if (k := empty[n].dtype.kind) in "Mm" else "f" for n in known}
+        )
+
+    def conform(self, table: pa.Table) -> pa.Table:
+        """A table in the common schema."""
+        return pa.table([self._column(table, field) for field in self.schema], schema=self.schema)
+
+    def _column(self, table: pa.Table, field: pa.Field) -> Any:
+        name, size = field.name, len(table)
+        if name == IS_VISIT:
+            return pa.repeat(self.layout.roles.time in table.column_names, size)
+        column = table[name] if name in table.column_names else pa.nulls(size)
+        if name in self.levels:
+            if not pa.types.is_dictionary(column.type):
+                return pa.repeat(pa.scalar(-1, pa.int32()), size)
+            lookup = partial(pc.index_in, value_set=self.levels[name])
+            codes = [lookup(c.dictionary).take(c.indices).fill_null(-1) for c in column.chunks]
+            return pa.chunked_array(codes, pa.int32())
+        is_id = name in (self.layout.roles.subject, self.layout.plain_group)
+        if column.null_count == size:
+            return pa.nulls(size, field.type)
+        if column.type == field.type or is_id or pa.types.is_timestamp(column.type):
+            return column.cast(field.type)
+        return pa.nulls(size, field.type)  # It is blank.
+
+    def ragged(self, clock: Clock, *tables: pa.Table) -> Block:
+        """The flat arrays of tables that together hold whole subjects."""
+        table = pa.concat_tables(tables or [self.schema.empty_table()])
+        frame = table.to_pandas(use_threads=False, split_blocks=True)
+        for name, levels in self.levels.items():
+            frame[name] = pd.Categorical.from_codes(frame[name], levels.to_pylist())
+        return to_ragged(frame, self.layout, clock)
+
+    def label(self, bounds: Array, table: pa.Table) -> tuple[pa.Table, Array]:
+        """Conform a table, and find the piece that each row belongs to."""
+        table = self.conform(table)
+        return table, _pieces(bounds, table[self.layout.roles.subject])
+
+    def ragged_between(self, clock: Clock, ends: tuple[Any, Any], *tables: pa.Table) -> Block:
+        """The flat arrays of the subjects from one id up to another; None is no end."""
+        parts = []
+        for table in map(self.conform, tables):
+            ids = table[self.layout.roles.subject]
+            tests = zip((pc.greater_equal, pc.less), ends, strict=True)
+            masks = [test(ids, pa.scalar(end, ids.type)) for test, end in tests if end is not None]
+            parts.append(table.filter(pc.and_(masks[0], masks[-1])) if masks else table)
+        return self.ragged(clock, *parts)
+
+
+def _id_type(types: set[pa.DataType], name: str, join_ids: bool) -> pa.DataType:
+    if len(types) < 2:
+        return next(iter(types), pa.int64())
+    if pa.string() not in types:
+        return pa.int64() if all(map(pa.types.is_integer, types)) else pa.float64()
+    if not join_ids:
+        raise InputError(
+            f"The ids in {name!r} are numbers in one table or partition, and text in another. "
+            "Give them one type."
+        )
+    return pa.string()
+
+
+def _pieces(bounds: Array, ids: Any) -> Array:
+    if pa.types.is_string(ids.type):
+        return np.asarray(np.searchsorted(bounds, ids.to_numpy(zero_copy_only=False), "right"))
+    return find_ranges(bounds, ids.to_numpy())
+
+
+def to_cohort(
+    held: Sequence[scratch.Held], layout: Layout, *, lazy: bool, join_ids: bool = False
+) -> xr.Dataset:
+    """Sort tables by subject. With `join_ids`, whole numbers become text where other ids are."""
+    held = [part for part in held if part.facts.n_rows] or held[:1]
+    facts = [part.facts for part in held]
+    total = sum(f.n_rows for f in facts)
+    # A batch to score may be empty, but not a study.
+    if layout.roles.responses and not any(f.n_rows and layout.roles.time in f.types for f in facts):
+        raise InputError("The table has no rows of visits." if total else "The table has no rows.")
+    common = _Common.of(facts, layout, join_ids)
+    check_offsets(facts)
+    check_padding(facts, layout)
+    clock, roles = common.clock(facts), layout.stored_roles
+    if not (lazy and total):
+        tables = (common.conform(part.take()) for part in held)
+        arrays = event_times.settled(common.ragged(clock, *tables), roles)
+        return schema.assemble(arrays, roles, clock)
+
+    kind = common.schema.field(roles.subject).type
+    width = 8 * (len(common.schema) - 1) + max(f.ids.nbytes / len(f.ids) for f in facts)
+    count = settings.partitions_for(total, partial(shuffling.room, width))
+    bounds = _bounds(facts, kind, count)
+    # Numbers that became text have another order, so their tables may reach anywhere.
+    reach = [
+        _pieces(bounds, f.ids[:2]).tolist() if f.ids.type == kind else (0, len(bounds))
+        for f in facts
+    ]
+    reads = sum(
+        f.n_rows * (last - first + 1) for f, (first, last) in zip(facts, reach, strict=True)
+    )
+    if reads > _MOST_READS * total:
+        shuffling.require_room(total * width, count)
+        pieces = shuffling.shuffle(
+            held, partial(common.label, bounds), common.schema, len(bounds) + 1
+        )
+        return from_pieces(
+            partial(common.ragged, clock), [[piece] for piece in pieces], roles, clock
+        )
+    ends = [None, *bounds.tolist(), None]
+    inputs: list[list[Any]] = [[pair] for pair in pairwise(ends)]
+    for part, (first, last) in zip(held, reach, strict=True):
+        for own in inputs[first : last + 1]:
+            own.append(part.table)
+    return from_pieces(partial(common.ragged_between, clock), inputs, roles, clock)
+
+
+def _bounds(facts: Sequence[Facts], kind: pa.DataType, count: int) -> Array:
+    """Quantiles of the ids, so that pieces are in order and of about one partition's size."""
+    ids = pa.concat_arrays([f.ids[2:].cast(kind) for f in facts]).to_numpy(False)
+    order, weights = np.argsort(ids), np.repeat([f.n_rows for f in facts], IDS_SAMPLED)
+    share = np.cumsum(weights[order]) / weights.sum()
+    bounds: Array = np.unique(ids[order][np.searchsorted(share, np.arange(1, count) / count)])
+    return bounds

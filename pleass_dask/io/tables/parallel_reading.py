@@ -1,0 +1,267 @@
+"""One task's work: read a stretch of a file, by the conventions that its own cells suggest.
+
+The client's part in reading files: cut them into stretches, and weigh what those report.
+"""
+
+import lzma
+import operator
+import struct
+import warnings
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import partial, reduce
+from itertools import pairwise
+from typing import Any
+from xml.etree.ElementTree import ParseError
+
+import pandas as pd
+import pyarrow as pa
+
+from pleass_dask.errors import DataWarning, InputError, StoreError
+from pleass_dask.io.ingest import scratch, table_checks
+from pleass_dask.io.tables.arrow_formats import read_feather, read_parquet
+from pleass_dask.io.tables.cell_conventions import Conventions, Evidence, Reading
+from pleass_dask.io.tables.conversion import convert
+from pleass_dask.io.tables.delimited import EmptyFileError, read_delimited
+from pleass_dask.io.tables.encodings import check_western
+from pleass_dask.io.tables.files import File, opened
+from pleass_dask.io.tables.header import Wanted, tidy
+from pleass_dask.io.tables.spreadsheets import read_sheet
+from pleass_dask.io.tables.statistical_packages import read_statistical
+from pleass_dask.io.tables.table_chunk import Chunk, Span, resolved
+from pleass_dask.runtime import graphs, settings
+from pleass_dask.text import plain
+
+_READERS: dict[str, Callable[..., Iterator[Chunk]]] = {
+    "text": read_delimited,
+    "sheet": read_sheet,
+    "parquet": read_parquet,
+    "feather": read_feather,
+    **{kind: partial(read_statistical, kind) for kind in ("dta", "sav", "sas7bdat", "xport")},
+}
+_DAMAGE = (ValueError, OSError, EOFError, KeyError, struct.error, zlib.error, lzma.LZMAError)
+_DAMAGE_OF_ARCHIVES = (zipfile.BadZipFile, ParseError)
+_ROWS_PER_TABLE = 1_000_000
+
+
+@dataclass
+class Report:
+    """What a stretch tells the client."""
+
+    span: Span
+    evidence: Evidence
+    columns: set[str] = field(default_factory=set)
+    header: Sequence[str] = ()
+    used: list[Conventions | None] = field(default_factory=list)
+    """For each chunk, how it was read; None if its cells did not settle that."""
+    labels: dict[str, dict[float, str]] = field(default_factory=dict)
+    skipped: list[str] = field(default_factory=list)
+    doubt: str | None = None
+    error: str | None = None
+    preview: pd.DataFrame | None = None
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """Calling it yields Arrow tables, and last a `Report`."""
+
+    file: File
+    span: Span
+    wanted: Wanted
+    reading: Reading
+    conventions: Conventions | None = None
+    """Those of the whole file, once they are known."""
+    look_for_markers: bool = False
+
+    def __call__(self) -> Iterator[Any]:
+        report, name = Report(replace(self.span), Evidence(self.reading)), self.file.place
+        try:
+            yield from _joined(self._tables(report))
+        except EmptyFileError as error:
+            harmless = self.file.is_part and not name.name.endswith((".parquet", ".feather"))
+            report.error = None if harmless else str(error)
+        except (InputError, StoreError) as error:
+            report.error = str(error)
+        except UnicodeError as error:
+            report.error = (
+                f"{name} cannot be decoded ({error}). If it is a table, name its encoding with "
+                "encoding= (--encoding)."
+            )
+        except (*_DAMAGE, *_DAMAGE_OF_ARCHIVES) as error:
+            report.error = f"{name} cannot be read, and may be damaged or cut off: {error}"
+        yield report
+
+    def _tables(self, report: Report) -> Iterator[pa.Table]:
+        layout, span = self.reading.layout, report.span
+        for chunk in tidy(self._chunks(span), layout, report.skipped, span.is_first):
+            report.columns |= set(chunk.columns)
+            report.header = report.header or chunk.header
+            if not len(chunk.rows):
+                continue
+            if self.look_for_markers and chunk.preview and report.preview is None:
+                report.preview = chunk.preview()
+            report.labels |= chunk.labels
+            if chunk.legacy:
+                report.doubt = check_western(chunk) or report.doubt
+            report.evidence.observe(chunk)
+            try:
+                conventions = self.conventions or report.evidence.settle()
+                tables = list(convert(chunk, self.reading, conventions))
+            except InputError:
+                if self.conventions:
+                    raise
+                report.used.append(None)  # The rest of the file may yet settle it.
+                continue
+            report.used.append(conventions)
+            yield from tables
+
+    def _chunks(self, span: Span) -> Iterator[Chunk]:
+        given = {plain(key): value for key, value in self.file.keys.items()}
+        names = *self.wanted.required, *self.wanted.optional
+        keys = {name: given[plain(name)] for name in names if plain(name) in given}
+        with opened(self.file.place, unpack=span.is_first) as (kind, file, is_own):
+            if (not is_own or kind not in _READERS) and not span.take_whole():
+                return
+            wanted, name = self.wanted.without(keys), str(self.file.place)
+            for chunk in _READERS[kind](file, name, wanted, self.reading.dialect, span):
+                yield _with_keys(chunk, keys) if keys else chunk
+
+
+def _with_keys(chunk: Chunk, keys: dict[str, Any]) -> Chunk:
+    """Add the columns that the names of the file's folders give."""
+    cells = {n: "" if v is None else v if chunk.typed else str(v) for n, v in keys.items()}
+    columns = {name: pa.repeat(cell, len(chunk.rows)) for name, cell in cells.items()}
+    return replace(chunk, columns=chunk.columns | columns, preview=None)
+
+
+def _joined(tables: Iterator[pa.Table]) -> Iterator[pa.Table]:
+    """Fewer, larger tables."""
+    waiting: dict[pa.Schema, list[pa.Table]] = {}
+    for table in tables:
+        alike = waiting.setdefault(table.schema, [])
+        alike.append(table)
+        if sum(map(len, alike)) >= _ROWS_PER_TABLE:
+            yield pa.concat_tables(waiting.pop(table.schema))
+    yield from map(pa.concat_tables, waiting.values())
+
+
+# A stretch has this many bytes for each row of the setting `pleass.partition-size`.
+_BYTES_PER_ROW = 24
+_Result = tuple[Stretch, list[scratch.Held], Report]
+
+
+class Tables:
+    """The rows of some files. A stretch is read once, unless its file's other cells overrule it."""
+
+    def __init__(self, files: list[File], wanted: Wanted, reading: Reading, hint: bool) -> None:
+        size, total = _BYTES_PER_ROW * settings.count("partition-size"), sum(f.size for f in files)
+        self._describe = partial(table_checks.describe, reading.layout.roles.subject)
+        self._small = total <= size // 4 and not files[0].place.on_web
+        self._local = [file.place.path for file in files if file.place.is_local]
+        size = (
+            total // settings.partitions_for(total // _BYTES_PER_ROW) + 1 if total > size else size
+        )
+        plan = [Stretch(file, span, wanted, reading) for file in files for span in _cut(file, size)]
+        plan[0] = replace(plan[0], look_for_markers=hint)
+        by_file = _by_file(self._run(plan))
+        for results in by_file:
+            if any(report.span.cuts_a_cell for *_, report in results):
+                results[:] = self._run([replace(results[0][0], span=Span())])
+        conventions = [_settle([report for *_, report in results]) for results in by_file]
+        self.labels, clashing = merged_labels([results[0][2] for results in by_file])
+        conventions = [replace(own, labelled=own.labelled | clashing) for own in conventions]
+        overruled = [
+            (results, k, replace(stretch, conventions=own))
+            for results, own in zip(by_file, conventions, strict=True)
+            for k, (stretch, _, report) in enumerate(results)
+            if any(used != own for used in report.used)
+        ]
+        again = self._run([stretch for *_, stretch in overruled])
+        for (results, k, _), result in zip(overruled, again, strict=True):
+            results[k] = result
+        for results in by_file:
+            _raise_and_warn([report for *_, report in results])
+        self.held = [part for results in by_file for _, held, _ in results for part in held]
+        self.columns = {n for results in by_file for *_, report in results for n in report.columns}
+        self.header = dict.fromkeys(n for results in by_file for n in results[0][2].header if n)
+        self.preview: pd.DataFrame | None = by_file[0][0][2].preview
+        if not self.columns:
+            raise InputError(f"{files[0].place} is empty.")
+
+    def _run(self, plan: Sequence[Stretch]) -> list[_Result]:
+        if not plan:
+            return []
+        on_cluster = settings.active_client() is not None
+        if self._small or (on_cluster and self._local and not graphs.workers_see(self._local[0])):
+            results = scratch.hold_here(plan, self._describe)
+        else:
+            results = scratch.hold("read", [partial(s.__call__) for s in plan], self._describe)
+        return [(s, held, notes[0]) for s, (held, notes) in zip(plan, results, strict=True)]
+
+
+def _cut(file: File, size: int) -> list[Span]:
+    count = 1 if file.place.on_web else max(-(-file.size // size), 1)
+    edges = [*(file.size * k // count for k in range(count)), float("inf")]
+    return [Span(k, int(start), stop) for k, (start, stop) in enumerate(pairwise(edges))]
+
+
+def _by_file(results: list[_Result]) -> list[list[_Result]]:
+    starts = [k for k, (stretch, *_) in enumerate(results) if stretch.span.is_first]
+    return [results[start:stop] for start, stop in pairwise([*starts, len(results)])]
+
+
+@contextmanager
+def _with_lines(reports: list[Report]) -> Iterator[None]:
+    """Raise a file's first error, or else one from the block, with its lines counted rightly."""
+    try:
+        if message := next((report.error for report in reports if report.error), None):
+            raise InputError(message)
+        yield
+    except InputError as error:
+        raise InputError(resolved(str(error), [report.span for report in reports])) from None
+
+
+def _settle(reports: list[Report]) -> Conventions:
+    with _with_lines(reports):
+        evidence = reduce(operator.add, (report.evidence for report in reports))
+        conventions = evidence.settle()
+        evidence.check_ids()
+        return conventions
+
+
+def _raise_and_warn(reports: list[Report]) -> None:
+    with _with_lines(reports):
+        messages = [report.doubt for report in reports if report.doubt][:1]
+        if skipped := [row for report in reports for row in report.skipped]:
+            more = f" and {len(skipped) - 3:,} more" if len(skipped) > 3 else ""
+            messages.append(f"Skipped rows that hold no data: {'; '.join(skipped[:3])}{more}.")
+    for message in messages:
+        warnings.warn(resolved(message, [r.span for r in reports]), DataWarning, stacklevel=4)
+
+
+Labels = dict[str, dict[float, str]]
+
+
+def merged_labels(files: Sequence[Report]) -> tuple[Labels, frozenset[str]]:
+    """The labels on which the files agree, and the columns to read as text because they do not."""
+    agreed: Labels = {}
+    clashing, reading = set(), files[0].evidence.reading
+    for name in reading.may_be_labels:
+        having = [file for file in files if name in file.labels]
+        merged = {code: label for file in having for code, label in file.labels[name].items()}
+        coded = [{(c, plain(label)) for c, label in file.labels[name].items()} for file in having]
+        pairs = {pair for own in coded for pair in own}
+        one_to_one = len(pairs) == len(merged) == len({label for _, label in pairs})
+        if one_to_one or all(own == pairs for own in coded):
+            agreed |= {name: merged} if merged else {}
+        elif all(file.evidence.all_named(name) for file in having):
+            clashing.add(name)
+        elif len(pairs) > len(merged) and name == reading.layout.roles.status:
+            raise InputError(
+                f"The files give different labels to the same codes of {name!r}, and some codes "
+                "have none. Code them in one way, or label them all."
+            )
+    return agreed, frozenset(clashing)

@@ -1,0 +1,135 @@
+"""`read_table`: from files to a cohort."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import xarray as xr
+
+from pleass_dask.cohort.schema import Names, Roles, as_names
+from pleass_dask.cohort.storage.places import Options, Path
+from pleass_dask.errors import InputError, listing
+from pleass_dask.io.ingest import sorting
+from pleass_dask.io.ingest.column_roles import Layout
+from pleass_dask.io.ingest.frames import check_subjects
+from pleass_dask.io.ingest.table_checks import hint_at_marker
+from pleass_dask.io.tables.cell_conventions import Reading
+from pleass_dask.io.tables.dialect import Dialect
+from pleass_dask.io.tables.files import find_files
+from pleass_dask.io.tables.header import Wanted
+from pleass_dask.io.tables.parallel_reading import Tables
+from pleass_dask.runtime import settings
+from pleass_dask.text import plain_label
+
+
+def read_table(
+    path: Path | Sequence[Path],
+    *,
+    subject: Names = "subject",
+    time: str = "time",
+    value: Names = "value",
+    response: Names = None,
+    covariates: Names = (),
+    categorical: Names = (),
+    subjects: Path | Sequence[Path] | None = None,
+    wide: bool | str = False,
+    response_from: str = "constant",
+    time_origin: Any = None,
+    time_unit: str | None = None,
+    missing: Names = (),
+    censored: str | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    delimiter: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    storage_options: Options = None,
+    marker: Names = None,
+    status: str | None = None,
+    last_seen: str | None = None,
+    entry: str | None = None,
+    group: str | None = None,
+    weight: str | None = None,
+    words: str | None = None,
+    subjects_sheet: str | None = None,
+) -> xr.Dataset:
+    """A cohort from files of text, Parquet, Feather, Excel, SAS, Stata or SPSS.
+
+    Rows may be in any order. A table larger than one partition is read and sorted by Dask's
+    workers, out of core, and gives a lazy cohort. Names match whatever their case and spacing.
+    Where a file is ambiguous, the error names the cell and the option that settles it.
+
+    Args:
+        path: A file, a folder, a glob or an fsspec URL, or several.
+        subject: The column of ids, or several. They are text unless all are plain whole numbers.
+        time: The column of times: numbers, dates or durations.
+        value: The column of measurements, or several. With `marker`, None reads a table of codes.
+        response: The column to predict, or several, or none.
+        covariates: Columns with one value per subject.
+        categorical: Those of them whose numbers are labels.
+        subjects: A second table, or several, with the ids and any of the responses and covariates.
+        wide: True for a table with a column per time, such as `0`, `30` or `day_0`, `day_30`; or
+            the start of those columns' names. `time` and `value` then only give names.
+        response_from: As in `from_dataframe`.
+        time_origin: As in `from_dataframe`.
+        time_unit: As in `from_dataframe`.
+        missing: More cells that mean missing, such as "-999", beside blanks, NA and a dot.
+        censored: What a cell like `<0.5` becomes: its "limit", "half" of a lower limit, or
+            "missing".
+        decimal: The decimal mark, "." or ",". The other one then marks thousands.
+        date_order: "dmy", "mdy" or "ymd".
+        delimiter: The character between cells.
+        encoding: By default a byte-order mark decides, and otherwise UTF-8 or Windows-1252.
+            Text that looks like neither is refused.
+        sheet: The sheet of a workbook. By default, the one that has the columns.
+        storage_options: Passed to fsspec.
+        marker: As in `from_dataframe`.
+        status: As in `from_dataframe`.
+        last_seen: As in `from_dataframe`.
+        entry: As in `from_dataframe`.
+        group: As in `from_dataframe`.
+        weight: As in `from_dataframe`.
+        words: As in `from_dataframe`.
+        subjects_sheet: The sheet with the subjects: in `subjects`, or without that in `path`.
+
+    Raises:
+        InputError: A file cannot be read, or is ambiguous.
+    """
+    more = {"status": status, "entry": entry, "group": group, "weight": weight, "words": words}
+    roles = Roles.named(subject, time, value, response, covariates, marker, **more)
+    layout = Layout(roles, response_from, time_origin, time_unit, last_seen)
+    labelled = as_names(categorical)
+    codes = tuple(map(str, as_names(missing)))
+    dialect = Dialect(
+        encoding, delimiter, decimal, date_order, codes, censored, sheet, subjects_sheet
+    )
+    if odd := set(labelled) - set(roles.per_subject):
+        raise InputError(f"categorical names {listing(odd)}, which is no covariate or response.")
+    if wide and (len(roles.values) > 1 or marker):
+        raise InputError("A wide table gives one value. Name just one, and no marker.")
+    reading = Reading(layout, (*labelled, *layout.markers), dialect)
+    kinds: dict[str, Any] = {"labels": reading.categorical, "ids": layout.ids}
+
+    labels: dict[str, dict[float, str]] = {}
+    held, elsewhere = [], {time, *roles.values} if wide else set()
+    lacking: tuple[tuple[str, ...], str] = (), ""
+    if (subjects := path if subjects is None and subjects_sheet else subjects) is not None:
+        wanted = Wanted(layout.keys, layout.per_subject, of_subjects=True, **kinds)
+        second = Tables(files := find_files(subjects, storage_options), wanted, reading, hint=False)
+        table = f"the table of subjects, {files[0].place}, whose columns are "
+        lacking = layout.per_subject, table + listing(second.header, 50)
+        check_subjects(own := second.columns - set(layout.keys), layout, second.header)
+        held, elsewhere, labels = second.held, elsewhere | own, second.labels
+    required = tuple(name for name in layout.columns if name not in elsewhere)
+    wanted = Wanted(required, (), wide, also_lacking=lacking, **kinds)
+    hint = layout.may_hide_markers and not wide
+    visits = Tables(find_files(path, storage_options), wanted, reading, hint)
+    if visits.preview is not None and len(visits.preview):
+        spare = visits.preview.drop(columns=list(layout.per_subject), errors="ignore")
+        hint_at_marker(spare, *layout.curve_columns)
+    held = visits.held + held
+    lazy = sum(part.facts.n_rows for part in held) > settings.count("partition-size")
+    cohort = sorting.to_cohort(held, layout, lazy=lazy, join_ids=True)
+    for name, named in (labels | visits.labels).items():  # So that event= may be such a label.
+        if name in (*layout.stored_roles.responses, status) and cohort[name].dtype != object:
+            cohort[name].attrs["pleass_labels"] = {v: plain_label(str(k)) for k, v in named.items()}
+    return cohort

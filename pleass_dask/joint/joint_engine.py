@@ -1,0 +1,258 @@
+"""The joint model's stored form: written in the user's units, and read back for scoring."""
+
+import json
+from collections.abc import Callable
+from functools import cached_property, partial
+
+import numpy as np
+
+from pleass_dask.core import significance
+from pleass_dask.core.entries import Entries
+from pleass_dask.core.parts import BASELINE, LINK, membership
+from pleass_dask.core.process import Process, trapezoid_weights
+from pleass_dask.core.records import Records
+from pleass_dask.core.scales import Scaling
+from pleass_dask.design.design import in_users_time, per_time
+from pleass_dask.families import Linear
+from pleass_dask.families.engine import Engine, Function, Prepare
+from pleass_dask.joint import predictor
+from pleass_dask.joint.forecasting.forecaster import Forecaster
+from pleass_dask.joint.joint_fit import Fit, Regression
+from pleass_dask.joint.terms import Terms
+from pleass_dask.joint.trees import Blend, feature_parts
+from pleass_dask.kernels.jit import Array
+
+_ENDLESS = 1e9
+
+
+def label(fit: Fit, scaling: Scaling) -> Entries:
+    """Name a fit's arrays, and undo the standard units of its scalars."""
+    terms, design = fit.terms, fit.terms.design
+    covariates = scaling[1 : terms.covariates.stop]
+    settings = fit.curves.settings
+    entries = {
+        "marker": ("marker", np.array(design.names, object)),
+        "covariate": ("covariate", np.array(design.covariate_labels, object)),
+        "covariate_means": ("covariate", covariates.centre),
+        "typical_residual": ("marker", fit.curves.typical_residual),
+        "component": ("component", np.arange(1, fit.components.shape[1] + 1)),
+        "components": (("column", "component"), fit.components),
+        "basis": (("marker", "component", "time"), _as_curves(terms, fit.components).mT),
+        "settings": json.dumps(
+            dict(zip(design.names, settings, strict=True)) if design.several else settings[0]
+        ),
+        "share_measured": ("marker", fit.curves.share_measured),
+        "unsettled": json.dumps(_unsettled(fit)),
+    }
+    entries |= terms.process.save(covariates.scale) | _eigenfunctions(terms) | terms.save()
+    if fit.regression is None:
+        return entries
+    response = scaling[terms.covariates.stop :]
+    return (
+        entries
+        | _heads(fit.regression, response)
+        | _effects(fit.regression, terms, covariates, response.scale[0])
+        | _validation(fit.regression, response.scale[0])
+        | _trees(fit.regression, response)
+    )
+
+
+def _unsettled(fit: Fit) -> list[str]:
+    outcome_models = fit.regression.outcome_models if fit.regression else []
+    curves = [f"the curve of {name!r}" for name in fit.curves.unsettled]
+    return curves + [
+        f"the effect of {head.least_settled!r}" for head in outcome_models if not head.converged
+    ]
+
+
+def _per_time(terms: Terms) -> Array:
+    return per_time(terms.design, trapezoid_weights(terms.design.grid_size))
+
+
+def _as_curves(terms: Terms, coefficients: Array) -> Array:
+    """(marker, node, ...): what coefficients (column, ...) stand for, per unit of time."""
+    curves = terms.process.as_curves(coefficients[terms.scores])
+    return np.asarray(curves * _per_time(terms).reshape(-1, *[1] * (coefficients.ndim - 1)))
+
+
+def _eigenfunctions(terms: Terms) -> Entries:
+    process, weights = terms.process, trapezoid_weights(terms.design.grid_size)
+    values, functions = np.zeros_like(process.factor[:, 0]), np.zeros_like(process.factor)
+    for k in process.varying:
+        own = weights @ process.own(k) ** 2
+        found = in_users_time(terms.design, Process(own, process.own(k) / np.sqrt(own), weights))
+        size = min(len(own), len(found.eigenvalues))
+        values[k, :size] = found.eigenvalues[:size]
+        functions[k, :, :size] = found.eigenfunctions[:, :size]
+    return {
+        "mode": ("mode", np.arange(1, values.shape[1] + 1)),
+        "eigenvalues": (("marker", "mode"), values),
+        "eigenfunctions": (("marker", "mode", "time"), functions.mT),
+    }
+
+
+def _heads(regression: Regression, response: Scaling) -> Entries:
+    """What predicts."""
+    centre, unit = response.centre[0], response.scale[0]
+    coefficients = unit * np.array([head.coefficients for head in regression.outcome_models])
+    coefficients[:, 0] += centre
+    outcome_models, stretches = regression.outcome_models, regression.link.stretches
+    covariance = [
+        unit**2 * head.penalty.cautious().posterior(head.quadratic)[1] for head in outcome_models
+    ]
+    origins = [
+        head.penalty.family.origin(head.sums, head.coefficients - head.last)
+        for head in outcome_models
+    ]
+    sums, is_grouped = (
+        outcome_models[0].sums,
+        outcome_models[0].penalty.terms.design.membership.group,
+    )
+    census = outcome_models[0].penalty.family.census([head.sums for head in outcome_models])
+    return (
+        regression.calibration
+        | census
+        | {
+            "coefficients": (("cause", "column"), coefficients),
+            "coefficient_covariance": (("cause", "column", "column_other"), covariance),
+            "centre": (("cause", "column"), origins),
+            "attenuation": ("cause", [1 / stretch.slope for stretch in stretches]),
+            "true_shift": ("cause", [stretch.shift for stretch in stretches]),
+            "response_mean": float(centre + unit * sums.response / sums.weight),
+            "design_effect": float(outcome_models[0].penalty.design_effect),
+            "freedom": outcome_models[0].buckets.count - 1.0 if is_grouped else _ENDLESS,
+        }
+    )
+
+
+def _effects(regression: Regression, terms: Terms, covariates: Scaling, unit: float) -> Entries:
+    """What is read. Effects are those of the true curves, so their attenuation is undone."""
+    coefficients, inference = regression.outcome_models[0].coefficients, regression.inference
+    process, true_unit = terms.process, unit * regression.link.stretches[0].slope
+    effects = inference.covariates
+    with_scores = unit * process.correlation @ coefficients[terms.scores]
+    with_curves = [process.own(k) @ with_scores[own] for k, own in enumerate(process.blocks)]
+    entries: Entries = {
+        "beta": (("marker", "time"), true_unit * _as_curves(terms, coefficients)),
+        "beta_stderr": (("marker", "time"), true_unit * inference.beta_stderr * _per_time(terms)),
+        "cross_covariance": (("marker", "time"), with_curves),
+        "covariate_effects": ("covariate", true_unit * effects.estimates / covariates.scale),
+        "covariate_stderr": ("covariate", true_unit * effects.stderr / covariates.scale),
+        "p_value": ("marker", inference.p_values),
+        "marker_effect": ("marker", true_unit * inference.markers.estimates),
+        "marker_stderr": ("marker", true_unit * inference.markers.stderr),
+    }
+    entries |= significance.save(effects.distances, effects.scores)
+    for term, span in zip(terms.terms, terms.spans, strict=True):
+        entries |= term.label(true_unit * coefficients[span])
+    return entries
+
+
+def _validation(regression: Regression, unit: float) -> Entries:
+    head, losses = regression.outcome_models[0], regression.held_out.losses
+    factor = head.penalty.family.loss_factor * unit**2
+    return {
+        "n_components": ("n_components", np.arange(len(losses.mean))),
+        "cv_error": ("n_components", factor * losses.mean),
+        "cv_stderr": ("n_components", factor * losses.stderr_from(head.components.shape[1])),
+        "importance": ("marker", factor * regression.held_out.saved),
+    }
+
+
+def _trees(regression: Regression, response: Scaling) -> Entries:
+    """What the trees added. Importance then covers both parts, each by its weight."""
+    if (boosted := regression.boosted) is None:
+        return {}
+    centre, unit = float(response.centre[0]), float(response.scale[0])
+    factor = regression.outcome_models[0].penalty.family.loss_factor * unit**2
+    saved = (1 - boosted.weight) * regression.held_out.saved + boosted.weight * boosted.saved
+    entries = {
+        "tree_weight": boosted.weight,
+        "tree_rounds": 0,
+        "tree_gain": factor * boosted.gain,
+        "importance": ("marker", factor * saved),
+    }
+    return entries | (boosted.blend.in_units(centre, unit).save() if boosted.blend else {})
+
+
+class JointEngine(Engine):
+    """Reads what `label` wrote."""
+
+    @cached_property
+    def terms(self) -> Terms:
+        """For covariates less their means and over their scales."""
+        return Terms.load(self.design, self.stored)
+
+    @cached_property
+    def forecaster(self) -> Forecaster | None:
+        """If the response is a curve."""
+        return Forecaster.load(self.terms, self.stored) if self.design.target else None
+
+    @cached_property
+    def blend(self) -> Blend | None:
+        """The trees, if there are any."""
+        return Blend.load(self.stored)
+
+    @property
+    def freedom(self) -> float:
+        return float(self.stored.get("freedom", _ENDLESS))
+
+    @property
+    def importance(self) -> Array:
+        return np.array(self.stored["importance"])
+
+    @property
+    def count_effects(self) -> tuple[list[str], Array]:
+        none = np.empty((len(self.design.markers), 0))
+        return list(self.stored.get("count", ())), self.stored.get("count_effects", none)
+
+    def covariance(self, first: int, second: int) -> Array:
+        process = self.terms.process
+        between = process.correlation[process.blocks[first], process.blocks[second]]
+        return np.asarray(process.own(first) @ between @ process.own(second).T)
+
+    def hinge_effects(self, marker: int, values: Array) -> Array:
+        terms, effects = self.terms, self.stored["coefficients"][0] / self.stored["attenuation"][0]
+        surfaces = (
+            term.surface(terms.process, marker, values, effects[span])
+            for term, span in zip(terms.terms, terms.spans, strict=True)
+        )
+        return np.asarray(sum(surfaces) * _per_time(terms))
+
+    def covariate_hinge_effects(self, column: int, values: Array) -> Array:
+        stored, terms = self.stored, self.terms
+        standard = (values - stored["covariate_means"][column]) / stored["covariate_scales"][column]
+        effects = stored["coefficients"][0] / stored["attenuation"][0]
+        curves = (
+            term.along_covariate(column + 1, standard, effects[span])
+            for term, span in zip(terms.terms, terms.spans, strict=True)
+        )
+        return np.asarray(sum(curves))
+
+    @property
+    def prepare(self) -> Prepare:
+        scales = np.append(1, self.stored["covariate_scales"])
+        return partial(predictor.prepare, self.design, self.terms.process, scales)
+
+    def linear(self) -> Callable[[Records], Linear]:
+        stored = {"true_shift": np.zeros(1), **self.stored}
+        names = "coefficients", "coefficient_covariance", "centre", "attenuation", "true_shift"
+        return predictor.OutcomePredictor(
+            self.terms, self.family, self.blend, *(stored[name] for name in names)
+        )
+
+    def scores(self) -> Function:
+        return partial(predictor.weighted_rows, self.terms, "scores", self.stored["components"])
+
+    def curves(self, position: Array, grid: Array | None) -> Function:
+        return partial(predictor.predict_curves, self.terms.process, position, grid)
+
+    def parts(self) -> tuple[list[str], Function]:
+        terms = self.terms
+        parts = [column.part for column in terms.columns]
+        of_trees = [*feature_parts(self.design, terms.process), BASELINE] if self.blend else []
+        link = [LINK] * self.family.has_link_correction
+        names, belongs = membership(parts + of_trees + link, self.design.names)
+        additive, trees, _ = np.split(belongs, np.cumsum([len(parts), len(of_trees)]))
+        weights = predictor.part_weights(terms, self.stored["coefficients"][0], additive)
+        return names, predictor.Parts(terms, self.family, self.blend, weights, trees)

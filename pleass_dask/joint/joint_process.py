@@ -1,0 +1,162 @@
+"""The curves of several markers together, and their prediction from all of a subject's results."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pleass_dask.core.entries import Entries, Stored
+from pleass_dask.core.process import interpolate, trapezoid_weights
+from pleass_dask.core.records import Records
+from pleass_dask.kernels.jit import Array
+from pleass_dask.kernels.joint_blup import solve_jointly
+from pleass_dask.kernels.several_markers import subtract_means
+from pleass_dask.kernels.solves import solve_subjects
+
+
+@dataclass(frozen=True)
+class JointProcess:
+    """A marker's curve is `effects` times the scalars, plus `factor` times its standard scores.
+
+    All is on the markers' scales. Scores of one marker are uncorrelated.
+    """
+
+    effects: Array
+    """(marker, node, scalar)."""
+    factor: Array
+    """(marker, node, direction), padded with zeros past a marker's `rank`."""
+    rank: Array
+    noise: Array
+    correlation: Array
+    """Between all scores."""
+    spread: Array
+    """Each marker's standard deviation."""
+
+    def save(self, covariate_scales: Array) -> Entries:
+        """The stored form, for covariates that were divided by these scales."""
+        by_covariate = (self.effects[:, :, 1:] / covariate_scales).mT
+        return {
+            "mean": (("marker", "time"), self.effects[:, :, 0]),
+            "covariate_curves": (("marker", "covariate", "time"), by_covariate),
+            "covariate_scales": ("covariate", covariate_scales),
+            "factor": (("marker", "mode", "time"), self.factor.mT),
+            "rank": ("marker", self.rank),
+            "noise_variance": ("marker", self.noise),
+            "correlation": (("score", "score_other"), self.correlation),
+            "spread": ("marker", self.spread),
+        }
+
+    @classmethod
+    def load(cls, stored: Stored) -> "JointProcess":
+        """The inverse of `save`."""
+        by_covariate = stored["covariate_curves"].mT * stored["covariate_scales"]
+        return cls(
+            np.concatenate([stored["mean"][..., None], by_covariate], axis=2),
+            np.ascontiguousarray(stored["factor"].mT),
+            *(stored[name] for name in ("rank", "noise_variance", "correlation", "spread")),
+        )
+
+    @cached_property
+    def bounds(self) -> Array:
+        """Where each marker's scores begin, and the last end."""
+        return np.append(0, np.cumsum(self.rank))
+
+    @cached_property
+    def blocks(self) -> list[slice]:
+        """Each marker's scores."""
+        return list(map(slice, self.bounds[:-1].tolist(), self.bounds[1:].tolist()))
+
+    @property
+    def varying(self) -> list[int]:
+        """The markers that have scores."""
+        return [k for k, size in enumerate(self.rank) if size]
+
+    @cached_property
+    def whitened(self) -> Array:
+        """The factor, over the noise's standard deviation."""
+        return self.factor / np.sqrt(self.noise)[:, None, None]
+
+    def own(self, k: int) -> Array:
+        """(node, direction): one marker's factor."""
+        return self.factor[k, :, : self.rank[k]]
+
+    @cached_property
+    def eigenvalues(self) -> list[Array]:
+        """For each marker, the variance that each of its scores gives the curve."""
+        weights = trapezoid_weights(self.factor.shape[1])
+        return [weights @ self.own(k) ** 2 for k in range(len(self.rank))]
+
+    @property
+    def shares(self) -> list[Array]:
+        """The eigenvalues, over the variance of their marker's results."""
+        return [own / sd**2 for own, sd in zip(self.eigenvalues, self.spread, strict=True)]
+
+    def standard(self, k: int, values: Array) -> Array:
+        """A marker's values, less its mean and over its standard deviation."""
+        return np.asarray((values - self.effects[k, :, 0].mean()) / self.spread[k])
+
+    def curves(self, k: int, times: Array, given: Array, scores: Array) -> Array:
+        """(subject, time): a marker's curves at times from 0 to 1, given its own scores."""
+        position = times * (self.factor.shape[1] - 1)
+        means = given @ interpolate(self.effects[k], position).T
+        return np.asarray(means + scores @ interpolate(self.own(k), position).T)
+
+    def beta_map(self, k: int) -> Array:
+        """(node, score): what turns the coefficients of a marker's scores into its beta."""
+        return np.asarray(self.own(k) / self.eigenvalues[k])
+
+    def as_curves(self, coefficients: Array) -> Array:
+        """(marker, node, ...): the functions that coefficients (score, ...) stand for."""
+        return np.array([self.beta_map(k) @ coefficients[own] for k, own in enumerate(self.blocks)])
+
+    def through_curves(self) -> Array:
+        """(covariate, score): how far each covariate moves each score's part of the mean curves."""
+        weighted = trapezoid_weights(self.factor.shape[1]) * self.effects[:, :, 1:].mT
+        return np.hstack([own @ self.beta_map(k) for k, own in enumerate(weighted)])
+
+    def residuals(self, records: Records) -> Records:
+        """The results less their means, over their noise's standard deviation."""
+        arrays = records.starts, records.position, records.value, records.marker, records.scalars
+        residual = subtract_means(*arrays, self.effects, self.noise**-0.5)
+        return replace(records, value=residual)
+
+    def predict(self, residuals: Records, loadings: Array | None = None) -> tuple[Array, Array]:
+        """The BLUP of all scores, and the error variance of their products with each loading."""
+        rows = np.empty((0, len(self.correlation))) if loadings is None else loadings
+        pairs = np.repeat(np.arange(len(rows)), 2).reshape(-1, 2)
+        scores, variances = self._solve(residuals, rows, pairs)
+        return scores, np.maximum(variances, 0)
+
+    def posterior(self, residuals: Records) -> tuple[Array, list[Array]]:
+        """The BLUP of all scores, and each marker's (subject, score, score) error covariance."""
+        owner = np.repeat(np.arange(len(self.rank)), self.rank)
+        scores, found = self._solve(
+            residuals, np.eye(len(owner)), np.argwhere(owner[:, None] == owner)
+        )
+        parts = np.split(found, np.cumsum(self.rank**2)[:-1], axis=1)
+        return scores, [
+            p.reshape(len(p), size, size) for p, size in zip(parts, self.rank, strict=True)
+        ]
+
+    def _solve(self, residuals: Records, loadings: Array, pairs: Array) -> tuple[Array, Array]:
+        visits = residuals.starts, residuals.position, residuals.value, residuals.marker
+        return solve_jointly(visits, self.whitened, self.bounds, self.correlation, loadings, pairs)
+
+    def alone(
+        self, residuals: Records, with_a: bool = True
+    ) -> Iterator[tuple[int, Array, Array, Array]]:
+        """For each marker with scores: its place, its subjects, and their u and packed A.
+
+        With F the factor at a subject's times, S the covariance of its results and r their
+        residuals, u = F'S^-1 r and A = F'S^-1 F. Subjects are along the last axis. Without
+        `with_a`, A has no entries.
+        """
+        for k, (subjects, batch) in enumerate(residuals.by_marker(len(self.rank), 0)):
+            if size := int(self.rank[k]):
+                factor, (row, column) = self.whitened[k, :, :size], np.tril_indices(size * with_a)
+                wanted = np.column_stack([np.r_[:size, row], np.r_[[size] * size, column]])
+                process, targets = (factor @ factor.T, factor, 1.0), (np.eye(size), factor)
+                visits = batch.starts, batch.position, batch.value
+                sums, _, _ = solve_subjects(*visits, *process, *targets, wanted)
+                yield k, subjects, sums[:size], sums[size:]

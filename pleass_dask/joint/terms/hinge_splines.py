@@ -1,0 +1,142 @@
+"""Columns with which an effect can bend, and which leave its straight part alone.
+
+Effects that bend with a marker's value.
+
+A bend is a hinge of the predicted curve, integrated over time against a constant or a ramp.
+
+Effects that bend with a numeric covariate. Its own coefficient is then the average slope.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from pleass_dask.core.entries import Entries, Stored
+from pleass_dask.core.options import Options
+from pleass_dask.core.parts import Part
+from pleass_dask.design import Design
+from pleass_dask.joint.joint_process import JointProcess
+from pleass_dask.joint.terms.term import Column, SubjectBlock, Term
+from pleass_dask.kernels.jit import Array
+
+KNOTS = (0.1, 0.37, 0.63, 0.9)
+"""The quantiles at which an effect may bend."""
+PLACING_SUBJECTS = 3_000
+"""So many settle those quantiles."""
+
+
+def place_hinges(values: Array) -> Array:
+    """(knot, 3): each knot, and the intercept and slope of its hinge's own straight line."""
+    knots = np.quantile(values, KNOTS)
+    line = np.column_stack([np.ones(len(values)), values])
+    fitted = np.linalg.lstsq(line, np.abs(values[:, None] - knots))[0]
+    return np.column_stack([knots, fitted.T])
+
+
+def hinged(hinges: Array, values: Array) -> Array:
+    """A first axis with each knot's hinge, less its straight line."""
+    knot, intercept, slope = hinges.T.reshape(3, -1, *[1] * values.ndim)
+    return np.asarray(np.abs(values - knot) - intercept - slope * values)
+
+
+_TIMES = (np.arange(8) + 0.5) / 8
+_IN_TIME = ("steady bend", "changing bend")
+
+
+def _time_weights(times: Array) -> Array:
+    """(time, function): the constant and the ramp, orthonormal on the unit interval."""
+    return np.column_stack([np.ones(len(times)), np.sqrt(3) * (2 * times - 1)])
+
+
+@dataclass(frozen=True)
+class HingeSplines(Term):
+    """For effects that are not linear."""
+
+    hinges: Array
+    """(marker, knot, 3)."""
+
+    @classmethod
+    def learn(cls, sample: SubjectBlock, options: Options) -> Self | None:
+        if options.effects == "linear":
+            return None
+        hinges = np.zeros((sample.n_markers, len(KNOTS), 3))
+        typical = sample.records.typical(PLACING_SUBJECTS)
+        for k in sample.process.varying:
+            hinges[k] = place_hinges(sample.curves(k, _TIMES)[typical].ravel())
+        return cls(hinges)
+
+    def describe(self, design: Design) -> list[Column]:
+        return [
+            Column(Part.of_marker(name), k, kind)
+            for k, name in enumerate(design.names)
+            for _ in KNOTS
+            for kind in _IN_TIME
+        ]
+
+    def columns(self, slab: SubjectBlock) -> Array:
+        found = np.zeros((len(slab), slab.n_markers, len(KNOTS), len(_IN_TIME)))
+        weights = _time_weights(_TIMES) / len(_TIMES)
+        for k in slab.process.varying:
+            found[:, k] = (hinged(self.hinges[k], slab.curves(k, _TIMES)) @ weights).swapaxes(0, 1)
+        return found.reshape(len(slab), np.prod(found.shape[1:]))
+
+    def save(self) -> Entries:
+        return {"hinges": (("marker", "knot", "hinge"), self.hinges)}
+
+    @classmethod
+    def load(cls, stored: Stored) -> Self | None:
+        return cls(stored["hinges"]) if np.size(stored.get("hinges", ())) else None
+
+    def surface(self, process: JointProcess, marker: int, values: Array, effects: Array) -> Array:
+        own = effects.reshape(-1, len(KNOTS), len(_IN_TIME))[marker]
+        times = _time_weights(np.linspace(0, 1, process.factor.shape[1]))
+        bends = hinged(self.hinges[marker], process.standard(marker, values))
+        return np.asarray(bends.T @ own @ times.T)
+
+
+@dataclass(frozen=True)
+class CovariateHingeSplines(Term):
+    """For effects that are not linear, and the covariates that have more than two values."""
+
+    places: Array
+    """Among the given scalars."""
+    hinges: Array
+    """(covariate, knot, 3)."""
+
+    @classmethod
+    def learn(cls, sample: SubjectBlock, options: Options) -> Self | None:
+        given = sample.given[sample.records.typical(PLACING_SUBJECTS)].T
+        # The mean that stands in for a missing level is a third value, and nothing to bend at.
+        straight = 2 + (options.incomplete == "keep")
+        places = np.flatnonzero([len(np.unique(own)) > straight for own in given])
+        if options.effects == "linear" or not len(places):
+            return None
+        return cls(places, np.array([place_hinges(own) for own in given[places]]))
+
+    def describe(self, design: Design) -> list[Column]:
+        parts = design.given_parts
+        return [
+            Column(parts[place], kind="covariate's bend") for place in self.places for _ in KNOTS
+        ]
+
+    def columns(self, slab: SubjectBlock) -> Array:
+        return np.vstack(list(map(hinged, self.hinges, slab.given.T[self.places]))).T
+
+    def save(self) -> Entries:
+        return {
+            "bent_scalars": ("bent", self.places),
+            "covariate_hinges": (("bent", "knot", "hinge"), self.hinges),
+        }
+
+    @classmethod
+    def load(cls, stored: Stored) -> Self | None:
+        if "bent_scalars" not in stored:
+            return None
+        return cls(stored["bent_scalars"], stored["covariate_hinges"])
+
+    def along_covariate(self, place: int, values: Array, effects: Array) -> Array | float:
+        if place not in self.places:
+            return 0.0
+        own = self.places.tolist().index(place)
+        return np.asarray(effects.reshape(-1, len(KNOTS))[own] @ hinged(self.hinges[own], values))

@@ -1,0 +1,144 @@
+"""What a term must provide."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Self
+
+import numpy as np
+
+from pleass_dask.core.entries import Entries, Stored
+from pleass_dask.core.options import Options
+from pleass_dask.core.parts import Part
+from pleass_dask.core.records import Records
+from pleass_dask.design import Design
+from pleass_dask.joint.joint_process import JointProcess
+from pleass_dask.kernels.jit import Array
+from pleass_dask.kernels.result_summaries import summarise
+from pleass_dask.runtime.threads import on_all_cores
+
+
+@dataclass
+class SubjectBlock:
+    """Some subjects' records, with the joint prediction of their scores."""
+
+    records: Records
+    process: JointProcess
+    scores: Array
+    variances: Array
+    """(subject, loading): the error variance of the scores times each loading."""
+    earlier: Array = field(default_factory=lambda: np.empty((0, 0)))
+    """The columns of the terms before the one that is asked."""
+
+    @classmethod
+    def of(
+        cls, records: Records, process: JointProcess, loadings: Sequence[Array] = ()
+    ) -> "SubjectBlock":
+        """Solve for the scores."""
+        table = np.reshape(loadings, (len(loadings), len(process.correlation)))
+        return cls(records, process, *process.predict(process.residuals(records), table))
+
+    @classmethod
+    def of_sample(
+        cls, records: Records, process: JointProcess, loadings: Sequence[Array] = ()
+    ) -> "SubjectBlock":
+        """The same on the client, where every core is free."""
+        parts = on_all_cores([partial(cls.of, own, process, loadings) for own in records.shares()])
+        scores, variances = zip(*((own.scores, own.variances) for own in parts), strict=True)
+        return cls(records, process, np.concatenate(scores), np.concatenate(variances))
+
+    def __len__(self) -> int:
+        return len(self.records)
+
+    @property
+    def n_markers(self) -> int:
+        """Of the model."""
+        return len(self.process.rank)
+
+    @property
+    def given(self) -> Array:
+        """(subject, scalar): the constant and the covariates, in standard units."""
+        return self.records.scalars[:, : self.process.effects.shape[2]]
+
+    @cached_property
+    def counts(self) -> Array:
+        """(subject, marker): the number of results."""
+        return self.records.counts(self.n_markers)
+
+    @cached_property
+    def summaries(self) -> Array:
+        """(subject, marker, summary), as `kernels.traits` lists them."""
+        own = self.records
+        return summarise(own.starts, own.position, own.value, own.marker, self.n_markers)
+
+    def curves(self, marker: int, times: Array) -> Array:
+        """(subject, time): a marker's predicted curves at times from 0 to 1, in standard units."""
+        own = self.scores[:, self.process.blocks[marker]]
+        return self.process.standard(marker, self.process.curves(marker, times, self.given, own))
+
+
+@dataclass(frozen=True)
+class Column:
+    """What the head knows of one column."""
+
+    part: Part
+    """What `explain` counts it towards."""
+    marker: int = -1
+    """The marker whose importance and p-value include it, if any."""
+    kind: str | None = None
+    """A marker's columns of one kind share a ridge, which leans on the other markers' for that
+    kind. With no kind, a column's prior is not tuned."""
+    variance: float = 1.0
+    """Its coefficient's prior variance: beside the others that share the ridge, if it has one."""
+    faintness: float = 1.0
+    """At most 1. Under a strong signal, the prior variance is multiplied by a power of it."""
+
+
+class Term(ABC):
+    """Some of the head's columns. They should be near zero for an average subject."""
+
+    @classmethod
+    @abstractmethod
+    def learn(cls, sample: SubjectBlock, options: Options) -> Self | None:
+        """The term for this sample, or None if the options do not call for it."""
+
+    @abstractmethod
+    def describe(self, design: Design) -> list[Column]:
+        """Each column's label and penalty."""
+
+    @abstractmethod
+    def columns(self, slab: SubjectBlock) -> Array:
+        """(subject, column)."""
+
+    @abstractmethod
+    def save(self) -> Entries:
+        """The stored form."""
+
+    @classmethod
+    @abstractmethod
+    def load(cls, stored: Stored) -> Self | None:
+        """The inverse of `save`, or None for a model without this term."""
+
+    @property
+    def loadings(self) -> list[Array]:
+        """Any combinations of the scores whose error variances it needs, last in a slab's."""
+        return []
+
+    def label(self, effects: Array) -> Entries:
+        """Any results to store for users, from the effects of its columns."""
+        return {}
+
+    def surface(
+        self, process: JointProcess, marker: int, values: Array, effects: Array
+    ) -> Array | float:
+        """(value, node): what it adds for a curve at these values, per unit of the grid."""
+        return 0.0
+
+    def along_covariate(self, place: int, values: Array, effects: Array) -> Array | float:
+        """What it adds at these standard values of the given scalar at `place`."""
+        return 0.0
+
+    def raised(self, marker: int, by: Array, process: JointProcess) -> Array | float:
+        """How its columns change when a marker's curve rises `by` this at each node."""
+        return 0.0

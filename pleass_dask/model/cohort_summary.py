@@ -1,0 +1,228 @@
+"""What a careful analyst checks first in a cohort: sizes, ranges, quantiles, skew and errors."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pleass_dask.cohort import schema
+from pleass_dask.cohort.clock import Clock
+from pleass_dask.cohort.partitions import Checked, block_arrays
+from pleass_dask.core.fences import find_fences
+from pleass_dask.core.scales import FAR_FROM_NORMAL, pick_scale
+from pleass_dask.core.statistic import Extent
+from pleass_dask.design import Design, Scalar
+from pleass_dask.design.gathering import VALUE, Source, by_marker
+from pleass_dask.design.profiling import Profiler
+from pleass_dask.design.screening import SetAside, screen_marker
+from pleass_dask.design.variables import factorize, is_text
+from pleass_dask.kernels.jit import Array
+from pleass_dask.model.scored_windows import as_dates
+from pleass_dask.report.layout import Part, Summary, Table, number, words
+from pleass_dask.runtime import graphs
+from pleass_dask.runtime.graphs import Block
+
+_QUANTILES = (1, 25, 50, 75, 99)
+# Of more markers than the first, only so many of the most measured get quantiles and fences.
+_MANY_MARKERS, _LOOKED_AT = 250, 100
+_MOST_ROWS = 40
+_EVERYWHEN = (-np.inf, np.inf)
+
+
+@dataclass(frozen=True)
+class _Tally:
+    extents: dict[str | int, Extent]
+    """By a variable's name, or a marker's place."""
+    known: dict[str | int, int]
+    set_aside: SetAside
+
+    def __add__(self, other: "_Tally") -> "_Tally":
+        return _Tally(
+            {name: extent + other.extents[name] for name, extent in self.extents.items()},
+            {name: count + other.known[name] for name, count in self.known.items()},
+            self.set_aside + other.set_aside,
+        )
+
+
+def _tally(source: Source, design: Design, names: list[str], block: Block) -> _Tally:
+    gathered = source.gather(block)
+    tally = _Tally({}, {}, SetAside.of(design, gathered, design.past_fences(gathered)))
+    arrays: dict[str | int, Array] = {name: block[name] for name in names}
+    arrays |= {
+        k: gathered[VALUE][rows] for k, rows in enumerate(by_marker(gathered, len(source.names)))
+    }
+    for name, array in arrays.items():
+        if is_text(array):
+            codes, labels = factorize(array)
+            known = codes[np.array([bool(label) for label in labels])[codes]]
+            tally.extents[name] = Extent() + Extent(levels=frozenset(labels) - {""})
+        else:
+            known = array.astype(float)[~np.isnan(array.astype(float))]
+            tally.extents[name] = Extent(known.min(initial=np.inf), known.max(initial=-np.inf))
+        tally.known[name] = len(known)
+    return tally
+
+
+def _shape(value: Array, time: Array) -> dict[str, Any]:
+    if not len(value):
+        return {}
+    found: dict[str, Any] = {
+        f"{q}%": float(x) for q, x in zip(_QUANTILES, np.percentile(value, _QUANTILES), strict=True)
+    }
+    found["skew"] = float(np.mean(((value - value.mean()) / (value.std() or 1.0)) ** 3))
+    return found | (
+        {"suggested_scale": kind} if (kind := pick_scale(value, time, FAR_FROM_NORMAL)) else {}
+    )
+
+
+@dataclass(frozen=True)
+class _Ranges:
+    """By marker, of a cohort with a row per result."""
+
+    count: Array
+    lowest: Array
+    highest: Array
+
+    @classmethod
+    def of(cls, size: int, block: Block) -> "_Ranges":
+        known = ~np.isnan(block["value"]) & (block["code"] >= 0)
+        code, value = block["code"][known], block["value"][known].astype(float)
+        found = cls(np.bincount(code, minlength=size), *np.full((2, size), [[np.inf], [-np.inf]]))
+        np.minimum.at(found.lowest, code, value)
+        np.maximum.at(found.highest, code, value)
+        return found
+
+    def __add__(self, other: "_Ranges") -> "_Ranges":
+        ends = np.minimum(self.lowest, other.lowest), np.maximum(self.highest, other.highest)
+        return _Ranges(self.count + other.count, *ends)
+
+
+def _all_markers(cohort: xr.Dataset, roles: schema.Roles) -> dict[str, dict[str, Any]]:
+    """Each marker's range and number of results, from one pass that is quick for any number."""
+    names, arrays = schema.markers(cohort), block_arrays(cohort, roles.per_visit)
+    arrays = {"value": arrays[roles.values[0]], "code": arrays[str(roles.marker)]}
+    found = graphs.reduce_partitions("count", partial(_Ranges.of, len(names)), arrays)
+    rows = zip(names, *(own.tolist() for own in vars(found).values()), strict=True)
+    return {
+        name: ({"range": ends} if count else {}) | {"results": count} for name, count, *ends in rows
+    }
+
+
+def of_cohort(cohort: xr.Dataset) -> Summary:
+    """One pass draws a sample, for the quantiles and the fences. A second counts in everyone."""
+    schema.check_layout(cohort)
+    roles, clock, names = (
+        schema.Roles.of(cohort),
+        Clock.of(cohort["time"].attrs),
+        schema.markers(cohort),
+    )
+    counted = _all_markers(cohort, roles) if roles.marker and len(names) > _MANY_MARKERS else {}
+    if counted:
+        names = tuple(sorted(names, key=lambda name: -counted[name]["results"])[:_LOOKED_AT])
+    source = Source.of(cohort, names or roles.values[:1], may_lack=not counted)
+    arrays = source.arrays(cohort, roles.per_subject)
+    profile = Profiler(source, keep_unseen=True).run(arrays)
+    markers, shapes = [], {}
+    for name, series in zip(
+        source.names, profile.series(len(source.names), _EVERYWHEN), strict=True
+    ):
+        markers.append(marker := screen_marker(name, series, "", (None, None), True))
+        kept = series[~marker.fences.excludes(series.value, series.time)]
+        shapes[name] = _shape(kept.value, kept.time)
+    scalars = []
+    for name in (*roles.responses[bool(roles.status) :], *roles.covariates):
+        if not is_text(own := profile.sample[name]):
+            scalars.append(Scalar(name, fences=find_fences(own[np.isfinite(own)].astype(float))))
+    design = Design(
+        roles.subject,
+        roles.time,
+        source.names[0],
+        tuple(scalars),
+        None,
+        clock,
+        _EVERYWHEN,
+        2,
+        {},
+        tuple(markers),
+    )
+    task = partial(_tally, source, design, ["rowsize", "time", *roles.per_subject])
+    tally = graphs.reduce_partitions("summarise", Checked(task), arrays)
+
+    def describe(name: str | int, dim: str | None) -> dict[str, Any]:
+        extent, known = tally.extents[name], tally.known[name]
+        found: dict[str, Any] = {"levels": sorted(extent.levels)[:12]} if extent.levels else {}
+        if extent.lowest <= extent.highest:
+            found["range"] = [float(extent.lowest), float(extent.highest)]
+        if dim is None:
+            return found | {"results": known}
+        return found | ({"missing": missing} if (missing := cohort.sizes[dim] - known) else {})
+
+    facts: dict[str, Any] = {
+        "n_subjects": cohort.sizes["subject"],
+        "n_visits": cohort.sizes["obs"],
+        "visits_per_subject": describe("rowsize", "subject").get("range", []),
+        "n_partitions": arrays["rowsize"].npartitions,
+        "time": {
+            "name": roles.time,
+            **({"in": clock.describe()} if clock.describe() else {}),
+            **describe("time", "obs"),
+        },
+        "values": counted
+        or {name: describe(k, None if roles.marker else "obs") for k, name in enumerate(names)},
+        "distributions": shapes,
+    }
+    for role in ("responses", "status", "covariates"):
+        if named := schema.as_names(getattr(roles, role)):
+            facts[role] = {name: describe(name, "subject") for name in named}
+    if examples := tally.set_aside.examples(cohort):
+        facts["suspected_errors"] = {
+            n: {"count": tally.set_aside.counts[n], "worst": w} for n, w in examples.items()
+        }
+    return Summary("PLEASS cohort", facts, _parts(facts, cohort))
+
+
+def _days(ends: list[float], clock: Clock) -> str:
+    return " to ".join(np.datetime_as_string(as_dates(np.array(ends), clock), "D"))
+
+
+def _parts(facts: dict[str, Any], cohort: xr.Dataset) -> list[Part]:
+    noun, time = "window" if "pleass_lookback" in cohort.attrs else "subject", facts["time"]
+    roles_of, clock = schema.Roles.of(cohort), Clock.of(cohort["time"].attrs)
+    lead = f"{facts['n_subjects']:,} {noun}s with {facts['n_visits']:,} rows of results"
+    lead += f", {each} each." if (each := words(facts["visits_per_subject"])) else "."
+    if "range" in time and np.isfinite(time["range"]).all():
+        ends = time["range"]
+        span = f"{words(ends)} {clock.describe()}".strip()
+        lead += f" {time['name']} runs from {_days(ends, clock) if clock.on_calendar else span}."
+    shapes, markers = facts["distributions"], []
+    for name, own in facts["values"].items():
+        shape, count = shapes.get(name, {}), own.get("results")
+        count = facts["n_visits"] - own.get("missing", 0) if count is None else count
+        ends = own.get("range", [np.nan] * 2)
+        spread = ends[0], shape.get("50%", np.nan), ends[1]
+        cells = [name, words(count), *map(number, spread), number(shape.get("skew", np.nan), 2)]
+        markers.append((count, [*cells, shape.get("suggested_scale", "")]))
+    if len(markers) > _MOST_ROWS:
+        markers.sort(key=lambda own: -own[0])
+    header = "marker", "results", "lowest", "median", "highest", "skew", "try scale"
+    roles = {"responses": "response", "status": "status", "covariates": "covariate"}
+    variables = [
+        [name, role, words(own.get("missing", 0)), words(own.get("levels") or own.get("range", ""))]
+        for key, role in roles.items()
+        for name, own in facts.get(key, {}).items()
+    ]
+    if roles_of.status and roles_of.responses and clock.on_calendar:  # The first is a date.
+        ends = facts["responses"][roles_of.responses[0]].get("range", [np.nan])
+        variables[0][-1] = _days(ends, clock) if np.isfinite(ends).all() else ""
+    errors = [
+        [name, words(own["count"]), own["worst"]]
+        for name, own in facts.get("suspected_errors", {}).items()
+    ]
+    tables = (
+        Table("", header, [row for _, row in markers]),
+        Table("", ("variable", "role", "missing", "values"), variables),
+        Table("Suspected errors", ("variable", "count", "worst"), errors),
+    )
+    return [lead, *(table.shortened(_MOST_ROWS) for table in tables)]

@@ -1,0 +1,125 @@
+"""What a model of windows scores: windows of its own lookback, which it cuts on request."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pleass_dask.cohort import schema
+from pleass_dask.cohort.clock import DAYS_IN, Clock
+from pleass_dask.design import Design
+from pleass_dask.errors import InputError
+from pleass_dask.kernels.jit import Array
+from pleass_dask.windowing import cutting, durations
+from pleass_dask.windowing.landmark_times import MOMENT
+from pleass_dask.windowing.landmarking import moments_at
+from pleass_dask.windowing.moments_table import MomentsTable
+
+
+def as_scored(
+    design: Design, cohort: xr.Dataset, at: Any, more: tuple[str, ...] = ()
+) -> xr.Dataset:
+    """The cohort, or its windows `at` some moments. A table of moments may hold the covariates,
+    and the variables that `more` names."""
+    schema.check_layout(cohort)
+    found = cohort.attrs.get(cutting.LOOKBACK)
+    if design.lookback is None:
+        if at is not None or found is not None:
+            what = "at= (--at) applies" if found is None else "These are windows, which apply"
+            raise InputError(
+                f"{what} to a model of windows, and this one was fitted to whole subjects. Score "
+                "the cohort as it is, or fit pleass.windows(...) (--lookback)."
+            )
+        return cohort
+    clock = Clock.of(cohort["time"].attrs)
+    lookback = float(design.clock.convert(np.array(design.lookback), Clock(unit=clock.unit)))
+    if at is not None:
+        return _cut(design, cohort, lookback, at, more)
+    wanted = durations.in_words(design.lookback, design.clock)
+    if found is None:
+        raise InputError(
+            f"This model predicts at a moment, from the {wanted} before it. Say which with at= "
+            "(--at): 'last', 'visits', times, dates, or a table."
+        )
+    if not np.isclose(found, lookback, rtol=1e-9, atol=0):
+        raise InputError(
+            f"These windows have a lookback of {durations.in_words(found, clock)}, and the model's "
+            f"is {wanted}. Pass the cohort itself, with at=."
+        )
+    return cohort
+
+
+def times_ahead(design: Design, name: str, times: Any) -> Array:
+    """An argument as times on a model's clock. For windows they may be durations in words."""
+    if design.lookback is not None:
+        items = times if isinstance(times, list | tuple) else [times]
+        if any(isinstance(item, str) for item in items):
+            return np.array([durations.length(name, item, design.clock) for item in items])
+    return design.clock.user_times(name, times)
+
+
+def _cut(
+    design: Design, cohort: xr.Dataset, lookback: float, at: Any, more: tuple[str, ...]
+) -> xr.Dataset:
+    cutting.check_cuttable(cohort)
+    moments = moments_at(at, Clock.of(cohort["time"].attrs))
+    if isinstance(moments, MomentsTable):
+        names = tuple(dict.fromkeys((*(own.name for own in design.covariates), *more)))
+        labels = tuple(own.name for own in design.covariates if own.levels)
+        moments = replace(moments, names=names, categorical=labels)
+    entry = schema.Roles.of(cohort).entry
+    if entry is None:
+        return cutting.cut(cohort, lookback, moments, while_followed=False)
+    # Windows drop the entry, but these may come before it, and are then not at risk.
+    joined = f"{entry} from the moment"
+    cohort = cohort.assign({joined: cohort[entry].variable})
+    windows = cutting.cut(cohort, lookback, moments, while_followed=False)
+    wait = windows[joined].variable - windows[MOMENT].variable
+    return windows.assign({joined: wait}).assign_attrs(pleass_entry=joined)
+
+
+def moment_clocks(design: Design, windows: xr.Dataset) -> tuple[Clock, Clock] | None:
+    """Where the moment is a covariate: the windows' clock for it, and the model's."""
+    if design.moment_clock is None or all(own.name != MOMENT for own in design.covariates):
+        return None
+    schema.check_variable(windows, MOMENT, "subject", "iuf")
+    own = Clock.of(windows[MOMENT].attrs)
+    if own.origin and own.restarts(design.moment_clock):
+        raise InputError(
+            f"The model's moments count from the first visit, and these are {own.describe()}. "
+            "Read the cohort with time_origin='first_visit'."
+        )
+    if windows.sizes["obs"]:
+        own.check_convertible(design.moment_clock)
+    return own, design.moment_clock
+
+
+def as_dates(moments: Array, clock: Clock) -> Array:
+    """Moments on the calendar, to the millisecond. NaN is no date."""
+    elapsed = np.round(moments * round(DAYS_IN[clock.unit] * 86_400_000))
+    return np.asarray(np.datetime64(clock.origin, "ms") + elapsed.astype("m8[ms]"))
+
+
+def for_table(results: xr.Dataset) -> xr.Dataset:
+    """With any `moment` as the first column, and as dates if its clock is on the calendar."""
+    if MOMENT not in results.coords or results[MOMENT].dims != ("subject",):
+        return results
+    moment, clock = results[MOMENT].variable, Clock.of(results[MOMENT].attrs)
+    if clock.on_calendar:
+        data = moment.data
+        if moment.chunks:
+            dates = data.map_blocks(as_dates, clock, meta=np.empty(0, "M8[ms]"))
+        else:
+            dates = as_dates(data, clock)
+        moment = xr.Variable("subject", dates)
+    return results.drop_vars(MOMENT).assign({MOMENT: moment})[[MOMENT, *results.data_vars]]
+
+
+def for_store(results: xr.Dataset) -> xr.Dataset:
+    """With any `moment` on the calendar in CF's form, which xarray opens as dates."""
+    if MOMENT not in results.coords or not (clock := Clock.of(results[MOMENT].attrs)).on_calendar:
+        return results
+    days = results[MOMENT].variable * DAYS_IN[clock.unit]
+    days.attrs = Clock(clock.origin, "days").attrs() | {"units": f"days since {clock.origin}"}
+    return results.assign_coords({MOMENT: days})
