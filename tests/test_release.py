@@ -91,6 +91,7 @@ def third(name):
     return pickle.loads(file.read_bytes()) if file.exists() else None, expected
 
 
+@pytest.mark.filterwarnings("ignore:Some values of")
 @pytest.mark.parametrize("name", ["windows", "curve"])
 def test_pickled_models_of_windows_and_of_a_curve_answer_as_they_did(name):
     model, expected = third(name)
