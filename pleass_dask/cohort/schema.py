@@ -136,6 +136,37 @@ class Roles:
         }
 
 
+@dataclass(frozen=True)
+class Landmarking:
+    """How a cohort of windows was cut at its landmark times (van Houwelingen 2007).
+
+    Both lengths are in the unit of the cohort's clock.
+
+    Example:
+        >>> windows = xr.Dataset(attrs=Landmarking(lookback=2.0).attrs())
+        >>> Landmarking.of(windows), Landmarking.of(xr.Dataset())
+        (Landmarking(lookback=2.0, horizon=None), None)
+    """
+
+    lookback: float
+    """How far before its landmark time a window's results reach."""
+    horizon: float | None = None
+    """How long after the landmark time follow-up is censored, or None if it is not."""
+
+    @classmethod
+    def of(cls, cohort: xr.Dataset) -> "Landmarking | None":
+        """How a cohort's windows were cut, or None if it holds whole subjects."""
+        lookback = cohort.attrs.get("pleass_lookback")
+        return None if lookback is None else cls(lookback, cohort.attrs.get("pleass_horizon"))
+
+    def attrs(self) -> dict[str, float]:
+        """The attributes that mark a dataset as windows, which `of` reads back."""
+        attrs = {"pleass_lookback": self.lookback}
+        if self.horizon is not None:
+            attrs["pleass_horizon"] = self.horizon
+        return attrs
+
+
 def markers(cohort: xr.Dataset) -> tuple[str, ...]:
     """What a cohort measures: its columns of values, or the names in its column of markers."""
     roles = Roles.of(cohort)

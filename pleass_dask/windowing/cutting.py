@@ -38,7 +38,7 @@ _BYTES_PER_ROW = 100
 def check_cuttable(cohort: xr.Dataset) -> None:
     """Refuse what is no cohort, or has moments already."""
     schema.check_layout(cohort)
-    if LOOKBACK in cohort.attrs:
+    if schema.Landmarking.of(cohort) is not None:
         raise InputError("These are windows already. Cut the cohort that they came from.")
     if MOMENT in cohort.variables:
         raise InputError(f"Windows use the name {MOMENT!r} themselves. Rename that variable.")
@@ -101,7 +101,7 @@ def cut(
         code = censored_code(cohort[roles.status], codes)
         censoring = Censoring(horizon, code, slack) if horizon and code is not None else Censoring()
         variables |= cutter.follow_up(end, roles.status, censoring)
-    windows = _labelled(variables, source, lookback, horizon)
+    windows = _labelled(variables, source, schema.Landmarking(lookback, horizon))
     room = max(2 * cohort.nbytes, _BYTES_PER_ROW * settings.count("partition-size"))
     return windows if schema.is_lazy(cohort) or windows.nbytes > room else _loaded(windows)
 
@@ -209,14 +209,14 @@ class _Cutter:
 
 
 def _labelled(
-    variables: dict[str, xr.Variable], source: xr.Dataset, lookback: float, horizon: float | None
+    variables: dict[str, xr.Variable], source: xr.Dataset, landmarking: schema.Landmarking
 ) -> xr.Dataset:
     own = schema.Roles.of(source)
     roles = replace(own, group=own.group or "subject", entry=None)
     if own.entry and own.entry not in roles.per_subject:
         del variables[own.entry]
     attrs = {key: value for key, value in source.attrs.items() if key != "pleass_entry"}
-    attrs |= roles.attrs() | {LOOKBACK: lookback} | ({HORIZON: horizon} if horizon else {})
+    attrs |= roles.attrs() | landmarking.attrs()
     names = [name for name in variables if name in source.coords or name == MOMENT]
     coords = xr.Coordinates({name: variables.pop(name) for name in names}, indexes={})
     return schema.renumber(xr.Dataset(variables, coords, attrs))
