@@ -1,4 +1,4 @@
-"""How a table's columns become a cohort."""
+"""Which column of a table plays which role in a cohort, and whether those roles fit together."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -17,7 +17,7 @@ IS_VISIT = "\0is visit"
 
 @dataclass(frozen=True)
 class Layout:
-    """The roles of the columns, and the options of the constructors."""
+    """The roles of a table's columns, with the options of `from_dataframe` that bear on them."""
 
     roles: schema.Roles
     response_from: str = "constant"
@@ -44,13 +44,19 @@ class Layout:
         if self.last_seen and not roles.responses:
             raise InputError("last_seen= needs response=, the column with the time of the event.")
         stored = self.stored_roles
-        own = [*roles.per_visit[1:], *stored.responses, *as_names(stored.status)]
-        own += [*roles.covariates, *as_names(roles.weight)]
+        exclusive = [*roles.per_visit[1:], *stored.responses, *as_names(stored.status)]
+        exclusive += [*roles.covariates, *as_names(roles.weight)]
         # These may also be what the subjects or the visits' times are read from.
         shared = [*as_names(self.plain_group), *as_names(roles.entry)]
-        if taken := [name for name in own + shared if name in schema.RESERVED]:
+        if taken := [name for name in exclusive + shared if name in schema.RESERVED]:
             raise InputError(f"A cohort uses the name {taken[0]!r} itself. Rename that column.")
-        named = [roles.subject, roles.time, *own, *roles.marker_keys, *as_names(self.plain_group)]
+        named = [
+            roles.subject,
+            roles.time,
+            *exclusive,
+            *roles.marker_keys,
+            *as_names(self.plain_group),
+        ]
         named += [name for name in (roles.entry,) if name and name != roles.time]
         if self.last_seen in (*roles.responses, *roles.covariates, *roles.values, roles.subject):
             raise InputError(f"The column {self.last_seen!r} is given two roles.")
@@ -93,7 +99,7 @@ class Layout:
 
     @property
     def has_intervals(self) -> bool:
-        """Whether each row may have its own stop and status."""
+        """Whether rows may be in counting-process form, each with a stop time and a status."""
         return bool(self.roles.status) and self.response_from == "last" and not self.last_seen
 
     @property
@@ -110,9 +116,9 @@ class Layout:
     @property
     def per_subject(self) -> tuple[str, ...]:
         """The columns that a table of subjects may hold."""
-        own = dict.fromkeys((*self.roles.per_subject, *self.times))
+        candidates = dict.fromkeys((*self.roles.per_subject, *self.times))
         others = (*self.roles.values, *self.keys, self.roles.time)
-        return tuple(name for name in own if name not in others)
+        return tuple(name for name in candidates if name not in others)
 
     @property
     def columns(self) -> list[str]:
@@ -122,23 +128,27 @@ class Layout:
 
     @property
     def converted(self) -> list[str]:
-        """The columns that are sorted, in which the ids are joined, and so are the markers."""
+        """The columns after conversion, when several ids or markers have been joined into one."""
         roles = self.roles
         names = roles.subject, roles.time, *self.values, *as_names(roles.marker)
         return list(dict.fromkeys((*names, *roles.per_subject, *self.times)))
 
     @property
     def stored_roles(self) -> schema.Roles:
-        """The roles in the cohort. A last value needs a name of its own, as may a status."""
+        """The roles under the names that the cohort stores.
+
+        A response that is a measurement's last value becomes `<value>_last`. A status derived from
+        `last_seen` becomes `<response>_status`.
+        """
         roles = self.roles
-        own = roles.values if self.response_from == "last" else ()
-        names = tuple(f"{name}_last" if name in own else name for name in roles.responses)
+        measured = roles.values if self.response_from == "last" else ()
+        names = tuple(f"{name}_last" if name in measured else name for name in roles.responses)
         status = roles.status or (f"{self.follow_up}_status" if self.last_seen else None)
         return replace(roles, responses=names, status=status)
 
     @property
     def may_hide_markers(self) -> bool:
-        """Whether the table is read as one curve."""
+        """Whether the table is read as one curve, so it could mix several markers unnoticed."""
         return self.roles.marker is None and len(self.roles.values) == 1
 
     @property
@@ -153,7 +163,7 @@ class Layout:
         return {name: kind if kind in "Mm" else "f" for name, kind in kinds.items()}
 
     def clock(self, kinds: dict[str, str]) -> Clock:
-        """The clock for times of these kinds."""
+        """The clock for columns of these `kinds`. Refuses kinds that cannot share one."""
         time, origin = self.roles.time, origin_column(self.time_origin)
         if time not in kinds:
             return Clock.choose("M" if self.time_origin else "f", self.time_origin, self.time_unit)
@@ -178,5 +188,7 @@ class Layout:
 
     def shifts(self, frame: pd.DataFrame, name: str) -> bool:
         """Whether a column is a time like the visits', and not a length from the origin."""
-        dated = {columns.as_times(frame[own]).dtype.kind == "M" for own in (self.roles.time, name)}
+        dated = {
+            columns.as_times(frame[column]).dtype.kind == "M" for column in (self.roles.time, name)
+        }
         return len(dated) == 1

@@ -1,6 +1,11 @@
-"""Check a table's columns, and give each the one type that a cohort stores for it."""
+"""Check a table's columns, and convert each to the type that a cohort stores for its role.
+
+The roles are ids, times, numbers, labels and the names of markers. Where a function takes `ids`,
+they are each row's subject, so that an error can say whose cell is wrong.
+"""
 
 import datetime
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,17 +15,21 @@ import pyarrow.compute as pc
 
 from pleass_dask.errors import InputError, listing
 from pleass_dask.kernels.jit import Array
-from pleass_dask.text import as_text, plain_label
+from pleass_dask.text import MISSING_NUMBER, as_text, plain_label, with_unit
 
 DURATION = r"-?\d+(?:\.\d+)? days?(?:,? \+?\d+:\d\d:\d\d(?:\.\d+)?)?"
-"""As pandas and Python write one."""
+"""A duration as pandas and Python write it, such as "6 days 12:00:00"."""
 CLOCKED = r".*\d:\d\d.*"
+"""Text that holds a time of day."""
 ZONED = r".*\d:\d\d(?:[.,]\d+)? ?(?:[AaPp][Mm] ?)?(?:Z|UTC|GMT|(?:UTC|GMT)?[-+]\d\d?(?::?\d\d)?)"
 """A time of day with its offset from UTC."""
 OFFSET_ADVICE = "They could be hours apart. Give all times an offset, or none."
 EXACT_IDS = 2**53
+"""A float holds every whole number below this exactly."""
 _MOST_NUMBERED_LEVELS = 10
 _NUMBER_KINDS = ("floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty")
+WORDS_ADVICE = "If it is a result in words, pass words='events' (--words events)."
+_NUMBER_LIKE = r"[<>≤≥=\s]*[-+]?[\s.,]*\d[\d\s.,]*"
 
 
 def require_columns(wanted: Any, present: Any) -> None:
@@ -78,7 +87,7 @@ def as_weights(column: pd.Series, ids: Array) -> Array:
 
 
 def as_codes(column: pd.Series) -> tuple[Array, Array]:
-    """Each cell's place among the distinct labels, or -1 if it is missing; and those, sorted."""
+    """Factorize labels: each cell's index into the sorted labels (-1 if missing), and those."""
     codes, uniques = pd.factorize(column)
     labels = [plain_label(label) for label in as_text(pd.Series(uniques))]
     names = np.array(sorted(set(labels) - {""}), object)
@@ -86,7 +95,7 @@ def as_codes(column: pd.Series) -> tuple[Array, Array]:
 
 
 def as_dictionary(column: pd.Series) -> pa.Array:
-    """Labels, with null for missing."""
+    """A column as dictionary-encoded labels, with null for missing."""
     codes, names = as_codes(column)
     indices = pa.array(codes.astype(np.int32), mask=codes < 0)
     return pa.DictionaryArray.from_arrays(indices, pa.array(names, pa.string()))
@@ -121,7 +130,7 @@ def _strays(labels: pd.Series) -> Array:
 
 
 def as_response(column: pd.Series, ids: Array, most: int = 2) -> Array:
-    """Numbers, or the text of a few labels."""
+    """A column as numbers, or else as text if it has at most `most` different labels."""
     try:
         return as_numbers(column, ids)
     except InputError:
@@ -132,7 +141,10 @@ def as_response(column: pd.Series, ids: Array, most: int = 2) -> Array:
 
 
 def as_outcome(column: pd.Series, ids: Array, most: int = 2) -> Array:
-    """As `as_response`, for a piece. Its categories, which all pieces share, decide the type."""
+    """One piece of a response or status, as numbers or as at most `most` labels.
+
+    The column's categories decide which. All pieces share them, and so get the same type.
+    """
     if isinstance(column.dtype, pd.CategoricalDtype):
         labels = pd.Series(column.cat.categories, dtype=object)
         if len(labels) <= most and pd.to_numeric(labels, errors="coerce").isna().any():
@@ -170,7 +182,7 @@ def _without_decimals(number: Any) -> Any:
 
 
 def as_ids(column: pd.Series) -> Array:
-    """Whole numbers, other numbers, or strings."""
+    """A column of ids as whole numbers, other numbers or strings. None may be missing."""
     if column.isna().any():
         raise InputError(
             f"{column.name!r} is missing in {int(column.isna().sum()):,} rows, so they belong to "
@@ -216,7 +228,8 @@ def as_times(column: pd.Series) -> pd.Series:
         elif kind in ("date", "datetime") or (
             kind == "string" and known.str.match(r"\d{4}-\d\d(-\d\d|$)").all()
         ):
-            found = iso_dates(known := known.map(str), "raise")
+            known = known.map(str)
+            found = iso_dates(known, "raise")
         else:
             return column
     except ValueError as error:
@@ -251,3 +264,41 @@ def iso_dates(text: pd.Series, errors: str) -> Array:
             if errors == "raise":
                 raise ValueError(repr(text.iloc[row])) from None
     return dates
+
+
+def _combined(arrays: Sequence[pa.Array], name: Callable[..., str]) -> pa.Array:
+    """Label each row with `name` of its labels in `arrays`. It is null where the first is."""
+    codes, found = np.zeros(len(arrays[0]), np.int64), [list[str]()]
+    for column in arrays:
+        labels = ["", *column.dictionary.to_pylist()]
+        indices = column.indices.fill_null(-1).to_numpy() + 1
+        codes, pairs = pd.factorize(codes * len(labels) + indices)
+        found = [[*found[pair // len(labels)], labels[pair % len(labels)]] for pair in pairs]
+    joined = [name(*parts) if parts[0] else "" for parts in found]
+    places, names = as_codes(pd.Series(joined, dtype=object))
+    indices = pa.array(places[codes].astype(np.int32), mask=places[codes] < 0)
+    return pa.DictionaryArray.from_arrays(indices, pa.array(names, pa.string()))
+
+
+def _with_details(test: str, *details: str) -> str:
+    return with_unit(test, ", ".join(details).rstrip(", "))
+
+
+def _with_word(marker: str, word: str) -> str:
+    return f"{marker}={word}" if word else marker
+
+
+def marker_names(parts: Sequence[pa.Array], words: pa.Array | None) -> pa.Array:
+    """Names such as "urea (mg/dL)" and "culture=POSITIVE", from dictionary-encoded columns."""
+    names = _combined(parts, _with_details) if parts[1:] else parts[0]
+    return names if words is None else _combined([names, words], _with_word)
+
+
+def split_words(column: pd.Series) -> tuple[pd.Series, pd.Series]:
+    """A frame's results without the words, and the words alone. `<0.5` is no word."""
+    codes, uniques = pd.factorize(column)
+    text = pd.Series([str(cell).strip() for cell in uniques], dtype=object)
+    other = pd.to_numeric(text, errors="coerce").isna() & ~text.str.fullmatch(_NUMBER_LIKE)
+    words = text.where(other & ~text.str.lower().isin(MISSING_NUMBER))
+    is_other: Array = np.append(other.to_numpy(bool), False)[codes]
+    return column.astype(object).mask(is_other), pd.Series(np.append(words, "")[codes])

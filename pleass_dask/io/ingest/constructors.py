@@ -76,14 +76,34 @@ def from_dataframe(
         words: "events" turns a result such as POSITIVE into a row of the marker
             "culture=POSITIVE", with no value. By default such a result is refused.
 
-    Examples:
+    Returns:
+        The cohort: a Dataset with the subjects in order of id, and their visits end to end in order
+        of time. `rowsize` counts each subject's visits.
+
+    Raises:
+        InputError: A column is absent, has two roles, or holds a value that its role forbids.
+
+    Example:
+        >>> import pleass_dask as pleass
+        >>> import pandas as pd
         >>> visits = pd.DataFrame({"id": ["b", "a", "b"], "day": [9, 4, 2], "ml": [1.0, 2.0, 3.0]})
-        >>> cohort = from_dataframe(visits, subject="id", time="day", value="ml")
+        >>> cohort = pleass.from_dataframe(visits, subject="id", time="day", value="ml")
         >>> cohort.rowsize.values.tolist(), cohort.ml.values.tolist()
         ([1, 2], [2.0, 3.0, 1.0])
     """
-    more = {"status": status, "entry": entry, "group": group, "weight": weight, "words": words}
-    roles = Roles.named(subject, time, value, response, covariates, marker, **more)
+    roles = Roles.named(
+        subject,
+        time,
+        value,
+        response,
+        covariates,
+        marker,
+        status=status,
+        entry=entry,
+        group=group,
+        weight=weight,
+        words=words,
+    )
     layout = Layout(roles, response_from, time_origin, time_unit, last_seen)
     return from_frames(frame, subjects, layout)
 
@@ -104,16 +124,32 @@ def from_lists(
     """A cohort from one array of times and one of values for each subject, in the order given.
 
     Args:
-        times: Each subject's times.
-        values: Each subject's measurements.
+        times: Each subject's times: numbers, dates or durations.
+        values: Each subject's measurements, one for each of its times.
         response: One number or label per subject.
         covariates: By name, one value per subject.
         ids: The subjects' ids. By default 0, 1, 2, ...
-        time_origin: As in `from_dataframe`.
-        time_unit: As in `from_dataframe`.
-        status: How each subject's follow-up ended, as in `from_dataframe`.
-        group: Each subject's group, likewise.
-        weight: Each subject's weight, likewise.
+        time_origin: What times count from: "first_visit", which is each subject's first
+            measurement; or for dates "calendar" (the default, 1970-01-01) or a date.
+        time_unit: From "seconds" to "years". Dates default to "days"; for numbers it is a label.
+        status: How each subject's follow-up ended, as a code or a label; 0 is censored. The
+            response is then the time of that end, on the same clock as the visits.
+        group: One id per subject. Equal ids mark subjects that belong together, such as one
+            patient's stays.
+        weight: How many subjects each one stands for.
+
+    Returns:
+        The cohort, in memory, with the variables `time`, `value` and `rowsize`. The response,
+        status, group and weight are named after their arguments.
+
+    Raises:
+        InputError: The lengths do not match, or an id is given twice.
+
+    Example:
+        >>> import pleass_dask as pleass
+        >>> cohort = pleass.from_lists([[3, 0], [1]], [[5.5, 5.0], [7.0]], response=[0, 1])
+        >>> cohort.rowsize.values.tolist(), cohort.value.values.tolist()
+        ([2, 1], [5.0, 5.5, 7.0])
     """
     times, values = [np.atleast_1d(t) for t in times], [np.atleast_1d(v) for v in values]
     if len(times) != len(values) or not times:
@@ -126,9 +162,9 @@ def from_lists(
             )
     time, value = (np.concatenate([a for a in part if a.size] or [[]]) for part in (times, values))
     single = {"response": response, "status": status, "group": group, "weight": weight}
-    layout, own = _subjects(len(times), single, covariates, ids, time_origin, time_unit)
-    clock = layout.clock(layout.kinds(pd.DataFrame({"time": time})) | layout.kinds(own))
-    piece = _piece(np.array([len(t) for t in times]), time, value, own, layout, clock)
+    layout, per_subject = _subjects(len(times), single, covariates, ids, time_origin, time_unit)
+    clock = layout.clock(layout.kinds(pd.DataFrame({"time": time})) | layout.kinds(per_subject))
+    piece = _piece(np.array([len(t) for t in times]), time, value, per_subject, layout, clock)
     return schema.assemble(piece, layout.roles, clock)
 
 
@@ -149,12 +185,30 @@ def from_dense(
         curves: A `DataArray` (subject, time), in memory or lazy, or anything that makes one. Its
             coordinates give the ids and the times, which otherwise count from 0.
         response: One value per subject. A labelled one is matched to labelled curves by id.
-        covariates: By name, one value per subject, likewise.
-        time_origin: As in `from_dataframe`.
-        time_unit: As in `from_dataframe`.
-        status: How each subject's follow-up ended, as in `from_dataframe`.
-        group: Each subject's group, likewise.
-        weight: Each subject's weight, likewise.
+        covariates: By name, one value per subject. Labelled ones are matched by id too.
+        time_origin: What times count from: "first_visit", which is each subject's first
+            measurement; or for dates "calendar" (the default, 1970-01-01) or a date.
+        time_unit: From "seconds" to "years". Dates default to "days"; for numbers it is a label.
+        status: How each subject's follow-up ended, as a code or a label; 0 is censored. The
+            response is then the time of that end, on the same clock as the visits.
+        group: One id per subject. Equal ids mark subjects that belong together, such as one
+            patient's stays.
+        weight: How many subjects each one stands for.
+
+    Returns:
+        The cohort of the observed values, which is lazy if `curves` is. The response, status, group
+        and weight are named after their arguments.
+
+    Raises:
+        InputError: `curves` is no numeric matrix, or another argument does not match its subjects.
+
+    Example:
+        >>> import pleass_dask as pleass
+        >>> import numpy as np
+        >>> curves = np.array([[5.0, np.nan, 6.0], [np.nan, 7.0, np.nan]])
+        >>> cohort = pleass.from_dense(curves, response=[0, 1])
+        >>> cohort.rowsize.values.tolist(), cohort.time.values.tolist()
+        ([2, 1], [0.0, 2.0, 1.0])
     """
     curves = curves if isinstance(curves, xr.DataArray) else xr.DataArray(curves)
     if curves.ndim != 2 or curves.dtype.kind not in "biuf" or not curves.size:
@@ -169,15 +223,15 @@ def from_dense(
     if curves.dims[0] in curves.coords:
         single = {name: _by_id(name, given, ids) for name, given in single.items()}
         covariates = {name: _by_id(name, given, ids) for name, given in (covariates or {}).items()}
-    layout, own = _subjects(len(ids), single, covariates, ids, time_origin, time_unit)
-    clock = layout.clock(layout.kinds(pd.DataFrame({"time": time})) | layout.kinds(own))
+    layout, per_subject = _subjects(len(ids), single, covariates, ids, time_origin, time_unit)
+    clock = layout.clock(layout.kinds(pd.DataFrame({"time": time})) | layout.kinds(per_subject))
     if not curves.chunks:
-        piece = _dense_piece(curves.to_numpy(), time, own, layout, clock)
+        piece = _dense_piece(curves.to_numpy(), time, per_subject, layout, clock)
         return schema.assemble(piece, layout.roles, clock)
     blocks = curves.data.rechunk({1: -1}).to_delayed().ravel()
     stops = np.cumsum(curves.chunks[0])
     inputs = [
-        [block, time, own.iloc[stop - size : stop]]
+        [block, time, per_subject.iloc[stop - size : stop]]
         for block, size, stop in zip(blocks, curves.chunks[0], stops, strict=True)
     ]
     return from_pieces(
@@ -186,6 +240,7 @@ def from_dense(
 
 
 def _by_id(name: str, given: Any, ids: Array) -> Any:
+    """Put a labelled array in the order of `ids`. One without labels stays as it is."""
     if isinstance(given, xr.DataArray) and given.ndim == 1 and given.dims[0] in given.coords:
         given = pd.Series(given.to_numpy(), given[given.dims[0]].to_numpy())
     if not isinstance(given, pd.Series):
@@ -202,25 +257,29 @@ def _subjects(
     single: Mapping[str, Any],
     covariates: Mapping[str, Any] | None,
     ids: Any,
-    *time: Any,
+    time_origin: Any,
+    time_unit: str | None,
 ) -> tuple[Layout, pd.DataFrame]:
     """The layout, and a table of what is given once per subject."""
-    own = {"subject": np.arange(count) if ids is None else ids, **(covariates or {})}
-    own |= (single := {name: given for name, given in single.items() if given is not None})
+    per_subject = {"subject": np.arange(count) if ids is None else ids, **(covariates or {})}
+    single = {name: given for name, given in single.items() if given is not None}
+    per_subject |= single
     named: dict[str, Any] = {role: role for role in single if role != "response"}
     if twice_named := set(single) & set(covariates or ()):
         raise InputError(f"Rename the covariate {listing(twice_named)}: an argument has that name.")
     roles = Roles(
-        responses=("response",) * ("response" in single),
+        responses=("response",) if "response" in single else (),
         covariates=tuple(covariates or ()),
         **named,
     )
-    layout = Layout(roles, "constant", *time)
-    for name, given in own.items():
+    layout = Layout(roles, "constant", time_origin, time_unit)
+    for name, given in per_subject.items():
         if np.shape(given) != (count,):
             raise InputError(f"{name!r} has the shape {np.shape(given)}, for {count} subjects.")
-        own[name] = given.to_numpy() if isinstance(given, xr.DataArray) else pd.Series(given).array
-    table = pd.DataFrame(own)
+        per_subject[name] = (
+            given.to_numpy() if isinstance(given, xr.DataArray) else pd.Series(given).array
+        )
+    table = pd.DataFrame(per_subject)
     readers: dict[str, Any] = dict.fromkeys(roles.covariates, columns.as_covariate)
     readers |= dict.fromkeys(
         as_names(roles.status), partial(columns.as_response, most=STATUS_CODES)
@@ -237,17 +296,29 @@ def _subjects(
 
 
 def _piece(
-    rowsize: Array, time: Array, value: Array, own: pd.DataFrame, layout: Layout, clock: Clock
+    rowsize: Array,
+    time: Array,
+    value: Array,
+    per_subject: pd.DataFrame,
+    layout: Layout,
+    clock: Clock,
 ) -> Block:
-    """Positions stand in for the ids while sorting, which keeps the subjects in their order."""
-    rows = np.arange(len(own))
+    """The flat arrays of a cohort, from visits laid end to end and a table of subjects.
+
+    Positions stand in for the ids while sorting, which keeps the subjects in their order.
+    """
+    rows = np.arange(len(per_subject))
     visits = {"subject": np.repeat(rows, rowsize), "time": time, "value": value, IS_VISIT: True}
-    table = pd.concat([pd.DataFrame(visits), own.assign(**{"subject": rows, IS_VISIT: False})])
-    return to_ragged(table, layout, clock) | {"subject": columns.as_ids(own["subject"])}
+    table = pd.concat(
+        [pd.DataFrame(visits), per_subject.assign(**{"subject": rows, IS_VISIT: False})]
+    )
+    return to_ragged(table, layout, clock) | {"subject": columns.as_ids(per_subject["subject"])}
 
 
 def _dense_piece(
-    curves: Array, time: Array, own: pd.DataFrame, layout: Layout, clock: Clock
+    curves: Array, time: Array, per_subject: pd.DataFrame, layout: Layout, clock: Clock
 ) -> Block:
     seen = ~np.isnan(curves)
-    return _piece(seen.sum(axis=1), time[np.nonzero(seen)[1]], curves[seen], own, layout, clock)
+    return _piece(
+        seen.sum(axis=1), time[np.nonzero(seen)[1]], curves[seen], per_subject, layout, clock
+    )

@@ -1,4 +1,4 @@
-"""Take a table from any library, as the Arrow tables that `sorting` works on."""
+"""Read a pandas, Dask, Polars or Arrow table into the Arrow tables that `sorting` takes."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -13,34 +13,37 @@ from pleass_dask import limits
 from pleass_dask.errors import InputError, listing
 from pleass_dask.io.ingest import columns, scratch, sorting, table_checks
 from pleass_dask.io.ingest.column_roles import Layout
-from pleass_dask.io.ingest.marker_names import WORDS_ADVICE, marker_names, split_words
+from pleass_dask.io.ingest.columns import WORDS_ADVICE, marker_names, split_words
 from pleass_dask.io.ingest.table_checks import PREVIEW_ROWS, hint_at_marker
 from pleass_dask.runtime.graphs import inline
 
 
 def from_frames(visits: Any, subjects: Any, layout: Layout) -> xr.Dataset:
     """A cohort from a table of visits, and perhaps one of subjects."""
-    visits, own = _as_frame(visits), []
+    visits, subject_columns = _as_frame(visits), []
     if subjects is not None:
         subjects = _as_frame(subjects)
-        own = [name for name in layout.per_subject if name in _header(subjects)]
-        check_subjects(own, layout, _header(subjects))
-        if absent := [name for name in layout.per_subject if name not in own + _header(visits)]:
+        subject_columns = [name for name in layout.per_subject if name in _header(subjects)]
+        check_subjects(subject_columns, layout, _header(subjects))
+        if absent := [
+            name for name in layout.per_subject if name not in subject_columns + _header(visits)
+        ]:
             raise InputError(
                 f"There is no column {listing(absent)} in the table of subjects, whose columns are "
                 f"{listing(_header(subjects), 50)}, nor in the table of visits."
             )
-    tables = [(visits, [name for name in layout.columns if name not in own])]
-    tables += [] if subjects is None else [(subjects, [*layout.keys, *own])]
+    tables = [(visits, [name for name in layout.columns if name not in subject_columns])]
+    if subjects is not None:
+        tables.append((subjects, [*layout.keys, *subject_columns]))
     describe, results = partial(table_checks.describe, layout.roles.subject), []
     for table, names in tables:
         columns.require_columns(names, _header(table))
-        spare = _text_columns(table, names) if table is visits and layout.may_hide_markers else []
-        job = partial(inline, partial(_convert, layout, names, spare))
+        unused = _text_columns(table, names) if table is visits and layout.may_hide_markers else []
+        job = partial(inline, partial(_convert, layout, names, unused))
         if isinstance(table, pa.Table | pd.DataFrame):
             results += scratch.hold_here([job(table)], describe)
         else:
-            parts = table[names + spare].to_delayed()
+            parts = table[names + unused].to_delayed()
             results += scratch.hold("read", list(map(job, parts)), describe)
     for preview in results[0][1]:
         hint_at_marker(preview, *layout.curve_columns)
@@ -98,10 +101,13 @@ def _convertible(column: pa.ChunkedArray) -> pa.ChunkedArray:
     return pa.chunked_array(chunks, pa.dictionary(pa.int32(), pa.string()))
 
 
-def _convert(layout: Layout, names: list[str], spare: list[str], frame: Any) -> Iterator[Any]:
-    """Yield the checked columns, and some rows to look for markers in."""
+def _convert(layout: Layout, names: list[str], unused: list[str], frame: Any) -> Iterator[Any]:
+    """Yield the checked columns `names` as a table, then a preview for `hint_at_marker`.
+
+    The preview has the `unused` columns of text, and is left out if there are none.
+    """
     if isinstance(frame, pa.Table):
-        frame = pa.table({name: _convertible(frame[name]) for name in names + spare})
+        frame = pa.table({name: _convertible(frame[name]) for name in names + unused})
         frame = frame.to_pandas(date_as_object=False, ignore_metadata=True)
     roles, keys = layout.roles, [frame[key] for key in layout.keys]
     ids = columns.joined_ids(keys) if roles.keys else columns.as_ids(keys[0])
@@ -116,14 +122,15 @@ def _convert(layout: Layout, names: list[str], spare: list[str], frame: Any) -> 
         if name in layout.converted[1:]:
             found[name] = _checked(column, ids, layout)
     yield pa.table(found)
-    if spare:
+    if unused:
         rows = np.linspace(0, len(frame), min(len(frame), PREVIEW_ROWS), endpoint=False)
         # Runs of rows, as the hint looks within subjects.
         runs = np.unique(np.minimum(rows[::100, None].astype(int) + np.arange(100), len(frame) - 1))
-        yield frame[[*layout.curve_columns, *spare]].iloc[runs]
+        yield frame[[*layout.curve_columns, *unused]].iloc[runs]
 
 
 def _checked(column: pd.Series, ids: Any, layout: Layout) -> pa.Array:
+    """A column converted to the Arrow type for its role."""
     roles, name = layout.roles, column.name
     if name in layout.times and (column := columns.as_times(column)).dtype.kind in "Mm":
         zone = "UTC" if isinstance(column.dtype, pd.DatetimeTZDtype) else None

@@ -1,6 +1,7 @@
-"""Temporary folders of Arrow tables, which last for as long as something may read them.
+"""Compute Arrow tables once, and hold them outside the client's memory.
 
-Hold Arrow tables outside the client's memory.
+They are held in a temporary folder, which lasts for as long as something may read it, or in the
+workers' memory where the workers share no disk.
 """
 
 import contextlib
@@ -21,8 +22,10 @@ from pleass_dask.errors import StoreError
 from pleass_dask.runtime import graphs, leftovers, settings
 from pleass_dask.runtime.graphs import Inline, inline, keep_freed_memory, task
 
-_LENT: set["Folder"] = set()
-"""The lasting folders that were pickled."""
+_PICKLED: set["Folder"] = set()
+"""Keeps alive the lasting folders that were pickled, since a cluster may still read them."""
+Job = Callable[[], Iterable[Any]]
+"""Yields Arrow tables to hold, and any other values as notes for the client."""
 
 
 class Folder:
@@ -35,7 +38,7 @@ class Folder:
     client: Any
 
     def __init__(self) -> None:
-        _LENT.difference_update([own for own in list(_LENT) if _is_idle(own.client)])
+        _PICKLED.difference_update([folder for folder in list(_PICKLED) if _is_idle(folder.client)])
         self.lasting, self.client = False, settings.active_client()
         self._make()
 
@@ -54,7 +57,7 @@ class Folder:
 
     def __reduce__(self) -> tuple[Any, ...]:
         if self.lasting:
-            _LENT.add(self)
+            _PICKLED.add(self)
         return _referred_to, (self.path,)
 
     def save(self, table: pa.Table) -> str:
@@ -75,7 +78,7 @@ class Folder:
         return table
 
     def _where_seen(self, function: Callable[..., Any], name: str, *arguments: Any) -> Any:
-        """A worker that joined late without the folder asks one that has it."""
+        """Call `function` on a file, here or else on a worker that can see the folder."""
         path = f"{self.path}/{name}"
         if os.path.isdir(self.path):
             return function(path, *arguments)
@@ -93,7 +96,7 @@ class Folder:
         )
 
     def files(self) -> dict[str, bytes]:
-        """All that it holds."""
+        """The bytes of each file in the folder, by name."""
         return {file.name: file.read_bytes() for file in Path(self.path).iterdir()}
 
     def restore(self, files: dict[str, bytes]) -> None:
@@ -124,7 +127,10 @@ def _read(path: str) -> pa.Table:
 
 
 class Contents:
-    """Kept in a cohort's `encoding`, so that its pickle holds the rows, which no graph's does."""
+    """Makes a pickled cohort carry the files of its folder.
+
+    It is kept in the cohort's `encoding`. A pickled graph holds only the folder's path.
+    """
 
     def __init__(self, folder: Folder, files: dict[str, bytes] | None = None) -> None:
         self.folder = folder
@@ -145,21 +151,20 @@ class Held:
     home: Any
     """The folder that holds it, or else the `Delayed` result."""
     key: Any
+    """Its file's name in the folder, or its position in the result."""
     facts: Any
+    """What the `describe` function of `hold` returned for it."""
     take: Callable[[], pa.Table]
     """Brings it to this process, for its last use."""
 
     @property
     def table(self) -> Inline:
-        """Gives it to a task."""
+        """An argument for a task, which becomes the table when the task runs."""
         return inline(_table_at, self.home, self.key)
 
 
-Job = Callable[[], Iterable[Any]]
-"""Yields Arrow tables to hold, and any other values as notes for the client."""
-
-
 def _run(job: Job, describe: Any, save: Any) -> tuple[list[Any], list[Any], list[Any]]:
+    """Run a job. Returns its saved tables, a description of each, and its other values."""
     keep_freed_memory()
     saved, facts, notes = [], [], []
     for item in job():

@@ -1,8 +1,8 @@
-"""Build a lazy cohort from pieces of whole subjects that tasks produce.
+"""Shuffle rows into pieces of whole subjects, and join the pieces into a lazy cohort.
 
-Bring the rows of each piece together: with Dask's shuffle on a cluster, otherwise Arrow's.
-
-Both engines are slow on single rows. So each table is split by piece, and they move its parts.
+A piece holds the subjects in one range of ids, and becomes one partition of the cohort. On a
+cluster Dask's shuffle moves the rows, and otherwise Arrow's dataset writer does. Both are slow on
+single rows, so each table is first split by piece, and they move those parts.
 """
 
 import operator
@@ -25,13 +25,21 @@ from dask.base import tokenize
 from pleass_dask.cohort import schema
 from pleass_dask.cohort.clock import Clock
 from pleass_dask.errors import InputError
-from pleass_dask.io.ingest import event_times, scratch
+from pleass_dask.io.ingest import scratch, subject_variables
 from pleass_dask.io.ingest.scratch import Contents, Folder, Held
 from pleass_dask.kernels.jit import Array
 from pleass_dask.kernels.ordering import group_rows
 from pleass_dask.runtime import settings
 from pleass_dask.runtime.graphs import Block, Inline, inline, opaque_array, task
 from pleass_dask.runtime.progress import Meter
+
+Label = Callable[[pa.Table], tuple[pa.Table, Array]]
+"""Gives a table in the common schema, and the piece that each row belongs to."""
+_PIECE, _PART = "pleass piece", "part"
+# Arrow's writer gathers about this many rows, over all pieces, before it writes them.
+_BUFFERED_ROWS = 4_000_000
+_OPEN_FILES = 200
+_RESERVED_BYTES = 1.3e9
 
 
 def _packed(make: Callable[..., Block], *inputs: Any) -> Iterator[Any]:
@@ -57,7 +65,7 @@ def from_pieces(
     make: Callable[..., Block], inputs: Sequence[Sequence[Any]], roles: schema.Roles, clock: Clock
 ) -> xr.Dataset:
     """Compute each piece once, as `make` of its inputs, and join them in order."""
-    jobs = [inline(partial(_packed, make), *own) for own in inputs]
+    jobs = [inline(partial(_packed, make), *arguments) for arguments in inputs]
     results = scratch.hold("sort", jobs, _describe)
     filled = [piece for (piece,), _ in results if piece.facts["rowsize"][0]]
     if not filled:
@@ -70,25 +78,18 @@ def from_pieces(
         arrays[name] = da.blockwise(
             _column,
             "i",
-            *(pieces, "i", name, None),
+            pieces,
+            "i",
+            name,
+            None,
             name=f"pleass-column-{tokenize(pieces.name, name)}",
             adjust_chunks={"i": tuple(piece.facts[name][0] for piece in filled)},
             meta=pa.array([], kind).to_numpy(zero_copy_only=False),
         )
-    cohort = schema.assemble(event_times.settled(arrays, roles), roles, clock)
+    cohort = schema.assemble(subject_variables.with_final_follow_up(arrays, roles), roles, clock)
     if isinstance(home := filled[0].home, Folder):
         home.lasting, cohort.encoding["pleass_contents"] = True, Contents(home)
     return cohort
-
-
-Label = Callable[[pa.Table], tuple[pa.Table, Array]]
-"""Gives a table in the common schema, and the piece that each row belongs to."""
-
-_PIECE, _PART = "pleass piece", "part"
-# Arrow's writer gathers about this many rows, over all pieces, before it writes them.
-_BUFFERED_ROWS = 4_000_000
-_OPEN_FILES = 200
-_RESERVED_BYTES = 1.3e9
 
 
 def room(width: float, memory: float, workers: int) -> float:
@@ -102,6 +103,7 @@ def room(width: float, memory: float, workers: int) -> float:
 
 
 def _copies(workers: int) -> float:
+    """How many copies of a piece a worker holds at its peak. `room` explains the count."""
     return 12 + 10 / workers
 
 
@@ -118,12 +120,16 @@ def require_room(size: float, count: int) -> None:
 
 
 def shuffle(held: Sequence[Held], label: Label, schema: pa.Schema, count: int) -> list[Inline]:
-    """All rows as `count` tables of `schema`, each for one use."""
+    """Regroup the rows of `held` into `count` tables of `schema`, as `label` assigns them.
+
+    Returns an argument for a task for each table, which can be read only once.
+    """
     engine = _through_files if settings.active_client() is None else _through_workers
     return engine(held, partial(_split, label, count), schema, count)
 
 
 def _split(label: Label, count: int, *tables: pa.Table) -> Iterator[tuple[int, pa.RecordBatch]]:
+    """Yield the rows of the tables as batches, each with the number of its piece."""
     conformed, pieces = zip(*map(label, tables), strict=True)
     order, sizes = group_rows(np.concatenate(pieces), count)
     grouped = pc.take(pa.concat_tables(conformed), order, boundscheck=False)
@@ -135,6 +141,7 @@ def _split(label: Label, count: int, *tables: pa.Table) -> Iterator[tuple[int, p
 def _through_workers(
     held: Sequence[Held], split: Any, schema: pa.Schema, count: int
 ) -> list[Inline]:
+    """Shuffle on a cluster, with `set_index` on a Dask frame that has a row for each part."""
     import dask.dataframe as dd
 
     # Tables with one home are split together, up to about the size of a piece.
@@ -169,7 +176,7 @@ def _unpacked(schema: pa.Schema, frame: pd.DataFrame) -> pa.Table:
 
 
 def _through_files(held: Sequence[Held], split: Any, schema: pa.Schema, count: int) -> list[Inline]:
-    """On one machine Arrow's dataset writer is several times faster than DuckDB's or Dask's."""
+    """Shuffle on one machine, where Arrow's writer is several times faster than Dask's."""
     from pyarrow import dataset
 
     folder, filled = Folder(), set()

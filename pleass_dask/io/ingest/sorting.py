@@ -1,7 +1,8 @@
-"""From Arrow tables of visits and of subjects, in any order, to a cohort.
+"""Sort Arrow tables of visits and of subjects, with rows in any order, into a cohort.
 
-Every reader and every kind of frame ends here, with each column as numbers, dates, durations or
-dictionary-encoded labels, and the ids as numbers or text.
+Files and frames both end here, with each column as numbers, dates, durations or dictionary-encoded
+labels, and the ids as numbers or text. A large table is range-partitioned: sampled quantiles of the
+ids cut it into pieces of whole subjects, and a task sorts each piece.
 """
 
 from collections.abc import Sequence
@@ -20,7 +21,7 @@ from pleass_dask.cohort import schema
 from pleass_dask.cohort.clock import Clock
 from pleass_dask.cohort.label_conventions import hint_at_spellings
 from pleass_dask.errors import InputError
-from pleass_dask.io.ingest import event_times, scratch, shuffling
+from pleass_dask.io.ingest import scratch, shuffling, subject_variables
 from pleass_dask.io.ingest.column_roles import IS_VISIT, Layout
 from pleass_dask.io.ingest.ragged import check_marker_count, to_ragged
 from pleass_dask.io.ingest.shuffling import from_pieces
@@ -36,7 +37,7 @@ _MOST_READS = 3.5
 
 
 @dataclass(frozen=True)
-class _Common:
+class _CommonSchema:
     """The one schema of all tables. Labels are codes into their sorted `levels`."""
 
     layout: Layout
@@ -44,7 +45,8 @@ class _Common:
     levels: dict[str, pa.Array]
 
     @classmethod
-    def of(cls, facts: Sequence[Facts], layout: Layout, join_ids: bool) -> "_Common":
+    def of(cls, facts: Sequence[Facts], layout: Layout, join_ids: bool) -> "_CommonSchema":
+        """The schema that fits all the described tables. Refuses a column of clashing types."""
         roles, fields, levels = layout.roles, {}, {}
         for name in layout.converted:
             types = {f.types.get(name) for f in facts} - {None}
@@ -75,9 +77,8 @@ class _Common:
         """The clock for the columns of times that are not blank."""
         known = [name for name in self.layout.times if any(f.types.get(name) for f in facts)]
         empty = self.schema.empty_table().select(known).to_pandas()
-        return self.layout.clock(
-            {n: k if (k := empty[n].dtype.kind) in "Mm" else "f" for n in known}
-        )
+        kinds = {name: empty[name].dtype.kind for name in known}
+        return self.layout.clock({n: kind if kind in "Mm" else "f" for n, kind in kinds.items()})
 
     def conform(self, table: pa.Table) -> pa.Table:
         """A table in the common schema."""
@@ -139,6 +140,7 @@ def _id_type(types: set[pa.DataType], name: str, join_ids: bool) -> pa.DataType:
 
 
 def _pieces(bounds: Array, ids: Any) -> Array:
+    """The piece of each id, where `bounds` are the first ids of all pieces but the first."""
     if pa.types.is_string(ids.type):
         return np.asarray(np.searchsorted(bounds, ids.to_numpy(zero_copy_only=False), "right"))
     return find_ranges(bounds, ids.to_numpy())
@@ -147,20 +149,23 @@ def _pieces(bounds: Array, ids: Any) -> Array:
 def to_cohort(
     held: Sequence[scratch.Held], layout: Layout, *, lazy: bool, join_ids: bool = False
 ) -> xr.Dataset:
-    """Sort tables by subject. With `join_ids`, whole numbers become text where other ids are."""
+    """Sort tables by subject into a cohort, which is in memory unless `lazy`.
+
+    With `join_ids`, numeric ids become text if another table's are text. Without, that is refused.
+    """
     held = [part for part in held if part.facts.n_rows] or held[:1]
     facts = [part.facts for part in held]
     total = sum(f.n_rows for f in facts)
     # A batch to score may be empty, but not a study.
     if layout.roles.responses and not any(f.n_rows and layout.roles.time in f.types for f in facts):
         raise InputError("The table has no rows of visits." if total else "The table has no rows.")
-    common = _Common.of(facts, layout, join_ids)
+    common = _CommonSchema.of(facts, layout, join_ids)
     check_offsets(facts)
     check_padding(facts, layout)
     clock, roles = common.clock(facts), layout.stored_roles
     if not (lazy and total):
         tables = (common.conform(part.take()) for part in held)
-        arrays = event_times.settled(common.ragged(clock, *tables), roles)
+        arrays = subject_variables.with_final_follow_up(common.ragged(clock, *tables), roles)
         return schema.assemble(arrays, roles, clock)
 
     kind = common.schema.field(roles.subject).type
@@ -168,12 +173,12 @@ def to_cohort(
     count = settings.partitions_for(total, partial(shuffling.room, width))
     bounds = _bounds(facts, kind, count)
     # Numbers that became text have another order, so their tables may reach anywhere.
-    reach = [
+    piece_ranges = [
         _pieces(bounds, f.ids[:2]).tolist() if f.ids.type == kind else (0, len(bounds))
         for f in facts
     ]
     reads = sum(
-        f.n_rows * (last - first + 1) for f, (first, last) in zip(facts, reach, strict=True)
+        f.n_rows * (last - first + 1) for f, (first, last) in zip(facts, piece_ranges, strict=True)
     )
     if reads > _MOST_READS * total:
         shuffling.require_room(total * width, count)
@@ -185,9 +190,9 @@ def to_cohort(
         )
     ends = [None, *bounds.tolist(), None]
     inputs: list[list[Any]] = [[pair] for pair in pairwise(ends)]
-    for part, (first, last) in zip(held, reach, strict=True):
-        for own in inputs[first : last + 1]:
-            own.append(part.table)
+    for part, (first, last) in zip(held, piece_ranges, strict=True):
+        for arguments in inputs[first : last + 1]:
+            arguments.append(part.table)
     return from_pieces(partial(common.ragged_between, clock), inputs, roles, clock)
 
 

@@ -1,6 +1,7 @@
-"""What the client knows of each table, and the clashes between tables that this shows.
+"""Summarize each table for the client, and catch likely mistakes from summaries and previews.
 
-Notice several markers that are being read as one.
+The mistakes are times with and without an offset from UTC, ids that lost their leading zeros in one
+table, and several markers that are being read as one.
 """
 
 import re
@@ -18,24 +19,26 @@ from pleass_dask.io.ingest.column_roles import Layout
 from pleass_dask.io.ingest.columns import OFFSET_ADVICE
 
 IDS_SAMPLED = 200
+PREVIEW_ROWS = 3_000
+_FEWEST_ROWS = 10
 
 
 @dataclass(frozen=True)
 class Facts:
-    """What the client knows of one table."""
+    """A summary of one table, small enough to send to the client."""
 
     n_rows: int
     types: dict[str, pa.DataType | None]
     """None for a column that is all blank."""
     levels: dict[str, list[str]]
     ids: pa.Array
-    """The least, the greatest, and a sample."""
+    """The least id, the greatest, and then a sample of `IDS_SAMPLED`."""
     local_times: tuple[str, ...]
     """The columns with times of day and no time zone."""
 
 
 def describe(subject: str, table: pa.Table) -> Facts:
-    """The facts of a table."""
+    """Summarize a table whose ids are in the column `subject`."""
     types, levels, local = {}, {}, []
     for name, column in zip(table.column_names, table.columns, strict=True):
         blank = column.null_count == len(column)
@@ -46,7 +49,8 @@ def describe(subject: str, table: pa.Table) -> Facts:
             levels[name] = [label for c in column.chunks for label in c.dictionary.to_pylist()]
         if pa.types.is_timestamp(column.type) and not column.type.tz:
             first = column.drop_null()[:IDS_SAMPLED].to_numpy()
-            local += [name] if (first != first.astype("M8[D]")).any() else []
+            if (first != first.astype("M8[D]")).any():
+                local.append(name)
     ids, rows = table[subject], np.random.default_rng(0).random(IDS_SAMPLED) * len(table)
     known = [*pc.min_max(ids).values(), *ids.take(rows.astype(int))] if len(table) else []
     return Facts(len(table), types, levels, pa.array(known, ids.type), tuple(local))
@@ -76,10 +80,10 @@ def check_padding(facts: Sequence[Facts], layout: Layout) -> None:
     # Samples of a large table seldom share an id, but a fixed width shows.
     for one, other in (visits, subjects), (subjects, visits):
         for place in range(len(layout.keys)):
-            own, theirs = _numbers(one, place), _numbers(other, place)
-            is_padded = own and re.match(r"0\d", own[0])
-            if is_padded and theirs and len(theirs[0]) < len(own[0]):
-                warnings.warn(_padding(own[0], theirs[0]), DataWarning, stacklevel=5)
+            ours, theirs = _numbers(one, place), _numbers(other, place)
+            is_padded = ours and re.match(r"0\d", ours[0])
+            if is_padded and theirs and len(theirs[0]) < len(ours[0]):
+                warnings.warn(_padding(ours[0], theirs[0]), DataWarning, stacklevel=5)
                 return
 
 
@@ -99,10 +103,6 @@ def _padding(one: str, other: str) -> str:
         f"{one!r} and {other!r}, so one subject would be two. Write the ids in one way: a "
         "spreadsheet drops the zeros unless the column is text."
     )
-
-
-PREVIEW_ROWS = 3_000
-_FEWEST_ROWS = 10
 
 
 def hint_at_marker(preview: pd.DataFrame, subject: str, time: str, value: str) -> None:

@@ -1,1 +1,1 @@
-"""Tables in files, as people save them: find them, read their cells, and settle what those mean."""
+"""Tables in files: find them, read their cells, infer how those are written, and write scores."""

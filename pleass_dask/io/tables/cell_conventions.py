@@ -1,4 +1,8 @@
-"""What a file's cells mean, which only all of them together can settle."""
+"""Infer how a file writes its cells: the decimal mark, the order of dates, and what is a label.
+
+One cell seldom decides: 03/04/2020 is a date in two orders. So each task gathers `Evidence` from
+its rows, the evidence of a file is added up, and the `Conventions` are inferred from the sum.
+"""
 
 from collections import defaultdict
 from dataclasses import dataclass, field
@@ -9,11 +13,16 @@ import pyarrow as pa
 from pleass_dask.errors import InputError
 from pleass_dask.io.ingest.column_roles import Layout
 from pleass_dask.io.ingest.columns import DURATION
-from pleass_dask.io.tables.cells import among, as_labels, is_text, matches
-from pleass_dask.io.tables.dates import COMPACT, DATE, Orders
+from pleass_dask.io.tables.dates import COMPACT, DATE, DateOrderEvidence
 from pleass_dask.io.tables.dialect import Dialect
-from pleass_dask.io.tables.numbers import Marks, decimal_mark, is_missing, is_number, without_codes
-from pleass_dask.io.tables.table_chunk import Chunk
+from pleass_dask.io.tables.numbers import (
+    DecimalEvidence,
+    decimal_mark,
+    is_missing,
+    is_number,
+    without_codes,
+)
+from pleass_dask.io.tables.table_chunk import Chunk, among, as_labels, is_text, matches
 from pleass_dask.kernels.jit import Array
 from pleass_dask.text import MISSING
 
@@ -23,7 +32,7 @@ DURATIONS = "durations"
 
 @dataclass(frozen=True)
 class Reading:
-    """What the user said of a table."""
+    """The caller's options for reading a table: roles, categorical columns and dialect."""
 
     layout: Layout
     categorical: tuple[str, ...]
@@ -52,8 +61,8 @@ class _Column:
     """The first cell of each kind in a column, and what its cells say about their format."""
 
     first: dict[str, str] = field(default_factory=dict)
-    marks: Marks = field(default_factory=Marks)
-    orders: Orders = field(default_factory=Orders)
+    marks: DecimalEvidence = field(default_factory=DecimalEvidence)
+    orders: DateOrderEvidence = field(default_factory=DateOrderEvidence)
 
     def __add__(self, other: "_Column") -> "_Column":
         return _Column(
@@ -63,7 +72,11 @@ class _Column:
 
 @dataclass
 class Evidence:
-    """What the cells seen so far say. That of a file's stretches adds up, in their order."""
+    """What the cells seen so far show about a file's conventions.
+
+    The evidence of consecutive spans adds with `+`, in the order of the file. `suggested` is the
+    decimal mark to assume if no cell decides, or None if none may be assumed.
+    """
 
     reading: Reading
     suggested: str | None = "."
@@ -76,7 +89,7 @@ class Evidence:
         return total
 
     def observe(self, chunk: Chunk) -> None:
-        """Take in a chunk."""
+        """Add the evidence of a chunk's cells."""
         self.suggested = chunk.decimal
         for name in chunk.columns:
             seen = self.columns[name]
@@ -85,6 +98,7 @@ class Evidence:
                     seen.first[kind] = cell
 
     def _kinds(self, chunk: Chunk, name: str, seen: _Column) -> dict[str, Array]:
+        """A mask of a column's cells for each kind, such as "number". Also updates `seen`."""
         reading, column = self.reading, chunk.columns[name]
         is_time = name in reading.layout.times
         if name in reading.layout.keys:
@@ -122,14 +136,14 @@ class Evidence:
             if "missing" in first and "text" not in first:
                 raise InputError(f"{first['missing']}, so the row belongs to no subject.")
 
-    def settle(self) -> Conventions:
-        """The one reading that fits all cells seen."""
+    def infer(self) -> Conventions:
+        """The conventions that fit all cells seen. Refuses cells that conflict or are ambiguous."""
         reading, dated = self.reading, {}
         labelled = frozenset(filter(self._holds_labels, self.columns))
         for name in set(reading.layout.times) & set(self.columns):
             first = self.columns[name].first
             if "date" in first or ("number" in first and "not compact" not in first):
-                dated[name] = self.columns[name].orders.settle(reading.dialect)
+                dated[name] = self.columns[name].orders.infer(reading.dialect)
             elif "duration" in first:
                 dated[name] = DURATIONS
         marks = [seen.marks for n, seen in self.columns.items() if n not in {*labelled, *dated}]

@@ -8,14 +8,26 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pleass_dask.errors import InputError
-from pleass_dask.io.ingest.columns import as_dictionary, exact_groups, joined_ids
-from pleass_dask.io.ingest.marker_names import WORDS_ADVICE, marker_names
+from pleass_dask.io.ingest.columns import (
+    WORDS_ADVICE,
+    as_dictionary,
+    exact_groups,
+    joined_ids,
+    marker_names,
+)
 from pleass_dask.io.tables.cell_conventions import DURATIONS, WHOLE, Conventions, Evidence, Reading
-from pleass_dask.io.tables.cells import among, as_labels, blanked, is_text, matches, trimmed
 from pleass_dask.io.tables.dates import parse_dates, parse_durations
 from pleass_dask.io.tables.header import WIDE, time_of
 from pleass_dask.io.tables.numbers import is_missing, is_number, parse_numbers, without_codes
-from pleass_dask.io.tables.table_chunk import Chunk
+from pleass_dask.io.tables.table_chunk import (
+    Chunk,
+    among,
+    as_labels,
+    blanked,
+    is_text,
+    matches,
+    trimmed,
+)
 from pleass_dask.kernels.jit import Array
 from pleass_dask.text import MISSING
 
@@ -26,7 +38,7 @@ def convert(chunk: Chunk, reading: Reading, conventions: Conventions) -> Iterato
     """The chunk as long tables. A wide one gives its visits, and then its subjects."""
     layout = reading.layout
     keys = [_ids(chunk, name) for name in layout.keys]
-    ids = pa.array(joined_ids([key.to_pandas() for key in keys])) if keys[1:] else keys[0]
+    ids = pa.array(joined_ids([key.to_pandas() for key in keys])) if len(keys) > 1 else keys[0]
     found = {layout.roles.subject: ids}
     chunk, words = _split_words(chunk, reading)
     for name in chunk.columns:
@@ -58,7 +70,7 @@ def _split_words(chunk: Chunk, reading: Reading) -> tuple[Chunk, pa.Array | None
 
 
 def _groups(chunk: Chunk, name: str, reading: Reading) -> pa.Array:
-    """As ids, but they may be missing."""
+    """A column of groups' ids, read like subjects' ids but with null for missing."""
     if name in chunk.plain and not reading.dialect.missing:
         return exact_groups(chunk.plain[name])
     codes = () if name in reading.layout.keys else (*MISSING, *reading.dialect.missing)
@@ -68,6 +80,7 @@ def _groups(chunk: Chunk, name: str, reading: Reading) -> pa.Array:
 
 
 def _column(chunk: Chunk, name: str, reading: Reading, conventions: Conventions) -> pa.Array:
+    """A column as labels, dates, durations or numbers, as the conventions say."""
     column, dialect, plain = chunk.columns[name], reading.dialect, chunk.plain.get(name)
     if name in conventions.labelled:
         return _labels(chunk, name, reading)
@@ -97,9 +110,8 @@ def _labels(chunk: Chunk, name: str, reading: Reading) -> pa.Array:
     if named := chunk.labels.get(name):
         pairs = zip(values.to_pylist(), labels.to_pylist(), strict=True)
         labels = pa.array([named.get(value, label) for value, label in pairs], pa.string())
-    return as_dictionary(blanked(labels, missing | _unused(encoded)).to_pandas()).take(
-        encoded.indices
-    )
+    levels = as_dictionary(blanked(labels, missing | _unused(encoded)).to_pandas())
+    return levels.take(encoded.indices)
 
 
 def _unused(encoded: pa.Array) -> Array:
@@ -112,6 +124,7 @@ def _unused(encoded: pa.Array) -> Array:
 
 
 def _typed(chunk: Chunk, name: str, reading: Reading) -> pa.Array:
+    """A column that the file stores as numbers or times, cast to the type that a cohort uses."""
     column, types = chunk.columns[name], pa.types
     if name in reading.layout.times:
         if types.is_timestamp(column.type) or types.is_date(column.type):
@@ -151,11 +164,12 @@ def _ids(chunk: Chunk, name: str) -> pa.Array:
 
 
 def _lengthen(ids: pa.Array, wide: dict[str, pa.Array], file: str, reading: Reading) -> pa.Table:
+    """Melt a wide table's columns into a row per visit, with times parsed from their names."""
     roles, labels = reading.layout.roles, pa.array(list(map(time_of, wide)))
     header = Chunk({roles.time: labels}, f"{file}, header, time", np.arange(len(wide)) + 1)
     evidence = Evidence(reading)
     evidence.observe(header)
-    times = _column(header, roles.time, reading, evidence.settle())
+    times = _column(header, roles.time, reading, evidence.infer())
     values = np.column_stack([column.to_numpy(False) for column in wide.values()])
     row, column = np.nonzero(~np.isnan(values))
     visits = ids.take(row), times.take(column), pa.array(values[row, column])

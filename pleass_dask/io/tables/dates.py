@@ -1,4 +1,4 @@
-"""Dates as people write them."""
+"""Parse dates and durations from text, and infer the order of day, month and year."""
 
 import warnings
 from dataclasses import dataclass, field
@@ -10,19 +10,18 @@ import pyarrow.compute as pc
 
 from pleass_dask.errors import InputError
 from pleass_dask.io.ingest.columns import CLOCKED, DURATION, OFFSET_ADVICE, ZONED, iso_dates
-from pleass_dask.io.tables.cells import blanked, matches, raw_bytes
 from pleass_dask.io.tables.dialect import DATE_ORDERS, Dialect, option
-from pleass_dask.io.tables.table_chunk import Chunk
+from pleass_dask.io.tables.table_chunk import Chunk, blanked, matches, raw_bytes
 from pleass_dask.kernels.jit import Array
 
 _CLOCK = r"(?:(?:T|,? +|:)\d{1,2}:\d\d.*)?"
 _YEAR_FIRST = r"\d{4}[-/.]\d{1,2}[-/.]\d{1,2}"
-_IN_DOUBT = r"(\d{1,2})[-/.] ?(\d{1,2})[-/.] ?(\d{4}|\d\d)"
+_AMBIGUOUS = r"(\d{1,2})[-/.] ?(\d{1,2})[-/.] ?(\d{4}|\d\d)"
 _MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[A-Za-z]*\.?"
 _DAY = r"\d{1,2}(?:st|nd|rd|th|\.)?"
 _NAMED = rf"{_DAY}[- /]?{_MONTH}[- /]?(?:\d{{4}}|\d\d)|{_MONTH} {_DAY},? \d{{4}}"
 _MONTH_ONLY = rf"\d{{4}}-(?:0[1-9]|1[0-2])|{_MONTH}[- ]\d{{4}}"
-DATE = f"(?:(?:{_YEAR_FIRST}|{_IN_DOUBT}|{_NAMED}){_CLOCK}|{_MONTH_ONLY})"
+DATE = f"(?:(?:{_YEAR_FIRST}|{_AMBIGUOUS}|{_NAMED}){_CLOCK}|{_MONTH_ONLY})"
 COMPACT = r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])"
 """As in 20200304. A column is taken for dates only if all its cells are like that."""
 
@@ -33,7 +32,7 @@ def _parse(column: pa.Array, order: str) -> Array:
     parts = "-".join(f"\\{order.index(part) + 1}" for part in "ymd")
     text = encoded.dictionary
     for pattern, replacement in [
-        (rf"^{_IN_DOUBT}\b", parts),
+        (rf"^{_AMBIGUOUS}\b", parts),
         (r"^(69|[7-9]\d)-(\d+)-", r"19\1-\2-"),
         (r"^(\d\d)-(\d+)-", r"20\1-\2-"),
         (r"^(\d{4})[/.](\d+)[/.]", r"\1-\2-"),
@@ -55,30 +54,31 @@ def _parse(column: pa.Array, order: str) -> Array:
 
 
 @dataclass
-class Orders:
+class DateOrderEvidence:
     """What a column's cells say about the order of day, month and year."""
 
     refuted: dict[str, str] = field(default_factory=dict)
     """For each order, a cell that is no date in it."""
-    doubtful: str | None = None
+    ambiguous: str | None = None
+    """The first cell, such as 03/04/2020, whose form does not show the order."""
 
     def observe(self, chunk: Chunk, name: str) -> None:
-        """Take in a chunk's cells."""
-        in_doubt = matches(chunk.columns[name], _IN_DOUBT + _CLOCK)
-        if in_doubt.any():
-            self.doubtful = self.doubtful or chunk.cell(name, in_doubt)
+        """Rule out each order in which some cell of the column `name` is no date."""
+        is_ambiguous = matches(chunk.columns[name], _AMBIGUOUS + _CLOCK)
+        if is_ambiguous.any():
+            self.ambiguous = self.ambiguous or chunk.cell(name, is_ambiguous)
             for order in set(DATE_ORDERS) - set(self.refuted):
-                dates = _parse(blanked(chunk.columns[name], ~in_doubt), order)
-                if cell := chunk.cell(name, in_doubt & np.isnat(dates)):
+                dates = _parse(blanked(chunk.columns[name], ~is_ambiguous), order)
+                if cell := chunk.cell(name, is_ambiguous & np.isnat(dates)):
                     self.refuted[order] = cell
 
-    def __add__(self, other: "Orders") -> "Orders":
-        return Orders(other.refuted | self.refuted, self.doubtful or other.doubtful)
+    def __add__(self, other: "DateOrderEvidence") -> "DateOrderEvidence":
+        return DateOrderEvidence(other.refuted | self.refuted, self.ambiguous or other.ambiguous)
 
-    def settle(self, dialect: Dialect) -> str:
+    def infer(self, dialect: Dialect) -> str:
         """The only order in which every cell is a date."""
         left = [order for order in DATE_ORDERS if order not in self.refuted]
-        if dialect.date_order or not self.doubtful or len(left) == 1:
+        if dialect.date_order or not self.ambiguous or len(left) == 1:
             return dialect.date_order or left[0]
         if not left:
             raise InputError(
@@ -86,7 +86,7 @@ class Orders:
                 f"{self.refuted['mdy']}, which is none with the month first."
             )
         raise InputError(
-            f"{self.doubtful}, which is ambiguous: no date in the column shows the order of day, "
+            f"{self.ambiguous}, which is ambiguous: no date in the column shows the order of day, "
             f"month and year. Pass {' or '.join(option('date_order', order) for order in left)}."
         )
 

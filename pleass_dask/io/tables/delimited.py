@@ -1,4 +1,8 @@
-"""Stream CSV and its kin as chunks of text."""
+"""Stream CSV and other delimited text as chunks of cells.
+
+The encoding, the delimiter and the header are detected from the top of the file. Arrow parses each
+block of regular rows, and Python's `csv` parses the blocks that Arrow cannot.
+"""
 
 import codecs
 import csv
@@ -18,15 +22,108 @@ from pyarrow import csv as arrow_csv
 from pleass_dask import limits
 from pleass_dask.errors import InputError
 from pleass_dask.io.ingest.table_checks import PREVIEW_ROWS
-from pleass_dask.io.tables import encodings
 from pleass_dask.io.tables.dialect import Dialect
 from pleass_dask.io.tables.header import SEARCHED_ROWS, Wanted, best_row
-from pleass_dask.io.tables.table_chunk import Chunk, Span
+from pleass_dask.io.tables.table_chunk import Chunk, Span, is_ascii, is_text, matches
+from pleass_dask.text import plain
 
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_LEGACY = (
+    "cp1251", "gb18030", "cp932", "cp949", "cp950", "cp1250", "cp1253", "cp1254", "cp1255",
+    "cp1256", "cp1257", "cp874", "euc_jp", "koi8_r", "cp866", "mac_roman", "cp850",
+)  # fmt: skip
+_OR_WINDOWS = "pleass-windows-1252"
+
+_LETTER = "[À-ÖØ-öø-ÿŠšŒœŽž]"
+# How Western languages use what lies past ASCII: accents within words, and lone signs.
+_WESTERN = re.compile(
+    rf"(?<=[A-Za-z]){_LETTER}(?![^ -~])|(?<![^ -~]){_LETTER}(?=[A-Za-z])"
+    rf"|(?<=[A-Za-z]{{2}}){_LETTER}{{2}}(?![^ -~])|(?<![^ -~]){_LETTER}{{2}}(?=[A-Za-z]{{2}})"
+    rf"|(?<=[A-Za-z]){_LETTER}{{2}}(?=[A-Za-z])"
+    r"|(?<=\w)[²³ºª](?![^\W\d])|[£§«“](?![^ -~])(?![a-z])|(?<![^ -~])[»”](?!\w)"
+    r"|(?<![^ -~])[µ°±€·\xd7\xa0\u2013\u2014](?![^ -~])"
+)
+_ADVICE = (
+    "Name it with encoding= (--encoding): 'cp1252' for Western European, 'cp1251' for Cyrillic, "
+    "'gbk' for Chinese, 'cp932' for Japanese (Shift-JIS) or 'cp949' for Korean."
+)
 _DELIMITERS = ",;\t| "
 _LINES_PER_BLOCK = 8
 """A block's size, in lines of the greatest length allowed."""
 _LOOK_AHEAD = 2**16
+
+
+def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    invalid = error.object[error.start : error.end]
+    return "".join(
+        bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in invalid
+    ), error.end
+
+
+codecs.register_error(_OR_WINDOWS, _as_windows_1252)
+
+
+def decode(data: bytes) -> tuple[str, bool]:
+    """Text, and whether some bytes were not UTF-8 and so were taken for Windows-1252."""
+    try:
+        return data.decode(), False
+    except UnicodeDecodeError:
+        return data.decode("utf-8", _OR_WINDOWS), True
+
+
+def _proven_encoding(start: bytes, wanted: Wanted) -> str | None:
+    """What a byte-order mark shows, or the names of the columns. None: UTF-8 or Windows-1252."""
+    if marked := next(
+        (name for mark, name in _BYTE_ORDER_MARKS.items() if start.startswith(mark)), None
+    ):
+        return marked
+    if 4 * (top := start[:64]).count(0) > len(top):
+        return "utf-16-be" if top[::2].count(0) > top[1::2].count(0) else "utf-16-le"
+    names = [plain(name) for name in wanted.required if not name.isascii()]
+
+    def shows(text: str) -> bool:
+        return all(name in plain(text) for name in names)
+
+    if not names or shows(decode(start)[0]):
+        return None
+    return next((code for code in _LEGACY if shows(start.decode(code, "replace"))), None)
+
+
+def _with_encoding_advice(error: InputError, legacy: bool) -> InputError:
+    """The error for a missing column, which may be due to the encoding."""
+    return (
+        InputError(f"{error} The file is not UTF-8, so its encoding is in doubt. {_ADVICE}")
+        if legacy
+        else error
+    )
+
+
+def check_western(chunk: Chunk) -> str | None:
+    """Refuse cells that decoding as Windows-1252 has garbled.
+
+    A single unexpected letter may be right, so for that it returns a warning. Otherwise None.
+    """
+    warning = None
+    for name, column in chunk.columns.items():
+        if not is_text(column) or is_ascii(column):
+            continue
+        for cell in column.filter(matches(column, "(?s).*[^\\x00-\\x7f].*")).unique().to_pylist():
+            straight_quotes = re.sub(r"(?<=\w)\u2019(?=\w)", "'", cell)
+            odd = re.sub("[\x00-\x7f]", "", _WESTERN.sub("", straight_quotes))
+            if not odd:
+                continue
+            where = chunk.cell(name, column.to_numpy(False) == cell)
+            message = f"{where}. The file is not UTF-8, and its encoding is in doubt. {_ADVICE}"
+            if not re.fullmatch(_LETTER, odd):
+                raise InputError(message)
+            warning = warning or message
+    return warning
 
 
 class EmptyFileError(InputError):
@@ -67,6 +164,8 @@ class _Lines:
 
 @dataclass(frozen=True)
 class _Shape:
+    """A file's delimiter, its header's cells, and the position of each wanted column."""
+
     delimiter: str
     header: list[str]
     positions: dict[str, int]
@@ -87,7 +186,7 @@ def read_delimited(
     csv.field_size_limit(max(csv.field_size_limit(), limits.LINE_BYTES))
     stream = io.BufferedReader(file, _LOOK_AHEAD)
     start = stream.peek(_LOOK_AHEAD)
-    encoding = dialect.encoding or encodings.proven_encoding(start, wanted)
+    encoding = dialect.encoding or _proven_encoding(start, wanted)
     as_bytes = codecs.lookup(encoding or "utf-8").name in ("utf-8", "utf-8-sig")
     as_bytes &= b"\n" in start or b"\r" not in start
     if not (as_bytes or span.take_whole()):
@@ -105,7 +204,7 @@ def read_delimited(
         first = max(span.start, sum(map(len, top[: lines.count])))
         stream.seek(first - 1)
         lines.position, block = first - 1 + len(stream.readline(limits.LINE_BYTES + 1)), b""
-        lines.stop, lines.count = span.stop, lines.count * span.is_first
+        lines.stop, lines.count = span.stop, lines.count if span.is_first else 0
         lines.name += span.tag
     size = _LINES_PER_BLOCK * limits.LINE_BYTES
     block += lines.take(size)
@@ -128,7 +227,7 @@ def _find_header(
     top: list[bytes], name: str, wanted: Wanted, dialect: Dialect
 ) -> tuple[_Shape, int]:
     """The table's shape, and the header's line."""
-    rows = [encodings.decode(line)[0].removeprefix("\ufeff").rstrip("\r\n") for line in top]
+    rows = [decode(line)[0].removeprefix("\ufeff").rstrip("\r\n") for line in top]
     if not "".join(rows).strip():
         raise EmptyFileError(f"{name} is empty.")
     declared = re.fullmatch(r'"?sep=(.)"?\s*', rows[0])
@@ -144,16 +243,16 @@ def _find_header(
     try:
         return _Shape(delimiter, header, wanted.locate(header, name)), line + 1
     except InputError as error:
-        raise encodings.doubt_in_header(error, encodings.decode(top[line])[1]) from None
+        raise _with_encoding_advice(error, decode(top[line])[1]) from None
 
 
 def _preview(block: bytes, wanted: Wanted, shape: _Shape) -> pd.DataFrame:
-    lines = encodings.decode(block[: 200 * PREVIEW_ROWS])[0].splitlines()[:PREVIEW_ROWS]
+    lines = decode(block[: 200 * PREVIEW_ROWS])[0].splitlines()[:PREVIEW_ROWS]
     return wanted.preview(shape.header, (_split(line, shape.delimiter) for line in lines))
 
 
 def _parse_quickly(block: bytes, lines: _Lines, shape: _Shape) -> Chunk | None:
-    """The block, if it is UTF-8 and every line is one complete row."""
+    """Parse a block with Arrow. None unless it is UTF-8 and every line is one complete row."""
     data, delimiter = np.frombuffer(block, np.uint8), shape.delimiter
     ends = np.append(np.flatnonzero(data[:-1] == ord("\n")), len(data) - 1)
     if delimiter == " " or np.diff(ends, prepend=-1).max() > limits.LINE_BYTES:
@@ -185,22 +284,24 @@ def _parse_quickly(block: bytes, lines: _Lines, shape: _Shape) -> Chunk | None:
 
 
 def _parse_carefully(block: bytes, lines: _Lines, shape: _Shape, span: Span) -> Chunk:
-    """The block, past blank lines, short rows and quoted line breaks."""
-    (text, legacy), delimiter, width = encodings.decode(block), shape.delimiter, len(shape.header)
-    own, before = io.StringIO(text, newline=None).readlines(), lines.count
+    """Parse a block with `csv`, which allows blank lines, short rows and quoted line breaks."""
+    (text, legacy), delimiter, width = decode(block), shape.delimiter, len(shape.header)
+    block_lines, before = io.StringIO(text, newline=None).readlines(), lines.count
 
     def beyond() -> Iterator[str]:
         """The rest of a quoted cell that runs past the block."""
         while line := lines.take():
-            yield encodings.decode(line)[0].replace("\r\n", "\n")
+            yield decode(line)[0].replace("\r\n", "\n")
         span.cuts_a_cell = not span.is_whole
 
-    reader = csv.reader(itertools.chain(own, beyond()), delimiter=delimiter, skipinitialspace=True)
+    reader = csv.reader(
+        itertools.chain(block_lines, beyond()), delimiter=delimiter, skipinitialspace=True
+    )
     rows, numbers = [], []
-    while reader.line_num < len(own):
+    while reader.line_num < len(block_lines):
         number = before + reader.line_num + 1
         place = f"{lines.name} {number}"
-        if len(own[reader.line_num]) > limits.LINE_BYTES + 1:
+        if len(block_lines[reader.line_num]) > limits.LINE_BYTES + 1:
             raise lines.too_long(number)
         try:
             row = next(reader)
@@ -214,7 +315,7 @@ def _parse_carefully(block: bytes, lines: _Lines, shape: _Shape, span: Span) -> 
                 f"cell that holds a {delimiter!r}."
             )
         short = 1 < len(row) <= max(shape.positions.values())
-        if short and reader.line_num == len(own) and own[-1][-1] != "\n":
+        if short and reader.line_num == len(block_lines) and block_lines[-1][-1] != "\n":
             raise InputError(f"{place} stops short of its last cells. Was the file cut off?")
         rows.append(row + [""] * (width - len(row)))
         numbers.append(number)

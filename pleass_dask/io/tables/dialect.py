@@ -1,4 +1,4 @@
-"""The options that settle what a file leaves open."""
+"""The options that say how a file is written, where its contents leave that open."""
 
 import codecs
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ DATE_ORDERS = ("dmy", "mdy", "ymd")
 
 @dataclass(frozen=True)
 class Dialect:
-    """As described in `read_table`. None means: find out from the file."""
+    """The format options of `read_table`, which describes each. None means: detect it."""
 
     encoding: str | None = None
     delimiter: str | None = None

@@ -103,8 +103,8 @@ def _expand(place: Place) -> list[File]:
     names = [n for n in within if sum(map(_is_hidden, n.split("/"))) <= asked and n[-1:] not in "/"]
     keys = _typed([dict(re.findall(r"([^/=]+)=([^/]*)/", name)) for name in names])
     return [
-        File(replace(place, path=f"{root}/{name}"), within[name], own, is_part=True)
-        for name, own in zip(names, keys, strict=True)
+        File(replace(place, path=f"{root}/{name}"), within[name], file_keys, is_part=True)
+        for name, file_keys in zip(names, keys, strict=True)
     ]
 
 
@@ -114,20 +114,23 @@ def _is_hidden(name: str) -> bool:
 
 
 def _typed(keys: list[dict[str, str]]) -> list[dict[str, Any]]:
-    """Values are whole numbers if all of a key's are, so `007` keeps its zeros."""
+    """Parse the Hive partition keys of each file.
+
+    A key's values become whole numbers only if all of them are, so `007` keeps its zeros.
+    """
     blank = "__HIVE_DEFAULT_PARTITION__"
     text = {
         k
-        for own in keys
-        for k, v in own.items()
+        for file_keys in keys
+        for k, v in file_keys.items()
         if not re.fullmatch(rf"0|-?[1-9]\d{{0,17}}|{blank}", v)
     }
     return [
         {
             unquote(k): None if v == blank else unquote(v) if k in text else int(v)
-            for k, v in own.items()
+            for k, v in file_keys.items()
         }
-        for own in keys
+        for file_keys in keys
     ]
 
 
@@ -137,7 +140,7 @@ def _match(start: bytes, signatures: dict[bytes, str]) -> str | None:
 
 @contextmanager
 def opened(place: Place, unpack: bool = True) -> Iterator[tuple[str, Any, bool]]:
-    """Yield a file's format, its decompressed bytes, and whether they are the file's own.
+    """Yield a file's format, a stream of its unpacked bytes, and whether that is the raw file.
 
     Without `unpack`, a compressed file stays as it is, with the format "packed" or "zip".
     """

@@ -1,6 +1,6 @@
-"""Find the header row, and in it the wanted columns.
+"""Find the data within a file's rows: the header, the wanted columns, and the rows to drop.
 
-Drop the rows that are no data: blanks, notes, repeated headers, units and totals.
+The rows dropped are blanks, notes, repeated headers, units and totals.
 """
 
 import re
@@ -14,9 +14,8 @@ import pyarrow as pa
 
 from pleass_dask.errors import InputError, listing
 from pleass_dask.io.ingest.column_roles import Layout
-from pleass_dask.io.tables.cells import among, cast_if_plain, is_text, matches, trimmed
 from pleass_dask.io.tables.dates import DATE
-from pleass_dask.io.tables.table_chunk import Chunk
+from pleass_dask.io.tables.table_chunk import Chunk, among, cast_if_plain, is_text, matches, trimmed
 from pleass_dask.text import MISSING_NUMBER, plain
 
 SEARCHED_ROWS = 100
@@ -27,29 +26,33 @@ _REPEATED = re.compile(
     r"(?:_i|[-._])(\d+)(?:(?:_a|[._])(\d+))?"
 )
 _READING = ", reading "
+WIDE = "time = "
+"""The start of the name of a wide table's column."""
+_TOTALS = ("total", "totals", "total:", "grand total")
+# These could be ids, unless their row has no time.
+_SUMMARIES = ("sum", "mean", "average")
 
 
 @dataclass(frozen=True)
 class Wanted:
-    """The columns to read. A wide table's own are named `WIDE` plus their time."""
+    """The columns to read. A wide table's measurements get the name `WIDE` plus their time."""
 
     required: tuple[str, ...]
     optional: tuple[str, ...] = ()
     wide: bool | str = False
     labels: tuple[str, ...] = ()
-    """Those that are categorical, whatever they hold."""
+    """The columns that are categorical, whatever they hold."""
     ids: tuple[str, ...] = ()
     of_subjects: bool = False
     """Whether this is the table of subjects."""
     also_lacking: tuple[tuple[str, ...], str] = ((), "")
-    """The required columns that the table of subjects could have held, and words for that table."""
+    """For errors: the columns also sought in the table of subjects, and a description of it."""
 
     def without(self, names: Collection[str]) -> "Wanted":
-        """The same, less these columns."""
-        required, optional = (
-            [n for n in own if n not in names] for own in (self.required, self.optional)
-        )
-        return replace(self, required=tuple(required), optional=tuple(optional))
+        """A copy that does not ask for the columns `names`."""
+        required = tuple(name for name in self.required if name not in names)
+        optional = tuple(name for name in self.optional if name not in names)
+        return replace(self, required=required, optional=optional)
 
     def preview(self, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> pd.DataFrame:
         """Rows of all columns as a table, with the wanted ones under their wanted names."""
@@ -97,6 +100,7 @@ class Wanted:
         return found | (self._times(header, set(found.values()), file) if self.wide else {})
 
     def _times(self, header: Sequence[str], taken: set[int], file: str) -> dict[str, int]:
+        """The position of each of a wide table's measurements, among the columns not `taken`."""
         by_prefix: dict[str, list[tuple[str, int]]] = {}
         for i, cell in enumerate(map(str.strip, header)):
             if i not in taken and (match := _REPEATED.fullmatch(cell)):
@@ -142,30 +146,25 @@ def time_of(name: str) -> str:
     return name.removeprefix(WIDE).partition(_READING)[0]
 
 
-WIDE = "time = "
-"""The start of the name of a wide table's column."""
-
-
 def best_row(rows: Sequence[Sequence[str]], wanted: Wanted) -> tuple[tuple[int, int], int]:
-    """The merit and the position of the likeliest header: most wanted names, then most cells."""
+    """The score and the position of the likeliest header: most wanted names, then most cells."""
 
-    def merit(row: Sequence[str]) -> tuple[int, int]:
+    def score(row: Sequence[str]) -> tuple[int, int]:
         count, filled = wanted.count_in(row), sum(bool(cell.strip()) for cell in row)
         return count, filled if count else min(filled, 2)
 
-    merits = [merit(row) for row in rows[:SEARCHED_ROWS]] or [(0, 0)]
-    return max(merits), merits.index(max(merits))
-
-
-_TOTALS = ("total", "totals", "total:", "grand total")
-# These could be ids, unless their row has no time.
-_SUMMARIES = ("sum", "mean", "average")
+    scores = [score(row) for row in rows[:SEARCHED_ROWS]] or [(0, 0)]
+    return max(scores), scores.index(max(scores))
 
 
 def tidy(
     chunks: Iterable[Chunk], layout: Layout, skipped: list[str], at_top: bool
 ) -> Iterator[Chunk]:
-    """Trim one file's cells and drop such rows. Those with any content are named in `skipped`."""
+    """Trim the cells of one file's chunks, and drop the rows that hold no data.
+
+    Dropped rows with any content are appended to `skipped`. `at_top` says that the chunks start
+    just below the header, where a row of units may stand.
+    """
     subject, time = layout.keys[-1], layout.roles.time
     for chunk in chunks:
         plain = {} if chunk.typed else _plain_columns(chunk, layout)
@@ -182,6 +181,7 @@ def tidy(
 
 
 def _plain_columns(chunk: Chunk, layout: Layout) -> dict[str, pa.Array]:
+    """The values of those columns of text that Arrow's cast reads correctly."""
     found = {}
     for name, column in chunk.columns.items():
         kinds = [pa.int64() if name in layout.ids else pa.float64()]

@@ -1,4 +1,4 @@
-"""Numbers as people write them: with either decimal mark, grouped, or as a detection limit."""
+"""Parse numbers from text: with either decimal mark, thousands separators or a detection limit."""
 
 from dataclasses import dataclass, field
 
@@ -8,9 +8,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pleass_dask.errors import InputError
-from pleass_dask.io.tables.cells import among, blanked, matches, raw_bytes
 from pleass_dask.io.tables.dialect import Dialect, option
-from pleass_dask.io.tables.table_chunk import Chunk
+from pleass_dask.io.tables.table_chunk import Chunk, among, blanked, matches, raw_bytes
 from pleass_dask.kernels.jit import Array
 from pleass_dask.text import MISSING_NUMBER
 
@@ -52,19 +51,22 @@ def is_number(column: pa.Array) -> Array:
 
 
 @dataclass
-class Marks:
+class DecimalEvidence:
     """What one column's cells say about the decimal mark. Each entry names a cell."""
 
     proves: dict[str, str] = field(default_factory=dict)
-    doubtful: dict[str, str] = field(default_factory=dict)
+    """By mark: a cell that is a number only with that decimal mark."""
+    ambiguous: dict[str, str] = field(default_factory=dict)
     """By the mark in it: a cell like 1,234, which is a number either way."""
     grouped: dict[str, int] = field(default_factory=lambda: dict.fromkeys(_OTHER, 0))
+    """By mark: the cells in which it could separate thousands, with extra weight if it must."""
     ungrouped: bool = False
+    """Whether some number of four digits or more has no separator."""
 
-    def __add__(self, other: "Marks") -> "Marks":
+    def __add__(self, other: "DecimalEvidence") -> "DecimalEvidence":
         grouped = {mark: count + other.grouped[mark] for mark, count in self.grouped.items()}
-        cells = other.proves | self.proves, other.doubtful | self.doubtful
-        return Marks(*cells, grouped, self.ungrouped or other.ungrouped)
+        proves, ambiguous = other.proves | self.proves, other.ambiguous | self.ambiguous
+        return DecimalEvidence(proves, ambiguous, grouped, self.ungrouped or other.ungrouped)
 
     def observe_plain(self, chunk: Chunk, name: str) -> None:
         """Take in cells that hold no comma. Once one proves the point, the rest add nothing."""
@@ -76,20 +78,20 @@ class Marks:
         self.ungrouped = self.ungrouped or max(-extent["min"], extent["max"]) >= 1_000
 
     def observe(self, chunk: Chunk, name: str) -> None:
-        """Take in a chunk's cells."""
+        """Add the evidence of the cells in the column `name`."""
         column = signed(chunk.columns[name])
         valid = {mark: matches(column, _pattern(mark)) for mark in _OTHER}
         for mark, other in _OTHER.items():
             if mark not in self.proves and (cell := chunk.cell(name, valid[mark] & ~valid[other])):
                 self.proves[mark] = cell
             marked = pc.match_substring(column, mark).to_numpy(False) & valid[other]
-            if mark not in self.doubtful and (cell := chunk.cell(name, marked & valid[mark])):
-                self.doubtful[mark] = cell
+            if mark not in self.ambiguous and (cell := chunk.cell(name, marked & valid[mark])):
+                self.ambiguous[mark] = cell
             self.grouped[mark] += int(marked.sum() + _GROUPED_CELLS * (marked & ~valid[mark]).sum())
         self.ungrouped = self.ungrouped or bool(matches(column, r"[-+]?\d{4,}([.,]\d*)?").any())
 
 
-def decimal_mark(columns: list[Marks], dialect: Dialect, suggested: str | None) -> str:
+def decimal_mark(columns: list[DecimalEvidence], dialect: Dialect, suggested: str | None) -> str:
     """The one decimal mark of a file's numeric columns."""
     if dialect.decimal:
         return dialect.decimal
@@ -101,9 +103,9 @@ def decimal_mark(columns: list[Marks], dialect: Dialect, suggested: str | None) 
         )
     chosen = next(iter(proves), None)
     for marks in columns:
-        for mark, cell in marks.doubtful.items():
-            habit = marks.grouped[mark] >= _GROUPED_CELLS and not marks.ungrouped
-            if mark != (chosen or suggested) and not (chosen and habit):
+        for mark, cell in marks.ambiguous.items():
+            always_grouped = marks.grouped[mark] >= _GROUPED_CELLS and not marks.ungrouped
+            if mark != (chosen or suggested) and not (chosen and always_grouped):
                 raise InputError(
                     f"{cell}, which is ambiguous: {mark!r} may mark decimals or thousands. Pass "
                     f"{option('decimal', mark)} for decimals, or {option('decimal', _OTHER[mark])} "

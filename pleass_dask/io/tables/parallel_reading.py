@@ -1,6 +1,7 @@
-"""One task's work: read a stretch of a file, by the conventions that its own cells suggest.
+"""Read files in parallel, a span of bytes to each task.
 
-The client's part in reading files: cut them into stretches, and weigh what those report.
+A task converts its rows by the conventions that its cells suggest, and reports its evidence. The
+client adds up the evidence of each file, and runs again any task whose guess was wrong.
 """
 
 import lzma
@@ -25,13 +26,12 @@ from pleass_dask.io.ingest import scratch, table_checks
 from pleass_dask.io.tables.arrow_formats import read_feather, read_parquet
 from pleass_dask.io.tables.cell_conventions import Conventions, Evidence, Reading
 from pleass_dask.io.tables.conversion import convert
-from pleass_dask.io.tables.delimited import EmptyFileError, read_delimited
-from pleass_dask.io.tables.encodings import check_western
+from pleass_dask.io.tables.delimited import EmptyFileError, check_western, read_delimited
 from pleass_dask.io.tables.files import File, opened
 from pleass_dask.io.tables.header import Wanted, tidy
 from pleass_dask.io.tables.spreadsheets import read_sheet
 from pleass_dask.io.tables.statistical_packages import read_statistical
-from pleass_dask.io.tables.table_chunk import Chunk, Span, resolved
+from pleass_dask.io.tables.table_chunk import Chunk, Span, with_file_lines
 from pleass_dask.runtime import graphs, settings
 from pleass_dask.text import plain
 
@@ -45,28 +45,31 @@ _READERS: dict[str, Callable[..., Iterator[Chunk]]] = {
 _DAMAGE = (ValueError, OSError, EOFError, KeyError, struct.error, zlib.error, lzma.LZMAError)
 _DAMAGE_OF_ARCHIVES = (zipfile.BadZipFile, ParseError)
 _ROWS_PER_TABLE = 1_000_000
+# A span has this many bytes for each row of the setting `pleass.partition-size`.
+_BYTES_PER_ROW = 24
+Labels = dict[str, dict[float, str]]
 
 
 @dataclass
 class Report:
-    """What a stretch tells the client."""
+    """What a `ReadTask` tells the client about its span, beside the rows."""
 
     span: Span
     evidence: Evidence
     columns: set[str] = field(default_factory=set)
     header: Sequence[str] = ()
     used: list[Conventions | None] = field(default_factory=list)
-    """For each chunk, how it was read; None if its cells did not settle that."""
+    """For each chunk, how it was read; None if its cells left that open."""
     labels: dict[str, dict[float, str]] = field(default_factory=dict)
     skipped: list[str] = field(default_factory=list)
-    doubt: str | None = None
+    encoding_warning: str | None = None
     error: str | None = None
     preview: pd.DataFrame | None = None
 
 
 @dataclass(frozen=True)
-class Stretch:
-    """Calling it yields Arrow tables, and last a `Report`."""
+class ReadTask:
+    """Reads one span of a file. Calling it yields Arrow tables, and last a `Report`."""
 
     file: File
     span: Span
@@ -105,15 +108,15 @@ class Stretch:
                 report.preview = chunk.preview()
             report.labels |= chunk.labels
             if chunk.legacy:
-                report.doubt = check_western(chunk) or report.doubt
+                report.encoding_warning = check_western(chunk) or report.encoding_warning
             report.evidence.observe(chunk)
             try:
-                conventions = self.conventions or report.evidence.settle()
+                conventions = self.conventions or report.evidence.infer()
                 tables = list(convert(chunk, self.reading, conventions))
             except InputError:
                 if self.conventions:
                     raise
-                report.used.append(None)  # The rest of the file may yet settle it.
+                report.used.append(None)  # The rest of the file may yet decide.
                 continue
             report.used.append(conventions)
             yield from tables
@@ -122,8 +125,8 @@ class Stretch:
         given = {plain(key): value for key, value in self.file.keys.items()}
         names = *self.wanted.required, *self.wanted.optional
         keys = {name: given[plain(name)] for name in names if plain(name) in given}
-        with opened(self.file.place, unpack=span.is_first) as (kind, file, is_own):
-            if (not is_own or kind not in _READERS) and not span.take_whole():
+        with opened(self.file.place, unpack=span.is_first) as (kind, file, is_raw):
+            if (not is_raw or kind not in _READERS) and not span.take_whole():
                 return
             wanted, name = self.wanted.without(keys), str(self.file.place)
             for chunk in _READERS[kind](file, name, wanted, self.reading.dialect, span):
@@ -138,7 +141,7 @@ def _with_keys(chunk: Chunk, keys: dict[str, Any]) -> Chunk:
 
 
 def _joined(tables: Iterator[pa.Table]) -> Iterator[pa.Table]:
-    """Fewer, larger tables."""
+    """Concatenate tables of the same schema, up to about `_ROWS_PER_TABLE` rows."""
     waiting: dict[pa.Schema, list[pa.Table]] = {}
     for table in tables:
         alike = waiting.setdefault(table.schema, [])
@@ -148,13 +151,15 @@ def _joined(tables: Iterator[pa.Table]) -> Iterator[pa.Table]:
     yield from map(pa.concat_tables, waiting.values())
 
 
-# A stretch has this many bytes for each row of the setting `pleass.partition-size`.
-_BYTES_PER_ROW = 24
-_Result = tuple[Stretch, list[scratch.Held], Report]
+_Result = tuple[ReadTask, list[scratch.Held], Report]
 
 
 class Tables:
-    """The rows of some files. A stretch is read once, unless its file's other cells overrule it."""
+    """Reads files when it is made, and holds their converted rows in `held`.
+
+    `columns` are the wanted columns that were found, `header` has the names of all columns, and
+    `labels` the value labels of Stata and SPSS. With `hint`, `preview` holds the first rows.
+    """
 
     def __init__(self, files: list[File], wanted: Wanted, reading: Reading, hint: bool) -> None:
         size, total = _BYTES_PER_ROW * settings.count("partition-size"), sum(f.size for f in files)
@@ -164,22 +169,26 @@ class Tables:
         size = (
             total // settings.partitions_for(total // _BYTES_PER_ROW) + 1 if total > size else size
         )
-        plan = [Stretch(file, span, wanted, reading) for file in files for span in _cut(file, size)]
+        plan = [
+            ReadTask(file, span, wanted, reading) for file in files for span in _cut(file, size)
+        ]
         plan[0] = replace(plan[0], look_for_markers=hint)
         by_file = _by_file(self._run(plan))
         for results in by_file:
             if any(report.span.cuts_a_cell for *_, report in results):
                 results[:] = self._run([replace(results[0][0], span=Span())])
-        conventions = [_settle([report for *_, report in results]) for results in by_file]
-        self.labels, clashing = merged_labels([results[0][2] for results in by_file])
-        conventions = [replace(own, labelled=own.labelled | clashing) for own in conventions]
-        overruled = [
-            (results, k, replace(stretch, conventions=own))
-            for results, own in zip(by_file, conventions, strict=True)
-            for k, (stretch, _, report) in enumerate(results)
-            if any(used != own for used in report.used)
+        conventions = [
+            _infer_conventions([report for *_, report in results]) for results in by_file
         ]
-        again = self._run([stretch for *_, stretch in overruled])
+        self.labels, clashing = merged_labels([results[0][2] for results in by_file])
+        conventions = [replace(c, labelled=c.labelled | clashing) for c in conventions]
+        overruled = [
+            (results, k, replace(task, conventions=inferred))
+            for results, inferred in zip(by_file, conventions, strict=True)
+            for k, (task, _, report) in enumerate(results)
+            if any(used != inferred for used in report.used)
+        ]
+        again = self._run([task for *_, task in overruled])
         for (results, k, _), result in zip(overruled, again, strict=True):
             results[k] = result
         for results in by_file:
@@ -191,7 +200,7 @@ class Tables:
         if not self.columns:
             raise InputError(f"{files[0].place} is empty.")
 
-    def _run(self, plan: Sequence[Stretch]) -> list[_Result]:
+    def _run(self, plan: Sequence[ReadTask]) -> list[_Result]:
         if not plan:
             return []
         on_cluster = settings.active_client() is not None
@@ -203,13 +212,14 @@ class Tables:
 
 
 def _cut(file: File, size: int) -> list[Span]:
+    """Cut a file into equal spans of at most `size` bytes. A download is one span."""
     count = 1 if file.place.on_web else max(-(-file.size // size), 1)
     edges = [*(file.size * k // count for k in range(count)), float("inf")]
     return [Span(k, int(start), stop) for k, (start, stop) in enumerate(pairwise(edges))]
 
 
 def _by_file(results: list[_Result]) -> list[list[_Result]]:
-    starts = [k for k, (stretch, *_) in enumerate(results) if stretch.span.is_first]
+    starts = [k for k, (task, *_) in enumerate(results) if task.span.is_first]
     return [results[start:stop] for start, stop in pairwise([*starts, len(results)])]
 
 
@@ -221,28 +231,27 @@ def _with_lines(reports: list[Report]) -> Iterator[None]:
             raise InputError(message)
         yield
     except InputError as error:
-        raise InputError(resolved(str(error), [report.span for report in reports])) from None
+        raise InputError(with_file_lines(str(error), [report.span for report in reports])) from None
 
 
-def _settle(reports: list[Report]) -> Conventions:
+def _infer_conventions(reports: list[Report]) -> Conventions:
     with _with_lines(reports):
         evidence = reduce(operator.add, (report.evidence for report in reports))
-        conventions = evidence.settle()
+        conventions = evidence.infer()
         evidence.check_ids()
         return conventions
 
 
 def _raise_and_warn(reports: list[Report]) -> None:
     with _with_lines(reports):
-        messages = [report.doubt for report in reports if report.doubt][:1]
+        messages = [report.encoding_warning for report in reports if report.encoding_warning][:1]
         if skipped := [row for report in reports for row in report.skipped]:
             more = f" and {len(skipped) - 3:,} more" if len(skipped) > 3 else ""
             messages.append(f"Skipped rows that hold no data: {'; '.join(skipped[:3])}{more}.")
     for message in messages:
-        warnings.warn(resolved(message, [r.span for r in reports]), DataWarning, stacklevel=4)
-
-
-Labels = dict[str, dict[float, str]]
+        warnings.warn(
+            with_file_lines(message, [r.span for r in reports]), DataWarning, stacklevel=4
+        )
 
 
 def merged_labels(files: Sequence[Report]) -> tuple[Labels, frozenset[str]]:
@@ -253,9 +262,9 @@ def merged_labels(files: Sequence[Report]) -> tuple[Labels, frozenset[str]]:
         having = [file for file in files if name in file.labels]
         merged = {code: label for file in having for code, label in file.labels[name].items()}
         coded = [{(c, plain(label)) for c, label in file.labels[name].items()} for file in having]
-        pairs = {pair for own in coded for pair in own}
+        pairs = {pair for file_pairs in coded for pair in file_pairs}
         one_to_one = len(pairs) == len(merged) == len({label for _, label in pairs})
-        if one_to_one or all(own == pairs for own in coded):
+        if one_to_one or all(file_pairs == pairs for file_pairs in coded):
             agreed |= {name: merged} if merged else {}
         elif all(file.evidence.all_named(name) for file in having):
             clashing.add(name)

@@ -1,6 +1,7 @@
-"""Open a workbook without filling the memory: the library holds a sheet as a full rectangle.
+"""Read a sheet of an Excel or OpenDocument workbook.
 
-Read a spreadsheet as one chunk of text, so that typed and typed-in cells mean the same.
+All cells become text, so that a number means the same whether it was stored as a number or as text.
+The library holds a sheet as a full rectangle, so its size is checked before it is loaded.
 """
 
 import datetime
@@ -33,7 +34,7 @@ _ODS_TAG = re.compile(rb"<table:(table|table-row|table-cell|covered-table-cell)(
 
 
 class Workbook:
-    """The tops of all sheets, cheaply, and the rows of one."""
+    """A workbook that gives the first rows of any sheet cheaply, and all rows on request."""
 
     def __init__(self, file: Any, name: str, load: Callable[[Any], Any]) -> None:
         self._file, self._name, self._load = file, name, load
@@ -137,12 +138,16 @@ def _xlsx_cells(part: IO[bytes]) -> Iterator[int]:
     for block in _blocks(part):
         if cells := _CELL.findall(block):
             rows = max(rows, *(int(row) for row in {row for _, row in cells}))
-            letters = max(letters, *(own.rjust(3) for own in {own for own, _ in cells}))
+            columns = {column for column, _ in cells}
+            letters = max(letters, *(column.rjust(3) for column in columns))
             yield rows * sum((c - 64) * 26**i for i, c in enumerate(letters.strip()[::-1]))
 
 
 def _ods_cells(part: IO[bytes]) -> Iterator[int]:
-    """The same for all sheets together. A run of equal rows or cells is one tag with a count."""
+    """The cells that all sheets of an .ods file span, as a running total while it is read.
+
+    A run of equal rows or cells is one tag with a count.
+    """
     before = height = width = row = column = 0
     for block in _blocks(part):
         for tag, attributes in _ODS_TAG.findall(block):
@@ -170,7 +175,7 @@ def _text(cell: Any) -> str:
         return str(int(cell))
     # Without a decimal mark, a number cannot clash with one that someone typed as text.
     sign, digits, exponent = decimal.Decimal(repr(cell)).as_tuple()
-    return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
+    return f"{'-' if sign else ''}{''.join(map(str, digits))}e{exponent}"
 
 
 def _label(cell: Any) -> str:
@@ -186,16 +191,16 @@ def _choose_sheet(
         raise InputError(f"{name} has no sheet {chosen!r}, only {listing(workbook.titles)}.")
     titles: list[str] = [chosen] if chosen else workbook.titles
     tops = {t: [list(map(_label, row)) for row in workbook.top(t)] or [[]] for t in titles}
-    merits = {}
+    scores = {}
     for title, top in tops.items():
         (required, cells), row = best_row(top, wanted)
         optional = replace(wanted, required=wanted.optional).count_in(top[row])
-        merits[title] = required, optional, cells
-    title = max(merits, key=merits.__getitem__)
-    complete = [t for t in titles if merits[t][0] == len(wanted.required)]
-    if (named := dialect.sheet or "") in complete and (merits[named][1] or not merits[title][1]):
+        scores[title] = required, optional, cells
+    title = max(scores, key=scores.__getitem__)
+    complete = [t for t in titles if scores[t][0] == len(wanted.required)]
+    if (named := dialect.sheet or "") in complete and (scores[named][1] or not scores[title][1]):
         title = named
-    elif len(fitting := [t for t in complete if merits[t][1] == merits[title][1]]) > 1:
+    elif len(fitting := [t for t in complete if scores[t][1] == scores[title][1]]) > 1:
         raise InputError(
             f"{name}: the sheets {listing(fitting)} all have the columns. Pick one with {option}= "
             f"(--{option.replace('_', '-')})."

@@ -1,8 +1,7 @@
-"""SAS, Stata and SPSS store times as numbers, and only a column's display format says so.
+"""Read the files of SAS, Stata and SPSS, through pyreadstat.
 
-pyreadstat knows few of those formats, and wraps durations around at 24 hours.
-
-Read the files of SAS, Stata and SPSS, through pyreadstat.
+These store times as numbers, and only a column's display format says so. pyreadstat knows few of
+those formats, and wraps durations around at 24 hours, so times are converted here.
 """
 
 import mmap
@@ -29,6 +28,7 @@ _DURATION = None
 # A date may be shown as a time of day alone. No duration is as long as its count from the epoch.
 _LONGEST_DURATION = 3_650 * _DAY
 
+# Each entry is a pattern of display formats, their unit in microseconds, and their epoch.
 _SAS = [
     (r"DATETIME|DATEAMPM|MDYAMPM|DT[A-Z]+|NLDATM[A-Z]*|[BE]8601(D[NTXZ]|LX)|IS8601D[NTZ]"
      r"|[A-Z]{3}DFDT", _SECOND, _1960),
@@ -48,6 +48,8 @@ _STATA = [
     (r"%-?t?d.*", _DAY, _1960),
 ]
 _MONTHS_IN = {"m": 1, "q": 3, "h": 6}
+_RECORD = 80
+"""The bytes in a record of a SAS transport file."""
 
 
 def as_displayed(kind: str, column: pa.Array, style: str) -> pa.Array:
@@ -86,9 +88,6 @@ def _periods(counts: Array, period: str) -> Array:
     return np.asarray((counts * _MONTHS_IN[period] - 120).astype("M8[M]").astype("M8[us]"))
 
 
-_RECORD = 80
-
-
 def read_statistical(
     kind: str, file: Any, name: str, wanted: Wanted, dialect: Dialect, span: Span
 ) -> Iterator[Chunk]:
@@ -121,25 +120,35 @@ def read_statistical(
                     raise
                 yield _chunk(kind, partial(read, encoding="cp1252"), name, wanted, True)
         except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError) as error:
-            advice = " Name its encoding with encoding= (--encoding)." * ("encoding" in str(error))
+            advice = ""
+            if "encoding" in str(error):
+                advice = " Name its encoding with encoding= (--encoding)."
             raise InputError(
                 f"{name} cannot be read, and may be cut off: {error}.{advice}"
             ) from None
 
 
 def _chunk(kind: str, read: Any, name: str, wanted: Wanted, legacy: bool) -> Chunk:
-    top, facts = read(row_limit=PREVIEW_ROWS)
-    header = facts.column_names
+    top, metadata = read(row_limit=PREVIEW_ROWS)
+    header = metadata.column_names
     names = {column: header[i] for column, i in wanted.locate(header, name).items()}
-    data, facts = read(usecols=list(set(names.values())))
-    formats, known = facts.original_variable_types, facts.variable_value_labels
-    columns = {n: _to_arrow(kind, data[own], formats[own] or "") for n, own in names.items()}
+    data, metadata = read(usecols=list(set(names.values())))
+    formats, known = metadata.original_variable_types, metadata.variable_value_labels
+    columns = {
+        n: _to_arrow(kind, data[actual], formats[actual] or "") for n, actual in names.items()
+    }
     count = len(next(iter(columns.values())))
-    labels = {n: known[own] for n, own in names.items() if own in known}
+    labels = {n: known[actual] for n, actual in names.items() if actual in known}
     preview = partial(wanted.preview, header, zip(*top.values(), strict=True))
-    options: dict[str, Any] = {"legacy": legacy, "labels": labels, "preview": preview}
     return Chunk(
-        columns, f"{name}, row", 1 + np.arange(count), typed=True, header=header, **options
+        columns,
+        f"{name}, row",
+        1 + np.arange(count),
+        typed=True,
+        header=header,
+        legacy=legacy,
+        labels=labels,
+        preview=preview,
     )
 
 
@@ -151,7 +160,10 @@ def _to_arrow(kind: str, values: Any, style: str) -> pa.Array:
 
 
 def _check_transport(data: mmap.mmap, name: str) -> None:
-    """The format counts neither its tables nor its rows, so a reader runs on into garbage."""
+    """Refuse a SAS transport file that is cut off, or holds several tables.
+
+    The format counts neither its tables nor its rows, so a reader would run on into garbage.
+    """
 
     def records(words: bytes) -> list[int]:
         found = re.finditer(rb"HEADER RECORD\*{7}(?:" + words + b")", data)

@@ -1,4 +1,4 @@
-"""Per-subject results as tables and files."""
+"""Write per-subject results as a DataFrame, or to CSV, TSV, Parquet or zarr."""
 
 import gzip
 import json

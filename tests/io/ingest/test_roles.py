@@ -63,11 +63,11 @@ def test_a_negative_weight_is_refused(make):
 
 
 def test_arrays_take_groups_and_weights_and_keep_blank_labels_as_text():
-    own = {"group": ["a", "a", None, None], "weight": [1, 2, 3, 4]}
-    own |= {"response": ["yes", "no", None, None]}
+    per_subject = {"group": ["a", "a", None, None], "weight": [1, 2, 3, 4]}
+    per_subject |= {"response": ["yes", "no", None, None]}
     for found in (
-        pleass.from_lists([[0, 1]] * 4, [[1, 2]] * 4, **own),
-        pleass.from_dense(da.ones((4, 2), chunks=2), **own),
+        pleass.from_lists([[0, 1]] * 4, [[1, 2]] * 4, **per_subject),
+        pleass.from_dense(da.ones((4, 2), chunks=2), **per_subject),
     ):
         assert found.group.values.tolist() == ["a", "a", "", ""]
         assert found.response.values.tolist() == ["yes", "no", "", ""]
@@ -75,8 +75,8 @@ def test_arrays_take_groups_and_weights_and_keep_blank_labels_as_text():
 
 
 def test_labels_that_are_blank_for_a_whole_piece_stay_text(make, tmp_path):
-    own = people(end=9, fate=["dead", "alive", None, None], y=[None, None, "yes", "no"])
-    make(FOUR, own, response=["end", "y"], status="fate").pleass.to_zarr(tmp_path / "c.zarr")
+    subjects = people(end=9, fate=["dead", "alive", None, None], y=[None, None, "yes", "no"])
+    make(FOUR, subjects, response=["end", "y"], status="fate").pleass.to_zarr(tmp_path / "c.zarr")
     found = pleass.open_cohort(tmp_path / "c.zarr")
     assert found.fate.values.tolist() == ["dead", "alive", "", ""]
     assert found.y.values.tolist() == ["", "", "yes", "no"]
@@ -88,19 +88,19 @@ def days(numbers):
 
 @pytest.mark.parametrize("form", [list, days])
 def test_the_living_are_censored_when_last_seen(make, form):
-    own = people(
+    subjects = people(
         died=form([30, NAN, NAN, 50]), left=form([NAN, 40, NAN, 20]), joined=form([2, 7, NAN, 0])
     )
     roles = {"response": "died", "last_seen": "left", "entry": "joined"}
-    found = make(FOUR.assign(time=form(FOUR.time)), own, time_origin="first_visit", **roles)
+    found = make(FOUR.assign(time=form(FOUR.time)), subjects, time_origin="first_visit", **roles)
     assert_array_equal(found.died, [28, 38, NAN, 48])
     assert_array_equal(found[Roles.of(found).status], [1, 0, NAN, 1])
     assert_array_equal(found[Roles.of(found).entry], [0, 5, NAN, -2])
 
 
 def test_a_status_beside_last_seen_gives_the_kind_of_event(make):
-    own = people(died=[30, NAN, NAN, 50], cause=[2, NAN, 0, NAN])
-    found = make(FOUR, own, response="died", last_seen="time", status="cause")
+    subjects = people(died=[30, NAN, NAN, 50], cause=[2, NAN, 0, NAN])
+    found = make(FOUR, subjects, response="died", last_seen="time", status="cause")
     assert_array_equal([found.died, found.cause], [[30, 5, 5, 50], [2, 0, 0, NAN]])
 
 
