@@ -1,4 +1,4 @@
-"""Some subjects' usable visits, ready for the kernels."""
+"""The usable visits of some subjects, as the ragged NumPy arrays that the kernels take."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -42,22 +42,22 @@ class Ragged:
         return self._part(starts - starts[0], slice(start, stop), slice(starts[0], starts[-1]))
 
     def runs(self, length: int) -> Iterator[Self]:
-        """All subjects, so many at a time. There is always one run."""
+        """All subjects, in consecutive runs of `length`. An empty batch gives one empty run."""
         return (self.run(start, start + length) for start in range(0, max(len(self), 1), length))
 
     def shares(self) -> Iterator[Self]:
-        """A few equal runs, each worth a core of its own."""
+        """The subjects in up to four equal runs, each large enough to be worth a thread."""
         return self.runs(share_length(len(self), len(self.value) // _VISITS_PER_SHARE))
 
     def take(self, rows: Array) -> Self:
-        """Keep only `rows`."""
+        """A copy with only the subjects at `rows`, in that order."""
         visits = self.visits
         return self._part(np.append(0, np.cumsum(visits[rows])), rows, visit_rows(visits, rows))
 
     def _part(self, starts: Array, subjects: Array | slice, visits: Array | slice) -> Self:
-        own = {name: getattr(self, name)[visits] for name in self._per_visit}
-        own |= {name: getattr(self, name)[subjects] for name in self._per_subject}
-        return replace(self, starts=starts, **own)
+        fields = {name: getattr(self, name)[visits] for name in self._per_visit}
+        fields |= {name: getattr(self, name)[subjects] for name in self._per_subject}
+        return replace(self, starts=starts, **fields)
 
 
 @dataclass(frozen=True)
@@ -65,24 +65,24 @@ class Batch(Ragged):
     """The visits of one marker, with subjects in the order of their `fold`."""
 
     def rows(self, fold: int) -> Array:
-        """The subjects of one fold."""
+        """The row numbers of the subjects in one fold."""
         return np.arange(*np.searchsorted(self.fold, [fold, fold + 1]))
 
     def in_fold(self, fold: int) -> Self:
-        """Their batch."""
+        """The batch of the subjects in one fold. Their visits are not copied."""
         return self.run(*np.searchsorted(self.fold, [fold, fold + 1]))
 
     def less(self, effects: Array) -> Self:
-        """Subtract curves (node, scalar) times the leading scalars."""
+        """The residuals: each value less the curves `effects` (node, scalar) times the scalars."""
         arrays = self.starts, self.position, self.value, self.scalars
         return replace(self, value=subtract_effects(*arrays, effects))
 
     def without_covariates(self) -> Self:
-        """With the constant as its only scalar."""
+        """The same visits, with the constant as the only scalar."""
         return replace(self, scalars=self.scalars[:, :1].copy())
 
     def sum_by_subject(self, per_visit: Array) -> Array:
-        """Add up a number given for each visit."""
+        """Each subject's sum of a number that is given for each visit."""
         owner = np.repeat(np.arange(len(self)), self.visits)
         return np.bincount(owner, per_visit, len(self))
 
@@ -99,7 +99,7 @@ def share_length(subjects: int, worth: int) -> int:
 
 
 def visit_rows(rowsize: Array, rows: Array) -> Array:
-    """The observations of these subjects.
+    """The row numbers of the visits of the subjects at `rows`, given each subject's count.
 
     >>> visit_rows(np.array([2, 1, 3]), np.array([2, 0])).tolist()
     [3, 4, 5, 0, 1]

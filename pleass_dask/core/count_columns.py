@@ -1,6 +1,7 @@
-"""How often, and whether, a marker was measured, as columns that predict.
+"""Predictor columns that count a marker's results: all of them, and the extreme ones.
 
-Values past the fences as columns, so that the outcomes decide whether they are real.
+How often a marker was measured can predict the outcome. So can values past the outlier fences,
+and giving them columns lets the outcomes decide whether they are real.
 """
 
 from collections.abc import Sequence
@@ -12,21 +13,26 @@ from pleass_dask.kernels.jit import Array
 
 KINDS = ("log count", "measured")
 
-
-def count_columns(counts: Array, kinds: Sequence[str] = KINDS) -> Array:
-    """A last axis with log(1 + count), and with 1 for any and 0 for none."""
-    columns = [np.log1p(counts) if kind == KINDS[0] else 1.0 * (counts > 0) for kind in kinds]
-    return np.stack(columns, axis=-1)
-
-
 EXTREME_KINDS = ("any extreme", "share extreme")
 """One typing error among a subject's results differs from a record that is extreme throughout."""
 
 
-def extreme_columns(extremes: Any, used: Array, sides: Array) -> Array:
-    """(subject, side and kind), for some `sides`: twice a marker's place, plus 1 if above.
+def count_columns(counts: Array, kinds: Sequence[str] = KINDS) -> Array:
+    """Add a last axis with each of `kinds`: log(1 + count), or 1 if there is any result."""
+    columns = [np.log1p(counts) if kind == KINDS[0] else 1.0 * (counts > 0) for kind in kinds]
+    return np.stack(columns, axis=-1)
 
-    `extremes` is as in `Records`, and `used` (subject, marker) counts the other results.
+
+def extreme_columns(extremes: Any, used: Array, sides: Array) -> Array:
+    """Whether each subject has values past a fence, and what share of its results they are.
+
+    Args:
+        extremes: The sparse counts of `Records.extremes`.
+        used: (subject, marker): the number of results inside the fences.
+        sides: The fences wanted, each as twice the marker's index, plus 1 for the upper fence.
+
+    Returns:
+        (subject, side and kind), with the `EXTREME_KINDS` of each side next to each other.
     """
     past = extremes[:, sides].toarray()
     share = past / np.maximum(past + used[:, sides // 2], 1)

@@ -1,4 +1,4 @@
-"""Where a variable's real values end, and gross errors begin.
+"""Outlier fences: where a variable's real values end, and gross errors begin.
 
 Each side of the median is taken to be a normal tail that a skew g has stretched, so that the normal
 score z lies (exp(g z) - 1) / g out: Tukey's g distribution, which spans the normal and the
@@ -6,7 +6,7 @@ log-normal. Two quantiles give g, and the fence stands at z = 5.5, which one val
 passes. It then moves out for as long as the values thin out steadily, since errors come after a
 gap or as an even scatter. Only ratios of distances enter, so units do not matter.
 
-Notice subjects whose values fall into two far-apart clusters, as two units give.
+Mixed units are an error that no fence catches. `two_clusters` looks for the gap that they leave.
 """
 
 import math
@@ -20,15 +20,22 @@ from pleass_dask.kernels.jit import Array
 
 _Z = 5.5
 _FALSE_ALARM = 1e-4
-"""In a large cohort z grows, until a clean one has this chance of a value past it."""
+"""In a large cohort z grows, until a clean one has this probability of a value past it."""
 _OUTER = 0.954
 """The outer quantile of a side, at z = 2. So up to 2% of the values may be errors on each side."""
 _MOST_SKEW = 2.5
 _FEWEST = 5
 _STEP = 1.5
+"""A fence moves out by this factor at a time."""
 _LEAST_GAP, _GAP_IN_Z = 5.0, 1.5
+"""A wide gap between values: as a ratio of their distances from the median, and in z."""
 # A marker's level and spread change with time, so it has fences for each stretch of so many values.
 _PER_STRETCH, _MOST_STRETCHES = 400, 32
+
+_FEWEST_IN_A_CLUSTER, _LEAST_SHARE = 8, 0.01
+# Medians this many times the sum of the clusters' standard deviations apart leave a clear gap.
+_APART = 3.0
+_MOST_GRADES = 12
 
 
 @dataclass(frozen=True)
@@ -40,11 +47,11 @@ class Fences:
     edges: tuple[float, ...] = ()
 
     def excludes(self, value: Array, time: Array | None = None) -> Array:
-        """Which values are outside."""
+        """Whether each value lies outside the fences that hold at its `time`."""
         if time is None:
             return np.asarray((value < self.lower[0]) | (value > self.upper[0]))
         outside: Array = (value < max(self.lower)) | (value > min(self.upper))
-        # Only those past the tightest fences need their own looked up.
+        # Only those past the tightest fences need their stretch looked up.
         near, stretch = value[outside], np.searchsorted(self.edges, time[outside], side="right")
         outside[outside.copy()] = (near < np.take(self.lower, stretch)) | (
             near > np.take(self.upper, stretch)
@@ -52,7 +59,7 @@ class Fences:
         return outside
 
     def stated(self, lowest: float | None, highest: float | None) -> "Fences":
-        """With the ends that the user states in place of those found."""
+        """These fences, with any limits that the user states in place of those found."""
         lower, upper = (
             found if given is None else (float(given),) * len(found)
             for found, given in [(self.lower, lowest), (self.upper, highest)]
@@ -74,7 +81,12 @@ def stretches(time: Array, size: int, most: int) -> tuple[Array, list[Array]]:
 
 
 def _tail(distances: Array, independent: float) -> tuple[float, float, float, float]:
-    """From one side's sorted distances: its outer quantile, that one's z, g, and g's error."""
+    """Fit one tail, from its values' sorted distances from the median.
+
+    With q(z) the distance at the normal score z, the skew is g = log(q(z) / q(z / 2) - 1) / (z /
+    2). `independent` caps the number of values that count as independent. Returns the outer
+    quantile, its z, g, and the standard error of g; or NaN if there are too few values.
+    """
     count = len(distances)
     if count < _FEWEST:
         return np.nan, np.nan, np.nan, np.nan
@@ -87,13 +99,23 @@ def _tail(distances: Array, independent: float) -> tuple[float, float, float, fl
 
 
 def _reach(side: list[Array], independent: float, far_z: float) -> Array:
-    """How far one side's fence lies in each stretch, which borrows the others' skew."""
-    outer, z, own, error = np.array([_tail(distances, independent) for distances in side]).T
+    """The distance of one side's fence from the median, in each stretch of time.
+
+    `side` has each stretch's sorted distances. A stretch's skew is the median of all, unless the
+    stretch is clearly more skewed. The fence stands at the normal score `far_z`.
+    """
+    outer, z, stretch_skew, error = np.array(
+        [_tail(distances, independent) for distances in side]
+    ).T
     if np.isnan(outer).all():
         pooled = _reach([np.sort(np.concatenate(side))], independent, far_z) if side[1:] else outer
         return np.resize(pooled, len(side))
     pooled_error = max(float(np.nansum(error**-2.0)) ** -0.5, 2.2 / np.sqrt(independent))
-    skew = np.clip(np.fmax(np.nanmedian(own) + pooled_error, own - 2 * error), 1e-6, _MOST_SKEW)
+    skew = np.clip(
+        np.fmax(np.nanmedian(stretch_skew) + pooled_error, stretch_skew - 2 * error),
+        1e-6,
+        _MOST_SKEW,
+    )
     # A strong skew would put the fence a thousand times past any value. So it stops one wide gap
     # past the last of the values that follow each other.
     gap = np.maximum(np.exp(_GAP_IN_Z * skew), _LEAST_GAP)
@@ -119,7 +141,11 @@ def _widening(ratios: Array, scatter_is_real: bool) -> float:
 
 
 def _without_codes(value: Array) -> Array:
-    """Which values are not a code such as -999, which may be too common for the quantiles."""
+    """A mask of the values that are not missing-value codes, such as -999.
+
+    A code may be too common for the quantiles to ignore. It shows as at most three distinct
+    values beyond a wide gap.
+    """
     ordered, kept = np.sort(value), np.ones(len(value), bool)
     centre, tenth = ordered[len(value) // 2], len(value) // 10
     for sign, side in [(1, ordered), (-1, ordered[::-1])]:
@@ -138,8 +164,19 @@ def find_fences(
     of_times: bool = False,
     share: float = 1.0,
 ) -> Fences:
-    """Fences from a `share` of all values. Those `of_times` need a gap, as a thin scatter of visits
-    is common."""
+    """Find the outlier fences of one variable.
+
+    Args:
+        value: A sample of its values.
+        time: Their times, if the fences are to vary with time.
+        n_subjects: How many subjects the values come from. By default, one for each.
+        of_times: Whether the values are times of visits. A thin scatter of those is common, so
+            only a gap ends them.
+        share: The share of all the variable's values that the sample holds.
+
+    Returns:
+        The fences, which are infinite if there are too few values.
+    """
     if len(value) < 2 * _FEWEST:
         return Fences()
     if not of_times and not (kept := _without_codes(value)).all():
@@ -147,7 +184,7 @@ def find_fences(
     edges, parts = np.empty(0), [np.sort(value)]
     if time is not None:
         edges, rows = stretches(time, _PER_STRETCH, _MOST_STRETCHES)
-        parts = [np.sort(value[own]) for own in rows]
+        parts = [np.sort(value[stretch]) for stretch in rows]
     centres = np.array(
         [part[(len(part) - 1) // 2] / 2 + part[len(part) // 2] / 2 for part in parts]
     )
@@ -163,8 +200,12 @@ def find_fences(
         if sum(map(len, inside)) < sum(map(len, side)):
             reaches[k] = np.fmin(reaches[k], _reach(inside, independent, far_z))
     ends = []
-    for sign, side, own, other in zip((-1, 1), sides, reaches, reaches[::-1], strict=True):
-        reach = np.nan_to_num(np.where(np.isnan(own), other, own), nan=np.inf, posinf=np.inf)
+    for sign, side, this_side, other_side in zip(
+        (-1, 1), sides, reaches, reaches[::-1], strict=True
+    ):
+        reach = np.nan_to_num(
+            np.where(np.isnan(this_side), other_side, this_side), nan=np.inf, posinf=np.inf
+        )
         ratios = np.concatenate([d / far for d, far in zip(side, reach, strict=True)])
         factor = _widening(ratios, of_times)
         if time is None and not of_times:  # This costs a whole subject, so it takes a wide gap.
@@ -180,16 +221,14 @@ def find_fences(
     return Fences(ends[0], ends[1], tuple(edges.tolist()))
 
 
-_FEWEST_IN_A_CLUSTER, _LEAST_SHARE = 8, 0.01
-# Medians this many times the sum of the clusters' standard deviations apart leave a clear gap.
-_APART = 3.0
-_MOST_GRADES = 12
-
-
 def two_clusters(value: Array, owner: Array) -> tuple[float, float, float] | None:
-    """Their medians and the share of subjects in the higher one, or None if there is no gap.
+    """Look for two far-apart clusters of subjects' mean values, as mixed units give.
 
-    A marker of a few grades has gaps by nature. Positive values are compared by their ratios.
+    `owner` is each value's subject. Positive values are compared by their ratios. A marker with
+    only a few grades has gaps by nature, and is passed over.
+
+    Returns:
+        The clusters' medians and the share of subjects in the higher, or None if there is no gap.
     """
     counts = np.bincount(owner)
     fewest = max(_FEWEST_IN_A_CLUSTER, int(_LEAST_SHARE * np.count_nonzero(counts)))
@@ -213,5 +252,6 @@ def two_clusters(value: Array, owner: Array) -> tuple[float, float, float] | Non
 
 
 def _median_and_spread(values: Array) -> tuple[float, float]:
+    """The median, and the standard deviation that the interquartile range implies."""
     first, median, third = np.quantile(values, [0.25, 0.5, 0.75])
     return float(median), float(third - first) / 1.349

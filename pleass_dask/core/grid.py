@@ -8,11 +8,11 @@ from pleass_dask.kernels.jit import Array
 _CROWDED = 0.1
 # This share of the nodes is spread evenly, so that no stretch is left without any.
 _EVEN = 0.1
-_LOOKED_AT = 20_000
+_MOST_TIMES = 20_000
 
 
 def scattered(count: int, most: int) -> Array:
-    """At most so many of `count` rows, in order: one at random from each of equal runs.
+    """A stratified sample of at most `most` of `count` rows: one from each of equal runs.
 
     A fixed stride would fall on the same visit of every subject in a regular design.
     """
@@ -24,7 +24,7 @@ def scattered(count: int, most: int) -> Array:
 
 def crowded_nodes(time: Array, domain: tuple[float, float], size: int) -> tuple[float, ...]:
     """Nodes at quantiles of the distinct times, or none if equally spaced ones will do."""
-    times = np.unique(np.clip(np.append(time[scattered(len(time), _LOOKED_AT)], domain), *domain))
+    times = np.unique(np.clip(np.append(time[scattered(len(time), _MOST_TIMES)], domain), *domain))
     half, span = len(times) // 2, domain[1] - domain[0]
     if len(times) < 6 or (times[half:] - times[: len(times) - half]).min() > _CROWDED * span:
         return ()

@@ -1,4 +1,7 @@
-"""Positive definite matrices, by products, which are quick and leave other threads free."""
+"""Inverses and quadratic forms of positive definite matrices.
+
+Large ones are worked by matrix products, which are quick and release the GIL.
+"""
 
 from itertools import pairwise
 
@@ -30,18 +33,23 @@ def inverse_root(matrix: Array) -> Array:
 
 
 def inverse(matrix: Array) -> Array:
-    """Of a matrix that is positive definite, or would be but for rounding or an approximation."""
+    """The inverse of a positive definite matrix.
+
+    If rounding or an approximation has left it indefinite, its eigenvalues count by absolute
+    value.
+    """
     try:
         whiten = inverse_root(matrix)
     except np.linalg.LinAlgError:
-        scale = np.outer(*[np.sqrt(np.abs(np.diag(matrix)) + 1e-300)] * 2)
+        root_diagonal = np.sqrt(np.abs(np.diag(matrix)) + 1e-300)
+        scale = np.outer(root_diagonal, root_diagonal)
         values, vectors = np.linalg.eigh(matrix / scale)
         return np.asarray((vectors / np.maximum(np.abs(values), 1e-10)) @ vectors.T / scale)
     return np.asarray(whiten.T @ whiten)
 
 
 def quadratic_forms(rows: Array, matrix: Array) -> Array:
-    """Each row's x' matrix x. Of the blocks off the diagonal, only one side is multiplied."""
+    """x'Mx for each row x. M is symmetric, so only its upper blocks are multiplied."""
     found = np.zeros(len(rows))
     edges = np.linspace(0, len(matrix), 2 + len(matrix) // _BLOCK, dtype=int)
     for start, stop in pairwise(edges):

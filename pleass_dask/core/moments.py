@@ -1,4 +1,4 @@
-"""What every smoother hands to the regression."""
+"""The first and second moments, which every smoother hands to the regression."""
 
 from dataclasses import dataclass
 

@@ -9,25 +9,25 @@ from pleass_dask.kernels.jit import Array
 
 
 class Part(NamedTuple):
-    """Parts are shown by `rank`, and within one as they come."""
+    """One named part of a linear predictor. Parts are shown by `rank`, then as they come."""
 
     rank: int
     name: str
 
     @classmethod
     def of_marker(cls, marker: str, aspect: str = "") -> "Part":
-        """A marker's curve, or another aspect of its results."""
+        """The part for a marker's curve, or for another `aspect` of its results."""
         return cls(2, f"{marker}: {aspect}") if aspect else cls(1, marker)
 
     @classmethod
     def of_covariate(cls, covariate: str) -> "Part":
-        """All of a covariate's columns."""
+        """The part for all of a covariate's columns."""
         return cls(3, covariate)
 
 
 BASELINE = Part(0, "(baseline)")
 LINK = Part(4, "(link)")
-"""What a link that curves adds: for the subject's own uncertainty, and where risks level off."""
+"""What a nonlinear link adds: the measurement-error correction, and risks that level off."""
 
 
 def membership(parts: Sequence[Part], markers: Sequence[str]) -> tuple[list[str], Array]:

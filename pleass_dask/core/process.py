@@ -1,4 +1,8 @@
-"""A covariance on the grid, its eigenfunctions, and prediction from noisy visits."""
+"""A covariance on the grid, its eigenfunctions, and prediction from noisy visits.
+
+A centred curve is X(t) = Σ √λ_k φ_k(t) z_k (the Karhunen-Loève expansion), where the standard
+scores z_k are uncorrelated and have variance 1.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -99,10 +103,22 @@ class Process:
         explained = np.cumsum(self.eigenvalues) / self.eigenvalues.sum()
         return min(int(np.searchsorted(explained, fraction - 1e-12)) + 1, len(explained))
 
+    def deviance(self, residuals: Batch, noise: float) -> float:
+        """The Gaussian deviance of centred visits, given the noise variance."""
+        return self.predict(residuals, noise, np.zeros((len(self.eigenvalues), 0)))[2]
+
     def predict(
         self, residuals: Batch, noise: float, loadings: Array
     ) -> tuple[Array, Array, float]:
-        """The BLUP of `scores @ loadings`, its error variance, and the visits' deviance."""
+        """The best linear unbiased prediction (BLUP) of combinations of the standard scores.
+
+        Let F be `factor` at a subject's times, r the residuals and S = FF' + noise I. For a
+        column a of `loadings`, the prediction of a'z is a'F'S⁻¹r, and its error variance is a'a
+        - a'F'S⁻¹Fa (the paper's Section 2.1, equation 16).
+
+        Returns:
+            The predictions and their error variances, each (subject, column), and the deviance.
+        """
         width = loadings.shape[1]
         pairs = np.column_stack([np.tile(np.arange(width), 2), np.r_[[width] * width, :width]])
         products, deviance, _ = solve_subjects(

@@ -32,11 +32,11 @@ class Records(Ragged):
     _per_subject = ("scalars", "fold", "extremes", "weight", "bucket", "sampling_key")
 
     def typical(self, count: int) -> Array:
-        """As the function of this name."""
+        """The rows of at most `count` subjects, drawn in proportion to their weights."""
         return typical(self.weight, self.sampling_key, count)
 
     def resampled(self) -> "Records":
-        """Each subject as many times as its weight, rounded at random, and so with no weight."""
+        """Unweighted records, with each subject repeated by its weight, rounded at random."""
         if np.all(self.weight == 1):
             return self
         copies = (self.weight + self.sampling_key * 2**20 % 1).astype(int)
@@ -59,15 +59,19 @@ class Records(Ragged):
         rows, owner, bounds = split_markers(self.starts, self.marker, order, n_markers)
         given = np.ascontiguousarray(self.scalars[:, :n_given])
         for k in range(n_markers):
-            own, who = rows[bounds[k] : bounds[k + 1]], owner[bounds[k] : bounds[k + 1]]
-            starts = np.flatnonzero(np.append(True, who[1:] != who[:-1])[: len(who)])
-            subjects = who[starts]
-            visits = np.append(starts, len(own)), self.position.take(own), self.value.take(own)
+            results, owners = rows[bounds[k] : bounds[k + 1]], owner[bounds[k] : bounds[k + 1]]
+            starts = np.flatnonzero(np.append(True, owners[1:] != owners[:-1])[: len(owners)])
+            subjects = owners[starts]
+            visits = (
+                np.append(starts, len(results)),
+                self.position.take(results),
+                self.value.take(results),
+            )
             yield subjects, Batch(*visits, given.take(subjects, axis=0), self.fold[subjects])
 
 
 def lowest(sampling_keys: Array, count: int) -> Array:
-    """The places, in order, of the lowest sampling_keys.
+    """The indices, in increasing order, of the `count` lowest sampling keys.
 
     >>> lowest(np.array([0.5, 0.9, 0.1]), 2).tolist()
     [0, 2]
@@ -78,9 +82,10 @@ def lowest(sampling_keys: Array, count: int) -> Array:
 
 
 def typical(weights: Array, sampling_keys: Array, count: int) -> Array:
-    """The places of at most so many subjects, drawn by weight so that they need none.
+    """The indices of at most `count` subjects, by systematic sampling in proportion to weight.
 
-    They come in a random order, so any run of them is such a draw too.
+    The sample then needs no weights. It comes in random order, so any run of it is such a sample
+    too.
     """
     order, count = np.argsort(sampling_keys * 2**10 % 1), min(count, len(weights))
     total = np.cumsum(weights[order])

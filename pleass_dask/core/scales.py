@@ -1,6 +1,7 @@
-"""The scale on which a marker is modelled: its own, the logarithm, or normal scores of ranks.
+"""Transformations of the variables before they are modelled.
 
-The standard units of the per-subject variables.
+`Scale` leaves a marker as it is, or takes its logarithm or the normal scores of its ranks.
+`Scaling` standardises the variables that have one value for each subject.
 """
 
 from collections.abc import Sequence
@@ -15,7 +16,7 @@ from pleass_dask.kernels.jit import Array
 from pleass_dask.kernels.visits import LOG, RANK, rescale
 
 _KNOTS = 33
-_VALUES_LOOKED_AT = 10_000
+_MOST_VALUES = 10_000
 # How far from normal, as 1 - W of Shapiro and Francia, a scale may be and still be kept. A
 # log-normal whose logarithm has the standard deviation s is at about s^2 / 2.
 NEARLY_NORMAL, FAR_FROM_NORMAL = 0.02, 0.1
@@ -23,7 +24,11 @@ NEARLY_NORMAL, FAR_FROM_NORMAL = 0.02, 0.1
 
 @dataclass(frozen=True)
 class Scale:
-    """`kind` is "", "log" or "rank". Ranks are a broken line from `knots` to `scores`."""
+    """A marker's transformation. Calling it transforms values.
+
+    `kind` is "" for none, "log" or "rank". Ranks are a piecewise linear map from `knots` to
+    `scores`.
+    """
 
     kind: str = ""
     knots: tuple[float, ...] = (0.0, 1.0)
@@ -31,7 +36,7 @@ class Scale:
 
     @classmethod
     def of(cls, kind: str, value: Array) -> "Scale":
-        """A scale for a sample. Ties share their middle rank."""
+        """The scale of this `kind` for a sample of values. Ties share their middle rank."""
         distinct, counts = np.unique(value, return_counts=True) if kind == "rank" else ((), ())
         if len(distinct) < 2:
             return cls("log" if kind == "log" else "")
@@ -49,7 +54,7 @@ class Scale:
         return apply_scales([self], value, np.empty(0, np.int16))
 
     def inverse(self, scaled: Array) -> Array:
-        """Back to the user's units."""
+        """Transform values on this scale back to the user's units."""
         if self.kind == "rank":
             flat = Scale("rank", self.scores, self.knots)(scaled.ravel())
             return flat.reshape(scaled.shape)
@@ -80,9 +85,14 @@ def apply_scales(scales: Sequence[Scale], value: Array, marker: Array) -> Array:
 
 
 def pick_scale(value: Array, time: Array, tolerance: float) -> str:
-    """The plainest kind on which the values of any one time are about normal."""
+    """The simplest kind of `Scale` on which the values at any one time are about normal.
+
+    The misfit is 1 - W, with W the statistic of Shapiro and Francia (1972), on values
+    standardised within stretches of time. The untransformed values are kept if theirs is within
+    `tolerance`.
+    """
     positive = value.min(initial=1) > 0
-    seen = scattered(len(value), _VALUES_LOOKED_AT)
+    seen = scattered(len(value), _MOST_VALUES)
     value, rows = value[seen], stretches(time[seen], 100, 8)[1] if len(value) else []
     if len(value) < 20:
         return ""
@@ -90,28 +100,29 @@ def pick_scale(value: Array, time: Array, tolerance: float) -> str:
 
     def misfit(kind: str) -> float:
         scaled = Scale.of(kind, value)(value)
-        parts = [scaled[own] - scaled[own].mean() for own in rows]
+        parts = [scaled[stretch] - scaled[stretch].mean() for stretch in rows]
         pooled = np.sort(np.concatenate([part / (part.std() or 1.0) for part in parts]))
         return float(1 - (pooled @ normal) ** 2 / ((pooled @ pooled or 1.0) * (normal @ normal)))
 
-    chance = 10 / len(value)
-    if (own := misfit("")) <= tolerance + chance:
+    sampling_error = 10 / len(value)
+    untransformed = misfit("")
+    if untransformed <= tolerance + sampling_error:
         return ""
-    if positive and misfit("log") <= NEARLY_NORMAL + chance:
+    if positive and misfit("log") <= NEARLY_NORMAL + sampling_error:
         return "log"
-    return "rank" if misfit("rank") < own / 2 else ""
+    return "rank" if misfit("rank") < untransformed / 2 else ""
 
 
 @dataclass(frozen=True)
 class Scaling:
-    """A scalar in standard units is less its `centre` and over its `scale`."""
+    """Standard units for the scalars: (value - `centre`) / `scale`."""
 
     centre: Array
     scale: Array
 
     @classmethod
     def of(cls, scalars: Array, weights: Array, n_given: int, plain: list[int]) -> "Scaling":
-        """From a sample, with the columns `plain` left as they are.
+        """The weighted means and standard deviations of a sample. Columns in `plain` get 0 and 1.
 
         A covariate of two values has the step between them as its unit, so that a prior on its
         effect means the same however rare one of them is.

@@ -1,14 +1,8 @@
-"""Sufficient statistics: frozen values that add.
+"""Sufficient statistics: frozen values that add, so that any partitioning gives one answer."""
 
-The range and the levels of a variable, as a value that adds.
-
-Held-out losses of several models, as sums that add.
-"""
-
-import dataclasses
 import operator
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any, Self
 
 import numpy as np
@@ -17,7 +11,7 @@ from pleass_dask import limits
 from pleass_dask.kernels.jit import Array
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclass(frozen=True)
 class Statistic:
     """Sums over subjects. `+` merges partitions, and `-` leaves subjects out.
 
@@ -25,8 +19,12 @@ class Statistic:
     """
 
     def _apply(self, function: Callable[..., Any], *others: Self) -> Self:
-        names = [field.name for field in dataclasses.fields(self)]
-        return type(self)(*(function(*(getattr(s, n) for s in (self, *others))) for n in names))
+        """Call `function` field by field, on this statistic and the `others`."""
+        results = []
+        for field in fields(self):
+            operands = [getattr(statistic, field.name) for statistic in (self, *others)]
+            results.append(function(*operands))
+        return type(self)(*results)
 
     def __add__(self, other: Self) -> Self:
         return self._apply(operator.add, other)
@@ -45,14 +43,14 @@ class Statistic:
     @classmethod
     def stack(cls, folds: Sequence[Self]) -> Self:
         """One statistic by fold, from one statistic for each fold."""
-        return folds[0]._apply(lambda *fields: np.stack(fields), *folds[1:])
+        return folds[0]._apply(lambda *arrays: np.stack(arrays), *folds[1:])
 
 
 class Keyed(dict[Any, Any]):
     """Several statistics, which add one by one."""
 
     def __add__(self, other: "Keyed") -> "Keyed":
-        return Keyed({key: own + other[key] for key, own in self.items()})
+        return Keyed({key: statistic + other[key] for key, statistic in self.items()})
 
 
 @dataclass(frozen=True)
@@ -83,16 +81,16 @@ class Losses(Statistic):
 
     @classmethod
     def of(cls, losses: Array) -> "Losses":
-        """From (subject, components)."""
+        """Sum an array of losses, (subject, components)."""
         return cls(len(losses), np.ones(len(losses)) @ losses, losses.T @ losses)
 
     @property
     def mean(self) -> Array:
-        """The cross-validation curve."""
+        """The mean loss under each number of components: the cross-validation curve."""
         return self.sums / self.count
 
     def stderr_from(self, other: int) -> Array:
-        """The standard error of each model's excess over another."""
+        """The standard error of the paired difference between each model's loss and `other`'s."""
         squares = np.diag(self.products) - 2 * self.products[other] + self.products[other, other]
         variance = squares / self.count - (self.mean - self.mean[other]) ** 2
         result: Array = np.sqrt(np.maximum(variance, 0) / self.count)

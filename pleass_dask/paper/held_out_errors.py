@@ -1,6 +1,7 @@
-"""Predict each subject from the fit that left it out, for every number of components at once.
+"""Cross-validation of the paper's model (its Section 2.2), and the error of estimation.
 
-What the paper's standard error leaves out of the mean response's error.
+Each subject is predicted from the fit that left it out, for every number of components at once.
+The paper's interval treats beta as known, and `missed_variance` estimates what that leaves out.
 """
 
 from collections.abc import Callable, Iterator
@@ -16,6 +17,13 @@ from pleass_dask.core.statistic import Losses
 from pleass_dask.core.study import S, Study
 from pleass_dask.kernels.jit import Array
 from pleass_dask.paper.components import beta_path
+
+# Missed signal is looked for in this many directions. Each counts as holding at least this share
+# of the curves' variance, because a smoother cannot tell a faint direction from none.
+_DIRECTIONS = 10
+FAINTEST = 0.002
+# A direction may hide a coefficient whose square is this many times its estimate's variance.
+_UNSEEN = 2.0
 
 
 @dataclass(frozen=True)
@@ -50,7 +58,7 @@ class Candidates:
         return np.asarray(moments.baseline[1:, None] - through)
 
     def predict(self, batch: Batch) -> HeldOut:
-        """Apply every model."""
+        """Predict the batch's subjects with each number of components (the paper's equation 19)."""
         moments = self.moments
         part = batch.less(moments.effects)
         loadings = moments.process.loadings(self.betas)
@@ -73,7 +81,8 @@ class Validation:
             refit = Candidates(moments, beta_path(moments, method, count))
             betas.append(refit.betas)
             effects.append(refit.covariate_effects)
-            parts.append(vars(refit.predict(study.sample.take(study.members(group)))).values())
+            held_out = refit.predict(study.sample.take(study.members(group)))
+            parts.append(vars(held_out).values())
             if not study.sample_is_all:
                 # A fresh copy of the process travels without its cached tables.
                 light = replace(moments, process=replace(moments.process))
@@ -94,6 +103,8 @@ class Validation:
 
 @dataclass(frozen=True)
 class _OverFolds(Generic[S]):
+    """A task that predicts each fold from its refit, and sums a statistic of the predictions."""
+
     refits: list[Candidates]
     statistic: Callable[[HeldOut], S]
 
@@ -108,14 +119,6 @@ class _OverFolds(Generic[S]):
 def squared_errors(held_out: HeldOut) -> Losses:
     """The loss for a continuous response."""
     return Losses.of(held_out.errors**2)
-
-
-# Missed signal is looked for in this many directions. Each counts as holding at least this share
-# of the curves' variance, because a smoother cannot tell a faint direction from none.
-_DIRECTIONS = 10
-FAINTEST = 0.002
-# A direction may hide a coefficient whose square is this many times its estimate's variance.
-_UNSEEN = 2.0
 
 
 def missed_variance(study: Study, model: Candidates, evidence: float) -> float:

@@ -19,7 +19,7 @@ from pleass_dask.paper.held_out_errors import HeldOut, Validation
 _MOST_STEPS = 50
 # Prior standard deviations in log odds: of the intercept, and of a standardised covariate.
 _INTERCEPT_PRIOR, _COVARIATE_PRIOR = 10.0, 2.5
-# No step moves a covariate's effect by more than this, and the last by no more than that.
+# The most that any step, and that the last step, may move a covariate's effect.
 _LONGEST_STEP, _LAST_STEP = 1.5, 0.25
 
 
@@ -31,6 +31,7 @@ class _LinkScore(Statistic):
 
 
 def _score(links: Array, held_out: HeldOut) -> _LinkScore:
+    """Each link's log loss, gradient and Fisher information on some held-out predictions."""
     event = held_out.scalars[:, -1] > 0.5
     given = np.ascontiguousarray(held_out.scalars[:, :-1].T)
     jacobian = np.empty((len(given) + 1, len(event)))
@@ -39,12 +40,12 @@ def _score(links: Array, held_out: HeldOut) -> _LinkScore:
         log_odds, by_centre, by_variance = averaged_log_odds(
             link[:-1] @ given + link[-1] * term, link[-1] ** 2 * variance
         )
-        chance = np.clip(1 / (1 + np.exp(-np.maximum(log_odds, -500))), 1e-15, 1 - 1e-15)
+        probability = np.clip(1 / (1 + np.exp(-np.maximum(log_odds, -500))), 1e-15, 1 - 1e-15)
         np.multiply(given, by_centre, out=jacobian[:-1])
         jacobian[-1] = term * by_centre + 2 * link[-1] * variance * by_variance
-        losses.append(-np.log(np.abs(chance - ~event)))
-        gradient.append(jacobian @ (event - chance))
-        information.append((jacobian * (chance * (1 - chance))) @ jacobian.T)
+        losses.append(-np.log(np.abs(probability - ~event)))
+        gradient.append(jacobian @ (event - probability))
+        information.append((jacobian * (probability * (1 - probability))) @ jacobian.T)
     return _LinkScore(Losses.of(np.array(losses).T), np.array(gradient), np.array(information))
 
 
@@ -55,15 +56,20 @@ class Links:
     coefficients: Array
     """(components, the constant and the covariates, then the curve's term)."""
     covariances: Array
-    """Of those coefficients."""
+    """The posterior covariance of each link's coefficients."""
     priors: Array
-    """Their precisions."""
+    """The prior precision of each link's coefficients."""
     losses: Losses
     converged: bool
 
 
 def fit_links(validation: Validation, gram: Array) -> Links:
-    """Fisher scoring on the sample, then on every subject. The response is 0 or 1."""
+    """Fit a link for each number of components, by Fisher scoring with a normal prior.
+
+    It converges on the sample, and then on every subject. All links step together, so that they
+    share each pass. `gram` is the Gram matrix of the scalars, the last of which is the response,
+    0 or 1.
+    """
     moments = gram / gram[0, 0]
     centre, rate = moments[0, :-1], moments[0, -1]
     # With a weak signal the link's slope is that of expit at the base rate, inverted.
@@ -78,7 +84,7 @@ def fit_links(validation: Validation, gram: Array) -> Links:
 
     def priors(score: _LinkScore) -> Array:
         information = np.diagonal(score.information, axis1=1, axis2=2)
-        steadying = np.array([Binomial().steadying(own) for own in information])
+        steadying = np.array([Binomial().steadying(diagonal) for diagonal in information])
         steadying[:, [0, -1]] = 0.0
         return np.asarray(precision + steadying[:, None] * np.eye(len(precision)))
 

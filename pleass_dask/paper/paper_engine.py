@@ -1,6 +1,6 @@
-"""The paper's model at work on new subjects, in the user's units.
+"""The stored form of the paper's model, and prediction from it, in the user's units.
 
-The stored form of the paper's model: written in the user's units, and read back.
+`label` turns a fit into named arrays, and `PaperEngine` reads them to score new subjects.
 """
 
 import json
@@ -26,6 +26,9 @@ from pleass_dask.paper.paper_fit import Fit, Solution
 from pleass_dask.runtime.graphs import Block
 from pleass_dask.smoothers.base import Estimate
 
+SIDES = np.arange(2)
+"""The lower and upper side of the one marker's fences, as `extreme_columns` takes them."""
+
 
 @dataclass(frozen=True)
 class Residuals(Batch):
@@ -37,14 +40,10 @@ class Residuals(Batch):
     _per_subject = (*Batch._per_subject, "added")
 
 
-SIDES = np.arange(2)
-"""Of the one marker's fences, as `extreme_columns` takes them."""
-
-
 def prepare(
     design: Design, effects: Array, extreme_effects: Array | None, block: Block, scalars: Array
 ) -> tuple[Residuals, ResultSample, Array]:
-    """A block's residuals, a look at them, and each subject's visits outside the domain."""
+    """A block's residuals, its results for the input checks, and its visits outside the domain."""
     batch, outside = design.place(block, scalars)
     added = np.zeros(len(batch))
     if extreme_effects is not None and block[EXTREMES].size:
@@ -78,12 +77,15 @@ def predict_curves(
         loadings = interpolate(factor, position).T
         estimate, found["variance"], _ = moments.process.predict(residuals, moments.noise, loadings)
         found[key] = estimate + residuals.scalars @ interpolate(effects, position).T
-    return {key: own[:, None] for key, own in found.items()}
+    return {key: array[:, None] for key, array in found.items()}
 
 
 @dataclass(frozen=True)
 class Predictor:
-    """The linear predictor: a baseline from the covariates, and the BLUP of beta's integral."""
+    """The linear predictor: a baseline from the covariates, and the BLUP of ∫ beta X.
+
+    Without covariates this is the paper's equation 19.
+    """
 
     moments: Moments
     beta: Array
@@ -129,9 +131,9 @@ def label(fit: Fit, design: Design, study: Study, method: str) -> Entries:
     basis = fit.basis.T * per_time(design, moments.process.weights)
     basis *= 1 / x_scale if method == "pls" else np.sqrt(units.span)
     residuals = study.sample.less(moments.effects).value
-    unsettled = [] if estimate.converged else [f"the curve of {design.value!r}"]
+    unconverged = [] if estimate.converged else [f"the curve of {design.value!r}"]
     if fit.solution and not fit.solution.converged:
-        unsettled.append("the link from the curve and the covariates to the chance")
+        unconverged.append("the link from the curve and the covariates to the chance")
     entries = {
         "mode": ("mode", np.arange(1, len(process.eigenvalues) + 1)),
         "component": ("component", np.arange(1, len(basis) + 1)),
@@ -144,7 +146,7 @@ def label(fit: Fit, design: Design, study: Study, method: str) -> Entries:
         "covariate_means": ("covariate", units.scalar_centre[1:given] + z_scale * centre[1:]),
         "covariate_curves": (("covariate", "time"), (x_scale * moments.effects[:, 1:] / z_scale).T),
         "settings": json.dumps(estimate.settings),
-        "unsettled": json.dumps(unsettled),
+        "unsettled": json.dumps(unconverged),
         "noise_variance": x_scale**2 * moments.noise,
         "typical_residual": x_scale * float(np.abs(residuals).mean()),
     }
@@ -152,6 +154,7 @@ def label(fit: Fit, design: Design, study: Study, method: str) -> Entries:
 
 
 def _regression(design: Design, study: Study, estimate: Estimate, solution: Solution) -> Entries:
+    """The stored entries that only a model with a response has, in the user's units."""
     units, given, moments = study.units, study.n_given, estimate.moments
     y_centre, y_scale = float(units.scalar_centre[-1]), float(units.scalar_scale[-1])
     per_area = y_scale / units.value_scale * per_time(design, moments.process.weights)
@@ -178,11 +181,11 @@ def _regression(design: Design, study: Study, estimate: Estimate, solution: Solu
 
 
 class PaperEngine(Engine):
-    """Reads what `label` wrote."""
+    """Scores subjects with the paper's model, from the entries that `label` wrote."""
 
     @cached_property
     def moments(self) -> Moments:
-        """In the user's units, for covariates less their means."""
+        """The surfaces in the user's units, for covariates less their means."""
         stored = self.stored
         totals = stored.get("covariate_totals", np.zeros_like(stored["covariate_means"]))
         return Moments(
@@ -195,7 +198,7 @@ class PaperEngine(Engine):
 
     @property
     def freedom(self) -> float:
-        """The errors come from a jackknife over the refits of cross-validation."""
+        """The degrees of freedom of the jackknife errors: the number of refits, less one."""
         return float(self.stored["n_subjects" if self.stored["cv"] == "loo" else "cv"] - 1)
 
     @property

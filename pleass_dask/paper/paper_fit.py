@@ -1,7 +1,4 @@
-"""The regression's steps in order: refit, cross-validate, choose, calibrate.
-
-The paper's fit, step by step.
-"""
+"""The paper's fit (its Section 2): smooth, cross-validate, choose the components, find errors."""
 
 from dataclasses import dataclass
 
@@ -53,15 +50,16 @@ class Solution:
     whole_curve: tuple[float, float]
     """The effect of a curve that is one standard deviation higher, and its standard error."""
     p_value: float
-    """Of the curve's having no effect."""
+    """The p-value of the hypothesis that the curve has no effect."""
     losses: Losses
     spread: ResidualQuantiles
     missed: float
     """The variance that estimation adds to the mean response."""
     converged: bool
     link_covariance: Array | None = None
-    """For a yes/no response, of the link's coefficients; and likewise their prior precision."""
+    """For a yes/no response, the posterior covariance of the link's coefficients."""
     link_prior: Array | None = None
+    """For a yes/no response, the prior precision of the link's coefficients."""
 
 
 def solve(
@@ -102,7 +100,7 @@ def solve(
         )
 
     baseline, scale = links.coefficients[chosen, :-1], float(links.coefficients[chosen, -1])
-    # The link's scale comes from held-out predictions, whose noise shrinks it. What is in doubt is
+    # The link's scale comes from held-out predictions, whose noise shrinks it. So uncertainty is
     # judged at no less than the scale that a weak signal would have.
     rate = estimate.gram[0, -1] / estimate.gram[0, 0]
     nominal, variances = max(scale, 1 / (rate * (1 - rate))), np.diag(links.covariances[chosen])
@@ -134,7 +132,11 @@ def solve(
 def _whole_curve(
     study: Study, moments: Moments, betas: Array, refits: Array, chosen: int
 ) -> tuple[float, float]:
-    """The error holds the jackknife's, the deviation's own, and what one more component moves."""
+    """The effect of a curve that is one standard deviation higher throughout, and its error.
+
+    The variance adds the jackknife's, that of the estimated standard deviation, and the square
+    of what one more component would change.
+    """
     raised = moments.process.weights * np.linalg.norm(moments.process.factor, axis=1)
     effects, noise = raised @ betas, jackknife_variance(raised @ refits)
     withheld = effects[min(chosen + 1, len(effects) - 1)] - effects[chosen]
@@ -155,7 +157,10 @@ class Fit:
 def fit_one_curve(
     study: Study, design: Design, smoother: Smoother, family: type[Family], options: Options
 ) -> Fit:
-    """Smooth the surfaces, and then build and cross-validate beta."""
+    """Smooth the surfaces, and then build and cross-validate beta.
+
+    The number of components is capped by the fraction of variance explained (equation 23).
+    """
     estimate, fixed = smoother.estimate(study), options.n_components
     if design.nodes and options.method == "fpca":  # Eigenfunctions depend on how time is weighted.
         estimate = estimate.reweighted(weights_at(design.grid) / study.units.span)

@@ -19,7 +19,7 @@ from pleass_dask.paper.paper_fit import Solution
 from pleass_dask.runtime.graphs import Block
 
 # The prior standard deviations of an extreme value's effect that are weighed, in standard units.
-# Together they have the same prior chance as no effect at all.
+# Together they have the same prior probability as no effect at all.
 _SIZES = (0.25, 0.5, 1.0, 2.0, 4.0)
 _STEPS = 15
 
@@ -32,11 +32,13 @@ class Drawn:
     scalars: Array
     """In the user's units, with NaN for a subject who is left out."""
     inclusion: Array
-    """Of being drawn, for the others."""
+    """The inclusion probability of each subject who is not left out."""
 
 
 def refine(engine: PaperEngine, drawn: Drawn, solution: Solution, scaling: Scaling) -> Entries:
-    """The effects of extreme values, and the profiles of the covariates' effects."""
+    """What to store of the effects of extreme values, and of the covariates' profile
+    likelihoods.
+    """
     family, extremes = engine.family, drawn.block[EXTREMES]
     wants_profiles = solution.link_covariance is not None and bool(engine.design.covariates)
     if not (extremes.size or wants_profiles):
@@ -62,7 +64,11 @@ def refine(engine: PaperEngine, drawn: Drawn, solution: Solution, scaling: Scali
 def _averaged_effects(
     family: Family, columns: Array, eta: Array, outcome: Array, noise: float
 ) -> Array:
-    """The posterior mean of the columns' effects beside `eta`, by Laplace's approximation."""
+    """The posterior mean of the columns' effects beside `eta`, by Laplace's approximation.
+
+    It averages the posterior modes under no effect and under each normal prior of `_SIZES`,
+    weighted by their marginal likelihoods (Bayesian model averaging).
+    """
     found, evidence = [np.zeros(columns.shape[1])], [-family.losses(eta, outcome).sum() / noise]
     for size in _SIZES:
         effects, ridge = np.zeros(columns.shape[1]), np.eye(columns.shape[1]) / size**2
@@ -81,18 +87,19 @@ def _averaged_effects(
 def _profiles(
     family: Family, solution: Solution, given: Array, eta: Array, outcome: Array, weight: Array
 ) -> Entries:
+    """The stored profile likelihood of each covariate's effect on a yes/no response."""
     covariance, prior = solution.link_covariance, solution.link_prior
     assert covariance is not None
     assert prior is not None
     distances, scores = np.empty((2, given.shape[1] - 1, len(significance.STEPS)))
     for j, stderr in enumerate(solution.effect_stderr):
-        direction, own = covariance[j + 1], covariance[j + 1, j + 1]
+        direction, variance = covariance[j + 1], covariance[j + 1, j + 1]
         scores[j] = significance.profile(
             lambda eta: float(weight @ family.losses(eta, outcome)),
             eta,
-            given @ direction[:-1] / np.sqrt(own),
-            exact=1 - direction @ prior @ direction / own,
+            given @ direction[:-1] / np.sqrt(variance),
+            exact=1 - direction @ prior @ direction / variance,
         )
-        distances[j] = significance.distances(scores[j], own, max(stderr**2 - own, 0))
+        distances[j] = significance.distances(scores[j], variance, max(stderr**2 - variance, 0))
     resampled = 1 - np.diag(covariance)[1:-1] / solution.effect_stderr**2
     return significance.save(distances, scores) | {"resampled_share": ("covariate", resampled)}

@@ -1,4 +1,4 @@
-"""How sure a model of one curve is of beta, of the covariates' effects, and of any effect."""
+"""Standard errors of beta and of the covariates' effects, and the test of the curve's effect."""
 
 from dataclasses import dataclass
 
@@ -26,7 +26,7 @@ class LeadingScores:
 
     @classmethod
     def of(cls, study: Study, moments: Moments) -> "LeadingScores":
-        """For the leading directions."""
+        """Predict the sample's leading scores, and regress the covariates out of them."""
         sample, given = study.sample, study.sample.scalars[:, : study.n_given]
         leading = np.eye(len(moments.process.eigenvalues))[:, :_DIRECTIONS]
         scores = moments.process.predict(sample.less(moments.effects), moments.noise, leading)[0]
@@ -36,11 +36,11 @@ class LeadingScores:
 
     @property
     def variance(self) -> float:
-        """Of the response."""
+        """The variance of the response, given the covariates."""
         return max(float(self.products[-1, -1]) / self.count, 1e-300)
 
     def p_value(self) -> float:
-        """The chance that the response would follow the scores so well with no effect."""
+        """The p-value of a score test that the response is unrelated to the scores."""
         return score_test(self.products[-1, :-1] / np.sqrt(self.variance), self.products[:-1, :-1])
 
     def beta_stderr(self, beta: Array, refits: Array, bias: Array) -> Array:
@@ -59,12 +59,16 @@ class LeadingScores:
         contrast = np.append(-process.loadings(beta[:, None])[:_DIRECTIONS, 0], 1)
         noise = max(contrast @ self.products @ contrast / self.n_subjects, 1e-300)
         information = self.products[:size, :size] * np.outer(root, root) / noise
-        own = ((process.weights * beta) @ functions) ** 2
-        prior = np.diag(1 / (own + process.weights @ beta**2 / size * (root / root[0]) ** 2))
-        unsettled = np.sum(functions @ np.linalg.inv(information + prior) * functions, axis=1)
+        squared_coefficients = ((process.weights * beta) @ functions) ** 2
+        prior = np.diag(
+            1 / (squared_coefficients + process.weights @ beta**2 / size * (root / root[0]) ** 2)
+        )
+        posterior_variance = np.sum(
+            functions @ np.linalg.inv(information + prior) * functions, axis=1
+        )
         # Ten refits can agree at a point by chance, so each point shares in the average.
         noisy = jackknife_variance(refits) + bias**2
-        return np.asarray(np.sqrt((noisy + noisy.mean()) / 2 + unsettled))
+        return np.asarray(np.sqrt((noisy + noisy.mean()) / 2 + posterior_variance))
 
 
 def effect_stderr(effects: Array, refits: Array, chosen: int) -> Array:
@@ -78,11 +82,15 @@ def effect_stderr(effects: Array, refits: Array, chosen: int) -> Array:
 
 
 def steadied_stderr(stderr: Array, study: Study, gram: Array, noise: float) -> Array:
-    """For a number whose residual variance is `noise`: errors that are below a regression's are
-    believed as far as subjects bear on them. A level's two subjects may agree by chance."""
+    """Shrink jackknife errors that are below a linear regression's up towards those.
+
+    A level's two subjects may agree by chance. So the shrinkage is stronger the fewer subjects
+    bear on a covariate x, counted as (Σx²)² / Σx⁴. `noise` is the residual variance of the
+    continuous response.
+    """
     modelled = noise * np.diag(np.linalg.inv(study.steadied(gram)))[1:]
     given = study.sample.scalars[:, 1 : study.n_given]
     squares = (given - given.mean(axis=0)) ** 2
-    bearing = squares.sum(axis=0) ** 2 / (np.sum(squares**2, axis=0) + 1e-300)
-    evidence = bearing * study.n_subjects / len(given)
+    effective_subjects = squares.sum(axis=0) ** 2 / (np.sum(squares**2, axis=0) + 1e-300)
+    evidence = effective_subjects * study.n_subjects / len(given)
     return np.asarray(np.sqrt(steadied(stderr**2, modelled, evidence)))

@@ -1,7 +1,4 @@
-"""Keep a worker's freed memory at hand, where Dask would hand it straight back to the system.
-
-The two graph shapes: reduce partitions to one statistic, and map them to per-subject arrays.
-"""
+"""The Dask graphs: reduce partitions to one statistic, or map them to per-subject arrays."""
 
 import ctypes
 import functools
@@ -27,14 +24,22 @@ from pleass_dask.runtime.progress import Meter
 from pleass_dask.runtime.settings import active_client, local_scheduler
 
 _DASKS_DEFAULT = "65536"
+# The parameter numbers of glibc's `mallopt`.
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
+
+T = TypeVar("T")
+Block = dict[str, Array]
+"""One partition's arrays, by name."""
+# Each task of a tree reduction adds up this many results.
+_FAN_IN = 8
 
 
 @cache
 def keep_freed_memory() -> None:
-    """Each pass makes and frees the same arrays, and waiting for new pages can double its time.
+    """Let a worker keep up to 256 MB of freed memory, which Dask would return to the system.
 
-    A worker keeps up to 256 MB. A setting of `MALLOC_TRIM_THRESHOLD_` that is not Dask's own stays.
+    Each pass makes and frees the same arrays, and waiting for new pages can double its time. A
+    user's setting of `MALLOC_TRIM_THRESHOLD_` is left alone.
     """
     if (
         os.environ.get("MALLOC_TRIM_THRESHOLD_") == _DASKS_DEFAULT
@@ -45,16 +50,9 @@ def keep_freed_memory() -> None:
         mallopt(_MMAP_THRESHOLD, 2**25)
 
 
-T = TypeVar("T")
-Block = dict[str, Array]
-"""One partition's arrays, by name."""
-
-_FAN_IN = 8
-
-
 @dataclass(frozen=True)
 class _Slices:
-    """Enough of an array for Dask, from a function that reads a range of rows."""
+    """The least array interface that Dask needs, over a function that reads a range of rows."""
 
     read: Callable[[int, int], Array]
     shape: tuple[int]
@@ -80,12 +78,12 @@ def lazy_array(
 
 
 def row_numbers(chunks: tuple[int, ...]) -> Any:
-    """0, 1, 2, ... in these chunks."""
+    """The lazy array 0, 1, 2, ... with these chunks."""
     return lazy_array(f"row-number-{dask.base.tokenize(chunks)}", np.arange, chunks, np.int64)
 
 
 def opaque_array(name: str, parts: Sequence[Any]) -> Any:
-    """`Delayed` values as the blocks of an array."""
+    """A Dask array whose blocks are these `Delayed` values, which may be any objects."""
     name = f"pleass-{name}-{dask.base.tokenize([part.key for part in parts])}"
     graph: dict[Any, Any] = {}
     for index, part in enumerate(parts):
@@ -94,7 +92,7 @@ def opaque_array(name: str, parts: Sequence[Any]) -> Any:
 
 
 def whole_rows(array: Any) -> Any:
-    """An array as one with only its first axis, whose blocks hold all of the others."""
+    """Present an array to Dask as one-dimensional, with each block holding whole rows."""
     if array.ndim == 1:
         return array
     axes = tuple(range(array.ndim))
@@ -102,13 +100,18 @@ def whole_rows(array: Any) -> Any:
 
 
 def _call(function: Callable[[Block], T], names: tuple[str, ...], *arrays: Array) -> T:
+    """Run one partition's task: call `function` on the arrays, by name."""
     keep_freed_memory()
     with threads.in_a_task():
         return function(dict(zip(names, arrays, strict=True)))
 
 
 def apply(name: str, function: Callable[[Block], Any], arrays: Mapping[str, Any]) -> Any:
-    """One task per partition, as an array of opaque blocks in the chunks of the first array."""
+    """Call `function` on each partition of `arrays`, lazily.
+
+    The result is a Dask array in the chunks of the first array. Its blocks are opaque: each is
+    whatever the function returned. `name` labels the tasks on the dashboard.
+    """
     threads.find_libraries()
     token = uuid.uuid4().hex
     # The function carries the model. As a key of its own it is in the graph once.
@@ -117,7 +120,11 @@ def apply(name: str, function: Callable[[Block], Any], arrays: Mapping[str, Any]
     return da.blockwise(
         _call,
         "i",
-        *(shared, None, tuple(arrays), None, *inputs),
+        shared,
+        None,  # An index of None passes the argument before it whole.
+        tuple(arrays),
+        None,
+        *inputs,
         name=f"pleass-{name}-{token}",
         align_arrays=False,
         adjust_chunks={"i": next(iter(arrays.values())).chunks[0]},
@@ -150,12 +157,15 @@ def map_partitions(
 
 
 def pick(blocks: Any, key: str, dtype: Any, sizes: tuple[int, ...]) -> Any:
-    """The array that each opaque block holds under `key`."""
+    """The lazy array of what each opaque block holds under `key`. `sizes` are its further axes."""
     index = "ijk"[: 1 + len(sizes)]
     return da.blockwise(
         operator.getitem,
         index,
-        *(blocks, "i", key, None),
+        blocks,
+        "i",
+        key,
+        None,
         name=f"pleass-column-{dask.base.tokenize(blocks.name, key)}",
         new_axes=dict(zip("jk", sizes, strict=False)),
         meta=np.empty((0,) * len(index), dtype),
@@ -177,7 +187,7 @@ class Inline:
 
 
 def inline(function: Callable[..., Any], *arguments: Any) -> Inline:
-    """The `Inline` call."""
+    """Defer `function(*arguments)` to the task that receives it."""
     return Inline(function, arguments)
 
 

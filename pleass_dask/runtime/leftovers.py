@@ -1,4 +1,7 @@
-"""Remove temporary files on SIGTERM, with which a batch system ends a job and no cleanup runs."""
+"""Remove temporary files on SIGTERM.
+
+A batch system ends a job with that signal, and Python then runs no cleanup.
+"""
 
 import contextlib
 import os
@@ -8,7 +11,7 @@ import threading
 from typing import Any
 
 _OWNERS: dict[str, int] = {}
-"""Each path's process, as a forked child inherits this table."""
+"""The id of the process that registered each path, since a forked child inherits this table."""
 
 
 def register(path: str) -> None:
@@ -25,13 +28,18 @@ def remove(path: str) -> None:
         return
     # Under another name, threads that still write cannot add to it.
     with contextlib.suppress(OSError):
-        os.rename(path, doomed := f"{path}.removed")
-        shutil.rmtree(doomed) if os.path.isdir(doomed) else os.remove(doomed)
+        renamed = f"{path}.removed"
+        os.rename(path, renamed)
+        if os.path.isdir(renamed):
+            shutil.rmtree(renamed)
+        else:
+            os.remove(renamed)
     shutil.rmtree(path, ignore_errors=True)
     _OWNERS.pop(path, None)
 
 
 def _terminate(number: int, _: Any) -> None:
+    """Remove every registered path, and then die of the signal as the process would have."""
     for path in list(_OWNERS):
         remove(path)
     signal.signal(number, signal.SIG_DFL)

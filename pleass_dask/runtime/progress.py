@@ -18,7 +18,7 @@ _SECONDS_BETWEEN_LOG_LINES = 30.0
 
 
 class _CompileNotice(event.Listener):  # type: ignore[misc]
-    """Says once why a first run pauses, if progress is on. A load from the cache is no event."""
+    """Says once, if progress is on, that numba is compiling. Loading its cache is silent."""
 
     is_due = True
 

@@ -1,4 +1,4 @@
-"""Settings, which live in `dask.config` under `pleass`."""
+"""The settings in `dask.config` under `pleass`, and the size of partitions that follows."""
 
 import sys
 from collections.abc import Callable
@@ -29,7 +29,7 @@ LIBRARY_BYTES = 3.5e8
 
 
 def count(name: str, least: int = 1) -> int:
-    """A setting that is a whole number."""
+    """Read the setting `pleass.<name>`, and check that it is a whole number of at least `least`."""
     value = dask.config.get(f"pleass.{name}")
     require_count(f"The setting pleass.{name}", value, least)
     return int(value)
@@ -41,7 +41,10 @@ def show_progress() -> bool:
 
 
 def local_scheduler() -> Any:
-    """Dask's threads, if nothing else can be meant. Dask would import `distributed` to find out."""
+    """Dask's threaded scheduler if no other can be active, and otherwise None.
+
+    Left to find this out, Dask would import `distributed`, which is slow.
+    """
     is_plain = "distributed" not in sys.modules and not dask.config.get("scheduler", None)
     return threaded.get if is_plain else None
 
@@ -53,12 +56,16 @@ def active_client() -> Any:
 
 
 def room_for_a_pass(memory: float, _workers: int) -> float:
-    """The rows that one of so many workers, with so many bytes, can work on at once."""
+    """The number of rows that a worker with `memory` bytes can process at once in a pass."""
     return memory / _BYTES_PER_ROW
 
 
 def partitions_for(rows: int, room: Callable[[float, int], float] = room_for_a_pass) -> int:
-    """How many partitions hold this many visits and subjects, on the active scheduler."""
+    """The number of partitions for `rows` visits and subjects, on the active scheduler.
+
+    `room` takes a worker's bytes and the number of workers, and gives the rows that the worker
+    can process at once.
+    """
     if (client := active_client()) is None or rows * _MOST_CHANGE <= count("partition-size"):
         return share_out(rows, 2, inf)
     workers = client.scheduler_info(n_workers=-1)["workers"].values()
@@ -67,14 +74,20 @@ def partitions_for(rows: int, room: Callable[[float, int], float] = room_for_a_p
 
 
 def require_memory(purpose: str, needed: Callable[[int, int], float], advice: str = "") -> None:
-    """Refuse a worker with less than the bytes `needed`, for its threads and so many workers."""
+    """Raise an `InputError` if any worker of the active cluster has too little memory.
+
+    Args:
+        purpose: What the memory is for, to complete "needs 2 GB to ...".
+        needed: Gives the bytes needed, from a worker's threads and the number of workers.
+        advice: A further sentence for the message.
+    """
     if (client := active_client()) is None:
         return
     workers = client.scheduler_info(n_workers=-1)["workers"].values()
     for worker in workers:
-        if (limit := worker["memory_limit"] or inf) < (
-            least := needed(worker["nthreads"], len(workers))
-        ):
+        limit = worker["memory_limit"] or inf
+        least = needed(worker["nthreads"], len(workers))
+        if limit < least:
             raise InputError(
                 f"A worker has {limit / 1e9:.2f} GB of memory, and needs {least / 1e9:.2f} "
                 f"GB to {purpose}. Start workers with 2 GB or more, or with fewer threads. {advice}"
@@ -85,7 +98,7 @@ def share_out(rows: int, threads: int, most: float) -> int:
     """The number of partitions for so many threads, which each have room for `most` rows.
 
     It is a multiple of the threads, to share out well. A scheduler hands out tasks at a fixed
-    rate, so partitions grow with the threads that wait for them. Memory has the last word.
+    rate, so partitions grow with the threads that wait for them. Memory caps that growth.
     """
     size = count("partition-size")
     growth = min(max(threads / _THREADS_FED, 1), _MOST_CHANGE, most / size)

@@ -1,6 +1,7 @@
-"""Keep BLAS to one thread in fits and tasks: its calls are small, and Dask has the cores.
+"""Control of threads: limit BLAS to one, and spread the client's work over its cores.
 
-ResidualQuantiles the client's own work over its cores.
+The BLAS calls of a fit are small, and Dask already has the cores, so more BLAS threads would
+only compete with it.
 """
 
 import contextlib
@@ -19,9 +20,17 @@ _lock = threading.Lock()
 _holders: list[Any] = []
 find_libraries = cache(ThreadpoolController)
 
+P = TypeVar("P")
+T = TypeVar("T")
+_FEWEST_PRODUCTS = 10**7
 
-def _aside(action: Callable[[], Any]) -> Any:
-    """Once a thread has set OpenBLAS's limit, threadpoolctl ignores all others until it ends."""
+
+def _in_new_thread(action: Callable[[], Any]) -> Any:
+    """Run `action` in a thread that then ends, and return its result.
+
+    Once a thread has set OpenBLAS's limit, threadpoolctl ignores all others until that thread
+    ends.
+    """
     with ThreadPoolExecutor(1) as pool:
         try:
             future = pool.submit(action)
@@ -35,33 +44,32 @@ def single_threaded() -> Iterator[None]:
     """Limit BLAS until the last of any overlapping fits and tasks ends."""
     limit = partial(find_libraries().limit, limits=1, user_api="blas")
     with _lock:
-        _holders.append(_holders[0] if _holders else _aside(limit))
+        _holders.append(_holders[0] if _holders else _in_new_thread(limit))
     try:
         yield
     finally:
         with _lock:
             limiter = _holders.pop()
             if not _holders:
-                _aside(limiter.restore_original_limits)
+                _in_new_thread(limiter.restore_original_limits)
 
 
 def in_a_task() -> contextlib.AbstractContextManager[None]:
-    """The same in the client's own process, which has found the libraries. Dask limits a worker."""
+    """A context that limits BLAS for a task that runs in the client's process.
+
+    Only the client has called `find_libraries`. On a worker this does nothing, as Dask sets the
+    limit there.
+    """
     return single_threaded() if find_libraries.cache_info().currsize else contextlib.nullcontext()
 
 
-P = TypeVar("P")
-T = TypeVar("T")
-
-_FEWEST_PRODUCTS = 10**7
-
-
 def on_all_cores(jobs: Sequence[Callable[[], T]], products: float = math.inf) -> list[T]:
-    """The results of some jobs that have no side effects, or the first one's error.
+    """Run jobs that have no side effects on threads, and return their results in order.
 
-    Jobs of only a few `products` each are mostly Python, for which threads would only queue.
+    The first error is raised. `products` is about how many multiplications each job does. Small
+    jobs are mostly Python, where threads would only queue for the GIL, so they run in turn.
     """
-    if not jobs[1:] or products < _FEWEST_PRODUCTS:
+    if len(jobs) < 2 or products < _FEWEST_PRODUCTS:
         return [job() for job in jobs]
     pool = ThreadPoolExecutor(os.cpu_count(), "pleass-client")
     try:

@@ -1,4 +1,4 @@
-"""What a smoother must provide."""
+"""The interface of a smoother, which estimates the mean, covariances and noise variance."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -24,7 +24,7 @@ class Estimate:
     """What was chosen, in the user's units, as JSON values."""
     converged: bool = True
     rivals: Sequence[Moments] = ()
-    """Fits to the sample as chosen and then less smooth, whose gap shows the smoothing bias."""
+    """The sample's chosen fit and a less smooth one. Their gap estimates the smoothing bias."""
 
     def reweighted(self, weights: Array) -> "Estimate":
         """The same surfaces, with eigenfunctions for other weights on the nodes."""
@@ -54,17 +54,32 @@ class Smoother(ABC):
 
     @property
     def follows_visits(self) -> bool:
-        """Whether its grid may be denser where visits crowd."""
+        """True if the grid's nodes may be denser where visits crowd."""
         return False
 
     def for_many(self) -> "Smoother":
-        """The form to use for each of several markers."""
+        """The smoother to use for each of several markers, which may be a cheaper variant.
+
+        Returns:
+            This smoother, unless a subclass has such a variant.
+        """
         return self
 
     def grid(self) -> tuple[tuple[float, float] | None, int]:
-        """The default domain (None: the range of the times) and grid size."""
+        """The grid to use when `fit` is given none.
+
+        Returns:
+            The domain, or None for the range of the observed times, and the number of nodes.
+        """
         return None, self.grid_size
 
     @abstractmethod
     def estimate(self, study: Study) -> Estimate:
-        """Run the passes that this smoother needs."""
+        """Estimate the surfaces. `fit` calls this.
+
+        Args:
+            study: The sample of subjects, and the means to sum a statistic over all of them.
+
+        Returns:
+            The surfaces in standard units, and a function that refits them without a fold.
+        """

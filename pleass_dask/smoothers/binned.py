@@ -1,6 +1,7 @@
-"""The noise variance that is most likely, given a covariance.
+"""The steps that the method-of-moments smoothers share: bin, tune, smooth, and refit.
 
-The steps that the moment smoothers share: bin, tune on the folds, smooth, and refit.
+One pass bins the visits and their pairwise products by fold. Tuning and cross-validation then
+need only the bins, since leaving a fold out is a subtraction.
 """
 
 from abc import abstractmethod
@@ -19,10 +20,13 @@ from pleass_dask.core.study import Study
 from pleass_dask.kernels.jit import Array
 from pleass_dask.smoothers.base import Estimate, Smoother
 from pleass_dask.smoothers.bins import Binned, PairBins, Smooth, VisitBins
-from pleass_dask.smoothers.local_fits import Windows
+from pleass_dask.smoothers.local_fits import LocalRegression
 
-# One number needs no more visits than this.
+# The noise variance is a single number, which this many visits estimate well enough.
 _MOST_VISITS = 50_000
+
+# Past this size a fold barely moves the noise variance, which no response enters anyway.
+_REFIT_NOISE_UP_TO = 2_000
 
 
 def likeliest_noise(process: Process, residuals: Batch) -> float:
@@ -33,19 +37,14 @@ def likeliest_noise(process: Process, residuals: Batch) -> float:
         wanted = max(len(residuals) * _MOST_VISITS // len(residuals.value), 1)
         rows = np.random.default_rng(0).choice(len(residuals), wanted, replace=False)
         residuals = residuals.take(np.sort(rows))
-    nothing = np.zeros((len(process.eigenvalues), 0))
     total = max(float(np.mean(residuals.value**2)), process.variance)
     found = minimize_scalar(
-        lambda x: process.predict(residuals, total * np.exp(x), nothing)[2],
+        lambda x: process.deviance(residuals, total * np.exp(x)),
         bounds=(np.log(LEAST_NOISE), 0.5),
         method="bounded",
         options={"xatol": 5e-3},
     )
     return float(total * np.exp(found.x))
-
-
-# Past this size a fold barely moves the noise variance, which no response enters anyway.
-_REFIT_NOISE_UP_TO = 2_000
 
 
 @dataclass(frozen=True)
@@ -64,8 +63,8 @@ class Bins(Statistic):
 
 
 @dataclass(frozen=True)
-class Rules:
-    """A moment smoother with all its tuning done."""
+class TunedSmoother:
+    """A tuned smoother: a function for each surface, and the settings that were chosen."""
 
     mean: Smooth
     cross_covariance: Smooth
@@ -82,8 +81,8 @@ class BinnedSmoother(Smoother):
         """Whether the mean, and whether the rest, weight all subjects equally."""
 
     @abstractmethod
-    def _tune(self, by_fold: Bins, slopes: Array, study: Study) -> Rules:
-        """Settle the bandwidths or penalties."""
+    def _tune(self, by_fold: Bins, slopes: Array, study: Study) -> TunedSmoother:
+        """Choose the bandwidths or penalties. `slopes` is as from `covariate_slopes`."""
 
     def estimate(self, study: Study) -> Estimate:
         slopes = np.zeros((study.grid_size, 1))
@@ -91,17 +90,17 @@ class BinnedSmoother(Smoother):
             slopes = covariate_slopes(bin_visits(study), study)
         collect = partial(_collect, slopes, study.n_folds, *self._per_subject())
         by_fold = study.reduce("bin-products", collect)
-        rules, total = self._tune(by_fold, slopes, study), by_fold.total()
+        tuned, total = self._tune(by_fold, slopes, study), by_fold.total()
 
         def smooth(bins: Bins, noise_given: Callable[[Process, Array], float]) -> Moments:
-            mean = rules.mean(bins.for_mean.values())
+            mean = tuned.mean(bins.for_mean.values())
             baseline, contrast = regress_response(bins.visits.gram, study.n_given)
-            surface, noise = rules.covariance(bins.pairs.products(mean), bins.visits.squares(mean))
+            surface, noise = tuned.covariance(bins.pairs.products(mean), bins.visits.squares(mean))
             process = Process.from_covariance(surface)
             effects = np.column_stack([mean, slopes[:, 1:]])
             if noise is None or noise <= 0:
                 noise = noise_given(process, effects)
-            cross = rules.cross_covariance(bins.visits.cross_products(mean, contrast))
+            cross = tuned.cross_covariance(bins.visits.cross_products(mean, contrast))
             return Moments(effects, process, noise, cross, baseline)
 
         def without(group: int) -> Moments:
@@ -113,10 +112,11 @@ class BinnedSmoother(Smoother):
             return smooth(total - study.share(group, by_fold, collect), noise)
 
         moments = smooth(total, lambda p, effects: likeliest_noise(p, study.sample.less(effects)))
-        return Estimate(moments, without, total.visits.gram, rules.settings)
+        return Estimate(moments, without, total.visits.gram, tuned.settings)
 
 
 def _collect(slopes: Array, n_folds: int, for_mean: bool, per_subject: bool, batch: Batch) -> Bins:
+    """Bin one batch by fold, after removing the covariates' effects on the mean curve."""
     if slopes.shape[1] > 1:
         batch = batch.less(slopes)
     size = len(slopes)
@@ -139,8 +139,11 @@ def bin_visits(study: Study) -> VisitBins:
 
 
 def tuned_curve(by_fold: Binned, caution: float = 0.0) -> Array:
-    """A local linear curve at the bandwidth that cross-validation picks."""
-    line = Windows(1)
+    """A local linear curve at the bandwidth that cross-validation picks.
+
+    That is the widest whose loss is within `caution` standard errors of the least.
+    """
+    line = LocalRegression(1)
     return line.smooth(by_fold.pooled(), line.by_cross_validation(by_fold, caution))
 
 

@@ -1,9 +1,7 @@
-"""Binned sums, from which centred products follow for any mean.
+"""Linear binning of visits and their products onto the grid (Fan and Marron 1994).
 
 The sums are of raw products. Centring happens on the client, so a refit without some subjects
 uses its own mean, and one pass serves the mean and the covariances.
-
-Choose how much to smooth, from the bins alone.
 """
 
 from collections.abc import Callable, Iterable
@@ -30,7 +28,7 @@ class Binned:
         return Binned(self.count.sum(axis=0), self.total.sum(axis=0))
 
     def folds(self) -> list["Binned"]:
-        """Each fold on its own."""
+        """The bins of each fold, as a list."""
         return list(map(Binned, self.count, self.total))
 
     def complements(self) -> "Binned":
@@ -44,7 +42,7 @@ class Binned:
 
 @dataclass(frozen=True)
 class ValueBins(Statistic):
-    """What `VisitBins.values` gives, where no more is needed."""
+    """The count and the sum of the values at each node: a cheaper `VisitBins.values`."""
 
     count: Array
     value: Array
@@ -85,7 +83,7 @@ class VisitBins(Statistic):
         return cls(*bin_visits(*visits, batch.scalars, batch.fold, n_folds, grid_size, per_subject))
 
     def values(self) -> Binned:
-        """The measurements themselves."""
+        """The count and the sum of the measured values at each node."""
         p = self.powers
         return Binned(_to_nodes(p[..., 0], p[..., 1]), _to_nodes(p[..., 4], p[..., 5]))
 
@@ -133,11 +131,14 @@ class PairBins(Statistic):
 
 
 Smooth = Callable[[Binned], Array]
-"""A smoother whose bandwidth or penalty is settled."""
+"""A smoother whose bandwidth or penalty has been chosen."""
 
 
 def smoothest_best(scored: Iterable[tuple[float, float]]) -> float:
-    """The first of (setting, loss) pairs with the least loss, so that rounding breaks no tie."""
+    """The setting with the least loss, from (setting, loss) pairs with the smoothest first.
+
+    Losses that differ only by rounding count as tied, and the smoothest of them wins.
+    """
     settings, losses = np.array(list(scored)).T
     finite = np.abs(losses[np.isfinite(losses)])
     slack = 1e-9 * finite.min() if len(finite) else 0.0

@@ -1,4 +1,8 @@
-"""Fast covariance estimation by penalised splines."""
+"""Fast covariance estimation (FACE) by penalised splines.
+
+With B the B-splines, the covariance is B(s)'ΘB(t). The symmetric matrix Θ minimises the squared
+error of the products of residuals plus λ‖ΘD‖², where D takes second differences.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,14 +16,17 @@ from pleass_dask.core.process import Process
 from pleass_dask.core.study import Study
 from pleass_dask.errors import InputError, require_choice, require_count
 from pleass_dask.kernels.jit import Array
-from pleass_dask.smoothers.binned import BinnedSmoother, Bins, Rules, likeliest_noise
+from pleass_dask.smoothers.binned import BinnedSmoother, Bins, TunedSmoother, likeliest_noise
 from pleass_dask.smoothers.bins import Binned, Smooth, VisitBins, smoothest_best
 from pleass_dask.smoothers.splines import b_splines, triangle
 
 # Penalties tried, per unit of weight in the data.
 _PENALTIES = 10.0 ** np.arange(1, -9.1, -0.5)
 _KNOT_MARGIN = 0.001
-_LARGER, _FAINT, _LEAST_GAIN = (14, 20, 27, 35), 1e-8, 0.02
+# The basis sizes tried for sharp features, under a penalty that only keeps the fit solvable.
+_LARGER_SIZES, _FAINT_PENALTY = (14, 20, 27, 35), 1e-8
+# A larger basis must remove this share of the squared error that the best one explains.
+_LEAST_GAIN = 0.02
 
 
 @dataclass(frozen=True)
@@ -30,10 +37,16 @@ class Face(BinnedSmoother):
         n_basis: The number of B-splines. By default 10 up to 1,000 subjects, rising to 20; and up
             to 35 where the data shows sharp features.
         penalty: The covariance's penalty. By default, cross-validation over subjects picks it.
-        mean_penalty: The mean's penalty, likewise.
+        mean_penalty: The mean curve's penalty. By default, cross-validation picks it too.
         noise: "diagonal" fits the noise variance as one more coefficient, on each visit's product
             with itself. "likelihood" picks the most likely one given the covariance, as does
             "diagonal" where its coefficient is not positive.
+
+    Example:
+        >>> import pleass_dask as pleass
+        >>> model = pleass.fit(pleass.simulate(100), smoother=pleass.Face(n_basis=6))
+        >>> model.smoother, model.settings["n_basis"]
+        ('face', 6)
     """
 
     n_basis: int | None = None
@@ -58,23 +71,25 @@ class Face(BinnedSmoother):
     def _per_subject(self) -> tuple[bool, bool]:
         return True, False
 
-    def _tune(self, by_fold: Bins, slopes: Array, study: Study) -> Rules:
+    def _tune(self, by_fold: Bins, slopes: Array, study: Study) -> TunedSmoother:
         n_basis = int(self.n_basis or _basis_size(by_fold.visits, study))
         splines = _Splines(b_splines(study.grid_size, n_basis, _KNOT_MARGIN))
 
-        def settle(given: float | None, bins: Binned, fit: Callable[[float], Array]) -> float:
+        def choose_penalty(
+            given: float | None, bins: Binned, fit: Callable[[float], Array]
+        ) -> float:
             if given is not None:
                 return float(given)
             return smoothest_best((p, bins.loss(fit(p))) for p in _PENALTIES * bins.count.sum())
 
-        def settle_curve(given: float | None, bins: Binned) -> tuple[float, Smooth]:
-            penalty = settle(given, bins, splines.curve(bins.complements()))
+        def tune_curve(given: float | None, bins: Binned) -> tuple[float, Smooth]:
+            penalty = choose_penalty(given, bins, splines.curve(bins.complements()))
             return penalty, lambda training: splines.curve(training)(penalty)
 
-        mean_penalty, smooth_mean = settle_curve(self.mean_penalty, by_fold.for_mean.values())
+        mean_penalty, smooth_mean = tune_curve(self.mean_penalty, by_fold.for_mean.values())
         mean = smooth_mean(by_fold.for_mean.values().pooled())
         _, contrast = regress_response(by_fold.visits.gram.sum(axis=0), study.n_given)
-        cross_penalty, cross = settle_curve(None, by_fold.visits.cross_products(mean, contrast))
+        cross_penalty, cross = tune_curve(None, by_fold.visits.cross_products(mean, contrast))
         pairs = by_fold.pairs.products(mean)
         fit = splines.surface(pairs.complements(), by_fold.visits.squares(mean).complements())
         if self.penalty is None and self.n_basis is None and n_basis > _least_size(study):
@@ -84,7 +99,7 @@ class Face(BinnedSmoother):
                 (p, _held_out_deviance(*fit(p), effects, study)) for p in tried
             )
         else:
-            penalty = settle(self.penalty, pairs, lambda p: fit(p)[0])
+            penalty = choose_penalty(self.penalty, pairs, lambda p: fit(p)[0])
 
         def covariance(products: Binned, squares: Binned) -> tuple[Array, float | None]:
             surface, noise = splines.surface(products, squares)(penalty)
@@ -92,40 +107,50 @@ class Face(BinnedSmoother):
 
         settings = {"n_basis": n_basis, "penalty": penalty, "mean_penalty": mean_penalty}
         more = {"cross_penalty": cross_penalty, "noise": self.noise}
-        return Rules(smooth_mean, cross, covariance, {**settings, **more})
+        return TunedSmoother(smooth_mean, cross, covariance, {**settings, **more})
 
 
 def _held_out_deviance(surfaces: Array, noises: Array, effects: Array, study: Study) -> float:
-    """Squared error hardly sees a sharp peak, whose part of the surface is tiny. Likelihood
-    does."""
+    """The Gaussian deviance of each fold's visits under the surface fitted without it.
+
+    Squared error hardly notices a sharp peak, which is a tiny part of the surface. The
+    likelihood does.
+    """
     total = 0.0
     for fold, (surface, noise) in enumerate(zip(surfaces, noises, strict=True)):
-        process, own = Process.from_covariance(surface), study.sample.in_fold(fold).less(effects)
-        noise = noise if noise > 0 else likeliest_noise(process, own)
-        total += (
-            process.predict(own, noise, np.zeros((len(process.eigenvalues), 0)))[2]
-            if len(own)
-            else 0.0
-        )
+        process = Process.from_covariance(surface)
+        held_out = study.sample.in_fold(fold).less(effects)
+        noise = noise if noise > 0 else likeliest_noise(process, held_out)
+        if len(held_out):
+            total += process.deviance(held_out, noise)
     return total
 
 
 def _least_size(study: Study) -> int:
+    """The default number of splines: 10 (n / 1000)^0.1 for n subjects, kept from 10 to 20."""
     return int(min(np.clip(round(10 * (study.n_subjects / 1000) ** 0.1), 10, 20), study.grid_size))
 
 
 def _basis_size(visits: VisitBins, study: Study) -> int:
-    """It grows slowly with the subjects, and further if the mean or the variance has sharp
-    features."""
+    """The number of splines: `_least_size`, or more if the mean or variance has sharp features."""
     least = _least_size(study)
-    sizes = [least, *(n for n in _LARGER if least < n <= study.grid_size / 2 and study.supports(n))]
+    sizes = [
+        least,
+        *(n for n in _LARGER_SIZES if least < n <= study.grid_size / 2 and study.supports(n)),
+    ]
     bases = [_Splines(b_splines(study.grid_size, size, _KNOT_MARGIN)) for size in sizes]
 
     def needed(bins: Binned) -> int:
-        """The first basis that the best does not beat clearly, nor by a share of what is to fit."""
+        """The index of the smallest basis whose held-out loss is close to the best one's.
+
+        Close is within two standard errors, or within `_LEAST_GAIN` of the explained loss.
+        """
         pooled, rest = bins.pooled(), bins.complements()
         losses = np.array(
-            [bins.loss(basis.curve(rest)(_FAINT * pooled.count.sum()), -1) for basis in bases]
+            [
+                bins.loss(basis.curve(rest)(_FAINT_PENALTY * pooled.count.sum()), -1)
+                for basis in bases
+            ]
         )
         gaps = losses - losses[np.argmin(losses.sum(axis=1))]
         explained = pooled.loss(pooled.total.sum() / pooled.count.sum()) - losses.sum(axis=1).min()
@@ -135,7 +160,7 @@ def _basis_size(visits: VisitBins, study: Study) -> int:
     if len(sizes) == 1:
         return least
     pooled = visits.values().pooled()
-    mean = bases[-1].curve(pooled)(_FAINT * pooled.count.sum())
+    mean = bases[-1].curve(pooled)(_FAINT_PENALTY * pooled.count.sum())
     return sizes[max(needed(visits.values()), needed(visits.squares(mean)))]
 
 
@@ -148,11 +173,13 @@ class _Splines:
         self.roughness = differences.T @ differences
 
     def curve(self, bins: Binned) -> Callable[[float], Array]:
+        """A function from the penalty λ to the P-spline fit B (B'WB + λD'D)⁻¹ B'Wy."""
         normal = (self.basis.T * bins.count[..., None, :]) @ self.basis
         right = bins.total @ self.basis
         return lambda penalty: _solve(normal, penalty * self.roughness, right) @ self.basis.T
 
     def surface(self, products: Binned, squares: Binned) -> Callable[[float], tuple[Array, Array]]:
+        """A function from the penalty to the covariance surface and the noise variance."""
         basis, entries = self.basis, triangle(self.basis.shape[1])
         count, pairs = len(entries.row), basis[:, entries.row] * basis[:, entries.column]
         lead = products.count.shape[:-2]
@@ -178,6 +205,6 @@ class _Splines:
 
 
 def _solve(normal: Array, penalty: Array, right: Array) -> Array:
-    # A faint ridge settles directions that neither the data nor the penalty see.
+    # A faint ridge determines directions that neither the data nor the penalty see.
     ridge = 1e-11 * max(float(normal.max()), 1.0) * np.eye(len(penalty))
     return np.linalg.solve(normal + (penalty + ridge), right[..., None])[..., 0]

@@ -1,4 +1,8 @@
-"""Penalised Fisher scoring for the mixed model."""
+"""Penalised Fisher scoring for the mixed model.
+
+Each iteration evaluates the likelihood's gradient g and information I once, which may take a
+pass over the data. The step x then maximises g'x - x'Ix / 2 plus the exact log prior.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -15,26 +19,26 @@ Evaluate = Callable[[MixedModel], tuple[Score, Array]]
 _INNER_STEPS = 30
 # One inner step keeps at least this share of every variance.
 _SHRINK = 0.2
-# The ridge's weight, in subjects. A heavier one bends beta towards the prior's shapes.
+# The ridge's weight, in subjects. A heavier one biases beta towards the prior's shapes.
 _RIDGE = 0.03
 
 
 @dataclass(frozen=True)
 class Prior:
-    """An inverse-Wishart pull on the covariance and the noise, and a ridge on the coefficients.
+    """An inverse-Wishart prior on the covariance and the noise, and a ridge on the coefficients.
 
     It keeps variances positive, and fills in directions that the visits say nothing about.
     """
 
     root: Array
-    """The root of the covariance that it pulls towards."""
+    """The Cholesky factor of the covariance that it shrinks towards."""
     noise: float
     weight: float
-    """In subjects."""
+    """The prior's strength, as a number of subjects."""
     ridges: Array
     """For each scalar, a further ridge on its curve, in subjects."""
 
-    def spread(self, gram: Array) -> Array:
+    def precision(self, gram: Array) -> Array:
         """The precision of the curves of the scalars that have this Gram matrix."""
         return np.asarray(_RIDGE * gram / gram[0, 0] + np.diag(self.ridges + 1e-9 * _RIDGE))
 
@@ -44,7 +48,7 @@ class Prior:
         variances = np.sum(relative**2) - 2 * np.linalg.slogdet(relative)[1] - len(relative)
         variances += np.log(model.noise) + self.noise / model.noise
         whitened = np.linalg.solve(self.root, model.coefficients)
-        ridge = np.sum(whitened @ self.spread(gram) * whitened)
+        ridge = np.sum(whitened @ self.precision(gram) * whitened)
         return float(self.weight * variances + ridge) / 2
 
 
@@ -74,17 +78,17 @@ def propose(model: MixedModel, prior: Prior, score: Score, information: Array) -
     """Maximise the exact prior plus the likelihood's quadratic approximation."""
     size, width = model.coefficients.shape
     blocks = triangle(size).unpack(score.coefficient_information[triangle(width).slot])
-    seen = blocks.transpose(0, 2, 1, 3).reshape(width * size, -1)
+    data_information = blocks.transpose(0, 2, 1, 3).reshape(width * size, -1)
     relative = np.linalg.solve(prior.root, model.root)
-    spread = prior.spread(score.gram)
-    pull = spread @ np.linalg.solve(prior.root, model.coefficients).T @ relative
-    gradient = (score.coefficient_gradient - pull).ravel()
-    normal = seen + np.kron(spread, relative.T @ relative)
+    precision = prior.precision(score.gram)
+    prior_gradient = precision @ np.linalg.solve(prior.root, model.coefficients).T @ relative
+    gradient = (score.coefficient_gradient - prior_gradient).ravel()
+    normal = data_information + np.kron(precision, relative.T @ relative)
     move = np.linalg.solve(normal, gradient)
     variances, gain, curvature = _variance_step(model, prior, score.variance_gradient, information)
 
     def freedom(scatter: Array) -> float:
-        fixed = np.trace(np.linalg.solve(normal, seen))
+        fixed = np.trace(np.linalg.solve(normal, data_information))
         return float(fixed + np.trace(dpotrs(curvature, scatter, lower=True)[0]))
 
     return Step(move.reshape(width, size), variances, gain + float(move @ gradient) / 2, freedom)
@@ -101,7 +105,11 @@ def _cholesky(matrix: Array) -> Array:
 def _variance_step(
     model: MixedModel, prior: Prior, gradient: Array, information: Array
 ) -> tuple[Array, float, Array]:
-    """Newton's method on the client, so that one pass goes far even near the boundary."""
+    """The step for the variances, by Newton's method within the positive definite cone.
+
+    It needs no data, so one pass goes far even near the boundary. Returns the step, its
+    predicted gain in log posterior, and the Cholesky factor of the curvature.
+    """
     size, half = len(model.root), prior.weight / 2
     entries, identity = triangle(size), np.eye(size)
     relative = np.linalg.solve(model.root, prior.root)
@@ -115,7 +123,7 @@ def _variance_step(
 
     x = np.zeros(len(gradient))
     start, whiten = objective(x)
-    height = start
+    current = start
     for _ in range(_INNER_STEPS):
         inverse, noise = whiten.T @ whiten, 1 + x[-1]
         pulled = inverse @ target @ inverse
@@ -132,16 +140,16 @@ def _variance_step(
         direction = dpotrs(curvature, slope, lower=True)[0]
         change = np.linalg.eigvalsh(whiten @ entries.unpack(direction) @ whiten.T)[0]
         length = (1 - _SHRINK) / max(-change, -direction[-1] / noise, 1 - _SHRINK)
-        while (trial := objective(x + length * direction))[0] < height and length > 1e-6:
+        while (trial := objective(x + length * direction))[0] < current and length > 1e-6:
             length /= 2
-        x, (height, whiten) = x + length * direction, trial
-        if direction @ slope < min(0.05 * (height - start), 1.0) + 1e-9:
+        x, (current, whiten) = x + length * direction, trial
+        if direction @ slope < min(0.05 * (current - start), 1.0) + 1e-9:
             break
-    return x, height - start, curvature
+    return x, current - start, curvature
 
 
 @dataclass(frozen=True)
-class Climb:
+class ScoringResult:
     """Where the iterations ended: `model` is `step` applied to `last`, the last one evaluated."""
 
     last: MixedModel
@@ -157,25 +165,29 @@ class Climb:
         return self.step.apply(self.last) if self.converged else self.last
 
 
-def climb(
+def maximise(
     model: MixedModel, prior: Prior, evaluate: Evaluate, tolerance: float, max_iterations: int
-) -> Climb:
-    """Take scoring steps until one promises less than `tolerance` in log likelihood."""
-    best, height, length = None, -np.inf, 1.0
+) -> ScoringResult:
+    """Take scoring steps until one promises less than `tolerance` in log likelihood.
+
+    A step that fails to raise the log posterior is cut to a third and tried again. `evaluate`
+    gives a model's score and its Fisher information about the variances.
+    """
+    best, log_posterior, length = None, -np.inf, 1.0
     for iteration in range(1, max_iterations + 1):
         score, information = evaluate(model)
         reached = -float(score.deviance) / 2 - prior.penalty(model, score.gram)
-        if best is None or reached > height:
+        if best is None or reached > log_posterior:
             step = propose(model, prior, score, information)
-            best = Climb(model, score, information, step, iteration, step.gain < tolerance)
-            height, length = reached, min(1.0, 2 * length)
+            best = ScoringResult(model, score, information, step, iteration, step.gain < tolerance)
+            log_posterior, length = reached, min(1.0, 2 * length)
         else:
             length /= 3
             best = replace(
                 best, iterations=iteration, converged=best.step.gain * length < tolerance
             )
             if best.converged:
-                return replace(best, step=_standstill(best.step))
+                return replace(best, step=_zero_step(best.step))
         if best.converged:
             break
         model = best.step.apply(best.last, length)
@@ -183,5 +195,5 @@ def climb(
     return best
 
 
-def _standstill(step: Step) -> Step:
+def _zero_step(step: Step) -> Step:
     return replace(step, coefficients=0 * step.coefficients, variances=0 * step.variances, gain=0.0)

@@ -29,6 +29,23 @@ class Surfaces(Smoother):
         cross_covariance: The covariance of the response with the curve, if there is a response.
         noise_variance: The variance of the measurement error.
         time: The times of plain arrays. By default they are equally spaced over the domain.
+
+    Example:
+        Brownian motion, measured with noise:
+
+        >>> import numpy as np
+        >>> import pleass_dask as pleass
+        >>> time = np.linspace(0, 1, 11)
+        >>> surfaces = pleass.Surfaces(
+        ...     mean=np.zeros(11),
+        ...     covariance=np.minimum.outer(time, time),
+        ...     cross_covariance=time - time**2 / 2,
+        ...     noise_variance=0.25,
+        ...     time=time,
+        ... )
+        >>> model = pleass.fit(pleass.simulate(100), smoother=surfaces)
+        >>> round(float(model.noise_variance), 6)
+        0.25
     """
 
     mean: Any
@@ -63,6 +80,7 @@ class Surfaces(Smoother):
         self._times()
 
     def _times(self) -> Array | None:
+        """The times at which the surfaces are given, or None if nothing states them."""
         found = [] if self.time is None else [np.asarray(self.time, float)]
         for surface in (self.mean, self.covariance, self.cross_covariance):
             dims = [dim for dim in getattr(surface, "dims", ()) if dim in surface.coords]

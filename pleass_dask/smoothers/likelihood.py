@@ -1,4 +1,8 @@
-"""Surfaces by maximum likelihood, which weights each subject's visits by their covariance."""
+"""Surfaces by maximum likelihood, which weights each subject's visits by their covariance.
+
+The steps are: choose the number of splines on the sample, converge there, take one warm-up step
+on a share of the cohort, and finish with passes over everyone. `mixed_model` has the model.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -18,21 +22,25 @@ from pleass_dask.kernels.jit import Array
 from pleass_dask.smoothers.base import Estimate, Smoother
 from pleass_dask.smoothers.binned import tuned_curve
 from pleass_dask.smoothers.bins import Binned, ValueBins
-from pleass_dask.smoothers.fisher_scoring import Climb, Prior, Step, climb, propose
+from pleass_dask.smoothers.fisher_scoring import Prior, ScoringResult, Step, maximise, propose
 from pleass_dask.smoothers.mixed_model import MixedModel, Score
 from pleass_dask.smoothers.splines import orthonormal_splines
 
 # Entries of the covariance that end at zero are free under AIC, yet they add noise to beta.
-_LEAST_CHARGE = 1.5
+# So the criterion's penalty is at least this much for each parameter.
+_LEAST_PENALTY = 1.5
+# The prior: its weight in subjects, its Matérn range as a share of the domain, and its noise
+# variance as a share of the total.
 _PRIOR_SUBJECTS = 2.0
 _PRIOR_RANGE = 0.25
 _PRIOR_NOISE = 0.05
-# A tolerance, in log likelihood.
-_FINE = 0.01
-# A step leaves at most about a tenth of its length, so the last may be several standard errors
-# long.
+# A fit to the sample has converged when a step would gain less log likelihood than this.
+_TOLERANCE = 0.01
+# The error left after a step is at most about a tenth of its length. So the last step may be this
+# many standard errors long.
 _LAST_STEP = 7.0
-_APPROACH_SHARE, _FEWEST_APPROACHING = 1 / 8, 200_000
+# The warm-up step reads this share of the cohort, and at least this many subjects.
+_WARM_UP_SHARE, _FEWEST_IN_WARM_UP = 1 / 8, 200_000
 
 
 @dataclass(frozen=True)
@@ -43,6 +51,12 @@ class Likelihood(Smoother):
         n_basis: The number of splines. By default AIC picks from 4 to 27.
         max_iterations: The most scoring steps in one stage. A fit that needs more says so with a
             `ConvergenceWarning`.
+
+    Example:
+        >>> import pleass_dask as pleass
+        >>> model = pleass.fit(pleass.simulate(100), smoother=pleass.Likelihood(n_basis=5))
+        >>> len(model.eigenvalues)  # Five splines give five eigenfunctions.
+        5
     """
 
     n_basis: int | None = None
@@ -55,7 +69,7 @@ class Likelihood(Smoother):
     _always_tried: ClassVar[int] = 12
     """A small basis can miss a fast oscillation altogether, so the search gets this far."""
     _patience: ClassVar[int] = 2
-    _rough: ClassVar[float] = 0.2
+    _search_tolerance: ClassVar[float] = 0.2
     """The search's tolerance, in log likelihood."""
     _final_up_to: ClassVar[float] = 1_500
     """Up to this size each refit runs to convergence. Past it a fold moves the estimate so little
@@ -89,11 +103,11 @@ class Likelihood(Smoother):
         iterations, model, gram = fit.iterations, fit.model, fit.score.gram
         is_final = study.sample_is_all and study.n_subjects <= self._final_up_to
         if not study.sample_is_all:
-            model, gram, is_final = self._approached(fit, prior, study)
+            model, gram, is_final = self._warmed_up(fit, prior, study)
             iterations += 1
         if not is_final:
             tolerance = _LAST_STEP**2 * fit.step.freedom(fit.information) / 2
-            fit = climb(model, prior, on_everyone, tolerance, self.max_iterations)
+            fit = maximise(model, prior, on_everyone, tolerance, self.max_iterations)
             model, gram = fit.model, fit.score.gram
             study.steadied(gram)
             iterations += fit.iterations
@@ -106,38 +120,44 @@ class Likelihood(Smoother):
                 information = fit.information * score.gram[0, 0] / study.n_subjects
                 model = propose(fit.last, prior, score, information).apply(fit.last)
                 return _moments(model, score.gram, study.n_given)
-            refit = self._climb(fit.model, prior, study.sample_without(group), _FINE)
+            refit = self._maximise(fit.model, prior, study.sample_without(group), _TOLERANCE)
             return _moments(refit.model, refit.score.gram, study.n_given)
 
         moments = _moments(model, gram, study.n_given)
         settings = {"n_basis": len(prior.root), "iterations": iterations}
         return Estimate(moments, without, gram, settings, fit.converged, rivals)
 
-    def _on_sample(self, study: Study, offset: Array) -> tuple[Climb, Prior, list[Moments]]:
-        """The sample's fit on the best basis, its prior, and the rivals."""
+    def _on_sample(self, study: Study, offset: Array) -> tuple[ScoringResult, Prior, list[Moments]]:
+        """The sample's fit on the best basis, its prior, and `Estimate.rivals`."""
         scores, tried, priors = zip(*self._search(study, offset), strict=True)
         best = int(np.argmin(scores))
         rivals = [_moments(f.model, f.score.gram, study.n_given) for f in tried[best : best + 2]]
         return (
-            self._climb(tried[best].model, priors[best], study.sample, _FINE),
+            self._maximise(tried[best].model, priors[best], study.sample, _TOLERANCE),
             priors[best],
             rivals,
         )
 
-    def _approached(self, fit: Climb, prior: Prior, study: Study) -> tuple[MixedModel, Array, bool]:
-        """The model after the approach, its subjects' Gram matrix, and whether it is final."""
+    def _warmed_up(
+        self, fit: ScoringResult, prior: Prior, study: Study
+    ) -> tuple[MixedModel, Array, bool]:
+        """The model after the warm-up step, its subjects' Gram matrix, and whether it is final."""
         information = fit.model.score_and_information(study.sample)[1]
-        model, _, gram = _approach(fit.model, prior, study, information)
+        model, _, gram = _warm_up(fit.model, prior, study, information)
         return model, gram, False
 
-    def _climb(self, model: MixedModel, prior: Prior, batch: Batch, tolerance: float) -> Climb:
+    def _maximise(
+        self, model: MixedModel, prior: Prior, batch: Batch, tolerance: float
+    ) -> ScoringResult:
         evaluate = partial(MixedModel.score_and_information, batch=batch)
-        return climb(model, prior, evaluate, tolerance, self.max_iterations)
+        return maximise(model, prior, evaluate, tolerance, self.max_iterations)
 
-    def _search(self, study: Study, offset: Array) -> Iterator[tuple[float, Climb, Prior]]:
-        """Fit larger and larger bases to the sample, each from the last, while the criterion falls.
+    def _search(self, study: Study, offset: Array) -> Iterator[tuple[float, ScoringResult, Prior]]:
+        """Fit larger and larger bases to the sample, and yield each one's criterion, fit and
+        prior.
 
-        It is Takeuchi's form of AIC, which does not mistake heavy tails for structure.
+        The criterion is Takeuchi's form of AIC, deviance + 2 tr(H⁻¹J), with H the curvature and
+        J the scatter of the subjects' gradients. It does not mistake heavy tails for structure.
         """
         sample, weights = study.sample, trapezoid_weights(study.grid_size)
         variance = max(float(np.mean(sample.less(offset[:, None]).value ** 2)), 1e-12)
@@ -154,18 +174,20 @@ class Likelihood(Smoother):
                 factor = project @ model.factor
                 root = np.linalg.cholesky(factor @ factor.T + 0.1 * target)
                 start = project @ model.basis @ model.coefficients, root, model.noise
-            fit = self._climb(MixedModel(offset, basis, *start), prior, sample, self._rough)
+            fit = self._maximise(
+                MixedModel(offset, basis, *start), prior, sample, self._search_tolerance
+            )
             model = fit.model
             parameters = len(fit.information) + model.coefficients.size
             effective = fit.step.freedom(fit.last.scatter(sample))
-            charge = max(2 * effective, _LEAST_CHARGE * parameters)
-            scores.append(self._deviance(fit) + charge)
+            penalty = max(2 * effective, _LEAST_PENALTY * parameters)
+            scores.append(self._deviance(fit) + penalty)
             yield scores[-1], fit, prior
             # The bases are not nested, so one size may miss a peak that the next one catches.
             if size >= self._always_tried and min(scores[-self._patience :]) > min(scores):
                 return
 
-    def _deviance(self, fit: Climb) -> float:
+    def _deviance(self, fit: ScoringResult) -> float:
         """What the search takes for a basis's least deviance."""
         return float(fit.score.deviance)
 
@@ -177,74 +199,86 @@ class Likelihood(Smoother):
 
 
 class _Brisk(Likelihood):
-    """One of several markers keeps only its leading directions, so a coarse search will do."""
+    """A cheaper `Likelihood` for each of several markers.
+
+    Such a marker keeps only its leading directions, so a coarse search for the basis will do.
+    """
 
     _sizes = (4, 6, 8, 10)
     _always_tried = 8
     _patience = 1
-    _rough = 3.0
+    _search_tolerance = 3.0
     _final_up_to = np.inf
 
-    def _deviance(self, fit: Climb) -> float:
+    def _deviance(self, fit: ScoringResult) -> float:
         return float(fit.score.deviance) - 2 * fit.step.gain * fit.converged
 
-    def _on_sample(self, study: Study, offset: Array) -> tuple[Climb, Prior, list[Moments]]:
-        """The covariates hardly bear on the basis, so they join in the last climb."""
+    def _on_sample(self, study: Study, offset: Array) -> tuple[ScoringResult, Prior, list[Moments]]:
+        """Choose the basis without the covariates, which hardly bear on it, and then add them."""
         plain = replace(study, sample=study.sample.without_covariates(), covariates=())
         _, fit, prior = min(self._search(plain, offset), key=lambda tried: tried[0])
         if study.covariates or study.sample_is_all or not fit.converged:
             width = study.sample.scalars.shape[1]
             coefficients = np.pad(fit.model.coefficients, [(0, 0), (0, width - 1)])
             prior = replace(prior, ridges=study.ridges(width))
-            tolerance = Likelihood._rough if study.sample_is_all else self._rough
+            tolerance = (
+                Likelihood._search_tolerance if study.sample_is_all else self._search_tolerance
+            )
             model = replace(fit.model, coefficients=coefficients)
-            fit = self._climb(model, prior, study.sample, tolerance)
+            fit = self._maximise(model, prior, study.sample, tolerance)
         return fit, prior, []
 
-    def _approached(self, fit: Climb, prior: Prior, study: Study) -> tuple[MixedModel, Array, bool]:
-        """It is final if the sample's own noise explains the step, unless a covariate's curve,
-        which may be that of a rare level, has yet to see everyone."""
-        model, step, gram = _approach(fit.model, prior, study, fit.information)
+    def _warmed_up(
+        self, fit: ScoringResult, prior: Prior, study: Study
+    ) -> tuple[MixedModel, Array, bool]:
+        """Take the warm-up step, and accept it as final if sampling noise explains its length.
+
+        With covariates the step must also have read everyone, since a level may be rare.
+        """
+        model, step, gram = _warm_up(fit.model, prior, study, fit.information)
         length = max(_LAST_STEP**2, 4 * gram[0, 0] / len(study.sample))
         is_usual = step.gain < length * fit.step.freedom(fit.information) / 2
-        saw_enough = not study.covariates or _approach_share(study) == 1
+        saw_enough = not study.covariates or _warm_up_share(study) == 1
         return model, gram, is_usual and saw_enough
 
 
 def _offset(by_fold: ValueBins) -> Array:
+    """A local linear estimate of the mean curve, about which the splines are fitted."""
     return tuned_curve(Binned(by_fold.count, by_fold.value), caution=1.0)
 
 
 def _information(model: MixedModel, study: Study, score: Score) -> Array:
-    """About the variances, for the subjects of a score. It needs only their times, so a sample's
-    do."""
+    """The Fisher information about the variances, for the subjects behind `score`.
+
+    It depends only on the times of visits, so the sample's is scaled up to their number.
+    """
     return np.asarray(
         model.score_and_information(study.sample)[1] * score.gram[0, 0] / len(study.sample)
     )
 
 
 @dataclass(frozen=True)
-class _Approach(Statistic):
+class _WarmUpSums(Statistic):
     score: Score
     bins: ValueBins
 
 
-def _score_and_bin(model: MixedModel, n_folds: int, batch: Batch) -> _Approach:
-    return _Approach(model.score(batch), ValueBins.collect(batch, n_folds, len(model.offset)))
+def _score_and_bin(model: MixedModel, n_folds: int, batch: Batch) -> _WarmUpSums:
+    return _WarmUpSums(model.score(batch), ValueBins.collect(batch, n_folds, len(model.offset)))
 
 
-def _approach_share(study: Study) -> float:
-    return min(max(_APPROACH_SHARE, _FEWEST_APPROACHING / study.n_subjects), 1.0)
+def _warm_up_share(study: Study) -> float:
+    return min(max(_WARM_UP_SHARE, _FEWEST_IN_WARM_UP / study.n_subjects), 1.0)
 
 
-def _approach(
+def _warm_up(
     model: MixedModel, prior: Prior, study: Study, information: Array
 ) -> tuple[MixedModel, Step, Array]:
-    """A step on enough subjects that one more, on everyone, will do. They give the offset too.
+    """Take a step, and refit the offset, on enough subjects that one more step will converge.
 
     `information` is the sample's. Returns the model, the step, and those subjects' Gram matrix.
     """
-    share = _approach_share(study)
+    share = _warm_up_share(study)
     found = study.reduce("approach", partial(_score_and_bin, model, study.n_folds), share)
     gram = found.score.gram
     step = propose(model, prior, found.score, information * gram[0, 0] / len(study.sample))
@@ -264,7 +298,12 @@ def _matern(grid_size: int) -> Array:
 
 
 def _moments(model: MixedModel, gram: Array, n_given: int) -> Moments:
-    """Average the model, which is of the curve given the response, over the response."""
+    """The surfaces that the mixed model implies.
+
+    The model describes the curve given the response. If b(t) is its trend with the response, and
+    s² the response's residual variance, the cross-covariance is s² b(t), and the covariance
+    gains s² b(s) b(t).
+    """
     baseline, contrast = regress_response(gram, n_given)
     variance = max(float(contrast @ gram @ contrast / gram[0, 0]), 0.0)
     trend = model.effects[:, -1]  # Without a response it meets a zero baseline and variance.

@@ -1,6 +1,8 @@
-"""Local linear fits to bins, on the unit interval and the unit square.
+"""Local linear regression on bins, over the unit interval and the unit square.
 
-The product kernel is separable, so a surface takes a handful of matrix products.
+The fit at a node is the intercept of a line or plane fitted by kernel-weighted least squares
+(the paper's Appendix A). The product kernel is separable, so a surface takes a handful of matrix
+products.
 """
 
 from collections.abc import Iterator
@@ -13,6 +15,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from pleass_dask.kernels.jit import Array
 from pleass_dask.smoothers.bins import Binned, smoothest_best
 
+# Bandwidths, as shares of the domain, are tried from the widest down by this ratio.
 _WIDEST = 2.0
 _STEP = 1.3
 # How far a window may extrapolate, as the factor on a local mean's variance. It is 3.4 at an edge
@@ -25,7 +28,7 @@ _MOST_KEPT = 201
 
 
 @dataclass(frozen=True)
-class Windows:
+class LocalRegression:
     """Local linear smoothing in one or two dimensions with the kernel (1 - u^2)^power."""
 
     dimensions: int
@@ -54,7 +57,11 @@ class Windows:
         )
 
     def by_gcv(self, bins: Binned, squares: float) -> float:
-        """The bandwidth with the least generalised cross-validation score."""
+        """The bandwidth with the least generalised cross-validation score.
+
+        The score is RSS / (1 - mean leverage)² (Craven and Wahba 1979). `squares` is the
+        weighted sum of squares of what is smoothed.
+        """
 
         def score(fit: Array, leverage: Array) -> float:
             spare = 1 - np.vdot(bins.count, leverage) / bins.count.sum()
@@ -63,7 +70,7 @@ class Windows:
         return smoothest_best((width, score(*result)) for width, *result in self._path(bins))
 
     def _path(self, bins: Binned) -> Iterator[tuple[float, Array, Array]]:
-        """Narrower and narrower fits; each is the widened form of the next."""
+        """Each bandwidth from the widest down, with its fit and leverages."""
         wider = None
         for bandwidth in self._widths(bins):
             wider = self._widened(bins, bandwidth, wider)
@@ -71,13 +78,14 @@ class Windows:
 
     @staticmethod
     def _widths(bins: Binned) -> list[float]:
-        """From the widest down to two grid steps."""
+        """The bandwidths to try, from the widest down to two grid steps."""
         count = np.log(_WIDEST * (bins.count.shape[-1] - 1) / 2) // np.log(_STEP)
         return [_WIDEST / _STEP**k for k in range(int(count) + 1)]
 
     def _widened(
         self, bins: Binned, bandwidth: float, wider: tuple[Array, Array] | None = None
     ) -> tuple[Array, Array]:
+        """The fit and leverages, taken from a `wider` bandwidth where data is too thin."""
         fit, leverage, enough = self._fit(bins, bandwidth)
         if enough.all() or bandwidth >= _WIDEST * (1 - 1e-9):
             return fit, leverage

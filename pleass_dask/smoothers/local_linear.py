@@ -14,9 +14,9 @@ from pleass_dask.core.statistic import Statistic
 from pleass_dask.core.study import Study
 from pleass_dask.errors import InputError, listing, require_choice
 from pleass_dask.kernels.jit import Array
-from pleass_dask.smoothers.binned import BinnedSmoother, Bins, Rules
+from pleass_dask.smoothers.binned import BinnedSmoother, Bins, TunedSmoother
 from pleass_dask.smoothers.bins import Binned, Smooth
-from pleass_dask.smoothers.local_fits import Windows
+from pleass_dask.smoothers.local_fits import LocalRegression
 
 SURFACES = ("mean", "cross_covariance", "covariance", "variance")
 KERNELS = {"uniform": 0.0, "epanechnikov": 1.0, "biweight": 2.0, "triweight": 3.0}
@@ -36,6 +36,13 @@ class LocalLinear(BinnedSmoother):
         kernel: A member (1 - u²)^g of the symmetric Beta family: "uniform", "epanechnikov",
             "biweight", "triweight", or the exponent g itself.
         weight: Give each "observation" or each "subject" the same weight.
+
+    Example:
+        >>> import pleass_dask as pleass
+        >>> smoother = pleass.LocalLinear(bandwidth=0.2, noise="diagonal")
+        >>> model = pleass.fit(pleass.simulate(100), smoother=smoother)
+        >>> model.settings["bandwidth"]["covariance"]
+        0.2
     """
 
     bandwidth: str | float | Mapping[str, str | float] = "cv"
@@ -63,33 +70,33 @@ class LocalLinear(BinnedSmoother):
     def _per_subject(self) -> tuple[bool, bool]:
         return self.weight == "subject", self.weight == "subject"
 
-    def _tune(self, by_fold: Bins, slopes: Array, study: Study) -> Rules:
+    def _tune(self, by_fold: Bins, slopes: Array, study: Study) -> TunedSmoother:
         per_subject, visits = self.weight == "subject", study.sample.visits
         power = KERNELS[self.kernel] if isinstance(self.kernel, str) else self.kernel
         _, contrast = regress_response(by_fold.visits.gram.sum(axis=0), study.n_given)
         chosen: dict[str, float] = {}
 
-        def settle(surface: str, bins: Binned, effects: Array) -> Smooth:
+        def tune(surface: str, bins: Binned, effects: Array) -> Smooth:
             items = visits * (visits - 1) if surface == "covariance" else visits
             unit = 1 / max(float(items.mean()), 1.0) if per_subject else 1.0
-            windows = Windows(bins.count.ndim - 1, power, unit)
+            regression = LocalRegression(bins.count.ndim - 1, power, unit)
             given = self._bandwidth(surface)
             if given == "cv":
-                width = windows.by_cross_validation(bins)
+                width = regression.by_cross_validation(bins)
             elif given == "gcv":
                 collect = partial(_sum_of_squares, surface, effects, contrast, per_subject)
-                width = windows.by_gcv(bins.pooled(), study.reduce("sum-squares", collect).value)
+                width = regression.by_gcv(bins.pooled(), study.reduce("sum-squares", collect).value)
             else:
                 width = float(given) / study.units.span
             chosen[surface] = width * study.units.span if isinstance(given, str) else float(given)
-            return partial(windows.smooth, bandwidth=width)
+            return partial(regression.smooth, bandwidth=width)
 
-        smooth_mean = settle("mean", by_fold.visits.values(), slopes)
+        smooth_mean = tune("mean", by_fold.visits.values(), slopes)
         mean = smooth_mean(by_fold.visits.values().pooled())
         effects = np.column_stack([mean, slopes[:, 1:]])
-        cross = settle("cross_covariance", by_fold.visits.cross_products(mean, contrast), effects)
-        smooth_surface = settle("covariance", by_fold.pairs.products(mean), effects)
-        smooth_variance = settle("variance", by_fold.visits.squares(mean), effects)
+        cross = tune("cross_covariance", by_fold.visits.cross_products(mean, contrast), effects)
+        smooth_surface = tune("covariance", by_fold.pairs.products(mean), effects)
+        smooth_variance = tune("variance", by_fold.visits.squares(mean), effects)
 
         def covariance(products: Binned, squares: Binned) -> tuple[Array, float | None]:
             surface = smooth_surface(products)
@@ -99,7 +106,7 @@ class LocalLinear(BinnedSmoother):
 
         settings: dict[str, Any] = {"bandwidth": chosen, "noise": self.noise}
         settings |= {"kernel": float(power), "weight": self.weight}
-        return Rules(smooth_mean, cross, covariance, settings)
+        return TunedSmoother(smooth_mean, cross, covariance, settings)
 
 
 def _middle_average(curve: Array) -> float:

@@ -55,7 +55,7 @@ def _times_pairs(scalars: Array, packed: Array) -> Array:
 
 @dataclass(frozen=True)
 class MixedModel:
-    """One value of the parameters."""
+    """The parameters of the model in this module's docstring. `basis` is B on the grid."""
 
     offset: Array
     basis: Array
@@ -102,11 +102,11 @@ class MixedModel:
             yield Score(np.array(deviance), *sums), scores, packed
 
     def score(self, batch: Batch) -> Score:
-        """Of all subjects together."""
+        """The deviance and its derivatives, summed over the batch's subjects."""
         return reduce(add, (score for score, _, _ in self._blocks(batch)))
 
     def score_by_fold(self, n_folds: int, batch: Batch) -> Score:
-        """One pass's statistic. Its size depends on the basis alone."""
+        """The score of each fold, stacked. Its size does not grow with the subjects."""
         return Score.stack([self.score(batch.in_fold(fold)) for fold in range(n_folds)])
 
     def scatter(self, batch: Batch) -> Array:
@@ -117,8 +117,8 @@ class MixedModel:
         entries = triangle(len(self.root))
         total = np.zeros((len(entries.row),) * 2)
         for _, scores, packed in self._blocks(batch):
-            own = scores[entries.row] * scores[entries.column] - packed
-            total += own @ own.T
+            gradients = scores[entries.row] * scores[entries.column] - packed
+            total += gradients @ gradients.T
         return np.pad(total * np.outer(entries.copies, entries.copies) / 4, (0, 1))
 
     def score_and_information(self, batch: Batch) -> tuple[Score, Array]:

@@ -14,7 +14,9 @@ from pleass_dask.runtime import graphs, threads
 
 
 def blas_threads():
-    return {own["num_threads"] for own in threadpool_info() if own["user_api"] == "blas"}
+    return {
+        library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"
+    }
 
 
 def test_blas_has_one_thread_in_tasks_and_gets_its_own_back():

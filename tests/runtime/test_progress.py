@@ -10,7 +10,7 @@ from pleass_dask.runtime.progress import Meter
 def test_only_a_terminal_gets_a_bar_that_is_redrawn(terminal, capsys, monkeypatch):
     monkeypatch.setenv("TTY_COMPATIBLE", str(int(terminal)))
     monkeypatch.setenv("TTY_INTERACTIVE", str(int(terminal)))
-    with dask.config.set({"pleass.progress": True}), Meter("survey") as meter:
+    with dask.config.set({"pleass.progress": True}), Meter("profile") as meter:
         for done in range(100):
             meter.show(done / 100)
     written = capsys.readouterr().err
