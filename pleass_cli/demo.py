@@ -27,8 +27,9 @@ def last_values(windows: xr.Dataset) -> pd.DataFrame:
     owner = np.repeat(np.arange(windows.sizes["subject"]), windows["rowsize"])
     results = pd.DataFrame({name: windows[name].to_numpy() for name in ("time", *PBC_MARKERS)})
     last = results.assign(owner=owner).sort_values("time").groupby("owner")[PBC_MARKERS].last()
-    own = {name: windows[name].to_numpy() for name in COVARIATES}
-    return last.reindex(range(windows.sizes["subject"])).assign(**own | {"sex": own["sex"] == "m"})
+    covariates = {name: windows[name].to_numpy() for name in COVARIATES}
+    covariates["sex"] = covariates["sex"] == "m"
+    return last.reindex(range(windows.sizes["subject"])).assign(**covariates)
 
 
 def ranked(table: pd.DataFrame, training: Array) -> Array:
@@ -57,8 +58,8 @@ def plain_cox(rows: Array, outcome: Array) -> Array:
 def within_moments(score: Array, outcome: Array, moment: Array) -> float:
     """The concordance among the pairs of windows that share a moment."""
     keys = np.vstack([outcome.T, score])
-    parts = (keys[:, moment == own] for own in np.unique(moment))
-    pairs = [concordant_pairs(Cells.of(own, np.ones((1, own.shape[1])))) for own in parts]
+    parts = (keys[:, moment == time] for time in np.unique(moment))
+    pairs = [concordant_pairs(Cells.of(part, np.ones((1, part.shape[1])))) for part in parts]
     return share(np.sum(pairs, axis=0).tolist())
 
 
@@ -73,8 +74,8 @@ def _updates(model: pleass.Model, cohort: xr.Dataset) -> Summary:
     risks = risks.assign(bili=patient["bili"].to_numpy(), albumin=patient["albumin"].to_numpy())
     facts, rows = {}, []
     for row in risks.itertuples():
-        own = {"risk": row.risk, "interval": [row.lower, row.upper]}
-        facts[f"patient {PATIENT}, day {row.moment:.0f}"] = own
+        estimate = {"risk": row.risk, "interval": [row.lower, row.upper]}
+        facts[f"patient {PATIENT}, day {row.moment:.0f}"] = estimate
         results = f"{row.moment:,.0f}", f"{row.bili:.1f}", f"{row.albumin:.2f}"
         rows.append([*results, f"{row.risk:.0%}", f"{row.lower:.0%} to {row.upper:.0%}"])
     table = Table("", ("day", "bilirubin", "albumin", "risk", "95% interval"), rows)
@@ -83,7 +84,10 @@ def _updates(model: pleass.Model, cohort: xr.Dataset) -> Summary:
 
 
 def study() -> tuple[pleass.Model, xr.Dataset, Report]:
-    """One fold's model, the windows that it left out, and both methods on held-out thirds."""
+    """Cross-validate the landmark model, and a Cox model on last values, in three folds.
+
+    Returns one fold's model, the windows that it left out, and the report to print.
+    """
     cohort = pleass.datasets.pbc_study()
     cohort["time"].attrs["pleass_unit"] = "days"
     windows = pleass.windows(cohort, LOOKBACK, at=MOMENTS, horizon=HORIZON)
@@ -95,10 +99,10 @@ def study() -> tuple[pleass.Model, xr.Dataset, Report]:
             held_out = windows["subject"].to_numpy() % _FOLDS == fold
             model, rows = _fit(windows.pleass.subset(~held_out)), ranked(table, ~held_out)
             unseen = windows.pleass.subset(held_out)
-            ours = model.predict(unseen)["prediction"].to_numpy()
-            theirs = rows[held_out] @ plain_cox(rows[~held_out], outcome[~held_out])
+            pleass_score = model.predict(unseen)["prediction"].to_numpy()
+            cox_score = rows[held_out] @ plain_cox(rows[~held_out], outcome[~held_out])
             known = outcome[held_out], moment[held_out]
-            figures.append([within_moments(own, *known) for own in (ours, theirs)])
+            figures.append([within_moments(score, *known) for score in (pleass_score, cox_score)])
             if fold == PATIENT % _FOLDS:
                 shown = model, unseen, _updates(model, cohort)
     model, unseen, updates = shown

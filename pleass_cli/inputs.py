@@ -1,4 +1,4 @@
-"""From a command's inputs and flags to a cohort, as the user or a model says to read it."""
+"""Read a command's inputs as a cohort, by its flags and by what a saved model remembers."""
 
 import warnings
 from dataclasses import replace
@@ -35,8 +35,8 @@ def _stored(path: str, options: dict[str, Any]) -> xr.Dataset:
     """Open a cohort, in which any variable of the subjects may be made the group or the weight."""
     roles = {role: options[role] for role in ("group", "weight") if role in options}
     names = {"subject", "time", "value", "response", "covariates", "marker", "status", *roles}
-    if odd := sorted(set(options) - names):
-        raise InputError(f"--{odd[0].replace('_', '-')} is for tables, and this is a store.")
+    if unused := sorted(set(options) - names):
+        raise InputError(f"--{unused[0].replace('_', '-')} is for tables, and this is a store.")
     cohort = pleass.open_cohort(path)
     for name in roles.values():
         check_variable(cohort, name, "subject")
@@ -57,20 +57,20 @@ def read(inputs: list[str], options: dict[str, Any], **defaults: Any) -> xr.Data
 
 
 def moments(flags: list[str] | None) -> Any:
-    """The argument `at`."""
+    """The argument `at` that the repeated flag --at stands for: None, one item, or a list."""
     return flags[0] if flags and not flags[1:] else flags or None
 
 
-def _of_moments(at: Any, inputs: list[str], options: dict[str, Any]) -> set[str]:
-    """The variables that are not the cohort's: the moment, and those that its table has."""
+def _window_variables(at: Any, inputs: list[str], options: dict[str, Any]) -> set[str]:
+    """The variables that belong to windows: the moment, and those in a table of moments."""
     if at is None or not is_table(at):
         return {MOMENT}
     keys = as_names(options.get("subject", "subject"))
     if is_store(inputs):
         roles = Roles.of(pleass.open_cohort(inputs[0]))
         keys = roles.keys or (roles.subject,)
-    roles_there = "covariates", "weight", *(() if options.get("status") else ("response",))
-    names = tuple(name for role in roles_there for name in as_names(options.get(role)))
+    table_roles = "covariates", "weight", *(() if options.get("status") else ("response",))
+    names = tuple(name for role in table_roles for name in as_names(options.get(role)))
     table = MomentsTable(at, categorical=as_names(options.get("categorical")))
     codes = {"missing": as_names(options.get("missing"))}
     dialect: dict[str, Any] = {key: options[key] for key in _DIALECT if key in options} | codes
@@ -79,7 +79,7 @@ def _of_moments(at: Any, inputs: list[str], options: dict[str, Any]) -> set[str]
 
 
 def _without(options: dict[str, Any], names: set[str]) -> dict[str, Any]:
-    """The options, less those variables of the subjects."""
+    """The options for reading a cohort, without the variables in `names`."""
     lists = {
         role: [name for name in options[role] if name not in names]
         for role in ("response", "covariates", "categorical")
@@ -89,14 +89,14 @@ def _without(options: dict[str, Any], names: set[str]) -> dict[str, Any]:
 
 
 def _cut(
-    cohort: xr.Dataset, lookback: Any, options: dict[str, Any], own: set[str], **more: Any
+    cohort: xr.Dataset, lookback: Any, options: dict[str, Any], per_window: set[str], **more: Any
 ) -> xr.Dataset:
-    """Windows, with those of the options' variables that are their `own`."""
+    """Windows, whose variables `per_window` take the roles that the options give them."""
     roles: dict[str, Any] = {
-        role: [name for name in options.get(role, ()) if name in own]
+        role: [name for name in options.get(role, ()) if name in per_window]
         for role in ("response", "covariates", "categorical")
     }
-    weight = options["weight"] if options.get("weight") in own else None
+    weight = options["weight"] if options.get("weight") in per_window else None
     dialect = {key: options[key] for key in _DIALECT if key in options}
     return pleass.windows(cohort, lookback, weight=weight, **roles, **dialect, **more)
 
@@ -104,20 +104,20 @@ def _cut(
 def to_fit(inputs: list[str], options: dict[str, Any], flags: Windows) -> xr.Dataset:
     """The cohort, or with a lookback its windows."""
     if flags.lookback is None:
-        if odd := given(flags).keys() - {"horizon"}:
-            raise InputError(f"--{min(odd)} is for windows, which need --lookback.")
+        if unused := given(flags).keys() - {"horizon"}:
+            raise InputError(f"--{min(unused)} is for windows, which need --lookback.")
         return read(inputs, options)
     if (flags.every is None) == (not flags.at):
         raise InputError("With --lookback, choose the moments with one of --every and --at.")
-    own = _of_moments(at := moments(flags.at), inputs, options)
-    cohort = read(inputs, _without(options, own))
+    per_window = _window_variables(at := moments(flags.at), inputs, options)
+    cohort = read(inputs, _without(options, per_window))
     return _cut(
-        cohort, flags.lookback, options, own, every=flags.every, at=at, horizon=flags.horizon
+        cohort, flags.lookback, options, per_window, every=flags.every, at=at, horizon=flags.horizon
     )
 
 
-def _remembered(design: Design, table: Table) -> dict[str, Any]:
-    """How the model's own table was read."""
+def _training_options(design: Design, table: Table) -> dict[str, Any]:
+    """The arguments of `read_table` with which the model's training data was read."""
     value: Any
     value, marker = design.long or (design.names, None)
     if table.marker and not design.long:
@@ -157,29 +157,34 @@ def to_score(
     outcomes: dict[str, Any] | None = None,
     by: tuple[str, ...] = (),
 ) -> xr.Dataset:
-    """The cohort as a model reads it, or its windows `at` some moments. With `outcomes`, even if
-    none are named, it has those too."""
-    options, defaults = given(table) | (outcomes or {}), _remembered(design, table)
+    """Read a cohort as the model's training data was read, and cut windows `at` some moments.
+
+    With `outcomes`, even an empty one, the outcomes are read too, for an evaluation. `by` names
+    further variables to read, by which the evaluation is split.
+    """
+    options, defaults = given(table) | (outcomes or {}), _training_options(design, table)
     if outcomes is not None:
         defaults |= _outcomes(design, options)
         named = *defaults["covariates"], *options.pop("covariates", ()), *by
         defaults["covariates"] = list(dict.fromkeys(named))
         defaults["categorical"] += options.pop("categorical", [])
-    own = set() if design.lookback is None else _of_moments(at, inputs, defaults | options)
-    options_there, defaults_there = _without(options, own), _without(defaults, own)
-    cohort = _with_follow_up(design, inputs, options_there, defaults_there)
+    per_window = (
+        set() if design.lookback is None else _window_variables(at, inputs, defaults | options)
+    )
+    cohort_options, cohort_defaults = _without(options, per_window), _without(defaults, per_window)
+    cohort = _with_follow_up(design, inputs, cohort_options, cohort_defaults)
     if cohort is None:
-        cohort = _read_what_there_is(inputs, options_there, defaults_there)
+        cohort = _read_with_optional_roles(inputs, cohort_options, cohort_defaults)
     if table.value and not (design.several or Roles.of(cohort).marker):
         if table.value[1:]:
             raise InputError(f"The model has one value, not {listing(table.value)}.")
         check_variable(cohort, table.value[0], "obs")
         cohort = cohort.assign({design.value: cohort[table.value[0]].variable})
-    if design.lookback is None or own == {MOMENT} or outcomes is None:
+    if design.lookback is None or per_window == {MOMENT} or outcomes is None:
         return as_scored(design, cohort, at)
     unit = Clock(unit=Clock.of(cohort["time"].attrs).unit)
     lookback: Any = design.lookback
-    return _cut(cohort, design.clock.convert(lookback, unit), defaults | options, own, at=at)
+    return _cut(cohort, design.clock.convert(lookback, unit), defaults | options, per_window, at=at)
 
 
 def _with_follow_up(
@@ -196,10 +201,10 @@ def _with_follow_up(
         return None
 
 
-def _read_what_there_is(
+def _read_with_optional_roles(
     inputs: list[str], options: dict[str, Any], defaults: dict[str, Any]
 ) -> xr.Dataset:
-    """Another cohort need not have the group, the weight or the entry that training had."""
+    """Read a cohort, with a warning if it lacks the group, weight or entry that training had."""
     try:
         return read(inputs, options, **defaults)
     except InputError as error:
@@ -211,5 +216,5 @@ def _read_what_there_is(
     for role in absent:
         message = f"The {role} in training was {defaults[role]!r}, and this cohort has none."
         warnings.warn(message, DataWarning, stacklevel=2)
-    rest = {key: own for key, own in defaults.items() if key not in absent}
-    return _read_what_there_is(inputs, options, rest)
+    rest = {key: value for key, value in defaults.items() if key not in absent}
+    return _read_with_optional_roles(inputs, options, rest)

@@ -77,13 +77,13 @@ def _store(cohort: xr.Dataset, output: str, overwrite: bool) -> Report:
 def ingest(
     inputs: list[str], output: str, overwrite: bool, table: Table, outcomes: Outcomes
 ) -> Report:
-    """From tables to a stored cohort."""
+    """Read tables, and store them as a cohort."""
     check_replaceable(Place.of(output), "cohort", overwrite)
     return _store(read(inputs, given(table) | given(outcomes)), output, overwrite)
 
 
 def simulate(n: int, design: dict[str, Any], output: str, overwrite: bool) -> Report:
-    """From the paper's simulation to a stored cohort."""
+    """Store a cohort from the paper's simulation."""
     return _store(pleass.simulate(n, **design), output, overwrite)
 
 
@@ -98,7 +98,7 @@ def fit(
     reporting: Reporting,
     plot: str | None,
 ) -> Report:
-    """From tables or a store to a saved model."""
+    """Fit a model to tables or a store, and save it."""
     check_replaceable(Place.of(output), "model", overwrite)
     _check_plot(plot, overwrite)
     _check_report(reporting.report, overwrite)
@@ -133,7 +133,11 @@ def fit(
 
 
 def _by_horizon(found: xr.Dataset, name: str, horizons: list[str]) -> dict[str, xr.Variable]:
-    """A column for each horizon and each array over time, of which the first is `name` itself."""
+    """Flatten the arrays over time into a column for each horizon.
+
+    The first array's column is called `name`, and the others add their own name to that. With
+    several horizons, the horizon follows `name`.
+    """
     columns, keys = {}, [str(key) for key in found if "time" in found[key].dims]
     for k, horizon in enumerate(horizons):
         stem = f"{name}_{horizon}" if horizons[1:] else name
@@ -163,7 +167,7 @@ def _forecasts(model: pleass.Model, cohort: xr.Dataset, scoring: Scoring) -> xr.
 def predict(
     model_path: str, inputs: list[str], output: str, overwrite: bool, table: Table, scoring: Scoring
 ) -> Report:
-    """From a model and subjects to a file of scores."""
+    """Score subjects with a saved model, and write the scores."""
     check_output(output, overwrite)
     if Place.of(output) in map(Place.of, [*inputs, *(table.subjects or []), *(scoring.at or [])]):
         raise InputError(f"{output} is an input, so it is not replaced by the scores.")
@@ -174,7 +178,9 @@ def predict(
         parts = model.explain(cohort, unusable=scoring.unusable)
         for k, term in enumerate(parts["term"].to_numpy()):
             name = f"part: {term}"
-            scores[name + " (covariate)" * (name in scores)] = parts.variable.isel(term=k)
+            if name in scores:  # A covariate has the name of another term.
+                name += " (covariate)"
+            scores[name] = parts.variable.isel(term=k)
     scores.pleass.write(output, overwrite)
     return {"": _written(output, n_subjects=cohort.sizes["subject"])}
 
@@ -188,20 +194,20 @@ def evaluate(
     checking: Checking,
     reporting: Reporting,
 ) -> Report:
-    """From a model and subjects with known outcomes to its measures."""
+    """Measure a saved model on subjects whose outcomes are known."""
     _check_report(reporting.report, overwrite)
     model, at, by = pleass.load_model(model_path), moments(checking.at), tuple(checking.by or ())
     cohort = to_score(model.design, inputs, table, at, given(outcomes), by)
     shared = {"horizon": checking.horizon and as_time(checking.horizon)}
     options: dict[str, Any] = shared | {"unusable": checking.unusable}
     figures = model.evaluate(cohort, checking.level, checking.interval, **options)
-    facts = {key: _plain(key, value) for key, value in figures.items()}
+    facts = {key: _json_number(key, value) for key, value in figures.items()}
     parts: list[Part] = [summary_tables.measures(figures, checking.level)]
     for name in by:
         split = model.evaluate(cohort, checking.level, checking.interval, by=name, **options)
         parts.append(summary_tables.measures_by(split, 1))
         facts.setdefault("by", {})[name] = {
-            str(label): {key: _plain(key, value) for key, value in row.items()}
+            str(label): {key: _json_number(key, value) for key, value in row.items()}
             for label, row in split.iterrows()
         }
     found = {"": Summary(f"Evaluation: {outcome(model)}", facts, parts)}
@@ -212,7 +218,7 @@ def evaluate(
     return found
 
 
-def _plain(name: str, value: float) -> Any:
+def _json_number(name: str, value: float) -> Any:
     """A figure as JSON has it: a count is whole, and there is no NaN."""
     if not math.isfinite(value):
         return None
@@ -222,7 +228,7 @@ def _plain(name: str, value: float) -> Any:
 def info(
     inputs: list[str], table: Table, outcomes: Outcomes, plot: str | None, overwrite: bool
 ) -> Report:
-    """Describe whatever is there."""
+    """Describe a model, a cohort, stored scores or tables."""
     _check_plot(plot, overwrite)
     kind = store_kind(inputs[0]) if is_store(inputs) else None
     if kind == "scores":
@@ -236,7 +242,7 @@ def info(
 
 
 def demo(reporting: Reporting, plot: str | None, overwrite: bool) -> Report:
-    """Risks at each visit of the PBC trial."""
+    """Run the demo, which updates a risk at each visit of the PBC trial."""
     _check_plot(plot, overwrite)
     _check_report(reporting.report, overwrite)
     model, windows, report = study()

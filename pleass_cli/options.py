@@ -1,7 +1,4 @@
-"""The groups of options that commands share.
-
-Turn the text of flags into the arguments of the library.
-"""
+"""The groups of flags that commands share, and their conversion to the library's arguments."""
 
 import dataclasses
 import functools
@@ -14,6 +11,10 @@ import typer
 
 from pleass_dask.errors import InputError
 
+_MOMENTS = "A moment: a date, a number, last, visits, or a file of them. Repeatable."
+# These flags reach `fit` only if the user set them, so that its defaults apply otherwise.
+_IF_SET = ("censoring", "preset", "traits", "incomplete")
+
 
 def option(words: str, *names: str, panel: str | None = None) -> Any:
     """A Typer option with its help."""
@@ -25,7 +26,6 @@ _format = functools.partial(option, panel="What a file leaves open")
 _model = functools.partial(option, panel="The model")
 _window = functools.partial(option, panel="Windows, to predict at any moment")
 _run = functools.partial(option, panel="Running")
-_MOMENTS = "A moment: a date, a number, last, visits, or a file of them. Repeatable."
 
 
 @dataclass(frozen=True)
@@ -190,18 +190,17 @@ def grouped(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def call(**arguments: Any) -> None:
-        for name, own in fields.items():
-            arguments[name] = kinds[name](**{field: arguments.pop(field) for field in own})
+        for name, members in fields.items():
+            arguments[name] = kinds[name](**{field: arguments.pop(field) for field in members})
         command(**arguments)
 
-    flat = [p for name, own in parameters.items() for p in fields.get(name, {name: own}).values()]
+    flat: list[inspect.Parameter] = []
+    for name, parameter in parameters.items():
+        flat += fields[name].values() if name in fields else [parameter]
     signature = inspect.Signature([p.replace(kind=p.KEYWORD_ONLY) for p in flat])
     call.__signature__ = signature  # type: ignore[attr-defined]
     call.__annotations__ = {p.name: p.annotation for p in flat}
     return call
-
-
-_IF_SET = ("censoring", "preset", "traits", "incomplete")
 
 
 def as_time(text: str) -> float | str:

@@ -78,4 +78,6 @@ def perform(run: Run, job: Callable[[], Report]) -> None:
     else:
         console = Console(highlight=False)
         for k, summary in enumerate(report.values()):
-            console.print(*[""] * bool(k), summary, sep="\n")
+            if k:
+                console.print()
+            console.print(summary)

@@ -17,16 +17,38 @@ def redacted(text: str) -> str:
 
 
 class _Redacting(Exception):
+    """An error whose message hides the passwords and signatures in URLs."""
+
     def __str__(self) -> str:
         return redacted(super().__str__())
 
 
 class InputError(_Redacting, ValueError):
-    """The data or an argument cannot be used. The message names the cause."""
+    """The data or an argument cannot be used. The message names the cause.
+
+    Example:
+        >>> import pleass_dask as pleass
+        >>> try:
+        ...     pleass.simulate(0)
+        ... except pleass.InputError as error:
+        ...     print(error)
+        n must be a whole number of at least 1, not 0.
+    """
 
 
 class StoreError(_Redacting, OSError):
-    """A store is missing, damaged, unfinished or too new, or may not be replaced."""
+    """A store is missing, damaged, unfinished or too new, or may not be replaced.
+
+    Example:
+        >>> import tempfile
+        >>> import pleass_dask as pleass
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     try:
+        ...         pleass.open_cohort(f"{folder}/absent.zarr")
+        ...     except pleass.StoreError as error:
+        ...         str(error).endswith("does not exist.")
+        True
+    """
 
 
 class OutputExistsError(StoreError, FileExistsError):
@@ -34,11 +56,28 @@ class OutputExistsError(StoreError, FileExistsError):
 
 
 class DataWarning(UserWarning):
-    """The result stands, but some data was left out or looks doubtful."""
+    """The result stands, but some data was left out or may be wrong.
+
+    Example:
+        >>> import warnings
+        >>> import pleass_dask as pleass
+        >>> with warnings.catch_warnings():  # Stop at any such warning.
+        ...     warnings.simplefilter("error", pleass.DataWarning)
+        ...     pleass.datasets.pbc_cohort().sizes["subject"]
+        285
+    """
 
 
 class ConvergenceWarning(DataWarning):
-    """An iterative fit stopped before it reached its optimum."""
+    """An iterative fit stopped before it reached its optimum.
+
+    A filter for `DataWarning` applies to it too.
+
+    Example:
+        >>> import pleass_dask as pleass
+        >>> issubclass(pleass.ConvergenceWarning, pleass.DataWarning)
+        True
+    """
 
 
 def listing(items: Iterable[object], most: int = 20) -> str:

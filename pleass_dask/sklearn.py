@@ -23,7 +23,17 @@ _TARGET, _STATUS = "sklearn_target", "sklearn_status"
 
 
 class Subjects:
-    """A cohort as scikit-learn's `X`: each sample is a subject, with all its visits."""
+    """A cohort as scikit-learn's `X`: each sample is a subject, with all its visits.
+
+    Args:
+        cohort: Any cohort.
+
+    Example:
+        >>> import pleass_dask as pleass
+        >>> from pleass_dask.sklearn import Subjects
+        >>> len(Subjects(pleass.simulate(100))[:30])
+        30
+    """
 
     def __init__(self, cohort: xr.Dataset) -> None:
         schema.check_layout(cohort)
@@ -42,6 +52,8 @@ def _cohort(X: Subjects | xr.Dataset) -> xr.Dataset:
 
 
 class _Estimator(BaseEstimator):  # type: ignore[misc]
+    """The parameters and the fitting that the three estimators share."""
+
     def __init__(
         self,
         method: str = "pls",
@@ -93,6 +105,7 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         super().__setstate__(vars(type(self)()) | state)
 
     def _labelled(self, X: Subjects | xr.Dataset, **targets: Array) -> xr.Dataset:
+        """The cohort of `X`, with scikit-learn's `y` as its response and status."""
         cohort, size = _cohort(X), _cohort(X).sizes["subject"]
         for y in targets.values():
             if y.shape != (size,):
@@ -114,25 +127,98 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
 
 
 class PleassRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
-    """Predicts a number or a count. The parameters are those of `fit` and `predict`.
+    """Predicts a number, or with `family="poisson"` a count.
 
-    The fitted `Model` is `model_`.
+    The parameters are those of `pleass_dask.fit`, and `unusable` is that of `Model.predict`. The
+    fitted `Model` is the attribute `model_`.
+
+    Example:
+        >>> import pleass_dask as pleass
+        >>> from pleass_dask.sklearn import PleassRegressor
+        >>> cohort = pleass.simulate(100).compute()
+        >>> y = cohort.response.values
+        >>> estimator = PleassRegressor(n_components=1).fit(cohort, y)
+        >>> estimator.score(cohort, y) > 0.3
+        True
     """
 
     def fit(self, X: Subjects | xr.Dataset, y: Any) -> Self:
-        """Fit to one response per subject."""
+        """Fit to one response per subject.
+
+        Args:
+            X: The subjects, as `Subjects` or as a cohort.
+            y: Each subject's response.
+
+        Returns:
+            This estimator, fitted.
+
+        Example:
+            >>> import pleass_dask as pleass
+            >>> from pleass_dask.sklearn import PleassRegressor
+            >>> cohort = pleass.simulate(100).compute()
+            >>> y = cohort.response.values
+            >>> estimator = PleassRegressor(n_components=1).fit(cohort, y)
+            >>> estimator.model_.n_components
+            1
+        """
         return self._fit(self._labelled(X, **{_TARGET: np.asarray(y)}), ["gaussian", "poisson"])
 
     def predict(self, X: Subjects | xr.Dataset) -> Array:
-        """Each subject's predicted response."""
+        """Predict the response.
+
+        Args:
+            X: The subjects, as `Subjects` or as a cohort.
+
+        Returns:
+            Each subject's expected response.
+
+        Example:
+            >>> import pleass_dask as pleass
+            >>> from pleass_dask.sklearn import PleassRegressor
+            >>> cohort = pleass.simulate(100).compute()
+            >>> y = cohort.response.values
+            >>> estimator = PleassRegressor(n_components=1).fit(cohort, y)
+            >>> estimator.predict(cohort).shape
+            (100,)
+        """
         return self._predict(X)
 
 
 class PleassClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
-    """Predicts one of two classes. The parameters are those of `fit`, whose result is `model_`."""
+    """Predicts one of two classes.
+
+    The parameters are those of `pleass_dask.fit`, and `unusable` is that of `Model.predict`. The
+    fitted `Model` is the attribute `model_`.
+
+    Example:
+        >>> import pleass_dask as pleass
+        >>> from pleass_dask.sklearn import PleassClassifier
+        >>> cohort = pleass.simulate(100).compute()
+        >>> y = cohort.response.values > 0
+        >>> estimator = PleassClassifier(n_components=1).fit(cohort, y)
+        >>> estimator.score(cohort, y) > 0.6
+        True
+    """
 
     def fit(self, X: Subjects | xr.Dataset, y: Any) -> Self:
-        """Fit to one label per subject."""
+        """Fit to one label per subject.
+
+        Args:
+            X: The subjects, as `Subjects` or as a cohort.
+            y: Each subject's label. There must be two distinct labels, and none missing.
+
+        Returns:
+            This estimator, fitted.
+
+        Example:
+            >>> import pleass_dask as pleass
+            >>> from pleass_dask.sklearn import PleassClassifier
+            >>> cohort = pleass.simulate(100).compute()
+            >>> y = cohort.response.values > 0
+            >>> estimator = PleassClassifier(n_components=1).fit(cohort, y)
+            >>> estimator.classes_.tolist()
+            [False, True]
+        """
         if blank := int(np.sum(pd.isna(np.asarray(y, object)))):
             raise InputError(f"y holds {blank:,} missing labels (NaN). Leave those subjects out.")
         classes, codes = np.unique(np.asarray(y), return_inverse=True)
@@ -141,17 +227,48 @@ class PleassClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
         return self
 
     def predict_proba(self, X: Subjects | xr.Dataset) -> Array:
-        """(subject, class): the probability of each of `classes_`."""
-        chance = self._predict(X)
-        return np.column_stack([1 - chance, chance])
+        """Predict the probability of each class.
+
+        Args:
+            X: The subjects, as `Subjects` or as a cohort.
+
+        Returns:
+            An array of the shape (subject, class), with the classes in the order of `classes_`.
+
+        Example:
+            >>> import pleass_dask as pleass
+            >>> from pleass_dask.sklearn import PleassClassifier
+            >>> cohort = pleass.simulate(100).compute()
+            >>> y = cohort.response.values > 0
+            >>> estimator = PleassClassifier(n_components=1).fit(cohort, y)
+            >>> estimator.predict_proba(cohort).shape
+            (100, 2)
+        """
+        probability = self._predict(X)
+        return np.column_stack([1 - probability, probability])
 
     def predict(self, X: Subjects | xr.Dataset) -> Array:
-        """Each subject's likelier class."""
-        chance = self._predict(X)
-        result: Array = self.classes_[(chance > 0.5).astype(int)]
-        return (
-            np.where(np.isnan(chance), np.array(None), result) if np.isnan(chance).any() else result
-        )
+        """Predict the class.
+
+        Args:
+            X: The subjects, as `Subjects` or as a cohort.
+
+        Returns:
+            Each subject's likelier class, or None for a subject that was skipped as unusable.
+
+        Example:
+            >>> import pleass_dask as pleass
+            >>> from pleass_dask.sklearn import PleassClassifier
+            >>> cohort = pleass.simulate(100).compute()
+            >>> y = cohort.response.values > 0
+            >>> estimator = PleassClassifier(n_components=1).fit(cohort, y)
+            >>> sorted(set(estimator.predict(cohort).tolist()))
+            [False, True]
+        """
+        probability = self._predict(X)
+        result: Array = self.classes_[(probability > 0.5).astype(int)]
+        skipped = np.isnan(probability)
+        return np.where(skipped, np.array(None), result) if skipped.any() else result
 
 
 class PleassSurvival(_Estimator):
@@ -160,6 +277,19 @@ class PleassSurvival(_Estimator):
     `y` has two columns, the time and the status; or it is scikit-survival's array of records, with
     the status first. Status 1 is the event, 0 is censored, and any other competes. With
     `censoring`, the event is the lowest status that it does not name.
+
+    The parameters are those of `pleass_dask.fit`, and `unusable` is that of `Model.predict`. The
+    fitted `Model` is the attribute `model_`.
+
+    Example:
+        >>> import numpy as np
+        >>> import pleass_dask as pleass
+        >>> from pleass_dask.sklearn import PleassSurvival
+        >>> cohort = pleass.simulate(100).compute()
+        >>> y = np.column_stack([2 + np.exp(-cohort.eta.values / 20), np.ones(100)])
+        >>> estimator = PleassSurvival(n_components=1, landmark=1).fit(cohort, y)
+        >>> estimator.score(cohort, y) > 0.6
+        True
     """
 
     def _outcomes(self, X: Subjects | xr.Dataset, y: Any) -> xr.Dataset:
@@ -171,7 +301,25 @@ class PleassSurvival(_Estimator):
         return self._labelled(X, **dict(zip((_TARGET, _STATUS), y.T.astype(float), strict=True)))
 
     def fit(self, X: Subjects | xr.Dataset, y: Any) -> Self:
-        """Fit to each subject's follow-up."""
+        """Fit to each subject's follow-up.
+
+        Args:
+            X: The subjects, as `Subjects` or as a cohort.
+            y: Each subject's time and status, as the class describes.
+
+        Returns:
+            This estimator, fitted.
+
+        Example:
+            >>> import numpy as np
+            >>> import pleass_dask as pleass
+            >>> from pleass_dask.sklearn import PleassSurvival
+            >>> cohort = pleass.simulate(100).compute()
+            >>> y = np.column_stack([2 + np.exp(-cohort.eta.values / 20), np.ones(100)])
+            >>> estimator = PleassSurvival(n_components=1, landmark=1).fit(cohort, y)
+            >>> estimator.model_.n_components
+            1
+        """
         cohort, event = self._outcomes(X, y), 1.0
         if self.censoring is not None:
             codes = np.setdiff1d(cohort[_STATUS], np.asarray(self.censoring, float))
@@ -179,11 +327,46 @@ class PleassSurvival(_Estimator):
         return self._fit(cohort, ["cox"], event=event)
 
     def predict(self, X: Subjects | xr.Dataset) -> Array:
-        """Each subject's log relative hazard."""
+        """Predict the log of the relative hazard.
+
+        Args:
+            X: The subjects, as `Subjects` or as a cohort.
+
+        Returns:
+            A number for each subject. A higher one means an earlier event.
+
+        Example:
+            >>> import numpy as np
+            >>> import pleass_dask as pleass
+            >>> from pleass_dask.sklearn import PleassSurvival
+            >>> cohort = pleass.simulate(100).compute()
+            >>> y = np.column_stack([2 + np.exp(-cohort.eta.values / 20), np.ones(100)])
+            >>> estimator = PleassSurvival(n_components=1, landmark=1).fit(cohort, y)
+            >>> estimator.predict(cohort).shape
+            (100,)
+        """
         return self._predict(X)
 
     def score(self, X: Subjects | xr.Dataset, y: Any) -> float:
-        """The concordance among the subjects followed after the landmark."""
+        """Measure how well the predictions rank the times to the event.
+
+        Args:
+            X: The subjects, as `Subjects` or as a cohort.
+            y: Each subject's time and status, as the class describes.
+
+        Returns:
+            The concordance among the subjects followed after the landmark.
+
+        Example:
+            >>> import numpy as np
+            >>> import pleass_dask as pleass
+            >>> from pleass_dask.sklearn import PleassSurvival
+            >>> cohort = pleass.simulate(100).compute()
+            >>> y = np.column_stack([2 + np.exp(-cohort.eta.values / 20), np.ones(100)])
+            >>> estimator = PleassSurvival(n_components=1, landmark=1).fit(cohort, y)
+            >>> estimator.score(cohort, y) > 0.6
+            True
+        """
         check_is_fitted(self)
         return float(
             self.model_.evaluate(self._outcomes(X, y), unusable=self.unusable)["concordance"]

@@ -1,4 +1,4 @@
-"""Keep users' text as text wherever it is shown."""
+"""Normalise users' text, and keep it inert in a terminal, a spreadsheet or a plot."""
 
 import re
 import unicodedata
@@ -9,10 +9,20 @@ import pandas as pd
 from numpy.typing import NDArray
 
 FIXED_SPACES = "\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{FIGURE SPACE}"
-_ERRORS = ("#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#spill!", "#calc!")
-MISSING = ("", "na", "n/a", "n.a.", "nan", "nat", "null", ".", "<na>", r"\n", *_ERRORS)
+_SPREADSHEET_ERRORS = (
+    "#n/a",
+    "#div/0!",
+    "#value!",
+    "#ref!",
+    "#name?",
+    "#num!",
+    "#null!",
+    "#spill!",
+    "#calc!",
+)
+MISSING = ("", "na", "n/a", "n.a.", "nan", "nat", "null", ".", "<na>", r"\n", *_SPREADSHEET_ERRORS)
 MISSING_NUMBER = (*MISSING, "none", "-", "\N{EN DASH}", "\N{EM DASH}")
-"""These could be a level of a category, but are no number."""
+"""Cells that mean missing among numbers. In a category, the last four could be levels."""
 
 
 def printable(text: str) -> str:

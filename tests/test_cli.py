@@ -76,7 +76,7 @@ def test_results_in_rows_become_risks(tmp_path):
         "--use bili --use ast --scale rank --scale bili=log --valid-for ast=:500 --visit-counts "
         "--effects additive -o m.zarr"
     )
-    assert {name: own["scale"] for name, own in fitted["markers"].items()} == {
+    assert {name: marker["scale"] for name, marker in fitted["markers"].items()} == {
         "bili": "log",
         "ast": "rank",
     }
@@ -152,7 +152,7 @@ def test_windows_from_two_files_to_scores_and_a_report(tmp_path):
     )
     assert found["n_subjects"] == (people.futime > 730).sum() + (people.futime > 1461).sum()
     assert found["concordance_within_moments_lower"] < found["concordance_within_moments"] > 0.8
-    assert sum(own["n_events"] for own in found["by"]["site"].values()) == found["n_events"]
+    assert sum(site["n_events"] for site in found["by"]["site"].values()) == found["n_events"]
     assert "The weight in training was 'w'" in found["warnings"][0]
     assert "By site" in (tmp_path / "r.html").read_text()
 

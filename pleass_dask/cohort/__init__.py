@@ -1,1 +1,1 @@
-"""The ragged cohort: its schema, partitions, constructors and store."""
+"""The cohort, a ragged dataset of subjects and visits: its schema, partitions and storage."""

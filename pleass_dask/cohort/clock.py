@@ -30,14 +30,18 @@ DAYS_IN = {
 
 @dataclass(frozen=True)
 class Clock:
-    """`origin` is a date, "first_visit", a column, or "" for plain numbers. `unit` may be ""."""
+    """What a cohort's times count from, and in which unit.
+
+    `origin` is a date, "first_visit", "column:" and a column's name, or "" for plain numbers.
+    `unit` is a key of `DAYS_IN`, or "" if it is unknown.
+    """
 
     origin: str = ""
     unit: str = ""
 
     @classmethod
     def of(cls, attrs: Mapping[Any, Any]) -> "Clock":
-        """From the attributes of a `time` variable."""
+        """The clock that the attributes of a `time` variable record."""
         return cls(attrs.get("pleass_origin", ""), attrs.get("pleass_unit", ""))
 
     @classmethod
@@ -70,11 +74,11 @@ class Clock:
         return self.origin.removeprefix(COLUMN) if self.origin.startswith(COLUMN) else ""
 
     def attrs(self) -> dict[str, str]:
-        """As attributes. CF's `units` would make xarray turn the numbers into dates."""
+        """The clock as attributes. CF's `units` would make xarray turn the numbers into dates."""
         return {f"pleass_{name}": value for name, value in vars(self).items() if value}
 
     def describe(self) -> str:
-        """For an axis or a summary.
+        """The clock in words, for an axis or a summary.
 
         >>> Clock("first_visit", "weeks").describe()
         'weeks since first visit'
@@ -121,14 +125,14 @@ class Clock:
         raise InputError(f"{name} must hold numbers, as the times are not on the calendar.")
 
     def one_time(self, name: str, time: Any) -> float:
-        """An argument that is one time."""
+        """The argument called `name` as one finite number on this clock."""
         found = self.user_times(name, time)
         if found.shape != (1,) or not np.isfinite(found[0]):
             raise InputError(f"{name} must be one finite time, not {time!r}.")
         return float(found[0])
 
     def check_convertible(self, target: "Clock") -> None:
-        """Refuse times that cannot be put on a model's clock, and warn of those in doubt."""
+        """Refuse times that cannot be put on a model's clock, and warn if they may not fit."""
         if (
             (self.on_calendar and not target.origin)
             or (self.origin and not self.on_calendar and target.on_calendar)

@@ -12,7 +12,7 @@ from pleass_dask.runtime import graphs
 
 
 def write_cohort(cohort: xr.Dataset, path: Path, overwrite: bool, storage_options: Options) -> None:
-    """Store a cohort."""
+    """Store a cohort, with an index of the places at which it can be partitioned."""
     schema.check_layout(cohort)
     work = cohort.sizes["subject"] + cohort.sizes["obs"]
     cuts = partitions.find_cuts(cohort, int(np.clip(work // 256, 1, 2**16)))
@@ -26,9 +26,20 @@ def open_cohort(path: Path, *, storage_options: Options = None) -> xr.Dataset:
         path: A folder or an fsspec URL.
         storage_options: Passed to fsspec.
 
+    Returns:
+        The cohort as Dask arrays. Only its metadata and its index of partitions are read now.
+
     Raises:
         StoreError: The store is missing, unfinished, damaged or too new. A damaged chunk raises
             when it is read.
+
+    Example:
+        >>> import tempfile
+        >>> import pleass_dask as pleass
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     pleass.simulate(100).pleass.to_zarr(f"{folder}/cohort.zarr")
+        ...     pleass.open_cohort(f"{folder}/cohort.zarr").sizes["subject"]
+        100
     """
     store = open_store("cohort", path, storage_options)
     assert store.index is not None

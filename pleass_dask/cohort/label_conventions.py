@@ -1,7 +1,4 @@
-"""Notice one marker, or one level of a covariate, that is being read as several.
-
-What the codes of a status, and its name, usually mean.
-"""
+"""Conventions of labels: which spellings look alike, and which usually mean censored."""
 
 import re
 import warnings
@@ -10,6 +7,18 @@ from collections.abc import Iterable
 
 from pleass_dask.errors import DataWarning, listing
 from pleass_dask.text import plain
+
+_CENSORED_CODES = ("0", "false", "no", "none", "censored", "censor", "censoring", "alive", "living")
+_CENSORING_NAMES = {
+    "cnsr",
+    "cens",
+    "censor",
+    "censored",
+    "censoring",
+    "alive",
+    "living",
+    "survived",
+}
 
 
 def hint_at_spellings(names: Iterable[str], kind: str = "markers") -> None:
@@ -26,13 +35,9 @@ def hint_at_spellings(names: Iterable[str], kind: str = "markers") -> None:
         )
 
 
-_CODES = ("0", "false", "no", "none", "censored", "censor", "censoring", "alive", "living")
-_NAMES = {"cnsr", "cens", "censor", "censored", "censoring", "alive", "living", "survived"}
-
-
 def usually_censored(code: str) -> bool:
     """Whether a code or a label means, as a rule, that no event was seen."""
-    return plain(code) in (*_CODES, "no_event")
+    return plain(code) in (*_CENSORED_CODES, "no_event")
 
 
 def names_censoring(name: str) -> bool:
@@ -41,4 +46,4 @@ def names_censoring(name: str) -> bool:
     >>> names_censoring("CNSR"), names_censoring("is_alive"), names_censoring("dead")
     (True, True, False)
     """
-    return bool(_NAMES & set(plain(name).replace(".", "_").split("_")))
+    return bool(_CENSORING_NAMES & set(plain(name).replace(".", "_").split("_")))

@@ -25,6 +25,7 @@ _COLUMNS_IN_A_ROW = 8
 
 
 def _cuts_within(every: int, block: Block) -> tuple[Array]:
+    """The numbers of subjects and observations between one block's successive cuts."""
     rowsize = block["rowsize"].astype(np.int64, copy=False)
     schema.check_row_sizes(rowsize)
     ends = np.column_stack([np.arange(1, len(rowsize) + 1), np.cumsum(rowsize)])
@@ -35,7 +36,11 @@ def _cuts_within(every: int, block: Block) -> tuple[Array]:
 
 
 def find_cuts(cohort: xr.Dataset, every: int) -> Array:
-    """Rows of (subjects, observations) before a boundary, about `every` of both together apart."""
+    """Places between subjects at which a partition may end.
+
+    Each row holds the number of subjects and of observations before one cut. The first row is zero
+    and the last is the whole cohort. Cuts are about `every` subjects plus observations apart.
+    """
     rowsize = cohort.variables["rowsize"]
     if rowsize.chunks:
         within = partial(_cuts_within, max(every, 1))
@@ -48,13 +53,14 @@ def find_cuts(cohort: xr.Dataset, every: int) -> Array:
 
 
 def choose_chunks(cuts: Array, count: int | None = None) -> Chunks:
-    """Chunk sizes for `count` partitions of about equal work, from the boundaries on offer."""
+    """Chunk sizes for `count` partitions of about equal work, cut only at the `cuts`."""
     work, last = cuts.sum(axis=1), len(cuts) - 1
     count = min(count or settings.partitions_for(int(work[-1])), last)
     if count == 0:
         return {"subject": (0,), "obs": (0,)}
     rank = np.arange(count + 1)
     nearest = np.interp(rank * (work[-1] / count), work, np.arange(last + 1)).round().astype(int)
+    # Make the choices strictly increasing, so that no partition is empty.
     chosen = np.minimum(np.maximum.accumulate(nearest - rank), last - count) + rank
     subjects, observations = np.diff(cuts[chosen], axis=0).T.tolist()
     return {"subject": tuple(subjects), "obs": tuple(observations)}
@@ -81,7 +87,7 @@ def rebuild(cohort: xr.Dataset, change: Callable[[xr.Variable], xr.Variable]) ->
 
 def _balanced_chunks(cohort: xr.Dataset, count: int | None) -> Chunks:
     work = cohort.sizes["subject"] + cohort.sizes["obs"]
-    columns = sum("obs" in own.dims for own in cohort.variables.values())
+    columns = sum("obs" in variable.dims for variable in cohort.variables.values())
     count = count or settings.partitions_for(work * max(columns // _COLUMNS_IN_A_ROW, 1))
     return choose_chunks(find_cuts(cohort, work // (64 * count)), count)
 

@@ -38,7 +38,7 @@ def as_names(names: Names) -> tuple[str, ...]:
 
 
 def _joined(names: tuple[str, ...]) -> tuple[str, tuple[str, ...]]:
-    """The one name of some columns, and theirs if they are several."""
+    """The name under which some columns are kept as one, and their names if they are several."""
     return (names[0], ()) if len(names) == 1 else ("/".join(map(str, names)), names)
 
 
@@ -81,7 +81,7 @@ class Roles:
         marker: Names = None,
         **more: Any,
     ) -> "Roles":
-        """From the arguments of a constructor."""
+        """The roles that the arguments of a constructor, such as `from_dataframe`, give."""
         keys = as_names(subject)
         if not keys:
             raise InputError("Name at least one column as the subject.")
@@ -181,7 +181,7 @@ def markers(cohort: xr.Dataset) -> tuple[str, ...]:
 
 
 def pick_variable(role: str, chosen: str | None, offered: tuple[str, ...]) -> str | None:
-    """The variable asked for, or else the only one on offer."""
+    """The variable `chosen` for a role, or else the only one `offered`, or None."""
     if chosen is None and len(offered) > 1:
         raise InputError(
             f"The cohort has several {role}s: {listing(offered)}. Pick one with {role}=."
@@ -213,7 +213,7 @@ def subject_coordinate(ids: xr.Variable) -> xr.Coordinates:
 
 
 def renumber(cohort: xr.Dataset) -> xr.Dataset:
-    """Vouch for a cohort's present order of subjects, and for its chunks."""
+    """Record a cohort's present order of subjects as the right one, and its chunks as aligned."""
     chunks = cohort["rowsize"].chunks
     numbers = graphs.row_numbers(chunks[0]) if chunks else np.arange(cohort.sizes["subject"])
     return mark_aligned(cohort.assign_coords({ROW_NUMBER: ("subject", numbers)}))

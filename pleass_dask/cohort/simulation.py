@@ -31,11 +31,13 @@ def eigenfunctions(time: Any) -> Array:
 
 
 def _weights(scenario: int) -> Array:
+    """The coefficient of each eigenfunction in a scenario's beta."""
     require_choice("scenario", scenario, [1, 2, 3])
     return np.repeat(np.eye(3)[int(scenario) - 1], 3)
 
 
 def _strengths(markers: int) -> Array:
+    """The factor by which each marker's beta is multiplied."""
     require_count("markers", markers, 1, limits.MARKERS)
     return np.resize([1, 0, -0.5], markers)
 
@@ -46,13 +48,29 @@ def marker_names(markers: int) -> list[str]:
 
 
 def true_beta(time: Any, scenario: int = 1, *, markers: int = 1) -> Array:
-    """The beta of one of `simulate`'s scenarios at these times; for several, (marker, time)."""
+    """The coefficient function from which `simulate` makes its responses.
+
+    Args:
+        time: Times between 0 and 1.
+        scenario: Beta is the sum of eigenfunctions 1 to 3, 4 to 6, or 7 to 9.
+        markers: The number of markers, as given to `simulate`.
+
+    Returns:
+        Beta at each time. With several markers, an array of the shape (marker, time).
+
+    Example:
+        >>> import pleass_dask as pleass
+        >>> pleass.true_beta([0.0, 1.0]).round(2).tolist()
+        [-2.14, 6.61]
+    """
     betas = np.multiply.outer(_strengths(markers), eigenfunctions(time) @ _weights(scenario))
     return betas if markers > 1 else np.asarray(betas[0])
 
 
 @dataclass(frozen=True)
 class _Generator:
+    """Generates each of the cohort's variables for one run of subjects."""
+
     scenario: int
     snr: float
     seed: int
@@ -105,10 +123,12 @@ class _Generator:
         )
 
     def response(self, run: int) -> Array:
-        own = _strengths(self.markers)
-        factor = own @ own + self.correlation * (own.sum() ** 2 - own @ own)
-        spread = np.sqrt(factor * EIGENVALUES @ _weights(self.scenario)) / self.snr
-        return np.asarray(self.eta(run) + spread * self._stream(run, 4).standard_normal(_RUN))
+        # Var(sum_k s_k Z_k) = sum s^2 + rho ((sum s)^2 - sum s^2), for Z of equal correlation rho.
+        strengths = _strengths(self.markers)
+        squares = strengths @ strengths
+        factor = squares + self.correlation * (strengths.sum() ** 2 - squares)
+        noise_sd = np.sqrt(factor * EIGENVALUES @ _weights(self.scenario)) / self.snr
+        return np.asarray(self.eta(run) + noise_sd * self._stream(run, 4).standard_normal(_RUN))
 
     def read(self, name: str, start: int, stop: int) -> Array:
         size = _RUN_VISITS * self.markers if name in ("time", "value", "marker") else _RUN
@@ -143,8 +163,12 @@ def simulate(
             turn, as `true_beta` gives them.
         correlation: Between any two markers' curves, from 0 to 1.
 
-    Examples:
-        >>> simulate(1_000).sizes["subject"]
+    Returns:
+        A cohort of Dask arrays. Each partition is generated in the task that uses it.
+
+    Example:
+        >>> import pleass_dask as pleass
+        >>> pleass.simulate(1_000).sizes["subject"]
         1000
     """
     require_count("n", n, 1)

@@ -49,12 +49,14 @@ def subset(cohort: xr.Dataset, which: Any) -> xr.Dataset:
 
 
 def _among(rows: Array, start: int, stop: int) -> Array:
+    """A mask over the positions from `start` up to `stop`, true at the sorted `rows`."""
     mask = np.zeros(stop - start, bool)
     mask[rows[np.searchsorted(rows, start) : np.searchsorted(rows, stop)] - start] = True
     return mask
 
 
 def _take(cohort: xr.Dataset, rows: Array) -> xr.Dataset:
+    """The subjects at the positions `rows`, by indexing."""
     rowsize = cohort["rowsize"].to_numpy().astype(np.int64)
     schema.check_row_sizes(rowsize, cohort.sizes["obs"])
     if schema.ROW_NUMBER in cohort.variables:
@@ -65,6 +67,7 @@ def _take(cohort: xr.Dataset, rows: Array) -> xr.Dataset:
 
 
 def _kept(block: Block) -> tuple[tuple[int, int]]:
+    """How many subjects and visits a block keeps. Its mask is under the key `subject`."""
     return ((int(block["subject"].sum()), int(block["rowsize"][block["subject"]].sum())),)
 
 
@@ -73,6 +76,7 @@ def _select(data: Array, keep: Array, repeats: Array | None, axis: int) -> Array
 
 
 def _mask(cohort: xr.Dataset, mask: Any) -> xr.Dataset:
+    """The subjects that a mask keeps, filtered lazily within each partition."""
     arrays = partitions.block_arrays(cohort, [])
     old = {"subject": arrays["rowsize"].chunks[0], "obs": arrays["time"].chunks[0]}
     keep = partitions.rechunked(xr.Variable("subject", mask), old).data

@@ -1,4 +1,7 @@
-"""From a cohort to its windows, each column of which is cut inside the task that uses it."""
+"""Build the landmark data set: a cohort of windows, as Dask arrays.
+
+Each column is cut inside the task that uses it, so overlapping windows are never all in memory.
+"""
 
 import warnings
 from collections import Counter
@@ -20,23 +23,23 @@ from pleass_dask.errors import DataWarning, InputError
 from pleass_dask.kernels.jit import Array
 from pleass_dask.runtime import graphs, settings
 from pleass_dask.runtime.graphs import Block
-from pleass_dask.windowing.censoring import Censoring, censored_code
-from pleass_dask.windowing.histories import slack_of
-from pleass_dask.windowing.landmark_times import MOMENT, N_LISTED, Listed, Rule, Table
-from pleass_dask.windowing.selection import Selection, Selector
-from pleass_dask.windowing.window_partitions import LISTED, Divider, Piece, spread
+from pleass_dask.windowing.landmark_times import MOMENT, N_LISTED, Listed, Rule, Table, tolerance_of
+from pleass_dask.windowing.selection import Censoring, Selection, Selector, censored_code
+from pleass_dask.windowing.window_partitions import LISTED, Partitioner, Piece, slice_by_piece
 
 LOOKBACK, HORIZON = "pleass_lookback", "pleass_horizon"
 
+# Keys in a block, for `Piece.skipped` and `Piece.windows`. No variable can have these names.
 _SKIPPED, _COUNT = "\0skipped", "\0count"
 # A partition's size is meant for rows of about this many columns, and wider ones count for more.
 _USUAL_COLUMNS = 4
-# Windows of a cohort in memory stay there up to twice its size, or this per row of a partition.
+# The windows of a cohort in memory are loaded too, unless they need more than twice its memory and
+# more than this many bytes for each row of a partition.
 _BYTES_PER_ROW = 100
 
 
 def check_cuttable(cohort: xr.Dataset) -> None:
-    """Refuse what is no cohort, or has moments already."""
+    """Refuse a dataset that is not a cohort, or that already holds windows."""
     schema.check_layout(cohort)
     if schema.Landmarking.of(cohort) is not None:
         raise InputError("These are windows already. Cut the cohort that they came from.")
@@ -45,7 +48,7 @@ def check_cuttable(cohort: xr.Dataset) -> None:
 
 
 def in_partitions(cohort: xr.Dataset) -> xr.Dataset:
-    """The cohort, lazy, with its chunks settled and with ids."""
+    """The cohort as Dask arrays in aligned chunks, with positions as ids if it has none."""
     chunks = partitions.aligned_chunks(cohort)
     lazy = partitions.rebuild(cohort, partial(partitions.rechunked, chunks=chunks))
     if "subject" not in lazy.variables:
@@ -74,6 +77,9 @@ def cut(
         horizon: Where follow-up is censored, counted from the moment.
         while_followed: False, as for scoring, also keeps the moments outside a subject's
             follow-up. The time that is left may then be zero or negative.
+
+    Returns:
+        A cohort with one subject for each window.
     """
     check_cuttable(cohort)
     roles = schema.Roles.of(cohort)
@@ -86,10 +92,10 @@ def cut(
     source = in_partitions(cohort)
     rule, table = (moments, None) if isinstance(moments, Rule) else (Listed(), moments(source))
     since, until = (roles.entry, end) if end and while_followed else (None, None)
-    slack = slack_of(Clock.of(cohort["time"].attrs))
+    tolerance = tolerance_of(Clock.of(cohort["time"].attrs))
     # With a row per result, one that has no value is a code, or a result in words.
     values = roles.values if rule.reads_values and not roles.marker else ()
-    selector = Selector(rule, lookback, values, since, until, slack)
+    selector = Selector(rule, lookback, values, since, until, tolerance)
     for name in values:
         schema.check_variable(cohort, name, "obs", "biuf")
     for name in filter(None, (since, end)):
@@ -99,17 +105,19 @@ def cut(
     variables = cutter.variables(lookback, table)
     if end and roles.status:
         code = censored_code(cohort[roles.status], codes)
-        censoring = Censoring(horizon, code, slack) if horizon and code is not None else Censoring()
+        censoring = (
+            Censoring(horizon, code, tolerance) if horizon and code is not None else Censoring()
+        )
         variables |= cutter.follow_up(end, roles.status, censoring)
     windows = _labelled(variables, source, schema.Landmarking(lookback, horizon))
-    room = max(2 * cohort.nbytes, _BYTES_PER_ROW * settings.count("partition-size"))
-    return windows if schema.is_lazy(cohort) or windows.nbytes > room else _loaded(windows)
+    memory_limit = max(2 * cohort.nbytes, _BYTES_PER_ROW * settings.count("partition-size"))
+    return windows if schema.is_lazy(cohort) or windows.nbytes > memory_limit else _loaded(windows)
 
 
 def _select(selector: Selector, block: Block) -> Selection:
-    history, offer = selector.offer(block)
+    history, candidates = selector.candidates(block)
     (skipped,), (count,) = block[_SKIPPED], block[_COUNT]
-    return selector.select(history, offer, 0, len(history)).part(skipped, skipped + count)
+    return selector.select(history, candidates, 0, len(history)).part(skipped, skipped + count)
 
 
 @dataclass(frozen=True)
@@ -137,19 +145,22 @@ class _Cutter:
         width = sum("obs" in variable.dims for variable in source.variables.values())
         row_weight = max(width / _USUAL_COLUMNS, 1)
         follow_up = FollowUp(end)
-        divider = Divider(selector, status, follow_up, row_weight, settings.count("partition-size"))
+        partitioner = Partitioner(
+            selector, status, follow_up, row_weight, settings.count("partition-size")
+        )
         arrays = partitions.block_arrays(source, (*schema.as_names(status), *follow_up.names))
         arrays |= {name: array for name, (array, _) in inputs.items()}
-        censuses = graphs.reduce_partitions("windows", partitions.Checked(divider.count), arrays)
-        if doubt := follow_up.unit_warning(sum((c.overrun for c in censuses), Counter[str]())):
-            warnings.warn(doubt, DataWarning, stacklevel=4)
-        pieces = divider.divide(censuses)
+        counts = graphs.reduce_partitions("windows", partitions.Checked(partitioner.count), arrays)
+        overrun = sum((count.overrun for count in counts), Counter[str]())
+        if message := follow_up.unit_warning(overrun):
+            warnings.warn(message, DataWarning, stacklevel=4)
+        pieces = partitioner.divide(counts)
 
-        arrays = {name: spread(array, dim, pieces) for name, (array, dim) in inputs.items()}
+        arrays = {name: slice_by_piece(array, dim, pieces) for name, (array, dim) in inputs.items()}
         arrays[_SKIPPED] = da.from_array(np.array([piece.skipped for piece in pieces]), 1)
         arrays[_COUNT] = da.from_array(np.array([piece.windows for piece in pieces]), 1)
         selections = graphs.apply("select", partial(_select, selector), arrays)
-        return cls(source, pieces, selections), {code for c in censuses for code in c.codes}
+        return cls(source, pieces, selections), {code for c in counts for code in c.codes}
 
     def variables(self, lookback: float, table: Table | None) -> dict[str, xr.Variable]:
         """All of the cohort's variables for each window, the moment, and the table's columns."""
@@ -163,8 +174,8 @@ class _Cutter:
         moments = self._column(attrgetter("moment"), "subject", float)
         variables[MOMENT] = xr.Variable("subject", moments, clock.attrs())
         for name, array in table.columns.items() if table else ():
-            own = spread(array, LISTED, self.pieces)
-            column = self._column(Selection.of_table, "subject", array.dtype, own)
+            listed = slice_by_piece(array, LISTED, self.pieces)
+            column = self._column(Selection.of_table, "subject", array.dtype, listed)
             variables[name] = xr.Variable("subject", column)
         return variables
 
@@ -180,19 +191,25 @@ class _Cutter:
         return changed
 
     def _input(self, name: str) -> Any:
-        return spread(self.source[name].data, str(self.source[name].dims[0]), self.pieces)
+        return slice_by_piece(self.source[name].data, str(self.source[name].dims[0]), self.pieces)
 
     def _inherited(self, variable: xr.Variable) -> xr.Variable:
+        """A variable of the cohort, repeated for each window or for each window's rows."""
         dim = next((dim for dim in ("subject", "obs") if dim in variable.dims), None)
         if dim is None:
             return variable
-        turned = variable.transpose(dim, ...)
+        transposed = variable.transpose(dim, ...)
         take = Selection.of_rows if dim == "obs" else Selection.of_subjects
-        column = self._column(take, dim, variable.dtype, spread(turned.data, dim, self.pieces))
-        return xr.Variable(turned.dims, column, variable.attrs).transpose(*variable.dims)
+        column = self._column(
+            take, dim, variable.dtype, slice_by_piece(transposed.data, dim, self.pieces)
+        )
+        return xr.Variable(transposed.dims, column, variable.attrs).transpose(*variable.dims)
 
     def _column(self, make: Callable[..., Array], dim: str, dtype: Any, *inputs: Any) -> Any:
-        """`make` of each piece's selection and inputs. Being blockwise, it fuses with its use."""
+        """A lazy column, each block of which is `make(selection, *inputs)` for one piece.
+
+        It is a blockwise layer, so Dask fuses it with the task that uses it.
+        """
         sizes = tuple(piece.rows if dim == "obs" else piece.windows for piece in self.pieces)
         index = tuple(range(inputs[0].ndim if inputs else 1))
         token = tokenize(make, self.selections.name, [array.name for array in inputs])
@@ -211,10 +228,11 @@ class _Cutter:
 def _labelled(
     variables: dict[str, xr.Variable], source: xr.Dataset, landmarking: schema.Landmarking
 ) -> xr.Dataset:
-    own = schema.Roles.of(source)
-    roles = replace(own, group=own.group or "subject", entry=None)
-    if own.entry and own.entry not in roles.per_subject:
-        del variables[own.entry]
+    """The windows' variables as a cohort, in which one subject's windows form a group."""
+    original = schema.Roles.of(source)
+    roles = replace(original, group=original.group or "subject", entry=None)
+    if original.entry and original.entry not in roles.per_subject:
+        del variables[original.entry]
     attrs = {key: value for key, value in source.attrs.items() if key != "pleass_entry"}
     attrs |= roles.attrs() | landmarking.attrs()
     names = [name for name in variables if name in source.coords or name == MOMENT]

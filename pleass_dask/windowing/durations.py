@@ -1,4 +1,4 @@
-"""Lengths of time and lists of moments as users give them, as numbers on a cohort's clock."""
+"""Parse the durations and landmark times that users give, as numbers on a cohort's clock."""
 
 import datetime
 import numbers
@@ -104,7 +104,7 @@ def in_words(number: float, clock: Clock) -> str:
 
 
 def fixed_moments(at: Any, clock: Clock) -> Array:
-    """One time or several, in ascending order."""
+    """The argument `at`, which is one time or several, as ascending numbers on the clock."""
     given = _items(at)
     if not given:
         raise InputError("at= is empty. Give at least one moment.")

@@ -1,4 +1,4 @@
-"""`windows`: what its arguments mean."""
+"""`windows`, the entry point to landmarking: check its arguments, and cut the cohort."""
 
 from dataclasses import replace
 from typing import Any
@@ -38,6 +38,8 @@ def windows(
 ) -> xr.Dataset:
     """Each subject as it was seen at some moments, as a cohort with one subject for each.
 
+    This is landmarking (van Houwelingen 2007), and a moment is a landmark time.
+
     A window holds the results with `moment - lookback <= time <= moment`. Its times and its
     follow-up count from the moment, which is the coordinate `moment`. With a status, there is no
     window before entry, or from the end of follow-up on. A lazy cohort gives lazy windows, and so
@@ -59,19 +61,23 @@ def windows(
         weight: The column of the table that says how many windows each one stands for, in place
             of the cohort's weight.
         categorical: Those of the table's columns whose numbers are labels.
-        missing: For files, as in `read_table`.
-        decimal: As in `read_table`.
-        date_order: As in `read_table`.
-        delimiter: As in `read_table`.
-        encoding: As in `read_table`.
-        sheet: As in `read_table`.
+        missing: Further cells that mean missing, if the table is in files.
+        decimal: The files' decimal mark, "." or ",".
+        date_order: The order of the files' dates: "dmy", "mdy" or "ymd".
+        delimiter: The character between the files' cells.
+        encoding: The encoding of the files' text.
+        sheet: The sheet of a workbook that holds the table.
         storage_options: Passed to fsspec.
+
+    Returns:
+        A cohort whose subjects are the windows, in the order of subject and then of moment.
+        Unless the cohort has a group, the windows of one subject form one.
 
     Raises:
         InputError: A moment is repeated or is for an unknown subject, or `every` would give
             absurdly many windows.
 
-    Examples:
+    Example:
         >>> from pleass_dask import from_lists
         >>> cut = windows(from_lists([[1, 4, 9]], [[10, 40, 90]]), 5, at=[5, 9])
         >>> cut.rowsize.values.tolist(), cut.time.values.tolist()
@@ -87,8 +93,10 @@ def windows(
     if twice := set(responses) & set(covariates):
         raise InputError(f"{listing(twice)} is named both as a response and as a covariate.")
     names = tuple(dict.fromkeys((*responses, *covariates, *as_names(weight))))
-    if odd := set(as_names(categorical)) - set(names):
-        raise InputError(f"categorical names {listing(odd)}, which is no covariate or response.")
+    if unknown := set(as_names(categorical)) - set(names):
+        raise InputError(
+            f"categorical names {listing(unknown)}, which is no covariate or response."
+        )
 
     codes = tuple(map(str, as_names(missing)))
     dialect = Dialect(encoding, delimiter, decimal, date_order, codes, sheet=sheet)
@@ -116,6 +124,7 @@ def moments_at(at: Any, clock: Clock) -> Rule | MomentsTable:
 def _with_roles(
     result: xr.Dataset, responses: tuple[str, ...], covariates: tuple[str, ...], weight: str | None
 ) -> xr.Dataset:
+    """Record the responses, covariates and weight that the caller chose for the windows."""
     roles = schema.Roles.of(result)
     covariates = tuple(
         n for n in dict.fromkeys(roles.covariates + covariates) if n not in responses

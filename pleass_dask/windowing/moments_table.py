@@ -1,4 +1,4 @@
-"""Read a table of moments, from a frame or from files, into the workers' hands."""
+"""Read a user's table of landmark times, from a frame or from files, on the workers."""
 
 import os
 from collections.abc import Iterator, Sequence
@@ -26,7 +26,7 @@ from pleass_dask.io.tables.parallel_reading import Tables
 from pleass_dask.runtime.graphs import inline
 from pleass_dask.windowing.durations import check_placeable, is_time
 from pleass_dask.windowing.landmark_times import MOMENT, NAMED_RULES, Table
-from pleass_dask.windowing.routing import Form, route
+from pleass_dask.windowing.routing import TableLayout, route
 
 TIME_COLUMNS = (MOMENT, "prediction_time")
 
@@ -69,22 +69,24 @@ class MomentsTable:
             raise InputError("The table of moments has no column 'moment' or 'prediction_time'.")
         if absent := [n for n in wanted if n not in present and n not in cohort.variables]:
             raise InputError(f"Neither the table of moments nor the cohort has {listing(absent)}.")
-        own = [name for name in wanted if name in present]
+        taken_columns = [name for name in wanted if name in present]
         follow_up = (*roles.responses[:1], roles.status) if roles.status else ()
-        if taken := [n for n in own if n in (*schema.RESERVED, *roles.per_visit, *follow_up)]:
+        if clashes := [
+            n for n in taken_columns if n in (*schema.RESERVED, *roles.per_visit, *follow_up)
+        ]:
             raise InputError(
-                f"The table of moments has a column {taken[0]!r}, which the cohort uses for its "
+                f"The table of moments has a column {clashes[0]!r}, which the cohort uses for its "
                 "results or its follow-up. Rename that column."
             )
         for kind in _types(held, times[0]):
             if pa.types.is_temporal(kind):
                 dated = pa.types.is_timestamp(kind)
                 check_placeable(f"The column {times[0]!r}", "M" if dated else "m", clock)
-        types = {name: _common_type(held, name) for name in own}
-        return route(held, Form(roles.subject, times[0], types, clock), cohort)
+        types = {name: _common_type(held, name) for name in taken_columns}
+        return route(held, TableLayout(roles.subject, times[0], types, clock), cohort)
 
     def columns_among(self, keys: tuple[str, ...], names: tuple[str, ...]) -> set[str]:
-        """Which of these columns it has, beside the ids in `keys`. It reads the table."""
+        """Read the table, whose ids are in `keys`, and return those of `names` that it has."""
         read = self._read_files if _are_files(self.source) else self._read_frame
         return read(keys, tuple(n for n in names if n not in (*keys, *TIME_COLUMNS)))[1] & {*names}
 

@@ -23,15 +23,14 @@ from pleass_dask.kernels.jit import Array
 from pleass_dask.runtime import graphs
 from pleass_dask.runtime.graphs import Block, inline, opaque_array, task
 from pleass_dask.text import as_text
-from pleass_dask.windowing.histories import offsets
-from pleass_dask.windowing.landmark_times import MOMENT, Table
+from pleass_dask.windowing.landmark_times import MOMENT, Table, offsets
 
-_KEY, _ID, _OWNER = "\0key", "\0id", "\0owner"
+_KEY, _ID, _POSITION = "\0key", "\0id", "\0subject"
 _IDS_NAMED = 5
 
 
 @dataclass(frozen=True)
-class Form:
+class TableLayout:
     """The columns of a table of moments, and the clock that they are put on."""
 
     subject: str
@@ -41,21 +40,25 @@ class Form:
     clock: Clock
 
 
-def route(held: Sequence[scratch.Held], form: Form, cohort: xr.Dataset) -> Table:
-    """The rows in the order of the cohort's subjects, and then of time."""
+def route(held: Sequence[scratch.Held], layout: TableLayout, cohort: xr.Dataset) -> Table:
+    """Join the parts of a table of moments to a cohort's subjects.
+
+    The rows come back in the order of the cohort's subjects, and then of time. A subject that the
+    cohort lacks, or has twice, is refused.
+    """
     ids = cohort["subject"].data
     id_type = pa.from_numpy_dtype(ids.dtype) if ids.dtype.kind in "iuf" else pa.string()
-    jobs = [inline(partial(_keyed, form, id_type), p.table) for p in held if p.facts.n_rows]
+    jobs = [inline(partial(_keyed, layout, id_type), p.table) for p in held if p.facts.n_rows]
     parts = [part for (part,), _ in scratch.hold("moments", jobs, _key_range)]
-    reach = _reach(ids, parts)
+    overlapping = _overlapping_parts(ids, parts)
     jobs = [
-        inline(partial(_routed, form), own, *(parts[k].table for k in reached))
-        for own, reached in zip(ids.to_delayed(), reach, strict=True)
+        inline(partial(_routed, layout), block, *(parts[k].table for k in part_numbers))
+        for block, part_numbers in zip(ids.to_delayed(), overlapping, strict=True)
     ]
     results = scratch.hold("route", jobs, len)
     placed = np.zeros(len(parts), np.int64)
-    for (_, (counts,)), reached in zip(results, reach, strict=True):
-        placed[reached] += np.array(counts, np.int64)
+    for (_, (counts,)), part_numbers in zip(results, overlapping, strict=True):
+        placed[part_numbers] += np.array(counts, np.int64)
     for part, count in zip(parts, placed, strict=True):
         if count != part.facts.n_rows:
             _refuse_unmatched(part, ids)
@@ -73,13 +76,16 @@ def route(held: Sequence[scratch.Held], form: Form, cohort: xr.Dataset) -> Table
     counts = da.blockwise(
         _counts,
         "i",
-        *(tables, "i", da.from_array(np.array(ids.chunks[0]), 1), "i"),
+        tables,
+        "i",
+        da.from_array(np.array(ids.chunks[0]), 1),
+        "i",
         align_arrays=False,
         adjust_chunks={"i": ids.chunks[0]},
         meta=np.empty(0, np.int64),
     )
-    own = {name: column(name, kind) for name, kind in form.types.items()}
-    return Table(counts, column(MOMENT, pa.float64()), own)
+    columns = {name: column(name, kind) for name, kind in layout.types.items()}
+    return Table(counts, column(MOMENT, pa.float64()), columns)
 
 
 def _column(table: pa.Table, name: str) -> Array:
@@ -87,7 +93,7 @@ def _column(table: pa.Table, name: str) -> Array:
 
 
 def _counts(table: pa.Table, n_subjects: Array) -> Array:
-    return np.bincount(_column(table, _OWNER), minlength=n_subjects[0])
+    return np.bincount(_column(table, _POSITION), minlength=n_subjects[0])
 
 
 def _comparable(ids: Array) -> Array:
@@ -96,7 +102,7 @@ def _comparable(ids: Array) -> Array:
 
 
 def _keys(ids: Array) -> Array:
-    """Numbers that are equal for equal ids."""
+    """The join keys: numeric ids as they are, and a hash of ids that are text."""
     return ids if ids.dtype.kind in "iuf" else pd.util.hash_array(ids)
 
 
@@ -119,24 +125,27 @@ def _as_type(ids: pa.ChunkedArray, id_type: pa.DataType) -> pa.ChunkedArray:
         raise
 
 
-def _keyed(form: Form, id_type: pa.DataType, table: pa.Table) -> Iterator[pa.Table]:
+def _keyed(layout: TableLayout, id_type: pa.DataType, table: pa.Table) -> Iterator[pa.Table]:
     """A part in the common types, sorted by key."""
-    if table[form.subject].null_count:
-        raise InputError(f"{form.subject!r} is missing in some rows of the table of moments.")
-    ids = _as_type(table[form.subject], id_type)
-    present = form.moment in table.column_names
-    moment = form.clock.numbers(table[form.moment].to_pandas() if present else [np.nan] * len(ids))
+    if table[layout.subject].null_count:
+        raise InputError(f"{layout.subject!r} is missing in some rows of the table of moments.")
+    ids = _as_type(table[layout.subject], id_type)
+    present = layout.moment in table.column_names
+    moment = layout.clock.numbers(
+        table[layout.moment].to_pandas() if present else [np.nan] * len(ids)
+    )
     if (blank := np.isnan(moment)).any():
         raise InputError(
-            f"{form.moment!r} is missing in the table of moments, for subject "
+            f"{layout.moment!r} is missing in the table of moments, for subject "
             f"{listing([ids[int(blank.argmax())].as_py()])}. Fill it in, or remove those rows."
         )
     keys = _keys(ids.to_numpy())
-    own = {name: _conformed(table, name, kind) for name, kind in form.types.items()}
-    yield pa.table({_KEY: keys, _ID: ids, MOMENT: moment, **own}).take(np.argsort(keys))
+    columns = {name: _conformed(table, name, kind) for name, kind in layout.types.items()}
+    yield pa.table({_KEY: keys, _ID: ids, MOMENT: moment, **columns}).take(np.argsort(keys))
 
 
 def _conformed(table: pa.Table, name: str, kind: pa.DataType) -> Any:
+    """A column in the type `kind`, or all missing if this part has no values of that type."""
     is_text = kind == pa.string()
     present = name in table.column_names and pa.types.is_dictionary(table[name].type) == is_text
     column = table[name].cast(kind) if present else pa.nulls(len(table), kind)
@@ -155,10 +164,11 @@ def _key_range(part: pa.Table) -> _KeyRange:
 
 
 def _ends(block: Block) -> tuple[list[Any]]:
+    """The least and the greatest id of a block."""
     return (np.sort(block["ids"])[[0, -1]].tolist() if len(block["ids"]) else [np.inf, -np.inf],)
 
 
-def _reach(ids: Any, parts: Sequence[scratch.Held]) -> list[list[int]]:
+def _overlapping_parts(ids: Any, parts: Sequence[scratch.Held]) -> list[list[int]]:
     """For each partition, the parts that may hold its subjects."""
     if len(parts) < 2 or ids.dtype.kind not in "iu":
         return [list(range(len(parts)))] * ids.npartitions
@@ -174,32 +184,33 @@ def _matches(ids: Array, keys: Array, part: pa.Table) -> pa.Table:
     sorted_keys = _column(part, _KEY)
     first = np.searchsorted(sorted_keys, keys)
     count = np.searchsorted(sorted_keys, keys, "right") - first
-    owner = np.repeat(np.arange(len(ids)), count)
-    rows = part.take(np.repeat(first - offsets(count)[:-1], count) + np.arange(len(owner)))
-    same = _column(rows, _ID) == ids[owner]  # Two ids may share a key.
-    return rows.drop_columns([_KEY, _ID]).append_column(_OWNER, pa.array(owner)).filter(same)
+    subject = np.repeat(np.arange(len(ids)), count)
+    rows = part.take(np.repeat(first - offsets(count)[:-1], count) + np.arange(len(subject)))
+    same = _column(rows, _ID) == ids[subject]  # Two ids may share a key.
+    return rows.drop_columns([_KEY, _ID]).append_column(_POSITION, pa.array(subject)).filter(same)
 
 
-def _routed(form: Form, ids: Array, *parts: pa.Table) -> Iterator[Any]:
+def _routed(layout: TableLayout, ids: Array, *parts: pa.Table) -> Iterator[Any]:
     """Yield a partition's rows, and how many came from each part."""
     ids = _comparable(ids)
     keys = _keys(ids)
     found = [_matches(ids, keys, part) for part in parts]
-    empty = pa.schema({MOMENT: pa.float64(), **form.types, _OWNER: pa.int64()}).empty_table()
+    empty = pa.schema({MOMENT: pa.float64(), **layout.types, _POSITION: pa.int64()}).empty_table()
     table = pa.concat_tables([empty, *found])
-    table = table.sort_by([(_OWNER, "ascending"), (MOMENT, "ascending")])
-    owner, moment = _column(table, _OWNER), _column(table, MOMENT)
-    if (repeats := np.flatnonzero((np.diff(owner) == 0) & (np.diff(moment) == 0))).size:
-        shown = pd.Index(form.clock.shown(moment[repeats[:1]]))[0]
+    table = table.sort_by([(_POSITION, "ascending"), (MOMENT, "ascending")])
+    subject, moment = _column(table, _POSITION), _column(table, MOMENT)
+    if (repeats := np.flatnonzero((np.diff(subject) == 0) & (np.diff(moment) == 0))).size:
+        shown = pd.Index(layout.clock.shown(moment[repeats[:1]]))[0]
         raise InputError(
             f"The table of moments repeats the moment {shown} for subject "
-            f"{listing(ids[owner[repeats[:1]]])}. Keep one row for each subject and moment."
+            f"{listing(ids[subject[repeats[:1]]])}. Keep one row for each subject and moment."
         )
     yield table
     yield [len(rows) for rows in found]
 
 
 def _places(wanted: Array, block: Block) -> Array:
+    """How often each of the `wanted` ids occurs in a block."""
     places = pd.Index(wanted).get_indexer(pd.Index(_comparable(block["ids"])))
     return np.bincount(places[places >= 0], minlength=len(wanted))
 

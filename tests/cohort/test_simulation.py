@@ -31,9 +31,9 @@ def test_several_markers_correlate_and_make_the_response_by_their_true_betas():
     assert cohort.marker.attrs["pleass_markers"] == ["m1", "m2", "m3"]
     owner, time = np.repeat(np.arange(30_000), cohort.rowsize), cohort.time.values
     for k, share in enumerate([1 - 0.3, 0.6 - 0.3, 0.6 - 0.5]):
-        own = cohort.marker.values == k
+        of_marker = cohort.marker.values == k
         found = np.mean(
-            (cohort.value.values * cohort.eta.values[owner] * pleass.true_beta(time))[own]
+            (cohort.value.values * cohort.eta.values[owner] * pleass.true_beta(time))[of_marker]
         )
         assert found == pytest.approx(270 * share, abs=15)
     np.testing.assert_allclose(

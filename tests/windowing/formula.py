@@ -48,11 +48,11 @@ def _moments(rows, subject, every, at):
 
 def brute_force(cohort, lookback, every=None, at=None, horizon=np.inf):
     """Each variable of the windows, as a list."""
-    own = [name for name in ("end", "arm", "state", "joined") if name in cohort]
+    per_subject = [name for name in ("end", "arm", "state", "joined") if name in cohort]
     rows = cohort[["time", "a", "b"]].to_dataframe()
     rows["owner"] = np.repeat(cohort.subject.values, cohort.rowsize.values)
-    found = {n: [] for n in ("subject", "moment", "rowsize", "time", "a", "b", *own[:3])}
-    for _, subject in cohort[own].to_dataframe().reset_index().iterrows():
+    found = {n: [] for n in ("subject", "moment", "rowsize", "time", "a", "b", *per_subject[:3])}
+    for _, subject in cohort[per_subject].to_dataframe().reset_index().iterrows():
         mine = rows[rows.owner == subject.subject].sort_values("time", kind="stable")
         for moment in _moments(mine, subject, every, at):
             window = subject.to_dict()

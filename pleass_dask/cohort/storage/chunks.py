@@ -3,8 +3,7 @@
 zarr itself returns the fill value for a deleted chunk, and hands every read to one event loop.
 Handling the chunks directly turns any damage into an error, and is several times faster.
 
-Store lazy arrays with one task for each partition, whose ends need not be those of chunks.
-
+A lazy array is written with one task for each partition, whose ends need not be those of chunks.
 A task writes the chunks that lie within its partition. The rows left over at its ends meet their
 neighbours' in the reduction's tree, so no whole partition is moved or copied.
 """
@@ -30,6 +29,11 @@ CODECS = [
     {"name": "blosc", "configuration": {"cname": "lz4", "clevel": 3, "shuffle": "shuffle"}},
     {"name": "crc32c"},
 ]
+
+_Runs = list[tuple[int, Array]]
+"""Rows that are still to be written, in order: where each run starts, and its data."""
+_PARTITION = ""
+"""The key of the partition's number in a block. No array can have this name."""
 
 
 def checksum(data: bytes | Array) -> int:
@@ -57,7 +61,7 @@ class StoredArray:
 
     @classmethod
     def describe(cls, store: Place, write_id: str, key: str, metadata: bytes) -> "StoredArray":
-        """From the array's zarr metadata."""
+        """The array that a zarr metadata document describes."""
         found = json.loads(metadata)
         attrs = found["attributes"]
         dtype = object if found["data_type"] == "string" else found["data_type"]
@@ -130,21 +134,19 @@ class StoredArray:
             )
 
 
-_Runs = list[tuple[int, Array]]
-"""Rows that are still to be written, in order: where each run starts, and its data."""
-_PARTITION = ""
-
-
 @dataclass(frozen=True)
 class _Unwritten:
-    """Adding joins runs that touch, and writes the chunks that this completes."""
+    """The rows of each array that do not yet fill a chunk.
+
+    Adding two of these joins the runs that touch, and writes the chunks that this completes.
+    """
 
     targets: Mapping[str, StoredArray]
     runs: dict[str, _Runs]
 
     def __add__(self, other: "_Unwritten") -> "_Unwritten":
         runs = {
-            key: _join(self.targets[key], own, other.runs[key]) for key, own in self.runs.items()
+            key: _join(self.targets[key], left, other.runs[key]) for key, left in self.runs.items()
         }
         return _Unwritten(self.targets, runs)
 
@@ -157,8 +159,10 @@ def _join(target: StoredArray, before: _Runs, after: _Runs) -> _Runs:
 
 
 def _write_whole_chunks(target: StoredArray, start: int, data: Array) -> _Runs:
+    """Write the chunks that the rows from `start` fill, and return the rows left at each end."""
     size, stop = target.rows_per_chunk, start + len(data)
-    first, last = -(-start // size) * size, stop if stop == target.shape[0] else stop // size * size
+    first = -(-start // size) * size  # Rounded up to the start of a chunk.
+    last = stop if stop == target.shape[0] else stop // size * size
     if first >= last:
         return [(start, data)] if len(data) else []
     target.write(data[first - start : last - start], first)
@@ -184,11 +188,11 @@ def _write_partition(
 def fill(targets: Mapping[str, StoredArray], arrays: Mapping[str, Any]) -> None:
     """Compute Dask arrays into their targets, in one pass if they have equally many partitions."""
     for count in sorted({array.numblocks[0] for array in arrays.values()}):
-        own = {key: array for key, array in arrays.items() if array.numblocks[0] == count}
-        bounds = {key: np.cumsum([0, *array.chunks[0]]) for key, array in own.items()}
-        inputs = {key: graphs.whole_rows(array) for key, array in own.items()}
+        same_count = {key: array for key, array in arrays.items() if array.numblocks[0] == count}
+        bounds = {key: np.cumsum([0, *array.chunks[0]]) for key, array in same_count.items()}
+        inputs = {key: graphs.whole_rows(array) for key, array in same_count.items()}
         graphs.reduce_partitions(
             "write",
-            partial(_write_partition, {key: targets[key] for key in own}, bounds),
+            partial(_write_partition, {key: targets[key] for key in same_count}, bounds),
             inputs | {_PARTITION: graphs.row_numbers((1,) * count)},
         )

@@ -1,4 +1,4 @@
-"""Write an output so that it is whole or absent."""
+"""Atomic outputs: build a file or a folder beside its target, and then move it into place."""
 
 import contextlib
 import json
@@ -29,7 +29,7 @@ def _discard(place: Place, marker: str) -> None:
 
 
 def _move(source: Place, target: Place, marker: str) -> None:
-    """Where a move is not one step, the target's marker arrives last."""
+    """Move a folder. Where that takes more than one step, the target's marker arrives last."""
     if source.is_local:
         os.rename(source.path, target.path)
         return
@@ -59,7 +59,8 @@ def current_store(place: Place, marker: str = MARKER) -> Place:
     return _previous(place) if waiting else place
 
 
-def _put_back(place: Place, marker: str) -> None:
+def _restore_previous(place: Place, marker: str) -> None:
+    """Move the old store back, if a writer died before the new one was in place."""
     if current_store(place, marker) != place:
         if place.is_local and place.exists():
             raise StoreError(f"{place} is in the way of the store in {_previous(place)}.")
@@ -95,17 +96,18 @@ def _unshared(place: Place, finding: str) -> StoreError:
 
 @contextlib.contextmanager
 def written_by_workers(staging: Place, names: Iterable[str], place: Place) -> Iterator[None]:
-    """Around tasks that write these files. A worker with its own disk would report no error.
+    """Check that the files `names`, which tasks write within this context, arrive in `staging`.
 
-    Workers are asked first, to fail early. The files are counted last, as others may join.
+    A worker with a disk of its own would report no error. So workers are asked beforehand whether
+    they see the folder, and the files are counted afterwards, as more workers may have joined.
     """
     client = settings.active_client()
     if client is not None and not staging.fs.async_impl:  # A bucket is the same for all.
         (probe := staging / CLAIM).write(b"[]")
         seen = client.run(Place.exists, probe, on_error="ignore")
         probe.remove()
-        if blind := sum(not sees for sees in seen.values()):
-            raise _unshared(place, f"{blind} of the {len(seen)} workers cannot see its folder")
+        if n_unshared := sum(not sees for sees in seen.values()):
+            raise _unshared(place, f"{n_unshared} of the {len(seen)} workers cannot see its folder")
     yield
     unlisted = set(names) - set(staging.files())  # A network's listing may lag behind.
     if lost := [name for name in unlisted if not (staging / name).exists()]:
@@ -120,7 +122,7 @@ def replacing_folder(
 ) -> Iterator[Place]:
     """Yield a place to build a folder, then swap it in. `check` may refuse what is there."""
     place.check_writable()
-    _put_back(place, marker)
+    _restore_previous(place, marker)
     check()
     with _staging(place) as staging:
         yield staging
@@ -135,7 +137,7 @@ def replacing_folder(
                 place.remove()
             _move(staging, place, marker)
         except BaseException:
-            _put_back(place, marker)
+            _restore_previous(place, marker)
             raise
         _discard(_previous(place), marker)
 

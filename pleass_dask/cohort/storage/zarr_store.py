@@ -35,7 +35,7 @@ FORMAT_VERSIONS = {"cohort": 3, "model": 3, "scores": 1}
 _CHUNK_CELLS = {"obs": 2**17}
 _OTHER_CHUNK_CELLS = 2**15
 _INDEX = "pleass_index"
-_OWN_ATTRS = ("pleass_format", "pleass_format_version", "pleass_write_id", "pleass_arrays")
+_FORMAT_ATTRS = ("pleass_format", "pleass_format_version", "pleass_write_id", "pleass_arrays")
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,10 @@ def write_store(
     storage_options: Options,
     index: Array | None = None,
 ) -> None:
-    """Write `dataset`, and a table `index` that plain xarray does not show."""
+    """Write `dataset` as a store of one `kind`: whole, or not at all.
+
+    `index` is a cohort's table of cuts. It goes in a subgroup, which plain xarray does not show.
+    """
     place = Place.of(path, storage_options)
     variables = {_key(str(name)): variable for name, variable in dataset.variables.items()}
     if index is not None:
@@ -85,13 +88,13 @@ def write_store(
             chunks = [name for target in targets.values() for name in target.chunk_names()]
             with written_by_workers(staging, chunks, place):
                 fill(targets, lazy)
-        attrs = {k: v for k, v in _json(dataset.attrs).items() if k not in _OWN_ATTRS}
+        attrs = {k: v for k, v in _json(dataset.attrs).items() if k not in _FORMAT_ATTRS}
         attrs["coordinates"] = " ".join(
             _key(str(name)).replace(" ", "%20") for name in dataset.coords
         )
         arrays = [[key, checksum(metadata[f"{key}/{MARKER}"].to_bytes())] for key in variables]
-        own = kind, FORMAT_VERSIONS[kind], uuid.uuid4().hex, json.dumps(arrays)
-        attrs |= dict(zip(_OWN_ATTRS, own, strict=True))
+        format_values = kind, FORMAT_VERSIONS[kind], uuid.uuid4().hex, json.dumps(arrays)
+        attrs |= dict(zip(_FORMAT_ATTRS, format_values, strict=True))
         group.attrs.put(attrs | {"pleass_checksum": _digest(attrs)})
         for name in sorted(metadata, key=lambda name: name == MARKER):
             (staging / name).write(metadata[name].to_bytes())
@@ -128,6 +131,7 @@ def _as_text(values: Array, key: str) -> Array:
 
 
 def _encode(key: str, variable: xr.Variable) -> tuple[Any, dict[str, Any]]:
+    """A variable's data and attributes in the types that are stored."""
     data: Any = variable.data if isinstance(variable.data, da.Array) else variable.to_numpy()
     attrs, kind = _json(variable.attrs), data.dtype.kind
     if data.ndim == 0 or kind not in "biufOUTM":
@@ -194,7 +198,7 @@ def check_replaceable(place: Place, kind: str, overwrite: bool) -> None:
 
 
 def open_store(kind: str, path: Path, storage_options: Options) -> Store:
-    """Check a store's format and metadata."""
+    """Open a store of one `kind`, after checking its format, version and metadata."""
     place = current_store(Place.of(path, storage_options))
     attrs = _root_attrs(place)
     found, version = attrs.get("pleass_format"), attrs.get("pleass_format_version")
@@ -210,7 +214,7 @@ def open_store(kind: str, path: Path, storage_options: Options) -> Store:
         )
     if attrs.pop("pleass_checksum", None) != _digest(attrs):
         raise damaged(place, f"{MARKER} fails its checksum")
-    _, _, write_id, listed = (attrs.pop(name) for name in _OWN_ATTRS)
+    _, _, write_id, listed = (attrs.pop(name) for name in _FORMAT_ATTRS)
     arrays = {}
     for key, expected in json.loads(listed):
         try:
