@@ -18,7 +18,7 @@ from pleass_dask.windowing.landmark_times import Candidates, History, Rule, offs
 
 
 def rounding_error(moment: Array, length: float) -> Array:
-    """How far rounding_error can move a time that lies exactly `length` from a moment."""
+    """How far rounding can move a time that lies exactly `length` from a moment."""
     return np.asarray(2 * np.finfo(float).eps * (np.abs(moment) + length))
 
 
@@ -100,7 +100,7 @@ class Selector:
         if self.end:
             kept = history.follows(subject, moment)
             subject, index, moment = subject[kept], index[kept], moment[kept]
-        # Only the far end needs a subtraction, and so only that end allows for its rounding_error.
+        # Only the far end needs a subtraction, and so only that end allows for its rounding.
         earliest = moment - self.lookback - (rounding_error(moment, self.lookback) + self.tolerance)
         latest = moment + self.tolerance
         first, size = kernels.find_rows(history.time, history.starts, subject, earliest, latest)
