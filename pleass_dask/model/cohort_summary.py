@@ -188,7 +188,7 @@ def _days(ends: list[float], clock: Clock) -> str:
 
 
 def _parts(facts: dict[str, Any], cohort: xr.Dataset) -> list[Part]:
-    noun, time = "window" if "pleass_lookback" in cohort.attrs else "subject", facts["time"]
+    noun, time = "window" if schema.Landmarking.of(cohort) else "subject", facts["time"]
     roles_of, clock = schema.Roles.of(cohort), Clock.of(cohort["time"].attrs)
     lead = f"{facts['n_subjects']:,} {noun}s with {facts['n_visits']:,} rows of results"
     lead += f", {each} each." if (each := words(facts["visits_per_subject"])) else "."

@@ -33,7 +33,7 @@ def markers(design: Design, stored: Stored, profile: Keyed) -> Table:
         shift = profile["residuals"] / count / (_DEVIATION * typical)
         spread = profile["distances"] / count / typical
     now = profile["measured"] / profile["weight"]
-    then = stored.get("share_measured", np.full(len(now), np.nan))
+    then = np.atleast_1d(stored["share_measured"])
     change = np.nan_to_num(np.abs(shift), posinf=0) + 2 * np.nan_to_num(np.abs(now - then))
     rows = [
         [
@@ -57,6 +57,7 @@ def covariates(design: Design, stored: Stored, profile: Keyed) -> Table:
     """Each covariate's mean, then and now."""
     shift = profile["scalars"] / profile["weight"]
     here = np.sqrt(np.maximum(profile["squares"] / profile["weight"] - shift**2, 0))
+    # The paper's model keeps no spreads of its covariates, so this cohort's stand in.
     scales, means = stored.get("covariate_scales", here), stored["covariate_means"]
     rows = [
         [

@@ -17,7 +17,7 @@ from pleass_dask.families import FAMILIES
 from pleass_dask.families.engine import Engine
 from pleass_dask.joint.joint_engine import JointEngine
 from pleass_dask.kernels.jit import Array
-from pleass_dask.model.stored_form import as_stored
+from pleass_dask.model.stored_form import as_stored, is_joint, upgraded
 from pleass_dask.paper.paper_engine import PaperEngine
 
 
@@ -47,7 +47,8 @@ class Estimates:
     """The part of `Model` that needs no new subjects."""
 
     def __init__(self, dataset: xr.Dataset) -> None:
-        self._dataset = dataset
+        self._dataset = upgraded(dataset)
+        self._format: int = self._dataset.attrs["format"]
         self._design = Design.from_json(dataset.attrs["design"])
 
     def __getstate__(self) -> dict[str, Any]:
@@ -58,7 +59,7 @@ class Estimates:
 
     @cached_property
     def _engine(self) -> Engine:
-        kind = JointEngine if "correlation" in self._dataset else PaperEngine
+        kind = JointEngine if is_joint(self._dataset) else PaperEngine
         return kind(as_stored(self._dataset), self._design)
 
     def _get(self, name: str) -> xr.DataArray:
@@ -273,7 +274,7 @@ class Estimates:
         """
         self._require_outcome("covariate_table")
         effect = self.covariate_effects.to_series()
-        if "covariate_stderr" not in self._dataset:
+        if self._format == 1:
             raise InputError("This model, of format 1, holds no standard errors. Fit it again.")
         stderr = self._dataset["covariate_stderr"].to_numpy()[: len(effect)]
         return self._with_ratios(effect_table(effect, stderr, self._engine, check_level(level)))
@@ -289,7 +290,7 @@ class Estimates:
         self._require_outcome("marker_table")
         beta, names, stored = np.atleast_2d(self.beta), self._design.names, self._engine.stored
         unknown = np.full(len(names), np.nan)
-        if "marker_effect" in stored:
+        if self._format >= 3:
             effect, stderr = stored["marker_effect"], stored["marker_stderr"]
         else:
             variance = [np.diag(self._engine.covariance(k, k)) for k in range(len(names))]
@@ -300,7 +301,10 @@ class Estimates:
         effect, stderr = np.where(varies, [effect, stderr], np.nan)
         reach = stdtrit(self._engine.freedom, (1 + check_level(level)) / 2) * stderr
         columns = {"effect": effect, "stderr": stderr, "lower": effect - reach}
-        columns |= {"upper": effect + reach, "p_value": stored.get("p_value", unknown)}
+        columns |= {
+            "upper": effect + reach,
+            "p_value": stored["p_value"] if self._format >= 2 else unknown,
+        }
         table = self._with_ratios(pd.DataFrame(columns, pd.Index(names, name="marker")))
         return table.assign(importance=self._engine.importance)
 

@@ -23,7 +23,7 @@ from pleass_dask.model.drift import collected
 from pleass_dask.model.jackknife import BUCKETS, intervals, without_each
 from pleass_dask.model.scoring import Scorer
 from pleass_dask.model.subgroups import Split, find_splits
-from pleass_dask.model.targets import Target
+from pleass_dask.model.targets import Observations, Target
 from pleass_dask.runtime import graphs
 from pleass_dask.runtime.graphs import Block
 from pleass_dask.windowing.landmark_times import MOMENT
@@ -50,8 +50,41 @@ def _rows_by(keys: Array) -> Iterator[tuple[int, Array]]:
     return zip(distinct.tolist(), np.split(order, starts[1:]), strict=False)
 
 
+def _unknown(outcome_names: tuple[str, ...]) -> str:
+    names = " or ".join(map(repr, outcome_names))
+    return f"subjects with a missing {names}, a gross error in it, or no score"
+
+
+def evaluable(
+    scorer: Scorer,
+    outcome_names: tuple[str, ...],
+    membership: Membership,
+    block: Block,
+    seen: Observations,
+) -> tuple[Array, Counter[str]]:
+    """Who is at risk at the landmark and has a known outcome, for evaluations and plots alike.
+
+    Returns:
+        A mask of the partition's subjects, and the number of the others by their first cause.
+    """
+    design, size = scorer.design, len(block["rowsize"])
+    causes = scorer.not_at_risk(block)
+    if design.status and design.landmark is not None:
+        causes[ENDED] = np.bincount(seen.owner, seen.outcome[:, 0] <= design.landmark, size) > 0
+    unobserved = np.bincount(seen.owner, minlength=size) == 0
+    causes[NO_RESULT if design.target else _unknown(outcome_names)] = unobserved
+    causes |= membership.unusable(block)
+    wanted, left_out = np.ones(size, bool), Counter[str]()
+    for cause, mask in causes.items():
+        left_out[cause] = int(np.count_nonzero(wanted & mask))
+        wanted &= ~mask
+    return wanted, left_out
+
+
 @dataclass(frozen=True)
 class _Tally:
+    """The task for one partition: the measures' sums by subgroup, and by jackknife bucket."""
+
     scorer: Scorer
     target: Target
     measures: Measures
@@ -69,25 +102,13 @@ class _Tally:
             ends["overrun"] = follow_up.overrun(block)
         with collected() as warned:
             seen, block = self.target.observe(scorer, block)
-        names, size = " or ".join(map(repr, self.target.names)), len(block["rowsize"])
-        unknown = f"subjects with a missing {names}, a gross error in it, or no score"
-        causes = scorer.not_at_risk(block)
-        if design.status and design.landmark is not None:
-            causes[ENDED] = np.bincount(seen.owner, seen.outcome[:, 0] <= design.landmark, size) > 0
-        causes[NO_RESULT if design.target else unknown] = (
-            np.bincount(seen.owner, minlength=size) == 0
-        )
-        causes |= self.membership.unusable(block)
-        wanted, left_out = np.ones(size, bool), Counter[str]()
-        for cause, mask in causes.items():
-            left_out[cause] = int(np.count_nonzero(wanted & mask))
-            wanted &= ~mask
+        wanted, left_out = evaluable(scorer, self.target.names, self.membership, block, seen)
         block, seen = scorer.take(block, wanted), seen.of_subjects(wanted)
         with collected() as later:
             prepared, weight = scorer.prepared(block), self.membership.weights(block)
         found = self.target.predict(prepared, seen) | {WEIGHT: weight[seen.owner]}
         outcome, kept = seen.outcome, np.flatnonzero(~prepared.unusable[seen.owner])
-        left_out[unknown] += int(prepared.unusable.sum())
+        left_out[_unknown(self.target.names)] += int(prepared.unusable.sum())
 
         def tally(measures: Measures, rows: Array) -> Any:
             return measures.tally(outcome[rows], {name: own[rows] for name, own in found.items()})
@@ -135,7 +156,7 @@ class Evaluation:
         """With `compare`, the sums include the cohort's `profile`."""
         design, roles = scorer.design, schema.Roles.of(cohort)
         of_windows, names = design.lookback is not None, target.names
-        by = tuple(dict.fromkeys((*by, *[MOMENT] * of_windows)))
+        by = tuple(dict.fromkeys((*by, MOMENT) if of_windows else by))
         membership, splits = Membership(roles.group, roles.weight), find_splits(cohort, by)
         rough = measures.rough() if cohort.sizes["subject"] > _ROUGH_FROM else measures
         arrays = target.arrays(scorer, cohort, *membership.names, *by)

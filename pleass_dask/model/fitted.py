@@ -8,16 +8,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pleass_dask.cohort.schema import Names, as_names
+from pleass_dask.cohort.schema import Names, Roles, as_names
 from pleass_dask.cohort.storage.outputs import check_file
 from pleass_dask.cohort.storage.places import Options, Path, Place
 from pleass_dask.cohort.storage.zarr_store import open_store, write_store
+from pleass_dask.cohort.subsets import subset
+from pleass_dask.design.membership import Membership
 from pleass_dask.errors import DataWarning, InputError
+from pleass_dask.kernels.jit import Array
 from pleass_dask.model import model_summary
 from pleass_dask.model.estimates import check_level
-from pleass_dask.model.evaluation import EVERYONE, Evaluation
+from pleass_dask.model.evaluation import EVERYONE, Evaluation, evaluable
 from pleass_dask.model.predictions import Predictions
-from pleass_dask.model.scored_windows import as_scored
+from pleass_dask.model.scored_windows import as_scored, censoring_horizon
 from pleass_dask.model.targets import Outcomes, Visits
 from pleass_dask.report.layout import Summary
 
@@ -109,7 +112,7 @@ class Model(Predictions):
         if design.status and horizon is None:
             middle = stored["event_time"][len(stored["event_time"]) // 2]
             horizon = stored["follow_up_end"] if design.horizon else middle
-            horizon = float(min(horizon, cohort.attrs.get("pleass_horizon", np.inf)))
+            horizon = float(min(horizon, censoring_horizon(cohort)))
         names = [own.name for own in design.covariates][:_SUBGROUPS] if by is None else by
         options = {"compare": True, "names_subjects": ids}
         with warnings.catch_warnings(record=True) as caught:
@@ -157,6 +160,22 @@ class Model(Predictions):
             else Outcomes(design.outcome_names, self._through(*functions))
         )
         return Evaluation.of(scorer, target, measures, cohort, level, by, compare)
+
+    def _known_outcomes(self, cohort: xr.Dataset) -> tuple[xr.Dataset, Array, Array]:
+        """The subjects of a small cohort whom `evaluate` counts, their outcomes and weights."""
+        scorer, membership = (
+            self._scorer(cohort, "refuse"),
+            Membership(weight=Roles.of(cohort).weight),
+        )
+        target = Outcomes(self._design.outcome_names, self._through())
+        arrays = target.arrays(scorer, cohort, *membership.names)
+        seen, block = target.observe(
+            scorer, {name: np.asarray(array) for name, array in arrays.items()}
+        )
+        wanted, _ = evaluable(scorer, target.names, membership, block, seen)
+        weight = membership.weights(block)
+        wanted &= weight > 0
+        return subset(cohort, wanted), seen.of_subjects(wanted).outcome, weight[wanted]
 
     def save(self, path: Path, overwrite: bool = False, *, storage_options: Options = None) -> None:
         """Write the model as a zarr store, to a folder or an fsspec URL."""

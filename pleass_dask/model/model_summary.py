@@ -10,6 +10,7 @@ from pleass_dask.errors import listing
 from pleass_dask.families import FAMILIES
 from pleass_dask.model import summary_tables
 from pleass_dask.model.estimates import Estimates
+from pleass_dask.model.stored_form import fit_options
 from pleass_dask.report.layout import Part, Summary, Table, fact_table, number, words
 from pleass_dask.windowing.durations import in_words
 
@@ -41,7 +42,7 @@ def facts_of(model: Estimates) -> dict[str, Any]:
     """By name, as JSON values."""
     dataset, design = model.to_dataset(), model.design
     attrs, count = dataset.attrs, model.n_components
-    options = json.loads(attrs.get("options", "{}"))
+    options = fit_options(attrs)
     facts: dict[str, Any] = {"value": list(design.names) if design.several else design.value}
     if design.response:
         facts["response"] = design.response.name
@@ -72,10 +73,12 @@ def facts_of(model: Estimates) -> dict[str, Any]:
         facts["design_effect"] = attrs["design_effect"]
     if "tree_weight" in attrs:
         facts["trees"] = {key: attrs[f"tree_{key}"] for key in ("weight", "rounds", "gain")}
-    facts |= {"markers": markers} if any((markers := _markers(model, dataset)).values()) else {}
+    markers = _markers(model, dataset)
+    if any(markers.values()):
+        facts["markers"] = markers
     if design.response and design.covariates:
         facts["covariate_effects"] = model.covariate_effects.to_series().to_dict()
-        if "covariate_stderr" in dataset:
+        if attrs["format"] >= 2:
             facts["covariate_table"] = _covariates(model)
         if design.covariates[1:] and (
             flagged := [c.name for c in design.covariates if c.is_flagged]
@@ -86,8 +89,9 @@ def facts_of(model: Estimates) -> dict[str, Any]:
                 'incomplete="drop".'
             )
     for key in ("set_aside", "left_out", "unsettled"):
-        facts |= {key: found} if (found := json.loads(attrs.get(key, "{}"))) else {}
-    if advice := json.loads(attrs.get("scale_advice", "{}")):
+        if recorded := json.loads(attrs[key]):
+            facts[key] = recorded
+    if advice := json.loads(attrs["scale_advice"]):
         asked = "scale='auto'" if design.several else f"scale={advice[design.value]!r}"
         facts["advice"] = (
             f"{listing(advice, 8)}: far from normal, so {asked} should predict better."
@@ -103,7 +107,7 @@ def facts_of(model: Estimates) -> dict[str, Any]:
 def _markers(model: Estimates, dataset: xr.Dataset) -> dict[str, dict[str, Any]]:
     """Each marker's scale, and the evidence that it matters, with the most important first."""
     found: dict[str, dict[str, Any]] = {marker.name: {} for marker in model.design.markers}
-    if "p_value" in dataset or "p_value" in dataset.attrs:
+    if model.design.response and dataset.attrs["format"] >= 2:
         for name, row in model.marker_table().to_dict("index").items():
             found[name] = {key: row[key] for key in ("importance", "p_value")}
             found[name] |= {"effect": row["effect"]} if np.isfinite(row["effect"]) else {}

@@ -27,6 +27,7 @@ from pleass_dask.model.scored_windows import as_scored, times_ahead
 from pleass_dask.model.scoring import Scorer
 
 OUTPUTS = ("curve", "stderr", "lower", "upper")
+FromLinear = Callable[[Linear], dict[str, Array]]
 
 
 @dataclass(frozen=True)
@@ -53,9 +54,6 @@ class Curves:
             key: np.stack(own, axis=1)
             for key, own in zip(OUTPUTS, zip(*parts, strict=True), strict=True)
         }
-
-
-FromLinear = Callable[[Linear], dict[str, Array]]
 
 
 @dataclass(frozen=True)
@@ -87,21 +85,30 @@ class Predictions(Estimates):
     def _scorer(self, cohort: xr.Dataset, unusable: str) -> Scorer:
         engine = self._engine
         typical = np.atleast_1d(engine.stored["typical_residual"])
-        # A model of one curve is fitted to those who have it. Older ones of several did not count.
-        measured = engine.stored.get(
-            "share_measured", np.full(len(typical), float(len(typical) == 1))
-        )
+        # Where the share was not recorded, only a model's sole marker is known to be common.
+        recorded = np.atleast_1d(engine.stored["share_measured"])
+        measured = np.nan_to_num(recorded, nan=float(len(typical) == 1))
         expectation = Expectation(self._design, typical, engine.stored["share_outside"], measured)
-        parts = engine.prepare, engine.stored["covariate_means"], expectation
-        return Scorer.of(cohort, self._design, *parts, unusable=unusable)
+        means = engine.stored["covariate_means"]
+        return Scorer.of(cohort, self._design, engine.prepare, means, expectation, unusable)
 
     def _map(
-        self, name: str, new: xr.Dataset, at: Any, unusable: str, *what: Any, flag: bool = False
+        self,
+        name: str,
+        new: xr.Dataset,
+        at: Any,
+        unusable: str,
+        function: Function,
+        outputs: tuple[str, ...],
+        *axes: xr.DataArray,
+        flag: bool = False,
     ) -> xr.Dataset:
-        new, flag = as_scored(self._design, new, at), flag and "options" in self._dataset.attrs
-        found = self._scorer(new, unusable).map(name, new, *what, flag=flag)
-        # A model of format 1 has no fences, and keeps the columns that it had.
-        return found if "set_aside" in self._dataset.attrs else found.drop_vars("n_set_aside")
+        """Score a cohort, or its windows `at` some moments, as `Scorer.map` describes."""
+        new = as_scored(self._design, new, at)
+        # An old model keeps its columns: `n_set_aside` came with format 2, and `at_risk` with 3.
+        flag = flag and self._format >= 3
+        found = self._scorer(new, unusable).map(name, new, function, outputs, *axes, flag=flag)
+        return found if self._format >= 2 else found.drop_vars("n_set_aside")
 
     def _predictor(self, level: float, interval: str) -> FromLinear:
         require_choice("interval", interval, ["calibrated", "wald"])
@@ -175,8 +182,10 @@ class Predictions(Estimates):
         durations such as "1 year". Lazy in, lazy out.
         """
         times, function = self._risks("time", time, level)
-        what = self._through(function), ("risk", "lower", "upper"), self._axis(times)
-        return self._map("risk", new, at, unusable, *what, flag=True)
+        outputs, axis = ("risk", "lower", "upper"), self._axis(times)
+        return self._map(
+            "risk", new, at, unusable, self._through(function), outputs, axis, flag=True
+        )
 
     def time_left(
         self, new: xr.Dataset, *, horizon: Any = None, unusable: str = "refuse", at: Any = None
@@ -198,8 +207,9 @@ class Predictions(Estimates):
         hazards, start = Hazards.load(self._engine.stored), design.landmark
         if start is None:
             start = design.domain[1] if design.clock.on_calendar else min(0.0, hazards.times[0])
-        what = self._through(partial(hazards.time_left, start, end)), ("median", "restricted_mean")
-        found = self._map("time_left", new, at, unusable, *what, flag=True)
+        function = self._through(partial(hazards.time_left, start, end))
+        outputs = ("median", "restricted_mean")
+        found = self._map("time_left", new, at, unusable, function, outputs, flag=True)
         found["median_beyond"] = found["median"].variable == np.inf
         return found.assign_attrs(counts_from=float(start), restricted_to=end)
 
@@ -242,8 +252,8 @@ class Predictions(Estimates):
         self, new: xr.Dataset, *, unusable: str = "refuse", at: Any = None
     ) -> xr.DataArray:
         """Each subject's predicted scores (subject, component) on `basis`. Lazy in, lazy out."""
-        what = self._engine.scores(), ("scores",), self._dataset["component"]
-        return self._map("transform", new, at, unusable, *what)["scores"]
+        function, axis = self._engine.scores(), self._dataset["component"]
+        return self._map("transform", new, at, unusable, function, ("scores",), axis)["scores"]
 
     def reconstruct(
         self,

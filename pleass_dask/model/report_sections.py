@@ -1,7 +1,6 @@
 """What a report says about a model and a cohort."""
 
 import importlib
-import json
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -12,6 +11,7 @@ import pandas as pd
 from pleass_dask.core.entries import Stored
 from pleass_dask.model import comparison, model_summary, summary_tables
 from pleass_dask.model.evaluation import EVERYONE, Evaluation
+from pleass_dask.model.stored_form import fit_options
 from pleass_dask.plots import findings, marker_plots, model_plots, subject_plots
 from pleass_dask.plots.canvas import Model
 from pleass_dask.report.layout import Part, Table, fact_table, number, words
@@ -190,10 +190,10 @@ class Review:
         return Section("Warnings", found or ["There are none."])
 
     def _options(self) -> Section:
-        options = json.loads(self.stored.get("options", "{}"))
+        options = fit_options(self.stored)
         given = {name: own for name, own in options.items() if own is not None}
         versions = {
-            "the model": self.stored.get("version", "not recorded"),
+            "the model": self.stored["version"],
             "this report": importlib.import_module("pleass_dask").__version__,
         }
         parts = [model_summary.settings(self._facts), fact_table("Options of the fit", given)]

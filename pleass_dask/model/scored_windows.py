@@ -23,7 +23,8 @@ def as_scored(
     """The cohort, or its windows `at` some moments. A table of moments may hold the covariates,
     and the variables that `more` names."""
     schema.check_layout(cohort)
-    found = cohort.attrs.get(cutting.LOOKBACK)
+    landmarking = schema.Landmarking.of(cohort)
+    found = None if landmarking is None else landmarking.lookback
     if design.lookback is None:
         if at is not None or found is not None:
             what = "at= (--at) applies" if found is None else "These are windows, which apply"
@@ -48,6 +49,12 @@ def as_scored(
             f"is {wanted}. Pass the cohort itself, with at=."
         )
     return cohort
+
+
+def censoring_horizon(cohort: xr.Dataset) -> float:
+    """The time at which a cohort's windows are censored, or infinity if there is none."""
+    landmarking = schema.Landmarking.of(cohort)
+    return np.inf if landmarking is None or landmarking.horizon is None else landmarking.horizon
 
 
 def times_ahead(design: Design, name: str, times: Any) -> Array:

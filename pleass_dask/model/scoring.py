@@ -17,10 +17,9 @@ from pleass_dask.families.engine import Function, Prepare, ResultSample
 from pleass_dask.kernels.jit import Array
 from pleass_dask.model.drift import Expectation, warn
 from pleass_dask.model.prepared import COUNTS, Prepared, holders
-from pleass_dask.model.scored_windows import moment_clocks
+from pleass_dask.model.scored_windows import censoring_horizon, moment_clocks
 from pleass_dask.runtime import graphs
 from pleass_dask.runtime.graphs import Block
-from pleass_dask.windowing.cutting import HORIZON
 from pleass_dask.windowing.landmark_times import MOMENT
 
 AT_RISK = "at_risk"
@@ -49,7 +48,15 @@ class Scorer:
     """Whether a warning may hold an id."""
 
     @classmethod
-    def of(cls, cohort: xr.Dataset, design: Design, *parts: Any, unusable: str) -> "Scorer":
+    def of(
+        cls,
+        cohort: xr.Dataset,
+        design: Design,
+        prepare: Prepare,
+        means: Array,
+        expectation: Expectation,
+        unusable: str,
+    ) -> "Scorer":
         """Check that a cohort has what the model needs."""
         require_choice("unusable", unusable, ["refuse", "skip"])
         schema.check_layout(cohort)
@@ -61,11 +68,15 @@ class Scorer:
         )
         offered = schema.markers(cohort)
         end = roles.responses[0] if roles.status and roles.responses else None
-        horizon = clock.convert(np.array(cohort.attrs.get(HORIZON, np.inf)), design.clock)
+        horizon = clock.convert(np.array(censoring_horizon(cohort)), design.clock)
         horizon = np.minimum(horizon, design.horizon or np.inf)
-        prepare, means, expectation = parts
         return cls(
-            *(source, design, prepare, means, expectation, unusable == "skip"),
+            source,
+            design,
+            prepare,
+            means,
+            expectation,
+            skip=unusable == "skip",
             follow_up=FollowUp(end, roles.entry, design.status is not None),
             horizon=float(horizon) if np.isfinite(horizon) else None,
             moment_clocks=moment_clocks(design, cohort),

@@ -17,6 +17,7 @@ from pleass_dask.cohort.subsets import subset
 from pleass_dask.design import Design, Marker
 from pleass_dask.errors import InputError, require_choice
 from pleass_dask.families import FAMILIES
+from pleass_dask.kernels.jit import Array
 from pleass_dask.text import with_unit, without_math
 
 
@@ -58,6 +59,8 @@ class Model(Protocol):
 
     @property
     def trait_effects(self) -> xr.DataArray: ...
+
+    def _known_outcomes(self, cohort: xr.Dataset) -> tuple[xr.Dataset, Array, Array]: ...
 
     def to_dataset(self) -> xr.Dataset: ...
 

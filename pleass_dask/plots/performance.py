@@ -5,7 +5,6 @@ Pictures of a model of the time to an event, against what happened.
 Pictures of a model at work on subjects.
 """
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,42 +12,19 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from pleass_dask.cohort.schema import Roles
 from pleass_dask.cohort.subsets import subset
-from pleass_dask.design import Design
-from pleass_dask.design.follow_up import FollowUp
-from pleass_dask.design.gathering import Source, one_marker
-from pleass_dask.design.membership import Membership
+from pleass_dask.design.gathering import one_marker
 from pleass_dask.errors import InputError, require_count
-from pleass_dask.families.censored_measures import incidence, incidence_by
-from pleass_dask.families.measures import Cells, equal_shares
+from pleass_dask.families.censored_measures import Ranking
+from pleass_dask.families.measures import WEIGHT, equal_shares
 from pleass_dask.kernels.jit import Array
 from pleass_dask.plots import canvas
 from pleass_dask.plots.canvas import Model, of, pick
 from pleass_dask.plots.findings import calibration_points, survival_curves
 from pleass_dask.plots.model_plots import label_of, on_grid
 
-
-def known_outcomes(design: Design, cohort: xr.Dataset) -> tuple[xr.Dataset, Array, Array]:
-    """Those at risk at the landmark whose outcome is known, with it and with their weights."""
-    roles = Roles.of(cohort)
-    ends = design.outcome_names if design.status else roles.responses if roles.status else ()
-    follow_up = FollowUp(next(iter(ends), None), roles.entry, design.status is not None)
-    membership = Membership(weight=roles.weight)
-    source = Source.of(cohort, design.names, design.clock, may_lack=True)
-    arrays = source.arrays(cohort, (*design.outcome_names, *follow_up.names, *membership.names))
-    block = {name: np.asarray(array) for name, array in arrays.items()}
-    times = {name: source.follow_up(block, block[name].astype(float)) for name in follow_up.names}
-    outcome = replace(design, horizon=None).known_outcomes(block)
-    if design.status:
-        outcome[:, 0] = times[design.outcome_names[0]]
-    weight = membership.weights(block)
-    causes = follow_up.not_at_risk(times, design.landmark)
-    kept = ~np.any([np.isnan(outcome.sum(axis=1)), *causes.values()], axis=0) & (weight > 0)
-    return subset(cohort, kept), outcome[kept], weight[kept]
-
-
 _SUBJECTS = 50_000
+_MOST_PANELS = 36
 
 
 def _followed(model: Model, cohort: xr.Dataset, groups: int) -> tuple[xr.Dataset, Array, Array]:
@@ -56,35 +32,32 @@ def _followed(model: Model, cohort: xr.Dataset, groups: int) -> tuple[xr.Dataset
     if model.design.status is None:
         raise InputError(f"This picture is for family='cox', and the model's is {model.family!r}.")
     require_count("groups", groups, 1, 20)
-    part, outcome, weight = known_outcomes(model.design, canvas.sample(cohort, _SUBJECTS)[0])
+    part, outcome, weight = model._known_outcomes(canvas.sample(cohort, _SUBJECTS)[0])
     if len(weight) < groups:
         raise InputError(f"Only {len(weight)} subjects are followed after the landmark.")
-    return part, np.array([outcome[:, 0], np.minimum(outcome[:, 1], 2)]), weight
+    return part, outcome, weight
 
 
 def calibration(
     model: Model, cohort: xr.Dataset, horizon: Any, groups: int = 5, ax: Axes | None = None
 ) -> Axes:
     """In groups of predicted risk, the risk by `horizon` that was seen, allowing for censoring."""
-    part, outcomes, weight = _followed(model, cohort, groups)
-    risk = model.risk(part, horizon)["risk"].isel(time=0)
-    end, risks, points = float(risk["time"]), risk.to_numpy(), []
-    for rows in equal_shares(risks, weight, groups):
-        seen = incidence_by(Cells.of(outcomes[:, rows], weight[None, rows]), end)
-        points.append((np.average(risks[rows], weights=weight[rows]), seen))
+    part, outcome, weight = _followed(model, cohort, groups)
+    risk = model.risk(part, horizon)["risk"].isel(time=[0])
+    measures = Ranking(risk["time"].item(), event_times=np.empty(0), rounding=None)
+    scores = {"prediction": risk.to_numpy()[:, 0], "risk": risk.to_numpy(), WEIGHT: weight}
+    points = measures.calibration(measures.tally(outcome, scores), groups)
     return calibration_points(points, f"Calibration at {model.design.time} {horizon}", "risk", ax)
 
 
 def survival(model: Model, cohort: xr.Dataset, groups: int = 3, ax: Axes | None = None) -> Axes:
     """The share still without the event, in groups of predicted hazard from the lowest."""
-    design, (part, outcomes, weight) = model.design, _followed(model, cohort, groups)
-    groups_of = equal_shares(model.predict(part)["prediction"].to_numpy(), weight, groups)
-    curves = [incidence(Cells.of(outcomes[:, own], weight[None, own])) for own in groups_of]
-    sizes = [f": {len(own):,} subjects" for own in groups_of]
-    return survival_curves(design, [(times, 1 - seen) for times, seen in curves], ax, sizes)
-
-
-_MOST_PANELS = 36
+    part, outcome, weight = _followed(model, cohort, groups)
+    prediction = model.predict(part)["prediction"].to_numpy()
+    measures = Ranking(horizon=None, event_times=np.empty(0), rounding=None)
+    sums = measures.tally(outcome, {"prediction": prediction, WEIGHT: weight})
+    sizes = [f": {len(rows):,} subjects" for rows in equal_shares(prediction, weight, groups)]
+    return survival_curves(model.design, measures.survival(sums, groups), ax, sizes)
 
 
 def reconstructions(
@@ -125,7 +98,7 @@ def predicted_against_observed(
     response = model.design.response
     if response is None:
         raise InputError("This model was fitted without a response, so it predicts none.")
-    part, outcome, weight = known_outcomes(model.design, part)
+    part, outcome, weight = model._known_outcomes(part)
     predicted, observed = model.predict(part)["prediction"].to_numpy(), outcome[:, 0]
     if not len(observed):
         raise InputError(f"No subject has a value of the response {response.name!r}.")
