@@ -93,101 +93,256 @@ class Estimates:
 
     @property
     def beta(self) -> xr.DataArray:
-        """The effect of the curve at each time, per unit of value and of time, with the other true
-        curves held fixed. It is in log odds, log rate or log hazard where the family has those."""
+        """The coefficient function: the effect of a marker's curve at each `time`.
+
+        It is per unit of value and of time, with the other true curves held fixed, and in log odds,
+        log rate or log hazard where the family has those.
+
+        Example:
+            >>> import pleass_dask as pleass
+            >>> model = pleass.fit(pleass.simulate(100))
+            >>> model.beta.dims
+            ('time',)
+        """
         return self._get("beta")
 
     @property
     def mean(self) -> xr.DataArray:
-        """The mean curve."""
+        """Each marker's mean curve over `time`, at the covariates' means.
+
+        Example:
+            >>> import pleass_dask as pleass
+            >>> cohort = pleass.simulate(100, markers=2)
+            >>> model = pleass.fit(cohort)
+            >>> model.mean.dims
+            ('marker', 'time')
+        """
         return self._get("mean")
 
     @property
     def cross_covariance(self) -> xr.DataArray:
-        """The covariance of the response with the curve at each time."""
+        """The covariance of the response with the curve at each time.
+
+        Example:
+            >>> import pleass_dask as pleass
+            >>> model = pleass.fit(pleass.simulate(100))
+            >>> model.cross_covariance.dims
+            ('time',)
+        """
         return self._get("cross_covariance")
 
     @property
     def covariance(self) -> xr.DataArray:
-        """The covariance of the curves (time, time_other), with negative eigenvalues clipped."""
+        """The covariance of the curves (time, time_other), with negative eigenvalues clipped.
+
+        Example:
+            >>> import pleass_dask as pleass
+            >>> model = pleass.fit(pleass.simulate(100))
+            >>> model.covariance.dims
+            ('time', 'time_other')
+        """
         own = [self.covariance_between(name, name) for name in self._design.names]
         return xr.concat(own, self._dataset["marker"]) if self._design.several else own[0]
 
     @property
     def eigenvalues(self) -> xr.DataArray:
-        """The covariance's positive eigenvalues (mode), largest first."""
+        """The covariance's positive eigenvalues (mode), largest first.
+
+        Example:
+            >>> import pleass_dask as pleass
+            >>> model = pleass.fit(pleass.simulate(100))
+            >>> bool(model.eigenvalues[0] > model.eigenvalues[1] > 0)
+            True
+        """
         return self._get("eigenvalues")
 
     @property
     def eigenfunctions(self) -> xr.DataArray:
-        """Its eigenfunctions (mode, time), orthonormal over the domain."""
+        """The covariance's eigenfunctions (mode, time), orthonormal over the domain.
+
+        Example:
+            >>> import pleass_dask as pleass
+            >>> model = pleass.fit(pleass.simulate(100))
+            >>> model.eigenfunctions.dims
+            ('mode', 'time')
+        """
         return self._get("eigenfunctions")
 
     @property
     def basis(self) -> xr.DataArray:
-        """The functions that beta is built from (component, time): for "pls" the Krylov basis,
-        whose scores have variance 1, and for "fpca" the leading eigenfunctions."""
+        """The functions that beta is built from (component, time).
+
+        For "pls" they are the Krylov basis, whose scores have variance 1, and for "fpca" the
+        leading eigenfunctions.
+
+        Example:
+            >>> import pleass_dask as pleass
+            >>> model = pleass.fit(pleass.simulate(100))
+            >>> model.basis.sizes["component"] == model.n_components
+            True
+        """
         return self._get("basis")
 
     @property
     def cv_error(self) -> xr.DataArray:
-        """The cross-validated loss for each `n_components` from 0: the mean squared error, log
-        loss, Poisson deviance, or minus the log partial likelihood per subject."""
+        """The cross-validated loss for each `n_components` from 0.
+
+        By family, it is the mean squared error, the log loss, the Poisson deviance, or minus the
+        log partial likelihood per subject.
+
+        Example:
+            >>> import pleass_dask as pleass
+            >>> model = pleass.fit(pleass.simulate(100))
+            >>> bool(model.cv_error[model.n_components] < model.cv_error[0])
+            True
+        """
         return self._get("cv_error")
 
     @property
     def covariate_effects(self) -> xr.DataArray:
-        """Each covariate's effect with the curve held fixed: per unit, or against level one."""
+        """Each covariate's effect with the curves held fixed: per unit, or against the first level.
+
+        Example:
+            >>> import pleass_dask as pleass
+            >>> cohort = pleass.simulate(100)
+            >>> cohort["age"] = 50 + cohort["subject"].variable % 30
+            >>> model = pleass.fit(cohort, covariates="age")
+            >>> model.covariate_effects.to_series().index.tolist()
+            ['age']
+        """
         return self._get("covariate_effects")[: len(self._design.covariate_labels)]
 
     @property
     def noise_variance(self) -> Any:
-        """The variance of the measurement error: a number, or one for each `marker`."""
+        """The variance of the measurement error: a number, or one for each `marker`.
+
+        Example:
+            >>> import pleass_dask as pleass
+            >>> model = pleass.fit(pleass.simulate(100))
+            >>> model.noise_variance > 0
+            True
+        """
         if self._design.several:
             return self._get("noise_variance")
         return float(np.squeeze(self._engine.stored["noise_variance"]))
 
     @property
     def n_components(self) -> int:
-        """The number of components used."""
+        """The number of components that beta is built from.
+
+        Example:
+            >>> import pleass_dask as pleass
+            >>> pleass.fit(pleass.simulate(100), n_components=2).n_components
+            2
+        """
         return self._dataset.sizes["component"]
 
     @property
     def method(self) -> str:
-        """Either "pls" or "fpca"."""
+        """How the components were found: "pls" (partial least squares) or "fpca" (functional
+        principal components).
+
+        Example:
+            >>> import pleass_dask as pleass
+            >>> model = pleass.fit(pleass.simulate(100))
+            >>> model.method
+            'pls'
+        """
         return str(self._dataset.attrs["method"])
 
     @property
     def smoother(self) -> str:
-        """The smoother used: "likelihood", "lls", "face", or "given" for `Surfaces`."""
+        """The smoother used: "likelihood", "lls", "face", or "given" for `Surfaces`.
+
+        Example:
+            >>> import pleass_dask as pleass
+            >>> model = pleass.fit(pleass.simulate(100))
+            >>> model.smoother
+            'likelihood'
+        """
         return str(self._dataset.attrs["smoother"])
 
     @property
     def family(self) -> str:
-        """One of "gaussian", "binomial", "poisson", "cox" and "curve"."""
+        """The kind of outcome: "gaussian", "binomial", "poisson", "cox" or "curve".
+
+        Example:
+            >>> import pleass_dask as pleass
+            >>> model = pleass.fit(pleass.simulate(100))
+            >>> model.family
+            'gaussian'
+        """
         return str(self._dataset.attrs["family"])
 
     @property
     def settings(self) -> dict[str, Any]:
-        """What the smoother chose: bandwidths, penalties, or the basis size and iterations."""
+        """What the smoother chose: bandwidths, penalties, or the basis size and iterations.
+
+        Example:
+            >>> import pleass_dask as pleass
+            >>> model = pleass.fit(pleass.simulate(100))
+            >>> sorted(model.settings)
+            ['iterations', 'n_basis']
+        """
         return dict(json.loads(self._dataset.attrs["settings"]))
 
     @property
     def converged(self) -> bool:
-        """Whether every iterative step of the fit reached its optimum."""
+        """Whether every iterative step of the fit reached its optimum.
+
+        Example:
+            >>> import pleass_dask as pleass
+            >>> model = pleass.fit(pleass.simulate(100))
+            >>> model.converged
+            True
+        """
         return bool(self._dataset.attrs["converged"])
 
     @property
     def design(self) -> Design:
-        """The names of the columns, the levels, the domain, and the times' origin and unit."""
+        """The names of the columns, the levels, the domain, and the times' origin and unit.
+
+        Example:
+            >>> import pleass_dask as pleass
+            >>> cohort = pleass.simulate(100, markers=2)
+            >>> model = pleass.fit(cohort)
+            >>> model.design.names
+            ('m1', 'm2')
+        """
         return self._design
 
     def to_dataset(self) -> xr.Dataset:
-        """A copy of everything in the model."""
+        """Everything that the model holds.
+
+        Returns:
+            A copy of the dataset that `save` writes. Single numbers and settings are its
+            attributes.
+
+        Example:
+            >>> import pleass_dask as pleass
+            >>> model = pleass.fit(pleass.simulate(100))
+            >>> model.to_dataset().attrs["n_subjects"]
+            100
+        """
         return self._dataset.copy(deep=True)
 
     def covariance_between(self, first: str, second: str) -> xr.DataArray:
-        """The covariance of one marker's curve at `time` with another's at `time_other`."""
+        """The covariance between two markers' curves, or of one with itself.
+
+        Args:
+            first: The marker whose curve is taken at `time`.
+            second: The marker whose curve is taken at `time_other`.
+
+        Returns:
+            An array (time, time_other).
+
+        Example:
+            >>> import pleass_dask as pleass
+            >>> cohort = pleass.simulate(100, markers=2)
+            >>> model = pleass.fit(cohort)
+            >>> model.covariance_between("m1", "m2").dims
+            ('time', 'time_other')
+        """
         surface = self._engine.covariance(self._place(first), self._place(second))
         time = self._dataset["time"]
         coords = {name: (name, time.to_numpy(), time.attrs) for name in ("time", "time_other")}
@@ -195,14 +350,30 @@ class Estimates:
 
     @property
     def importance(self) -> xr.DataArray:
-        """For each `marker`, the held-out loss that it saves, in the units of `cv_error`."""
+        """For each `marker`, the held-out loss that it saves, in the units of `cv_error`.
+
+        Example:
+            >>> import pleass_dask as pleass
+            >>> cohort = pleass.simulate(100, markers=2)
+            >>> model = pleass.fit(cohort)
+            >>> model.importance.to_series().idxmax()
+            'm1'
+        """
         self._get("cv_error")
         return xr.DataArray(self._engine.importance, {"marker": self._markers}, name="importance")
 
     @property
     def count_effects(self) -> xr.DataArray:
-        """With `visit_counts`, the effects of "log count", which is log(1 + count), and
-        "measured"."""
+        """The effects of how often each marker was measured, in a model with `visit_counts`.
+
+        Along `count`, "log count" is log(1 + count), and "measured" is having any result.
+
+        Example:
+            >>> import pleass_dask as pleass
+            >>> model = pleass.fit(pleass.simulate(100, markers=2), visit_counts=True)
+            >>> model.count_effects.dims
+            ('marker', 'count')
+        """
         self._require_outcome("count_effects")
         kinds, effects = self._engine.count_effects
         coords = {"marker": self._markers, "count": np.array(kinds, object)}
@@ -211,19 +382,41 @@ class Estimates:
 
     @property
     def trait_effects(self) -> xr.DataArray:
-        """With `traits`, the effects of each marker's latest, lowest and highest result and of
-        their spread, per unit of its scale. Where the latest bends, it is the average slope."""
+        """The effects of each marker's summaries, in a model with `traits`.
+
+        They are its latest, lowest and highest result and their spread, per unit of its scale.
+        Where the latest has a hinge spline, its effect is the average slope.
+
+        Example:
+            >>> import pleass_dask as pleass
+            >>> model = pleass.fit(pleass.simulate(100, markers=2), traits=True)
+            >>> model.trait_effects.dims
+            ('marker', 'trait')
+        """
         self._require_outcome("trait_effects")
         if "trait_effects" not in self._dataset:
             raise InputError("This model has no traits. Fit it with traits=True (--traits).")
         return self._get("trait_effects")
 
     def effect(self, marker: str | None = None, value: Any = None) -> xr.DataArray:
-        """What a marker's curve adds to the linear predictor per unit of time, by (value, time).
+        """What a marker's curve, or a numeric covariate, adds to the linear predictor.
 
-        It is zero at the marker's mean, and follows `beta` unless the effects are additive.
-        `value` is in the user's units, and defaults to two standard deviations around the mean.
-        Given a numeric covariate's name, it is what that adds, by `value` alone.
+        The effect is zero at the mean. A marker's follows `beta` unless the effects are additive.
+
+        Args:
+            marker: The name of a marker or a numeric covariate. A model of one marker needs none.
+            value: The values, in the user's units. By default they reach two standard deviations
+                either side of the mean.
+
+        Returns:
+            For a marker, the effect per unit of time (value, time). For a covariate, the effect by
+            `value` alone.
+
+        Example:
+            >>> import pleass_dask as pleass
+            >>> model = pleass.fit(pleass.simulate(100))
+            >>> model.effect(value=[0, 1]).dims
+            ('value', 'time')
         """
         self._require_outcome("effect")
         numeric = {own.name for own in self._design.covariates if not own.levels}
@@ -257,6 +450,19 @@ class Estimates:
 
         A part of beta in which no two subjects' curves differ changes no prediction, and no data
         can bound it. With no component, the band is as wide as what faint variation could hide.
+
+        Args:
+            level: The coverage of the intervals, between 0 and 1.
+
+        Returns:
+            A dataset of `lower` and `upper`, each shaped like `beta`.
+
+        Example:
+            >>> import pleass_dask as pleass
+            >>> model = pleass.fit(pleass.simulate(100))
+            >>> band = model.beta_band(0.9)
+            >>> bool((band["lower"] <= model.beta).all())
+            True
         """
         if not self._engine.has_band:
             raise InputError("A model from Surfaces has no band: they cannot be resampled.")
@@ -266,11 +472,26 @@ class Estimates:
         return xr.Dataset({"lower": self.beta - reach, "upper": self.beta + reach})
 
     def covariate_table(self, level: float = 0.95) -> pd.DataFrame:
-        """Each covariate's `effect` with its `stderr`, `lower` and `upper` ends, and `p_value`.
+        """The covariates' effects, with their errors.
 
-        The errors include what beta's error passes on. Where the effect is a logarithm, its odds,
-        rate or hazard ratio follows, with the ends of its interval. Under incomplete="keep", a
-        covariate takes over part of the effect of a related one that is often missing.
+        The errors include what beta's error passes on. Under incomplete="keep", a covariate takes
+        over part of the effect of a related one that is often missing.
+
+        Args:
+            level: The coverage of the intervals, between 0 and 1.
+
+        Returns:
+            A row for each covariate or level: `effect`, `stderr`, `lower`, `upper` and `p_value`.
+            Where the effect is a logarithm, its odds, rate or hazard ratio follows, with the ends
+            of its interval.
+
+        Example:
+            >>> import pleass_dask as pleass
+            >>> cohort = pleass.simulate(100)
+            >>> cohort["age"] = 50 + cohort["subject"].variable % 30
+            >>> model = pleass.fit(cohort, covariates="age")
+            >>> model.covariate_table().loc["age"].index.tolist()
+            ['effect', 'stderr', 'lower', 'upper', 'p_value']
         """
         self._require_outcome("covariate_table")
         effect = self.covariate_effects.to_series()
@@ -280,12 +501,24 @@ class Estimates:
         return self._with_ratios(effect_table(effect, stderr, self._engine, check_level(level)))
 
     def marker_table(self, level: float = 0.95) -> pd.DataFrame:
-        """For each marker, the `effect` of a whole curve that is one standard deviation higher at
-        every time, with the other curves held fixed.
+        """The effect of each marker's whole curve being one standard deviation higher.
 
-        The columns are those of `covariate_table`, and `importance`. The `p_value` is for the
-        marker's having no effect of any shape, so it may be small where an early and a late effect
-        cancel. A model that was stored without these errors gives NaN for them.
+        The other curves are held fixed. The `p_value` is for the marker's having no effect of any
+        shape, so it may be small where an early and a late effect cancel. A model that was stored
+        without these errors gives NaN for them.
+
+        Args:
+            level: The coverage of the intervals, between 0 and 1.
+
+        Returns:
+            A row for each marker, with the columns of `covariate_table` and `importance`.
+
+        Example:
+            >>> import pleass_dask as pleass
+            >>> cohort = pleass.simulate(100, markers=2)
+            >>> model = pleass.fit(cohort)
+            >>> bool(model.marker_table().loc["m1", "effect"] > 0)
+            True
         """
         self._require_outcome("marker_table")
         beta, names, stored = np.atleast_2d(self.beta), self._design.names, self._engine.stored

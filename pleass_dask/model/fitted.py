@@ -40,6 +40,13 @@ class Model(Predictions):
 
     A model of windows scores windows of its own lookback. Given `at`, as in `windows`, each method
     cuts them from a cohort itself. Results then have a row per window, with its `moment`.
+
+    Example:
+        >>> import pleass_dask as pleass
+        >>> cohort = pleass.simulate(100)
+        >>> model = pleass.fit(cohort)
+        >>> model.predict(cohort)["prediction"].shape
+        (100,)
     """
 
     def evaluate(
@@ -58,6 +65,18 @@ class Model(Predictions):
         Those who were not at risk at the landmark are left out. With `by`, which names a variable
         of the subjects or "moment", the result is a table with a row for each subgroup.
 
+        Args:
+            cohort: Subjects with known outcomes.
+            level: The coverage of the intervals, between 0 and 1.
+            interval: The intervals whose coverage is measured: "calibrated", or "wald" for the
+                paper's.
+            horizon: For "cox", the time by which the risks are judged.
+            unusable: For a subject who cannot be scored, "refuse" raises an error, and "skip"
+                leaves the subject out with a warning.
+            at: For a model of windows, the moments (landmark times) to predict at: times, dates,
+                "last", "visits", or a table.
+            by: A variable of the subjects, or "moment", whose subgroups are evaluated apart.
+
         Returns:
             `n_subjects`; `mse`, `rmse` and `mae`, or for a yes/no response `brier`, `log_loss` and
                 `auc`; `remspe`, the squared error over that of the training mean; `bias`; the
@@ -68,6 +87,13 @@ class Model(Predictions):
                 `auc_within_moments` compare only those at one moment. For "curve", the errors are
                 those at the `n_results` results that were seen. Last come the ends of the
                 measures' intervals, such as `auc_lower`, which allow for the cohort's groups.
+
+        Example:
+            >>> import pleass_dask as pleass
+            >>> model = pleass.fit(pleass.simulate(100))
+            >>> figures = model.evaluate(pleass.simulate(200, seed=1))
+            >>> int(figures["n_subjects"]), bool(figures["remspe"] < 1)
+            (200, True)
         """
         if not (by is None or isinstance(by, str)):
             raise InputError(f"by names one variable of the subjects, not {by!r}.")
@@ -104,6 +130,15 @@ class Model(Predictions):
             ids: Whether the warnings in the report may name subjects.
             overwrite: Whether a file that is there is replaced.
             storage_options: Passed to fsspec.
+
+        Example:
+            >>> import pleass_dask as pleass
+            >>> import os, tempfile
+            >>> model = pleass.fit(pleass.simulate(100))
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     model.report(f"{folder}/report.html", pleass.simulate(100, seed=1))
+            ...     os.listdir(folder)
+            ['report.html']
         """
         from pleass_dask.model.report_sections import Review
 
@@ -178,17 +213,57 @@ class Model(Predictions):
         return subset(cohort, wanted), seen.of_subjects(wanted).outcome, weight[wanted]
 
     def save(self, path: Path, overwrite: bool = False, *, storage_options: Options = None) -> None:
-        """Write the model as a zarr store, to a folder or an fsspec URL."""
+        """Write the model as a zarr store, which `load_model` reads.
+
+        Args:
+            path: A folder or an fsspec URL.
+            overwrite: Whether a model that is there is replaced.
+            storage_options: Passed to fsspec, for a URL.
+
+        Example:
+            >>> import pleass_dask as pleass
+            >>> import tempfile
+            >>> model = pleass.fit(pleass.simulate(100))
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     model.save(f"{folder}/model.zarr")
+            ...     loaded = pleass.load_model(f"{folder}/model.zarr")
+            >>> loaded.beta.equals(model.beta)
+            True
+        """
         write_store(self._dataset, "model", path, overwrite, storage_options)
 
     def plot(self) -> "Figure":
-        """An overview of one marker's surfaces and beta, or of the markers that matter most."""
+        """An overview of one marker's surfaces and beta, or of the markers that matter most.
+
+        Returns:
+            A matplotlib figure, as from `plots.model_overview`.
+
+        Example:
+            >>> import pleass_dask as pleass
+            >>> import matplotlib.pyplot as plt
+            >>> cohort = pleass.simulate(100, markers=2)
+            >>> model = pleass.fit(cohort)
+            >>> figure = model.plot()
+            >>> figure.axes[0].get_title()
+            'Importance'
+            >>> plt.close(figure)
+        """
         from pleass_dask.plots import model_overview
 
         return model_overview(self)
 
     def summary(self) -> Summary:
-        """The model's main facts, which print as text or as a table in a notebook."""
+        """The model's main facts, which print as text or as a table in a notebook.
+
+        Returns:
+            A dictionary of JSON values, by name.
+
+        Example:
+            >>> import pleass_dask as pleass
+            >>> model = pleass.fit(pleass.simulate(100))
+            >>> model.summary()["n_subjects"]
+            100
+        """
         return model_summary.of_model(self)
 
     def __repr__(self) -> str:
@@ -199,10 +274,27 @@ class Model(Predictions):
 
 
 def load_model(path: Path, *, storage_options: Options = None) -> Model:
-    """Read a saved model from a folder or an fsspec URL.
+    """Read a model that `Model.save` wrote, in this release or an earlier one.
+
+    Args:
+        path: A folder or an fsspec URL.
+        storage_options: Passed to fsspec, for a URL.
+
+    Returns:
+        The model, held in memory.
 
     Raises:
         StoreError: The store is missing, unfinished, damaged or too new.
+
+    Example:
+        >>> import pleass_dask as pleass
+        >>> import tempfile
+        >>> model = pleass.fit(pleass.simulate(100))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     model.save(f"{folder}/model.zarr")
+        ...     loaded = pleass.load_model(f"{folder}/model.zarr")
+        >>> loaded.beta.equals(model.beta)
+        True
     """
     store = open_store("model", path, storage_options)
     dataset = store.dataset({name: array.load() for name, array in store.arrays.items()})

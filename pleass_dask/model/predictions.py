@@ -144,6 +144,14 @@ class Predictions(Estimates):
                 as gross errors. For "cox" the prediction is the log of the relative hazard, and
                 the response has no interval. If the cohort has follow-up, `at_risk` says who was
                 followed at the landmark.
+
+        Example:
+            >>> import pleass_dask as pleass
+            >>> cohort = pleass.simulate(100)
+            >>> model = pleass.fit(cohort)
+            >>> scores = model.predict(pleass.simulate(5, seed=1)).compute()
+            >>> scores["prediction"].shape
+            (5,)
         """
         function = self._through(self._predictor(level, interval))
         columns = self._engine.family.columns
@@ -174,12 +182,35 @@ class Predictions(Estimates):
         unusable: str = "refuse",
         at: Any = None,
     ) -> xr.Dataset:
-        """Each subject's `risk` (subject, time) of the event by given times, `lower` to `upper`.
+        """Each subject's risk of the event by given times. A lazy cohort gives a lazy result.
 
         It is for a subject still followed at the landmark, and with competing events is the
-        cumulative incidence. Times are on the visits' clock. The interval holds the error of the
-        fit and what the visits leave unknown. For windows, times count from the moment, and may be
-        durations such as "1 year". Lazy in, lazy out.
+        cumulative incidence. The interval holds the error of the fit and what the visits leave
+        unknown.
+
+        Args:
+            new: A cohort with the model's covariates, and at least one of its markers.
+            time: One or more times on the visits' clock. For windows they count from the moment,
+                and may be durations such as "1 year".
+            level: The coverage of the intervals, between 0 and 1.
+            unusable: For a subject with a missing covariate or an unseen level, "refuse" raises an
+                error, and "skip" gives NaN and counts such subjects in a warning.
+            at: For a model of windows, the moments (landmark times) to predict at: times, dates,
+                "last", "visits", or a table.
+
+        Returns:
+            `risk` (subject, time) with its interval, `lower` to `upper`, and the counts and
+            `at_risk` as in `predict`.
+
+        Example:
+            >>> import pleass_dask as pleass
+            >>> cohort = pleass.datasets.pbc_study()
+            >>> model = pleass.fit(
+            ...     cohort, family="cox", event=2, landmark=1096, value="bili", scale="log"
+            ... )
+            >>> risk = model.risk(cohort, [1826, 2922])["risk"]
+            >>> bool((risk.sel(time=1826) <= risk.sel(time=2922)).all())
+            True
         """
         times, function = self._risks("time", time, level)
         outputs, axis = ("risk", "lower", "upper"), self._axis(times)
@@ -190,14 +221,35 @@ class Predictions(Estimates):
     def time_left(
         self, new: xr.Dataset, *, horizon: Any = None, unusable: str = "refuse", at: Any = None
     ) -> xr.Dataset:
-        """Each subject's `median` and `restricted_mean` time to the event. Lazy in, lazy out.
+        """Each subject's median and restricted mean time to the event.
 
         Both count from the landmark, which for a window is its moment. With no landmark they count
-        from time zero, or on the calendar from the last visit in training. The median is when
-        `risk` reaches a half. If it does not by `horizon`, which defaults to the last follow-up in
-        training, the median is infinite and `median_beyond` is true. The restricted mean is the
-        integral of 1 - `risk` up to then, so time after a competing event counts as free of this
-        one. The attributes `counts_from` and `restricted_to` hold the two ends.
+        from time zero, or on the calendar from the last visit in training. A lazy cohort gives a
+        lazy result.
+
+        Args:
+            new: A cohort with the model's covariates, and at least one of its markers.
+            horizon: The last time considered. By default it is the last follow-up in training.
+            unusable: For a subject with a missing covariate or an unseen level, "refuse" raises an
+                error, and "skip" gives NaN and counts such subjects in a warning.
+            at: For a model of windows, the moments (landmark times) to predict at: times, dates,
+                "last", "visits", or a table.
+
+        Returns:
+            `median`, the time when `risk` reaches a half. If it does not by `horizon`, the median
+            is infinite and `median_beyond` is true. `restricted_mean`, the integral of 1 - `risk`
+            up to `horizon`, so time after a competing event counts as free of this one. The
+            attributes `counts_from` and `restricted_to` hold the two ends.
+
+        Example:
+            >>> import pleass_dask as pleass
+            >>> cohort = pleass.datasets.pbc_study()
+            >>> model = pleass.fit(
+            ...     cohort, family="cox", event=2, landmark=1096, value="bili", scale="log"
+            ... )
+            >>> left = model.time_left(cohort, horizon=2922)
+            >>> bool((left["restricted_mean"] <= 2922 - 1096).all())
+            True
         """
         design = self._design
         if design.status is None:
@@ -218,10 +270,26 @@ class Predictions(Estimates):
         return self._design.clock.one_time("horizon", times), function
 
     def explain(self, new: xr.Dataset, *, unusable: str = "refuse", at: Any = None) -> xr.DataArray:
-        """Each subject's linear predictor in parts (subject, term). Lazy in, lazy out.
+        """Each subject's linear predictor in parts. A lazy cohort gives a lazy result.
 
-        The terms are "(baseline)", for an average subject; each marker's curve; with
-        `visit_counts`, each marker's visits; and each covariate.
+        Args:
+            new: A cohort with the model's covariates, and at least one of its markers.
+            unusable: For a subject with a missing covariate or an unseen level, "refuse" raises an
+                error, and "skip" gives NaN and counts such subjects in a warning.
+            at: For a model of windows, the moments (landmark times) to predict at: times, dates,
+                "last", "visits", or a table.
+
+        Returns:
+            An array (subject, term) that sums to the linear predictor. The terms are "(baseline)",
+            for an average subject; each marker's curve; with `visit_counts`, each marker's visits;
+            and each covariate.
+
+        Example:
+            >>> import pleass_dask as pleass
+            >>> cohort = pleass.simulate(100)
+            >>> model = pleass.fit(cohort)
+            >>> model.explain(cohort)["term"].values.tolist()
+            ['(baseline)', 'value']
         """
         self._require_outcome("explain")
         names, function = self._engine.parts()
@@ -236,11 +304,28 @@ class Predictions(Estimates):
     def forecast(
         self, new: xr.Dataset, time: Any = None, level: float = 0.95, *, unusable: str = "refuse"
     ) -> xr.Dataset:
-        """For family="curve", each subject's `curve` (subject, time) of the response.
+        """For family="curve", each subject's later curve of the response.
 
-        `lower` to `upper` is a band for the true curve, and `response_lower` to `response_upper`
-        an interval for a new measurement. All are in the user's units, and are for a subject who
-        stays in follow-up. `time` defaults to the response's grid. Lazy in, lazy out.
+        It is in the user's units, and for a subject who stays in follow-up. A lazy cohort gives a
+        lazy result.
+
+        Args:
+            new: A cohort with the model's covariates, and at least one of its markers.
+            time: The times to forecast. By default they are the response's grid.
+            level: The coverage of the intervals, between 0 and 1.
+            unusable: For a subject with a missing covariate or an unseen level, "refuse" raises an
+                error, and "skip" gives NaN and counts such subjects in a warning.
+
+        Returns:
+            `curve` (subject, time); `lower` to `upper`, a band for the true curve; and
+            `response_lower` to `response_upper`, an interval for a new measurement.
+
+        Example:
+            >>> import pleass_dask as pleass
+            >>> cohort = pleass.simulate(100, markers=2)
+            >>> model = pleass.fit(cohort, family="curve", response="m1", landmark=0.5)
+            >>> model.forecast(cohort, [0.6, 0.8])["curve"].shape
+            (100, 2)
         """
         forecaster = self._forecaster()
         times = _within(forecaster.design, time, "the times that the model forecasts")
@@ -251,7 +336,25 @@ class Predictions(Estimates):
     def transform(
         self, new: xr.Dataset, *, unusable: str = "refuse", at: Any = None
     ) -> xr.DataArray:
-        """Each subject's predicted scores (subject, component) on `basis`. Lazy in, lazy out."""
+        """Each subject's predicted scores on `basis`. A lazy cohort gives a lazy result.
+
+        Args:
+            new: A cohort with the model's covariates, and at least one of its markers.
+            unusable: For a subject with a missing covariate or an unseen level, "refuse" raises an
+                error, and "skip" gives NaN and counts such subjects in a warning.
+            at: For a model of windows, the moments (landmark times) to predict at: times, dates,
+                "last", "visits", or a table.
+
+        Returns:
+            An array (subject, component).
+
+        Example:
+            >>> import pleass_dask as pleass
+            >>> cohort = pleass.simulate(100)
+            >>> model = pleass.fit(cohort)
+            >>> model.transform(cohort).dims
+            ('subject', 'component')
+        """
         function, axis = self._engine.scores(), self._dataset["component"]
         return self._map("transform", new, at, unusable, function, ("scores",), axis)["scores"]
 
@@ -265,12 +368,31 @@ class Predictions(Estimates):
         unusable: str = "refuse",
         at: Any = None,
     ) -> xr.Dataset:
-        """Each subject's `curve` (subject, time), with its `stderr` and a band `lower` to `upper`.
+        """Each subject's curves, estimated from its visits by best linear unbiased prediction.
 
-        It is in the user's units, whatever the scale, and each marker borrows from the others. The
-        band is pointwise, is for the curve without noise, and takes the surfaces as known. `time`
-        defaults to the model's grid. With `derivative=1` the curve is the change per unit of time.
-        Lazy in, lazy out.
+        They are in the user's units, whatever the scale, and each marker borrows from the others. A
+        lazy cohort gives a lazy result.
+
+        Args:
+            new: A cohort with the model's covariates, and at least one of its markers.
+            time: Times within the model's domain. By default they are its grid.
+            level: The coverage of the intervals, between 0 and 1.
+            derivative: 0 for the curve, or 1 for its change per unit of time.
+            unusable: For a subject with a missing covariate or an unseen level, "refuse" raises an
+                error, and "skip" gives NaN and counts such subjects in a warning.
+            at: For a model of windows, the moments (landmark times) to predict at: times, dates,
+                "last", "visits", or a table.
+
+        Returns:
+            `curve` (subject, time), its `stderr`, and a band from `lower` to `upper`. The band is
+            pointwise, is for the curve without noise, and takes the mean and covariance as known.
+
+        Example:
+            >>> import pleass_dask as pleass
+            >>> cohort = pleass.simulate(100)
+            >>> model = pleass.fit(cohort)
+            >>> model.reconstruct(cohort, [0.25, 0.5, 0.75])["curve"].shape
+            (100, 3)
         """
         require_choice("derivative", derivative, [0, 1])
         design, times = self._design, _within(self._design, time, "the model's domain")

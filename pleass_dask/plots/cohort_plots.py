@@ -20,7 +20,25 @@ _DESIGN_VISITS = 100_000
 def trajectories(
     cohort: xr.Dataset, value: str | None = None, n_subjects: int = 40, ax: Axes | None = None
 ) -> Axes:
-    """Some subjects' visits, joined by lines. `value` defaults to the first marker."""
+    """Draw some subjects' results over time, joined by lines.
+
+    Args:
+        cohort: The cohort to draw.
+        value: The marker to draw. By default it is the first.
+        n_subjects: The most subjects to draw. They are picked at random.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        >>> import pleass_dask as pleass
+        >>> from pleass_dask import plots
+        >>> import matplotlib.pyplot as plt
+        >>> plots.trajectories(pleass.simulate(100)).get_title()
+        'Trajectories of 40 of 100 subjects'
+        >>> plt.close()
+    """
     schema.check_layout(cohort)
     roles, clock = schema.Roles.of(cohort), Clock.of(cohort["time"].attrs)
     name = next(iter(schema.markers(cohort)), "value") if value is None else value
@@ -35,7 +53,25 @@ def trajectories(
 
 
 def design(cohort: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """How often two times are seen in one subject. The covariance is a guess where it is blank."""
+    """Draw how often each pair of times is seen in one subject.
+
+    Where the picture is blank, no data bears on the covariance.
+
+    Args:
+        cohort: The cohort to draw.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        >>> import pleass_dask as pleass
+        >>> from pleass_dask import plots
+        >>> import matplotlib.pyplot as plt
+        >>> plots.design(pleass.simulate(100)).get_title()
+        'Design of 100 subjects'
+        >>> plt.close()
+    """
     schema.check_layout(cohort)
     clock, sizes = Clock.of(cohort["time"].attrs), cohort.sizes
     part, words = canvas.sample(
@@ -55,7 +91,24 @@ def design(cohort: xr.Dataset, ax: Axes | None = None) -> Axes:
 
 
 def cohort_overview(cohort: xr.Dataset, value: str | None = None) -> Figure:
-    """The trajectories beside the design."""
+    """Draw a cohort's `trajectories` beside its `design`.
+
+    Args:
+        cohort: The cohort to draw.
+        value: The marker to draw. By default it is the first.
+
+    Returns:
+        A figure with the two panels.
+
+    Example:
+        >>> import pleass_dask as pleass
+        >>> from pleass_dask import plots
+        >>> import matplotlib.pyplot as plt
+        >>> figure = plots.cohort_overview(pleass.simulate(30))
+        >>> figure.axes[0].get_title()
+        'Trajectories of 30 subjects'
+        >>> plt.close(figure)
+    """
     figure, (left, right) = canvas.panels(2, 2)
     trajectories(cohort, value, ax=left)
     design(cohort, right)

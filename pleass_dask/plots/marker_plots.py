@@ -34,7 +34,26 @@ def _bars(ax: Axes, values: pd.Series, most: int) -> Axes:
 
 
 def importance(model: Model, count: int = 14, ax: Axes | None = None) -> Axes:
-    """The held-out loss that each marker saves, in up to `count` bars."""
+    """Draw the held-out loss that each marker saves.
+
+    Args:
+        model: A fitted model.
+        count: The most bars to draw. The smallest are summed in the last.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        >>> import pleass_dask as pleass
+        >>> from pleass_dask import plots
+        >>> import matplotlib.pyplot as plt
+        >>> cohort = pleass.simulate(100, markers=2)
+        >>> model = pleass.fit(cohort)
+        >>> plots.importance(model).get_title()
+        'Importance'
+        >>> plt.close()
+    """
     ax = canvas.labelled(ax, "Importance", "held-out loss saved", "")
     return _bars(ax, model.importance.to_series().sort_values(ascending=False), count)
 
@@ -42,8 +61,29 @@ def importance(model: Model, count: int = 14, ax: Axes | None = None) -> Axes:
 def explanation(
     model: Model, cohort: xr.Dataset, subject: Any = 0, count: int = 14, ax: Axes | None = None
 ) -> Axes:
-    """Why one subject scored so: the largest parts of `Model.explain`. `subject` is as in
-    `subset`."""
+    """Draw the largest parts of one subject's linear predictor, from `Model.explain`.
+
+    Args:
+        model: A fitted model.
+        cohort: A cohort with the model's markers and covariates.
+        subject: One subject, picked as in `cohort.pleass.subset`: a number is a position.
+        count: The most bars to draw. The smallest are summed in the last.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        >>> import pleass_dask as pleass
+        >>> from pleass_dask import plots
+        >>> import matplotlib.pyplot as plt
+        >>> cohort = pleass.simulate(100, markers=2)
+        >>> model = pleass.fit(cohort)
+        >>> ax = plots.explanation(model, cohort, subject=3)
+        >>> sorted(label.get_text() for label in ax.get_yticklabels())
+        ['m1', 'm2']
+        >>> plt.close()
+    """
     parts = model.explain(canvas.one_subject(cohort, subject))
     terms, name = parts[0].to_series(), parts["subject"].to_numpy()[0]
     title = (
@@ -54,7 +94,25 @@ def explanation(
 
 
 def traits(model: Model, count: int = 14, ax: Axes | None = None) -> Axes:
-    """The `count` largest effects of traits, each for one standard deviation of that trait."""
+    """Draw the largest effects of traits, each for one standard deviation of that trait.
+
+    Args:
+        model: A fitted model.
+        count: The most bars to draw.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        >>> import pleass_dask as pleass
+        >>> from pleass_dask import plots
+        >>> import matplotlib.pyplot as plt
+        >>> model = pleass.fit(pleass.simulate(100, markers=2), traits=True)
+        >>> plots.traits(model).get_title()
+        'Traits'
+        >>> plt.close()
+    """
     effects = np.atleast_2d(model.trait_effects) * model.to_dataset()["trait_scale"]
     values = effects.to_series().sort_values(key=abs, ascending=False).iloc[:count]
     values.index = pd.Index([f"{marker[:14]}: {trait}" for marker, trait in values.index])
@@ -71,8 +129,25 @@ def _covariate_effect(model: Model, name: str, ax: Axes | None) -> Axes:
 
 
 def effect(model: Model, marker: str | None = None, ax: Axes | None = None) -> Axes:
-    """What a marker's curve adds, against its value and time. `marker` defaults to the top one,
-    and may be a numeric covariate."""
+    """Draw what a marker's curve adds to the linear predictor, by its value and time.
+
+    Args:
+        model: A fitted model.
+        marker: A marker or a numeric covariate. By default it is the marker that matters most.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        >>> import pleass_dask as pleass
+        >>> from pleass_dask import plots
+        >>> import matplotlib.pyplot as plt
+        >>> model = pleass.fit(pleass.simulate(100))
+        >>> plots.effect(model).get_title()
+        'Effect of value'
+        >>> plt.close()
+    """
     if marker in {own.name for own in model.design.covariates} - set(model.design.names):
         return _covariate_effect(model, str(marker), ax)
     own, design = pick(model, marker), model.design
@@ -96,7 +171,26 @@ def effect(model: Model, marker: str | None = None, ax: Axes | None = None) -> A
 
 
 def model_overview(model: Model) -> Figure:
-    """One marker's surfaces, beta and cross-validation; or the markers that matter most."""
+    """Draw an overview of a model.
+
+    Args:
+        model: A fitted model.
+
+    Returns:
+        A figure. For one marker it has the mean, covariance, eigenfunctions, beta and
+        cross-validation. For several it has their importance, and the effects of the leading ones.
+
+    Example:
+        >>> import pleass_dask as pleass
+        >>> from pleass_dask import plots
+        >>> import matplotlib.pyplot as plt
+        >>> cohort = pleass.simulate(100, markers=2)
+        >>> model = pleass.fit(cohort)
+        >>> figure = plots.model_overview(model)
+        >>> figure.axes[0].get_title()
+        'Importance'
+        >>> plt.close(figure)
+    """
     design, additive = model.design, bool(model.to_dataset().sizes.get("knot"))
     drawn: list[Any]
     if design.target:

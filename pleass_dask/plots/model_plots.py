@@ -31,7 +31,25 @@ def scaled_label(model: Model, marker: Marker) -> str:
 
 
 def mean(model: Model, ax: Axes | None = None, *, marker: str | None = None) -> Axes:
-    """The mean curve, and the curves' spread around it. `marker` defaults to the most important."""
+    """Draw a marker's mean curve, with one standard deviation either side.
+
+    Args:
+        model: A fitted model.
+        ax: The axes to draw on. By default a new figure is made.
+        marker: The marker's name. By default it is the one that matters most.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        >>> import pleass_dask as pleass
+        >>> from pleass_dask import plots
+        >>> import matplotlib.pyplot as plt
+        >>> model = pleass.fit(pleass.simulate(100))
+        >>> plots.mean(model).get_title()
+        'Mean ± 1 standard deviation'
+        >>> plt.close()
+    """
     own = pick(model, marker)
     ax, time = on_grid(model, ax, "Mean ± 1 standard deviation", scaled_label(model, own))
     centre = of(model.mean, own).to_numpy()
@@ -42,7 +60,25 @@ def mean(model: Model, ax: Axes | None = None, *, marker: str | None = None) -> 
 
 
 def covariance(model: Model, ax: Axes | None = None, *, marker: str | None = None) -> Axes:
-    """The covariance between each two times."""
+    """Draw the covariance of a marker's curve between each two times.
+
+    Args:
+        model: A fitted model.
+        ax: The axes to draw on. By default a new figure is made.
+        marker: The marker's name. By default it is the one that matters most.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        >>> import pleass_dask as pleass
+        >>> from pleass_dask import plots
+        >>> import matplotlib.pyplot as plt
+        >>> model = pleass.fit(pleass.simulate(100))
+        >>> plots.covariance(model).get_title()
+        'Covariance'
+        >>> plt.close()
+    """
     own, (ax, time) = pick(model, marker), on_grid(model, ax, "Covariance", None)
     surface = model.covariance_between(own.name, own.name).to_numpy()
     mesh = ax.pcolormesh(time, time, surface, cmap="RdBu_r", norm=CenteredNorm(), rasterized=True)
@@ -53,7 +89,26 @@ def covariance(model: Model, ax: Axes | None = None, *, marker: str | None = Non
 def eigenfunctions(
     model: Model, count: int = 3, ax: Axes | None = None, *, marker: str | None = None
 ) -> Axes:
-    """The leading eigenfunctions, with their shares of the variance."""
+    """Draw a marker's leading eigenfunctions, with their shares of the variance.
+
+    Args:
+        model: A fitted model.
+        count: The most eigenfunctions to draw.
+        ax: The axes to draw on. By default a new figure is made.
+        marker: The marker's name. By default it is the one that matters most.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        >>> import pleass_dask as pleass
+        >>> from pleass_dask import plots
+        >>> import matplotlib.pyplot as plt
+        >>> model = pleass.fit(pleass.simulate(100))
+        >>> plots.eigenfunctions(model).get_title()
+        'Eigenfunctions'
+        >>> plt.close()
+    """
     own, (ax, time) = pick(model, marker), on_grid(model, ax, "Eigenfunctions", "unit norm")
     values = of(model.eigenvalues, own).to_numpy()
     for mode, function in enumerate(of(model.eigenfunctions, own).to_numpy()[values > 0][:count]):
@@ -66,7 +121,26 @@ def eigenfunctions(
 def beta(
     model: Model, level: float = 0.95, ax: Axes | None = None, *, marker: str | None = None
 ) -> Axes:
-    """Beta, with its band if the model has one."""
+    """Draw a marker's coefficient function, with its band if the model has one.
+
+    Args:
+        model: A fitted model.
+        level: The coverage of the intervals, between 0 and 1.
+        ax: The axes to draw on. By default a new figure is made.
+        marker: The marker's name. By default it is the one that matters most.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        >>> import pleass_dask as pleass
+        >>> from pleass_dask import plots
+        >>> import matplotlib.pyplot as plt
+        >>> model = pleass.fit(pleass.simulate(100))
+        >>> plots.beta(model).get_title()
+        'Beta, with a 95% band'
+        >>> plt.close()
+    """
     own, design = pick(model, marker), model.design
     if design.target:
         raise InputError("Beta is a surface where the response is a curve. Use plots.surface.")
@@ -86,7 +160,26 @@ def beta(
 
 
 def cross_validation(model: Model, ax: Axes | None = None) -> Axes:
-    """The cross-validated error, with the standard error of its gap to the chosen model's."""
+    """Draw the cross-validated loss against the number of components.
+
+    Each bar is the standard error of the difference from the chosen model's loss.
+
+    Args:
+        model: A fitted model.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        >>> import pleass_dask as pleass
+        >>> from pleass_dask import plots
+        >>> import matplotlib.pyplot as plt
+        >>> model = pleass.fit(pleass.simulate(100))
+        >>> plots.cross_validation(model).get_title()
+        'Cross-validation'
+        >>> plt.close()
+    """
     error, chosen = model.cv_error.to_numpy(), model.n_components
     loss = FAMILIES[model.family].loss_label
     ax = canvas.labelled(ax, "Cross-validation", "components", loss)

@@ -41,7 +41,33 @@ def _followed(model: Model, cohort: xr.Dataset, groups: int) -> tuple[xr.Dataset
 def calibration(
     model: Model, cohort: xr.Dataset, horizon: Any, groups: int = 5, ax: Axes | None = None
 ) -> Axes:
-    """In groups of predicted risk, the risk by `horizon` that was seen, allowing for censoring."""
+    """Draw the observed risk against the predicted one, in groups of predicted risk.
+
+    The observed risk is the Aalen-Johansen estimate, which allows for censoring and for competing
+    events.
+
+    Args:
+        model: A model of family="cox".
+        cohort: Subjects with known follow-up. At most 50,000 are used, picked at random.
+        horizon: The time that the risks are for, as in `Model.risk`.
+        groups: The number of groups, of about equal weight, from 1 to 20.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        >>> import pleass_dask as pleass
+        >>> from pleass_dask import plots
+        >>> import matplotlib.pyplot as plt
+        >>> cohort = pleass.datasets.pbc_study()
+        >>> model = pleass.fit(
+        ...     cohort, family="cox", event=2, landmark=1096, value="bili", scale="log"
+        ... )
+        >>> plots.calibration(model, cohort, 2922).get_title()
+        'Calibration at day 2922'
+        >>> plt.close()
+    """
     part, outcome, weight = _followed(model, cohort, groups)
     risk = model.risk(part, horizon)["risk"].isel(time=[0])
     measures = Ranking(risk["time"].item(), event_times=np.empty(0), rounding=None)
@@ -51,7 +77,29 @@ def calibration(
 
 
 def survival(model: Model, cohort: xr.Dataset, groups: int = 3, ax: Axes | None = None) -> Axes:
-    """The share still without the event, in groups of predicted hazard from the lowest."""
+    """Draw the share still without the event, in groups of predicted hazard from the lowest.
+
+    Args:
+        model: A model of family="cox".
+        cohort: Subjects with known follow-up. At most 50,000 are used, picked at random.
+        groups: The number of groups, of about equal weight, from 1 to 20.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        >>> import pleass_dask as pleass
+        >>> from pleass_dask import plots
+        >>> import matplotlib.pyplot as plt
+        >>> cohort = pleass.datasets.pbc_study()
+        >>> model = pleass.fit(
+        ...     cohort, family="cox", event=2, landmark=1096, value="bili", scale="log"
+        ... )
+        >>> plots.survival(model, cohort).get_title()
+        'Survival by group of risk'
+        >>> plt.close()
+    """
     part, outcome, weight = _followed(model, cohort, groups)
     prediction = model.predict(part)["prediction"].to_numpy()
     measures = Ranking(horizon=None, event_times=np.empty(0), rounding=None)
@@ -68,7 +116,30 @@ def reconstructions(
     *,
     marker: str | None = None,
 ) -> Figure:
-    """Some subjects' curves with their bands and visits. `subjects` is as in `subset`."""
+    """Draw some subjects' estimated curves, with their bands and visits.
+
+    Args:
+        model: A fitted model.
+        cohort: A cohort with the model's markers and covariates.
+        subjects: Up to 36 subjects, picked as in `cohort.pleass.subset`. By default six are picked
+            at random.
+        level: The coverage of the intervals, between 0 and 1.
+        marker: The marker's name. By default it is the one that matters most.
+
+    Returns:
+        A figure with a panel for each subject.
+
+    Example:
+        >>> import pleass_dask as pleass
+        >>> from pleass_dask import plots
+        >>> import matplotlib.pyplot as plt
+        >>> cohort = pleass.simulate(100)
+        >>> model = pleass.fit(cohort)
+        >>> figure = plots.reconstructions(model, cohort, [3, 4])
+        >>> figure.axes[0].get_title()
+        'subject 3'
+        >>> plt.close(figure)
+    """
     part = canvas.sample(cohort, 6)[0] if subjects is None else subset(cohort, subjects)
     if not 0 < part.sizes["subject"] <= _MOST_PANELS:
         raise InputError(f"Pick 1 to {_MOST_PANELS} subjects, not {part.sizes['subject']:,}.")
@@ -91,7 +162,29 @@ def reconstructions(
 def predicted_against_observed(
     model: Model, cohort: xr.Dataset, n_subjects: int = 5_000, ax: Axes | None = None
 ) -> Axes:
-    """A scatter plot; for a yes/no response, the rate of events in each tenth of predicted risk."""
+    """Draw each subject's response against its prediction.
+
+    For a yes/no response, it draws the rate of events in each tenth of predicted risk.
+
+    Args:
+        model: A fitted model.
+        cohort: Subjects with known responses.
+        n_subjects: The most subjects to use. They are picked at random.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        >>> import pleass_dask as pleass
+        >>> from pleass_dask import plots
+        >>> import matplotlib.pyplot as plt
+        >>> cohort = pleass.simulate(100)
+        >>> model = pleass.fit(cohort)
+        >>> plots.predicted_against_observed(model, cohort).get_title()
+        'Predictions for 100 subjects'
+        >>> plt.close()
+    """
     if model.design.status:
         raise InputError("A censored time cannot be plotted so. Use plots.calibration.")
     part, words = canvas.sample(cohort, n_subjects)

@@ -28,7 +28,26 @@ def _response(model: Model) -> str:
 
 
 def surface(model: Model, marker: str | None = None, ax: Axes | None = None) -> Axes:
-    """Beta, over a marker's time and the response's. `marker` defaults to the top one."""
+    """Draw beta of a forecast, over a marker's time and the response's.
+
+    Args:
+        model: A model of family="curve".
+        marker: The marker's name. By default it is the one that matters most.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        >>> import pleass_dask as pleass
+        >>> from pleass_dask import plots
+        >>> import matplotlib.pyplot as plt
+        >>> cohort = pleass.simulate(100, markers=2)
+        >>> model = pleass.fit(cohort, family="curve", response="m1", landmark=0.5)
+        >>> plots.surface(model, "m1").get_title()
+        'Beta of m1'
+        >>> plt.close()
+    """
     response, own, clock = _response(model), pick(model, marker), model.design.clock
     beta = of(model.beta, own)
     ax, time = model_plots.on_grid(model, ax, f"Beta of {own.name}", None)
@@ -43,7 +62,28 @@ def surface(model: Model, marker: str | None = None, ax: Axes | None = None) -> 
 def forecast(
     model: Model, cohort: xr.Dataset, subject: Any = 0, level: float = 0.95, ax: Axes | None = None
 ) -> Axes:
-    """One subject's results of the response, and its forecast. `subject` is as in `subset`."""
+    """Draw one subject's results of the response, and its forecast with intervals.
+
+    Args:
+        model: A model of family="curve".
+        cohort: A cohort with the model's markers and covariates.
+        subject: One subject, picked as in `cohort.pleass.subset`: a number is a position.
+        level: The coverage of the intervals, between 0 and 1.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        >>> import pleass_dask as pleass
+        >>> from pleass_dask import plots
+        >>> import matplotlib.pyplot as plt
+        >>> cohort = pleass.simulate(100, markers=2)
+        >>> model = pleass.fit(cohort, family="curve", response="m1", landmark=0.5)
+        >>> plots.forecast(model, cohort, 3).get_title()
+        'subject 3'
+        >>> plt.close()
+    """
     name, design, part = _response(model), model.design, canvas.one_subject(cohort, subject)
     found = model.forecast(part, level=level).isel(subject=0)
     title, clock = f"{design.subject} {found['subject'].item()}", design.clock
@@ -77,10 +117,33 @@ def timeline(
     count: int = 3,
     level: float = 0.95,
 ) -> Figure:
-    """One subject's prediction at each moment, with its band, above the markers that drive it.
+    """Draw one subject's prediction at each moment, above the markers that drive it.
 
-    The model is one of windows, and `subject` is as in `subset`. For the time to an event, the
-    prediction is the risk within `horizon`, which defaults to that of the model's windows.
+    Args:
+        model: A model of windows.
+        cohort: Whole subjects, and not their windows.
+        subject: One subject, picked as in `cohort.pleass.subset`: a number is a position.
+        horizon: For the time to an event, the length of time that the risk is for. By default it is
+            that of the model's windows.
+        at: For a model of windows, the moments (landmark times) to predict at: times, dates,
+            "last", "visits", or a table.
+        count: The most markers to draw, from 0 to 12.
+        level: The coverage of the intervals, between 0 and 1.
+
+    Returns:
+        A figure: the prediction with its band, and under it a panel for each marker.
+
+    Example:
+        >>> import pleass_dask as pleass
+        >>> from pleass_dask import plots
+        >>> import matplotlib.pyplot as plt
+        >>> cohort = pleass.datasets.pbc_study()
+        >>> windows = pleass.windows(cohort, 730, at=[730, 1460], horizon=1096)
+        >>> model = pleass.fit(windows, family="cox", event=2, value="bili", scale="log")
+        >>> figure = plots.timeline(model, cohort, 1, at=[730, 1460])
+        >>> figure.axes[0].get_title()
+        'id 2'
+        >>> plt.close(figure)
     """
     design, part = model.design, canvas.one_subject(cohort, subject)
     require_count("count", count, 0, 12)
