@@ -25,10 +25,10 @@ from pleass_dask.runtime import graphs
 from pleass_dask.runtime.graphs import Block
 
 _QUANTILES = (1, 25, 50, 75, 99)
-# Of more markers than the first, only so many of the most measured get quantiles and fences.
-_MANY_MARKERS, _LOOKED_AT = 250, 100
+# With more than _MANY_MARKERS, only the _PROFILED most measured get quantiles and fences.
+_MANY_MARKERS, _PROFILED = 250, 100
 _MOST_ROWS = 40
-_EVERYWHEN = (-np.inf, np.inf)
+_ALL_TIMES = (-np.inf, np.inf)
 
 
 @dataclass(frozen=True)
@@ -66,6 +66,7 @@ def _tally(source: Source, design: Design, names: list[str], block: Block) -> _T
 
 
 def _shape(value: Array, time: Array) -> dict[str, Any]:
+    """A marker's quantiles and skewness, and a scale that would bring it nearer to normal."""
     if not len(value):
         return {}
     found: dict[str, Any] = {
@@ -79,7 +80,7 @@ def _shape(value: Array, time: Array) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class _Ranges:
-    """By marker, of a cohort with a row per result."""
+    """Each marker's number of results and range, in a cohort with a row per result."""
 
     count: Array
     lowest: Array
@@ -104,14 +105,18 @@ def _all_markers(cohort: xr.Dataset, roles: schema.Roles) -> dict[str, dict[str,
     names, arrays = schema.markers(cohort), block_arrays(cohort, roles.per_visit)
     arrays = {"value": arrays[roles.values[0]], "code": arrays[str(roles.marker)]}
     found = graphs.reduce_partitions("count", partial(_Ranges.of, len(names)), arrays)
-    rows = zip(names, *(own.tolist() for own in vars(found).values()), strict=True)
+    rows = zip(names, *(array.tolist() for array in vars(found).values()), strict=True)
     return {
         name: ({"range": ends} if count else {}) | {"results": count} for name, count, *ends in rows
     }
 
 
 def of_cohort(cohort: xr.Dataset) -> Summary:
-    """One pass draws a sample, for the quantiles and the fences. A second counts in everyone."""
+    """A cohort's summary, in two passes.
+
+    The first draws a sample, for the quantiles and the fences. The second finds ranges and counts
+    over everyone.
+    """
     schema.check_layout(cohort)
     roles, clock, names = (
         schema.Roles.of(cohort),
@@ -120,21 +125,24 @@ def of_cohort(cohort: xr.Dataset) -> Summary:
     )
     counted = _all_markers(cohort, roles) if roles.marker and len(names) > _MANY_MARKERS else {}
     if counted:
-        names = tuple(sorted(names, key=lambda name: -counted[name]["results"])[:_LOOKED_AT])
+        names = tuple(sorted(names, key=lambda name: -counted[name]["results"])[:_PROFILED])
     source = Source.of(cohort, names or roles.values[:1], may_lack=not counted)
     arrays = source.arrays(cohort, roles.per_subject)
     profile = Profiler(source, keep_unseen=True).run(arrays)
     markers, shapes = [], {}
     for name, series in zip(
-        source.names, profile.series(len(source.names), _EVERYWHEN), strict=True
+        source.names, profile.series(len(source.names), _ALL_TIMES), strict=True
     ):
-        markers.append(marker := screen_marker(name, series, "", (None, None), True))
+        marker = screen_marker(name, series, "", (None, None), True)
+        markers.append(marker)
         kept = series[~marker.fences.excludes(series.value, series.time)]
         shapes[name] = _shape(kept.value, kept.time)
     scalars = []
     for name in (*roles.responses[bool(roles.status) :], *roles.covariates):
-        if not is_text(own := profile.sample[name]):
-            scalars.append(Scalar(name, fences=find_fences(own[np.isfinite(own)].astype(float))))
+        if not is_text(values := profile.sample[name]):
+            scalars.append(
+                Scalar(name, fences=find_fences(values[np.isfinite(values)].astype(float)))
+            )
     design = Design(
         roles.subject,
         roles.time,
@@ -142,7 +150,7 @@ def of_cohort(cohort: xr.Dataset) -> Summary:
         tuple(scalars),
         None,
         clock,
-        _EVERYWHEN,
+        _ALL_TIMES,
         2,
         {},
         tuple(markers),
@@ -188,6 +196,7 @@ def _days(ends: list[float], clock: Clock) -> str:
 
 
 def _parts(facts: dict[str, Any], cohort: xr.Dataset) -> list[Part]:
+    """The summary's opening sentence and tables."""
     noun, time = "window" if schema.Landmarking.of(cohort) else "subject", facts["time"]
     roles_of, clock = schema.Roles.of(cohort), Clock.of(cohort["time"].attrs)
     lead = f"{facts['n_subjects']:,} {noun}s with {facts['n_visits']:,} rows of results"
@@ -197,28 +206,33 @@ def _parts(facts: dict[str, Any], cohort: xr.Dataset) -> list[Part]:
         span = f"{words(ends)} {clock.describe()}".strip()
         lead += f" {time['name']} runs from {_days(ends, clock) if clock.on_calendar else span}."
     shapes, markers = facts["distributions"], []
-    for name, own in facts["values"].items():
-        shape, count = shapes.get(name, {}), own.get("results")
-        count = facts["n_visits"] - own.get("missing", 0) if count is None else count
-        ends = own.get("range", [np.nan] * 2)
+    for name, described in facts["values"].items():
+        shape, count = shapes.get(name, {}), described.get("results")
+        count = facts["n_visits"] - described.get("missing", 0) if count is None else count
+        ends = described.get("range", [np.nan] * 2)
         spread = ends[0], shape.get("50%", np.nan), ends[1]
         cells = [name, words(count), *map(number, spread), number(shape.get("skew", np.nan), 2)]
         markers.append((count, [*cells, shape.get("suggested_scale", "")]))
     if len(markers) > _MOST_ROWS:
-        markers.sort(key=lambda own: -own[0])
+        markers.sort(key=lambda counted_row: -counted_row[0])
     header = "marker", "results", "lowest", "median", "highest", "skew", "try scale"
     roles = {"responses": "response", "status": "status", "covariates": "covariate"}
     variables = [
-        [name, role, words(own.get("missing", 0)), words(own.get("levels") or own.get("range", ""))]
+        [
+            name,
+            role,
+            words(described.get("missing", 0)),
+            words(described.get("levels") or described.get("range", "")),
+        ]
         for key, role in roles.items()
-        for name, own in facts.get(key, {}).items()
+        for name, described in facts.get(key, {}).items()
     ]
     if roles_of.status and roles_of.responses and clock.on_calendar:  # The first is a date.
         ends = facts["responses"][roles_of.responses[0]].get("range", [np.nan])
         variables[0][-1] = _days(ends, clock) if np.isfinite(ends).all() else ""
     errors = [
-        [name, words(own["count"]), own["worst"]]
-        for name, own in facts.get("suspected_errors", {}).items()
+        [name, words(described["count"]), described["worst"]]
+        for name, described in facts.get("suspected_errors", {}).items()
     ]
     tables = (
         Table("", header, [row for _, row in markers]),

@@ -20,18 +20,21 @@ from pleass_dask.kernels.jit import Array
 _EXTRA_OUTSIDE = 0.2
 _FEWEST_OUTSIDE = 5
 _SCALE_FACTOR = 2.0
-_VISITS_LOOKED_AT = 5_000
-# A marker is missed if this share had it in training, and its absence has a chance below this.
-# No marker is taken to be surer than the last, so that a handful of subjects may lack any.
-_COMMON, _BY_CHANCE, _SUREST = 0.2, 1e-4, 0.8
+_VISITS_SAMPLED = 5_000
+# An absent marker draws a warning if at least this share of the training subjects had it,
+_COMMON = 0.2
+# and if its absence from the whole batch has a probability below this.
+_BY_CHANCE = 1e-4
+# That probability caps the share at this, so that a handful of subjects may lack any marker.
+_SUREST = 0.8
 _collecting: ContextVar[Counter[str] | None] = ContextVar("collecting", default=None)
 
 
-def _some(size: int) -> Array:
+def _sample_rows(size: int) -> Array:
     """Rows at random, since a stride could fall on the same visit of every subject."""
-    if size <= _VISITS_LOOKED_AT:
+    if size <= _VISITS_SAMPLED:
         return np.arange(size)
-    return np.random.default_rng(0).integers(size, size=_VISITS_LOOKED_AT)
+    return np.random.default_rng(0).integers(size, size=_VISITS_SAMPLED)
 
 
 @dataclass(frozen=True)
@@ -44,21 +47,25 @@ class Expectation:
     share_measured: Array
     """For each marker, the share of subjects who had it."""
 
-    def check_markers(self, absent: Array, n_subjects: int, strangers: tuple[str, ...]) -> None:
-        """Warn of common markers that are `absent` from a batch, which has others instead."""
-        chance = (1 - np.minimum(self.share_measured, _SUREST)) ** n_subjects
-        missed = absent & (self.share_measured >= _COMMON) & (chance < _BY_CHANCE)
+    def check_markers(
+        self, absent: Array, n_subjects: int, unknown_markers: tuple[str, ...]
+    ) -> None:
+        """Warn of common markers that are `absent`, and suggest an unknown one of a like name."""
+        p_absent = (1 - np.minimum(self.share_measured, _SUREST)) ** n_subjects
+        missed = absent & (self.share_measured >= _COMMON) & (p_absent < _BY_CHANCE)
         if not missed.any():
             return
         names = [self.design.names[k] for k in np.flatnonzero(missed)]
-        folded = {name.casefold(): name for name in strangers}
+        folded = {name.casefold(): name for name in unknown_markers}
         guesses = [
             f" Is {listing([folded[close]])} another name for {listing([name])}?"
             for name in names[:8]
             for close in difflib.get_close_matches(name.casefold(), folded, 1, 0.5)
         ]
-        if strangers and not guesses:
-            guesses = [f" The batch has {listing(strangers, 8)}, which the model does not know."]
+        if unknown_markers and not guesses:
+            guesses = [
+                f" The batch has {listing(unknown_markers, 8)}, which the model does not know."
+            ]
         warn(
             f"This batch has no result of {listing(names, 8)}, which many subjects had in "
             f"training. They are scored as if it was not measured.{''.join(guesses)}"
@@ -75,31 +82,31 @@ class Expectation:
                 f"Many times lie outside {domain}, and are ignored (see n_outside). Are they in "
                 "another unit, or counted from another origin?"
             )
-        position, subjects = seen.position[_some(len(seen.position))], seen.subjects.max()
+        position, subjects = seen.position[_sample_rows(len(seen.position))], seen.subjects.max()
         repeated = subjects >= 10 and len(seen.position) >= 2 * seen.subjects.sum()
         if repeated and np.ptp(position) < 0.04 * self.design.grid_size:
             warn(f"The times cover only a sliver of {domain}. Are they in another unit?")
 
     def check_values(self, seen: ResultSample, set_aside: Array, results: Array) -> None:
-        """Warn of values in other units. The last two count, by marker, those of a partition.
+        """Warn of values that seem to be in other units.
 
-        All counts, those in `seen` too, are of what is independent, and not of windows' copies.
+        `set_aside` and `results` count, by marker, a partition's results past the fences and all
+        its results. These counts, and those in `seen`, leave out the copies that windows make.
         """
-        rows = [_some(len(seen.value))]
+        marker_rows = [_sample_rows(len(seen.value))]
         if seen.marker is not None:
-            rows = by_marker({VALUE: seen.value, CODE: seen.marker}, len(results))
-        each = zip(self.design.names, self.typical_residual, rows, strict=True)
-        for k, (name, typical, own) in enumerate(each):
-            how = "lie far from" * bool(
-                set_aside[k] >= max(_FEWEST_OUTSIDE, _EXTRA_OUTSIDE * results[k])
-            )
+            marker_rows = by_marker({VALUE: seen.value, CODE: seen.marker}, len(results))
+        each = zip(self.design.names, self.typical_residual, marker_rows, strict=True)
+        for k, (name, typical, rows) in enumerate(each):
+            many_set_aside = set_aside[k] >= max(_FEWEST_OUTSIDE, _EXTRA_OUTSIDE * results[k])
+            how = "lie far from" if many_set_aside else ""
             if not how and (subjects := seen.subjects[k]) and typical:
                 # A few subjects can differ a lot by chance, so the fewer, the more it takes.
-                factor, values = _SCALE_FACTOR ** (1 + 3 / np.sqrt(subjects)), seen.value[own]
+                factor, values = _SCALE_FACTOR ** (1 + 3 / np.sqrt(subjects)), seen.value[rows]
                 spread = np.abs(values - values.mean()).mean()
                 # Among several markers, a yes/no one may well be all but constant in a batch.
                 varied = seen.marker is None or len(np.unique(values[:100])) > 5
-                if np.abs(seen.residual[own]).mean() > factor * typical and (
+                if np.abs(seen.residual[rows]).mean() > factor * typical and (
                     varied or subjects > 30
                 ):
                     how = "lie far from"
@@ -115,7 +122,8 @@ class Expectation:
 @contextmanager
 def collected() -> Iterator[Counter[str]]:
     """Keep this task's warnings, so that they travel with its result and cannot arrive late."""
-    token = _collecting.set(said := Counter[str]())
+    said = Counter[str]()
+    token = _collecting.set(said)
     try:
         yield said
     finally:
@@ -123,8 +131,10 @@ def collected() -> Iterator[Counter[str]]:
 
 
 def warn(message: str) -> None:
-    """On a cluster a plain warning would reach only the worker's log; this one reaches the
-    client."""
+    """Give a `DataWarning` that reaches the user, also from a worker of a cluster.
+
+    Inside `collected`, the message is kept instead.
+    """
     if (said := _collecting.get()) is not None:
         said[message] += 1
         return

@@ -22,19 +22,26 @@ from pleass_dask.paper.paper_engine import PaperEngine
 
 
 def check_level(level: float) -> float:
-    """Refuse what is no coverage."""
+    """An interval's coverage as a float. Anything but a number between 0 and 1 is refused."""
     if isinstance(level, str) or not 0 < level < 1:
         raise InputError(f"level must lie between 0 and 1, like 0.95, not {level!r}.")
     return float(level)
 
 
 def effect_table(effect: pd.Series, stderr: Array, engine: Engine, level: float) -> pd.DataFrame:
-    """The covariates' intervals and p-values: from their profiles, if the model has those."""
+    """The covariates' effects, with intervals and p-values from Student's t.
+
+    Where the fit stored a profile of the test statistic against the distance from the estimate,
+    both are read off it. Otherwise the profile is a straight line, which gives Wald's interval,
+    effect ± t * stderr.
+    """
     straight = np.tile([-1.0, 1.0], (len(effect), 1))
     distances = engine.stored.get("profile_distance", straight)
     scores = engine.stored.get("profile_score", straight)
-    rows, each = [], zip(effect, stderr, distances, scores, engine.covariate_freedom, strict=False)
-    for estimate, error, distance, score, freedom in each:
+    rows, freedoms = [], engine.covariate_freedom
+    for estimate, error, distance, score, freedom in zip(
+        effect, stderr, distances, scores, freedoms, strict=False
+    ):
         quantile = stdtrit(freedom, (1 + level) / 2)
         ends = (estimate + error * along(sign * quantile, score, distance) for sign in (-1, 1))
         to_zero = along(-estimate / max(error, 1e-300), distance, score)
@@ -69,6 +76,7 @@ class Estimates:
         return found
 
     def _require_outcome(self, name: str) -> None:
+        """Refuse the method `name` unless the model predicts one outcome for each subject."""
         if self._design.target:
             raise InputError(
                 f"{name} needs a single outcome, and this model's response is a curve. Use "
@@ -77,7 +85,7 @@ class Estimates:
         self._get("beta")
 
     def _shaped(self, result: Any) -> Any:
-        """A model of one marker that was named alone has no dimension for it."""
+        """Drop the dimension `marker` if the model's one marker was not given in a list."""
         alone = "marker" in result.dims and not self._design.several
         return result.squeeze("marker", drop=True) if alone else result
 
@@ -86,6 +94,7 @@ class Estimates:
         return np.array(self._design.names, object)
 
     def _place(self, marker: str | None) -> int:
+        """A marker's index. A model of one marker needs no name."""
         names = self._design.names
         if marker is not None or names[1:]:
             require_choice("marker", marker, names)
@@ -141,8 +150,8 @@ class Estimates:
             >>> model.covariance.dims
             ('time', 'time_other')
         """
-        own = [self.covariance_between(name, name) for name in self._design.names]
-        return xr.concat(own, self._dataset["marker"]) if self._design.several else own[0]
+        surfaces = [self.covariance_between(name, name) for name in self._design.names]
+        return xr.concat(surfaces, self._dataset["marker"]) if self._design.several else surfaces[0]
 
     @property
     def eigenvalues(self) -> xr.DataArray:
@@ -419,12 +428,12 @@ class Estimates:
             ('value', 'time')
         """
         self._require_outcome("effect")
-        numeric = {own.name for own in self._design.covariates if not own.levels}
+        numeric = {covariate.name for covariate in self._design.covariates if not covariate.levels}
         if marker in numeric - set(self._design.names):
             return self._covariate_effect(str(marker), value)
         k = self._place(marker)
         scale, name = self._design.markers[k].scale, self._design.names[k]
-        mean, beta = (np.atleast_2d(own)[k] for own in (self.mean, self.beta))
+        mean, beta = np.atleast_2d(self.mean)[k], np.atleast_2d(self.beta)[k]
         variance = np.diag(self.covariance_between(name, name)).mean() + mean.var()
         values = scale.inverse(mean.mean() + np.sqrt(variance) * np.linspace(-2, 2, 41))
         values = values if value is None else np.atleast_1d(np.asarray(value, float))
@@ -466,9 +475,8 @@ class Estimates:
         """
         if not self._engine.has_band:
             raise InputError("A model from Surfaces has no band: they cannot be resampled.")
-        reach = stdtrit(self._engine.freedom, (1 + check_level(level)) / 2) * self._get(
-            "beta_stderr"
-        )
+        quantile = stdtrit(self._engine.freedom, (1 + check_level(level)) / 2)
+        reach = quantile * self._get("beta_stderr")
         return xr.Dataset({"lower": self.beta - reach, "upper": self.beta + reach})
 
     def covariate_table(self, level: float = 0.95) -> pd.DataFrame:

@@ -36,15 +36,16 @@ NO_RESULT = "subjects with no result to forecast"
 _ROUGH_FROM = 5_000
 
 
-class _Sparse(dict[Any, Any]):
+class _SparseSums(dict[Any, Any]):
     """Sums by keys that a partition may lack."""
 
-    def __add__(self, other: "_Sparse") -> "_Sparse":
-        shared = {key: own + other[key] for key, own in self.items() if key in other}
-        return _Sparse({**self, **other, **shared})
+    def __add__(self, other: "_SparseSums") -> "_SparseSums":
+        shared = {key: value + other[key] for key, value in self.items() if key in other}
+        return _SparseSums({**self, **other, **shared})
 
 
 def _rows_by(keys: Array) -> Iterator[tuple[int, Array]]:
+    """Each distinct key, with the rows that have it."""
     order = np.argsort(keys, kind="stable")
     distinct, starts = np.unique(keys[order], return_index=True)
     return zip(distinct.tolist(), np.split(order, starts[1:]), strict=False)
@@ -111,19 +112,21 @@ class _Tally:
         left_out[_unknown(self.target.names)] += int(prepared.unusable.sum())
 
         def tally(measures: Measures, rows: Array) -> Any:
-            return measures.tally(outcome[rows], {name: own[rows] for name, own in found.items()})
+            return measures.tally(
+                outcome[rows], {name: array[rows] for name, array in found.items()}
+            )
 
         bucket = self.membership.buckets(block)[seen.owner] % BUCKETS
         places = {EVERYONE[0]: np.zeros(len(outcome), int)}
         places |= {split.name: split.places(block)[seen.owner] for split in self.splits}
-        sums, buckets, sizes = _Sparse(), _Sparse(), _Sparse()
+        sums, buckets, sizes = _SparseSums(), _SparseSums(), _SparseSums()
         for name, place in places.items():
             for k, among in _rows_by(place[kept]):
                 rows = kept[among]
                 sums[name, k] = tally(self.measures, rows)
                 sizes[name, k] = int(np.count_nonzero(np.diff(seen.owner[rows], prepend=-1)))
-                buckets[name, k] = _Sparse(
-                    {b: tally(self.rough, rows[own]) for b, own in _rows_by(bucket[rows])}
+                buckets[name, k] = _SparseSums(
+                    {b: tally(self.rough, rows[inside]) for b, inside in _rows_by(bucket[rows])}
                 )
         profile = prepared.profile(weight) if self.compare else Keyed()
         counts = {"sizes": sizes, "left_out": left_out, "warned": warned + later}
@@ -153,7 +156,11 @@ class Evaluation:
         by: tuple[str, ...] = (),
         compare: bool = False,
     ) -> "Evaluation":
-        """With `compare`, the sums include the cohort's `profile`."""
+        """Run the pass over a cohort, and give the warnings that its partitions collected.
+
+        Subgroups are kept for each variable in `by`. With `compare`, the sums include the `profile`
+        by which a report compares the cohort with that of training.
+        """
         design, roles = scorer.design, schema.Roles.of(cohort)
         of_windows, names = design.lookback is not None, target.names
         by = tuple(dict.fromkeys((*by, MOMENT) if of_windows else by))
@@ -184,7 +191,7 @@ class Evaluation:
         return cls(measures, rough, by_name, total, level, names[0], of_windows)
 
     def subgroups(self, name: str) -> list[Subgroup]:
-        """Those of a variable that have subjects, in order."""
+        """The subgroups of a variable that have any subjects, in order."""
         return sorted(key for key in self.total["sizes"] if key[0] == name)
 
     def _without_each(self, subgroup: Subgroup, buckets: list[int]) -> list[Any]:
@@ -198,9 +205,9 @@ class Evaluation:
         replicates = [{} if rest is None else self.rough.figures(rest) for rest in rests]
         if subgroup == EVERYONE and self.of_windows:
             moments = self.subgroups(MOMENT)
-            within = _within(self.measures, [self.total["sums"][own] for own in moments])
+            within = _within(self.measures, [self.total["sums"][moment] for moment in moments])
             figures |= within
-            by_moment = [self._without_each(own, buckets) for own in moments if within]
+            by_moment = [self._without_each(moment, buckets) for moment in moments if within]
             for replicate, *parts in zip(replicates, *by_moment, strict=True):
                 replicate |= _within(self.rough, parts)
         return figures, replicates
@@ -211,10 +218,10 @@ class Evaluation:
         return pd.Series(figures | intervals(figures, replicates, self.level), name=self.response)
 
     def table(self, name: str) -> pd.DataFrame:
-        """The same, with a row for each subgroup of a variable."""
+        """The measures and their intervals, with a row for each subgroup of a variable."""
         subgroups = self.subgroups(name)
         index = pd.Index([self.splits[name].labels[k] for _, k in subgroups], name=name)
-        table = pd.DataFrame([self.series(own) for own in subgroups], index)
+        table = pd.DataFrame([self.series(subgroup) for subgroup in subgroups], index)
         return table.astype({column: int for column in table if column.startswith("n_")})
 
     def calibration(self, groups: int, subgroup: Subgroup = EVERYONE) -> list[tuple[float, float]]:
@@ -223,10 +230,10 @@ class Evaluation:
 
 
 def _within(measures: Measures, parts: list[Any]) -> dict[str, float]:
-    """The measures that rank, among the pairs that share a moment."""
+    """The ranking measures, counting only the pairs of windows that share a landmark time."""
     pairs = [measures.pairs(part) for part in parts if part is not None]
     return {
-        f"{name}_within_moments": share(np.sum([own[name] for own in pairs], axis=0).tolist())
+        f"{name}_within_moments": share(np.sum([counts[name] for counts in pairs], axis=0).tolist())
         for name in (pairs[0] if pairs else ())
     }
 

@@ -1,4 +1,4 @@
-"""A fitted model: labelled results, and what can be done with them."""
+"""The public `Model`, with its evaluation, report, saving and loading."""
 
 import warnings
 from dataclasses import replace
@@ -142,20 +142,30 @@ class Model(Predictions):
         """
         from pleass_dask.model.report_sections import Review
 
-        check_file(place := Place.of(path, storage_options), overwrite)
+        place = Place.of(path, storage_options)
+        check_file(place, overwrite)
         design, stored = self._design, self._engine.stored
         if design.status and horizon is None:
             middle = stored["event_time"][len(stored["event_time"]) // 2]
             horizon = stored["follow_up_end"] if design.horizon else middle
             horizon = float(min(horizon, censoring_horizon(cohort)))
-        names = [own.name for own in design.covariates][:_SUBGROUPS] if by is None else by
-        options = {"compare": True, "names_subjects": ids}
+        names = (
+            [covariate.name for covariate in design.covariates][:_SUBGROUPS] if by is None else by
+        )
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", DataWarning)
             found = self._evaluation(
-                cohort, at, level, "calibrated", horizon, "skip", as_names(names), **options
+                cohort,
+                at,
+                level,
+                "calibrated",
+                horizon,
+                "skip",
+                as_names(names),
+                compare=True,
+                names_subjects=ids,
             )
-        distinct = {str(own.message): own.category for own in caught}
+        distinct = {str(warning.message): warning.category for warning in caught}
         for message, category in distinct.items():
             warnings.warn(message, category, stacklevel=2)
         warned = [message for message, kind in distinct.items() if issubclass(kind, DataWarning)]
@@ -175,11 +185,11 @@ class Model(Predictions):
         compare: bool = False,
         names_subjects: bool = True,
     ) -> Evaluation:
+        """Run the pass that `evaluate` and `report` share. See `Evaluation.of`."""
         design, engine, end = self._design, self._engine, None
         functions = [] if design.target else [self._predictor(level, interval)]
-        cohort = as_scored(
-            design, cohort, at, (*(() if design.status else design.outcome_names), *by)
-        )
+        outcome_names = () if design.status else design.outcome_names
+        cohort = as_scored(design, cohort, at, (*outcome_names, *by))
         scorer = replace(self._scorer(cohort, unusable), names_subjects=names_subjects)
         if horizon is not None:
             end, risks = self._horizon(horizon, level)

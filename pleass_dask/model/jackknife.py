@@ -29,13 +29,15 @@ def intervals(
 ) -> dict[str, float]:
     """The `_lower` and `_upper` end of each measure, from its values without each bucket.
 
-    A share's interval is symmetric in its log odds, and a loss's in its logarithm.
+    This is the delete-a-group jackknife. With B buckets, and m_b the measure without bucket b,
+    stderr^2 = (B - 1) / B * sum((m_b - mean(m))^2), on B - 1 degrees of freedom. By the delta
+    method, a share's interval is symmetric in its log odds, and a loss's in its logarithm.
     """
     found, count = {}, len(replicates)
     for name, value in figures.items():
         if name.startswith("n_") or name.endswith("_width"):
             continue
-        values = np.array([own.get(name, np.nan) for own in replicates])
+        values = np.array([replicate.get(name, np.nan) for replicate in replicates])
         reach = np.full(2, np.nan)
         if count > 1:
             stderr = np.sqrt((count - 1) * values.var())

@@ -39,7 +39,7 @@ def of_model(model: Estimates) -> Summary:
 
 
 def facts_of(model: Estimates) -> dict[str, Any]:
-    """By name, as JSON values."""
+    """A model's main facts by name, as JSON values."""
     dataset, design = model.to_dataset(), model.design
     attrs, count = dataset.attrs, model.n_components
     options = fit_options(attrs)
@@ -136,7 +136,7 @@ def counted(count: int, noun: str) -> str:
     >>> counted(1, "event"), counted(1200, "event")
     ('1 event', '1,200 events')
     """
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def outcome(model: Estimates) -> str:
@@ -151,7 +151,7 @@ def outcome(model: Estimates) -> str:
 
 
 def task(model: Estimates, facts: dict[str, Any]) -> str:
-    """What it predicts, from what, and what it was fitted to."""
+    """Sentences on what a model predicts, from what, and what it was fitted to."""
     design = model.design
     source = counted(len(design.names), "marker") if design.names[1:] else design.names[0]
     if design.lookback is not None:
@@ -223,7 +223,7 @@ def about_trees(facts: dict[str, Any]) -> list[str]:
 
 
 def remarks(facts: dict[str, Any]) -> list[str]:
-    """All that follows the tables."""
+    """The paragraphs after the tables: on trees, cautions, and presets."""
     return [*about_trees(facts), *cautions(facts), facts.get("presets", "")]
 
 

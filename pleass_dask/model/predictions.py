@@ -1,7 +1,4 @@
-"""Reconstructed curves in the user's units, with their bands.
-
-What a model says of new subjects.
-"""
+"""What a model says of new subjects: predictions, risks, explanations and curves."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -32,7 +29,11 @@ FromLinear = Callable[[Linear], dict[str, Array]]
 
 @dataclass(frozen=True)
 class Curves:
-    """Undoes the markers' scales. A curve's band is carried over whole, and a slope's linearly."""
+    """Reconstructed curves in the user's units, from those on the markers' scales.
+
+    With g the inverse of a scale, a curve's band is g(curve ± z * stderr). Standard errors and
+    slopes are multiplied by g'(curve), which is the delta method.
+    """
 
     on_scales: Function
     scales: tuple[Scale, ...]
@@ -51,13 +52,13 @@ class Curves:
                 centre, lower, upper = (scale.inverse(curve + sign * reach) for sign in (0, -1, 1))
             parts.append((centre, stretch * error, lower, upper))
         return {
-            key: np.stack(own, axis=1)
-            for key, own in zip(OUTPUTS, zip(*parts, strict=True), strict=True)
+            key: np.stack(arrays, axis=1)
+            for key, arrays in zip(OUTPUTS, zip(*parts, strict=True), strict=True)
         }
 
 
 @dataclass(frozen=True)
-class _Through:
+class _FromLinearPredictor:
     """The arrays of several functions of the linear predictor, which is found once."""
 
     linear: Callable[[Any], Linear]
@@ -65,7 +66,7 @@ class _Through:
 
     def __call__(self, data: Any) -> dict[str, Array]:
         linear = self.linear(data)
-        return {name: own for apply in self.functions for name, own in apply(linear).items()}
+        return {name: array for apply in self.functions for name, array in apply(linear).items()}
 
 
 def _predict(family: Family, level: float, wald: bool, linear: Linear) -> dict[str, Array]:
@@ -73,6 +74,7 @@ def _predict(family: Family, level: float, wald: bool, linear: Linear) -> dict[s
 
 
 def _within(design: Design, time: Any, domain: str) -> Array:
+    """The `time` argument on the model's clock, checked to lie in the `domain` that errors name."""
     times = design.grid if time is None else design.clock.user_times("time", time)
     if not ((design.reach[0] <= times) & (times <= design.reach[1])).all():
         raise InputError("time must lie within {}, {:g} to {:g}.".format(domain, *design.domain))
@@ -116,7 +118,8 @@ class Predictions(Estimates):
         return partial(_predict, self._engine.family, check_level(level), interval == "wald")
 
     def _through(self, *functions: FromLinear) -> Function:
-        return _Through(self._engine.linear(), functions)
+        """One function of a partition, which applies these to its linear predictor."""
+        return _FromLinearPredictor(self._engine.linear(), functions)
 
     def predict(
         self,
@@ -159,6 +162,7 @@ class Predictions(Estimates):
         return scored.assign_attrs(level=level, interval=interval)
 
     def _risks(self, name: str, time: Any, level: float) -> tuple[Any, FromLinear]:
+        """Check the times in the argument `name`. Return them, and the function for their risks."""
         self._require_outcome("risk")
         design, times = self._design, times_ahead(self._design, name, time)
         function = self._engine.family.risks(name, times, check_level(level))
@@ -266,6 +270,7 @@ class Predictions(Estimates):
         return found.assign_attrs(counts_from=float(start), restricted_to=end)
 
     def _horizon(self, horizon: Any, level: float) -> tuple[float, FromLinear]:
+        """A single horizon on the model's clock, and the function for the risks by then."""
         times, function = self._risks("horizon", horizon, level)
         return self._design.clock.one_time("horizon", times), function
 

@@ -15,7 +15,10 @@ COUNTS = ("n_used", "n_outside", "n_set_aside")
 
 
 def holders(block: Block, n_markers: int, owner: Array) -> Array:
-    """(owner, marker): whether there is a value. Each subject of the block has an `owner`."""
+    """Whether each owner has a value of each marker, as (owner, marker).
+
+    `owner` numbers the block's subjects. The windows of one subject may share a number.
+    """
     cells = np.repeat(owner * n_markers, block["rowsize"])
     cells += block[CODE] if len(block[CODE]) else 0
     found = np.zeros((owner.max(initial=-1) + 1) * n_markers, bool)
@@ -25,7 +28,17 @@ def holders(block: Block, n_markers: int, owner: Array) -> Array:
 
 @dataclass(frozen=True)
 class Prepared:
-    """`block` is gathered and cleaned, and `scalars` are less their means in training."""
+    """A partition after `Scorer.prepared`.
+
+    Attributes:
+        block: Its arrays, gathered and cleaned.
+        scalars: The constant, and the covariates less their means in training.
+        data: What the model's functions take.
+        seen: A sample of the results and their residuals, to compare with training.
+        unusable: Whether each subject cannot be scored.
+        outside: Each subject's number of results outside the model's times.
+        set_aside: Each subject's number of values past the fences.
+    """
 
     block: Block
     scalars: Array
@@ -45,8 +58,8 @@ class Prepared:
 
     def profile(self, weight: Array) -> Keyed:
         """The sums by which a cohort is compared with the one that the model was fitted to."""
-        seen, size, weight = self.seen, len(self.seen.subjects), weight * ~self.unusable
-        codes = np.zeros(len(seen.value), int) if seen.marker is None else seen.marker
+        sample, size, weight = self.seen, len(self.seen.subjects), weight * ~self.unusable
+        codes = np.zeros(len(sample.value), int) if sample.marker is None else sample.marker
         subject, marker = np.nonzero(holders(self.block, size, np.arange(len(weight))))
         return Keyed(
             weight=weight.sum(),
@@ -54,8 +67,8 @@ class Prepared:
             squares=weight @ self.scalars[:, 1:] ** 2,
             measured=np.bincount(marker, weight[subject], size),
             looked_at=np.bincount(codes, minlength=size),
-            residuals=np.bincount(codes, seen.residual, size),
-            distances=np.bincount(codes, np.abs(seen.residual), size),
+            residuals=np.bincount(codes, sample.residual, size),
+            distances=np.bincount(codes, np.abs(sample.residual), size),
             n_used=int(self.data.visits[~self.unusable].sum()),
             n_outside=int(self.outside.sum()),
             n_set_aside=int(self.set_aside.sum()),

@@ -32,7 +32,7 @@ _SOURCES = {
 
 @dataclass(frozen=True)
 class Review:
-    """A model, and its evaluation with the cohort's profile."""
+    """Builds a report's sections from a model and its evaluation on a cohort."""
 
     model: Any
     stored: Stored
@@ -77,7 +77,8 @@ class Review:
 
     def _name(self, key: str) -> str:
         by_horizon = self.horizon is not None and key.startswith(("auc", "brier"))
-        return summary_tables.measure_name(key) + f" {self._by_horizon}" * by_horizon
+        name = summary_tables.measure_name(key)
+        return f"{name} {self._by_horizon}" if by_horizon else name
 
     @property
     def _by_horizon(self) -> str:
@@ -93,7 +94,7 @@ class Review:
     def _performance(self) -> Section:
         evaluation, design, figures = self.evaluation, self.model.design, self._figures
         enough = figures.get("n_events", figures["n_subjects"] / 3) // _EVENTS_IN_A_GROUP
-        what = "risk" if any(own.levels for own in design.outcomes) else evaluation.response
+        what = "risk" if any(outcome.levels for outcome in design.outcomes) else evaluation.response
         drawn: list[Any] = []
         if points := evaluation.calibration(int(np.clip(enough, 3, 10))):
             title = f"Calibration {self._by_horizon}".strip()
@@ -121,13 +122,14 @@ class Review:
         evaluation, parts = self.evaluation, []
         for name in evaluation.splits:
             table = summary_tables.measures_by(evaluation.table(name), 2)
-            means = [evaluation.calibration(1, own) for own in evaluation.subgroups(name)]
-            header = [self._noun if own == "subjects" else own for own in table.header]
+            means = [evaluation.calibration(1, subgroup) for subgroup in evaluation.subgroups(name)]
+            header = [self._noun if title == "subjects" else title for title in table.header]
             rows = [
-                [*row, *(number(x) for point in own for x in point)]
-                for row, own in zip(table.rows, means, strict=True)
+                [*row, *(number(x) for point in points for x in point)]
+                for row, points in zip(table.rows, means, strict=True)
             ]
-            header += ["predicted", "observed"] * bool(means[0])
+            if means[0]:
+                header += ["predicted", "observed"]
             parts.append(Table(table.title, header, rows))
         about = (
             f"Intervals are at {100 * evaluation.level:g}%. The last two columns are the mean that "
@@ -137,10 +139,9 @@ class Review:
 
     def _forest(self, table: pd.DataFrame, title: str) -> Picture:
         table, ratio = table.iloc[:_MOST_IN_A_FOREST], summary_tables.ratio_name(self.model)
-        what = list(table.index), table[summary_tables.ENDS].to_numpy(), title, ratio or "effect"
-        return Picture.of(
-            partial(findings.forest, *what, bool(ratio)), (4.8, 1.2 + len(table) / 5.5)
-        )
+        names, ends = list(table.index), table[summary_tables.ENDS].to_numpy()
+        draw = partial(findings.forest, names, ends, title, ratio or "effect", bool(ratio))
+        return Picture.of(draw, (4.8, 1.2 + len(table) / 5.5))
 
     def _effects(self) -> Section:
         model, level, facts = self.model, self.evaluation.level, self._facts
@@ -191,7 +192,7 @@ class Review:
 
     def _options(self) -> Section:
         options = fit_options(self.stored)
-        given = {name: own for name, own in options.items() if own is not None}
+        given = {name: value for name, value in options.items() if value is not None}
         versions = {
             "the model": self.stored["version"],
             "this report": importlib.import_module("pleass_dask").__version__,

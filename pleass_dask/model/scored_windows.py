@@ -20,8 +20,11 @@ from pleass_dask.windowing.moments_table import MomentsTable
 def as_scored(
     design: Design, cohort: xr.Dataset, at: Any, more: tuple[str, ...] = ()
 ) -> xr.Dataset:
-    """The cohort, or its windows `at` some moments. A table of moments may hold the covariates,
-    and the variables that `more` names."""
+    """What a model scores: the cohort itself, or its windows `at` some landmark times.
+
+    A table of moments may hold the covariates, and the variables that `more` names. Windows are
+    refused if the model is not of windows, or has another lookback.
+    """
     schema.check_layout(cohort)
     landmarking = schema.Landmarking.of(cohort)
     found = None if landmarking is None else landmarking.lookback
@@ -72,8 +75,8 @@ def _cut(
     cutting.check_cuttable(cohort)
     moments = moments_at(at, Clock.of(cohort["time"].attrs))
     if isinstance(moments, MomentsTable):
-        names = tuple(dict.fromkeys((*(own.name for own in design.covariates), *more)))
-        labels = tuple(own.name for own in design.covariates if own.levels)
+        names = tuple(dict.fromkeys((*(covariate.name for covariate in design.covariates), *more)))
+        labels = tuple(covariate.name for covariate in design.covariates if covariate.levels)
         moments = replace(moments, names=names, categorical=labels)
     entry = schema.Roles.of(cohort).entry
     if entry is None:
@@ -88,28 +91,30 @@ def _cut(
 
 def moment_clocks(design: Design, windows: xr.Dataset) -> tuple[Clock, Clock] | None:
     """Where the moment is a covariate: the windows' clock for it, and the model's."""
-    if design.moment_clock is None or all(own.name != MOMENT for own in design.covariates):
+    if design.moment_clock is None or all(
+        covariate.name != MOMENT for covariate in design.covariates
+    ):
         return None
     schema.check_variable(windows, MOMENT, "subject", "iuf")
-    own = Clock.of(windows[MOMENT].attrs)
-    if own.origin and own.restarts(design.moment_clock):
+    clock = Clock.of(windows[MOMENT].attrs)
+    if clock.origin and clock.restarts(design.moment_clock):
         raise InputError(
-            f"The model's moments count from the first visit, and these are {own.describe()}. "
+            f"The model's moments count from the first visit, and these are {clock.describe()}. "
             "Read the cohort with time_origin='first_visit'."
         )
     if windows.sizes["obs"]:
-        own.check_convertible(design.moment_clock)
-    return own, design.moment_clock
+        clock.check_convertible(design.moment_clock)
+    return clock, design.moment_clock
 
 
 def as_dates(moments: Array, clock: Clock) -> Array:
-    """Moments on the calendar, to the millisecond. NaN is no date."""
+    """Times on a calendar clock as dates, to the millisecond. NaN becomes NaT."""
     elapsed = np.round(moments * round(DAYS_IN[clock.unit] * 86_400_000))
     return np.asarray(np.datetime64(clock.origin, "ms") + elapsed.astype("m8[ms]"))
 
 
 def for_table(results: xr.Dataset) -> xr.Dataset:
-    """With any `moment` as the first column, and as dates if its clock is on the calendar."""
+    """Results for a table: any `moment` comes first, as dates if it is on the calendar."""
     if MOMENT not in results.coords or results[MOMENT].dims != ("subject",):
         return results
     moment, clock = results[MOMENT].variable, Clock.of(results[MOMENT].attrs)
@@ -124,7 +129,7 @@ def for_table(results: xr.Dataset) -> xr.Dataset:
 
 
 def for_store(results: xr.Dataset) -> xr.Dataset:
-    """With any `moment` on the calendar in CF's form, which xarray opens as dates."""
+    """Results for a store: a calendar `moment` gets CF units, so xarray opens it as dates."""
     if MOMENT not in results.coords or not (clock := Clock.of(results[MOMENT].attrs)).on_calendar:
         return results
     days = results[MOMENT].variable * DAYS_IN[clock.unit]

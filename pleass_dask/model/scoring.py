@@ -33,15 +33,16 @@ class Scorer:
     design: Design
     prepare: Prepare
     means: Array
-    """Of the scalars after the constant."""
+    """The covariates' means in training."""
     expectation: Expectation
     skip: bool
+    """Whether a subject who cannot be scored gets NaN, rather than an error."""
     follow_up: FollowUp
-    """The cohort's own."""
+    """The scored cohort's variables of entry and end, which need not be those of training."""
     horizon: float | None
     """Where windows are censored, on the model's clock."""
     moment_clocks: tuple[Clock, Clock] | None
-    strangers: tuple[str, ...]
+    unknown_markers: tuple[str, ...]
     """The cohort's markers that the model does not know."""
     is_one_partition: bool = False
     names_subjects: bool = True
@@ -80,7 +81,9 @@ class Scorer:
             follow_up=FollowUp(end, roles.entry, design.status is not None),
             horizon=float(horizon) if np.isfinite(horizon) else None,
             moment_clocks=moment_clocks(design, cohort),
-            strangers=tuple(name for name, k in zip(offered, source.places, strict=True) if k < 0),
+            unknown_markers=tuple(
+                name for name, k in zip(offered, source.places, strict=True) if k < 0
+            ),
         )
 
     def arrays(self, cohort: xr.Dataset, *more: str) -> dict[str, Any]:
@@ -94,7 +97,7 @@ class Scorer:
         return arrays
 
     def of_arrays(self, arrays: dict[str, Any]) -> "Scorer":
-        """The scorer for the tasks on these `arrays`."""
+        """A copy that knows whether these `arrays` are a single partition."""
         return replace(self, is_one_partition=arrays["rowsize"].npartitions == 1)
 
     def take(self, block: Block, wanted: Array) -> Block:
@@ -103,8 +106,8 @@ class Scorer:
             return block
         rows, on_obs = np.repeat(wanted, block["rowsize"]), ("time", *self.source.columns)
         return {
-            name: own[rows if name in on_obs or name == self.source.marker else wanted]
-            for name, own in block.items()
+            name: array[rows if name in on_obs or name == self.source.marker else wanted]
+            for name, array in block.items()
         }
 
     def prepared(self, block: Block) -> Prepared:
@@ -123,7 +126,7 @@ class Scorer:
         scalars = design.scalars(cleaned, with_response=False, errors=self.means)
         unusable = np.isnan(scalars.sum(axis=1))
         if unusable.any():
-            self._complain(block, unusable)
+            self._refuse_or_skip(block, unusable)
         set_aside += self._odd_covariates(block)
         scalars[:, 1:] -= self.means
         scalars[unusable, 1:] = 0.0
@@ -132,10 +135,10 @@ class Scorer:
             self._check_drift(block, seen, errors, len(data.value), int(outside.sum()))
         return Prepared(cleaned, scalars, data, seen, unusable, outside, set_aside)
 
-    def _moments(self, moments: Array, own: Clock, target: Clock) -> Array:
-        """On the model's clock. One far from those of training is no error, but is held back."""
-        moments = own.convert(moments, target)
-        fences = next(own.fences for own in self.design.covariates if own.name == MOMENT)
+    def _moments(self, moments: Array, source: Clock, target: Clock) -> Array:
+        """Landmark times on the model's clock, clipped to the fences of those in training."""
+        moments = source.convert(moments, target)
+        fences = next(scalar.fences for scalar in self.design.covariates if scalar.name == MOMENT)
         if fences.excludes(moments).any():
             warn(
                 "Some moments lie far from those that the model was fitted to. As a covariate, "
@@ -143,7 +146,10 @@ class Scorer:
             )
         return np.asarray(np.clip(moments, max(fences.lower), min(fences.upper)))
 
-    def _check_drift(self, block: Block, seen: ResultSample, errors: Array, *counts: int) -> None:
+    def _check_drift(
+        self, block: Block, seen: ResultSample, errors: Array, n_used: int, n_outside: int
+    ) -> None:
+        """Warn if the markers, times or values are unlike those of training."""
         size, n_subjects = len(self.design.markers), len(block["rowsize"])
         copies = 1.0
         if self.design.lookback is not None:
@@ -158,8 +164,8 @@ class Scorer:
             absent = np.bincount(codes, minlength=size) == 0
             if not (self.is_one_partition or absent.all()):  # Another partition may have them.
                 absent[list(self.source.found)] = False
-            self.expectation.check_markers(absent, n_subjects, self.strangers)
-        self.expectation.check_times(seen, *(count / copies for count in counts))
+            self.expectation.check_markers(absent, n_subjects, self.unknown_markers)
+        self.expectation.check_times(seen, n_used / copies, n_outside / copies)
         set_aside, results = self._by_marker(block, errors)
         self.expectation.check_values(seen, set_aside / copies, results / copies)
 
@@ -183,10 +189,12 @@ class Scorer:
         return outcome
 
     def _who(self, block: Block, rows: Array) -> str:
-        return f" for subject {listing(block['subject'][rows][:1])}" * self.names_subjects
+        if not self.names_subjects:
+            return ""
+        return f" for subject {listing(block['subject'][rows][:1])}"
 
     def _warn_of_extremes(self, block: Block, errors: Array) -> None:
-        """It holds no count, so that partitions repeat it."""
+        """Warn of values past the fences. With no count in it, all partitions give one message."""
         places = np.unique(block[CODE][errors]) if len(block[CODE]) else [0]
         warn(
             f"Some values of {listing((self.design.names[k] for k in places), 8)} are set aside "
@@ -195,17 +203,19 @@ class Scorer:
         )
 
     def _by_marker(self, block: Block, errors: Array) -> tuple[Array, Array]:
+        """For each marker, the number of results set aside, and the number of all results."""
         codes, size = block[CODE], len(self.design.markers)
         if not (len(codes) and len(errors)):
             return np.full(size, len(errors)), np.full(size, len(block["time"]))
         return np.bincount(codes[errors], minlength=size), np.bincount(codes, minlength=size)
 
-    def _complain(self, block: Block, unusable: Array) -> None:
+    def _refuse_or_skip(self, block: Block, unusable: Array) -> None:
+        """Raise an error, or with `skip` warn, about subjects whose covariates are unusable."""
         row = np.flatnonzero(unusable)[:1]
-        own = {scalar.name: block[scalar.name][row] for scalar in self.design.covariates}
-        scalar = next(s for s in self.design.covariates if np.isnan(s.encode(own)).any())
-        unseen = scalar.levels and scalar.places(own)[0] == -2
-        cause = scalar.unseen(own[scalar.name]) if unseen else f"{scalar.name!r} is missing"
+        values = {scalar.name: block[scalar.name][row] for scalar in self.design.covariates}
+        scalar = next(s for s in self.design.covariates if np.isnan(s.encode(values)).any())
+        unseen = scalar.levels and scalar.places(values)[0] == -2
+        cause = scalar.unseen(values[scalar.name]) if unseen else f"{scalar.name!r} is missing"
         cause = f"covariate {cause}{self._who(block, row)}"
         if not self.skip:
             raise InputError(
@@ -213,10 +223,8 @@ class Scorer:
                 "other subjects."
             )
         count = int(unusable.sum())
-        warn(
-            f"Skipped {count:,} subject{'s' * (count > 1)} that cannot be scored. In the first, "
-            f"the {cause}."
-        )
+        noun = "subject" if count == 1 else "subjects"
+        warn(f"Skipped {count:,} {noun} that cannot be scored. In the first, the {cause}.")
 
     def _odd_covariates(self, block: Block) -> Array | int:
         """Warn of unseen levels and of covariates past their fences. Count the latter."""
@@ -243,9 +251,10 @@ class Scorer:
         *axes: xr.DataArray,
         flag: bool = False,
     ) -> xr.Dataset:
-        """A dataset over `subject` and any `axes`, that is lazy if the cohort is.
+        """Apply a function to each partition, giving a dataset that is lazy if the cohort is.
 
-        With `flag`, it says who was `at_risk`, if the cohort tells.
+        `name` labels the tasks. `outputs` names the function's arrays, each over `subject` and any
+        `axes`. With `flag`, the result says who was `at_risk`, if the cohort has follow-up.
         """
         flag = flag and bool(self.follow_up.names) and self.design.landmark is not None
         arrays = self.arrays(cohort)
@@ -259,7 +268,7 @@ class Scorer:
             labels[MOMENT] = cohort[MOMENT].variable
         if schema.is_lazy(cohort):
             chunks = {"subject": arrays["rowsize"].chunks[0]}
-            labels = {key: partitions.rechunked(own, chunks) for key, own in labels.items()}
+            labels = {key: partitions.rechunked(label, chunks) for key, label in labels.items()}
         else:
             data = graphs.compute(name, data)[0]
         dims = ("subject", *(axis.dims[0] for axis in axes))
@@ -271,6 +280,8 @@ class Scorer:
 
 @dataclass(frozen=True)
 class _Score:
+    """The task that scores one partition."""
+
     scorer: Scorer
     function: Function
     flag: bool

@@ -36,7 +36,7 @@ class Split:
     name: str
     values: Array
     labels: tuple[Any, ...]
-    """Those of the values, then `OTHER` and `MISSING`."""
+    """A label for each of the values, and then `OTHER` and `MISSING`."""
 
     def places(self, block: Block) -> Array:
         """Each subject's place among the labels."""
@@ -57,9 +57,9 @@ def _known(array: Array) -> Array:
     return np.asarray(array[~np.isnan(array.astype(float))], float)
 
 
-def _look(names: tuple[str, ...], chance: float, block: Block) -> Keyed:
+def _profile(names: tuple[str, ...], inclusion: float, block: Block) -> Keyed:
     """For each variable: enough distinct values to show if there are too many, and a sample."""
-    drawn, found = sampling_keys_of(block[partitions.POSITION]) < chance, Keyed()
+    drawn, found = sampling_keys_of(block[partitions.POSITION]) < inclusion, Keyed()
     for name in names:
         distinct = _known(pd.unique(block[name]))[: _MOST_MOMENTS + 1].tolist()
         found[name] = Keyed(distinct=Counter(distinct), sample=(_known(block[name][drawn]),))
@@ -67,7 +67,7 @@ def _look(names: tuple[str, ...], chance: float, block: Block) -> Keyed:
 
 
 def find_splits(cohort: xr.Dataset, names: tuple[str, ...]) -> tuple[Split, ...]:
-    """One light pass, which reads just these variables."""
+    """Choose the subgroups of each named variable, in one pass that reads only those."""
     if not names:
         return ()
     for name in names:
@@ -75,15 +75,16 @@ def find_splits(cohort: xr.Dataset, names: tuple[str, ...]) -> tuple[Split, ...]
     chunks = partitions.aligned_chunks(cohort)
     arrays = {name: partitions.rechunked(cohort[name].variable, chunks).data for name in names}
     arrays[partitions.POSITION] = graphs.row_numbers(chunks["subject"])
-    look = partial(_look, names, _SAMPLED / max(cohort.sizes["subject"], 1))
-    seen = graphs.reduce_partitions("subgroups", look, arrays)
+    task = partial(_profile, names, _SAMPLED / max(cohort.sizes["subject"], 1))
+    seen = graphs.reduce_partitions("subgroups", task, arrays)
     return tuple(
-        _split(cohort[name], sorted(own["distinct"]), np.concatenate(own["sample"]))
-        for name, own in seen.items()
+        _split(cohort[name], sorted(profile["distinct"]), np.concatenate(profile["sample"]))
+        for name, profile in seen.items()
     )
 
 
 def _split(variable: xr.DataArray, distinct: list[Any], sample: Array) -> Split:
+    """A subgroup for each value if they are few; else the commonest labels, or quantile bands."""
     name, clock = str(variable.name), Clock.of(variable.attrs)
     are_few = len(distinct) <= (_MOST_MOMENTS if name == MOMENT else _MOST_VALUES)
     if variable.dtype.kind in "OUT":
@@ -110,7 +111,7 @@ def _split(variable: xr.DataArray, distinct: list[Any], sample: Array) -> Split:
 
 
 def _distinct_words(numbers: Array) -> list[str]:
-    """With as few digits as tell them apart."""
+    """Numbers as text, with as few digits as tell them apart."""
     tries = (
         [np.format_float_positional(x, digits, fractional=False, trim="-") for x in numbers]
         for digits in range(4, 18)

@@ -80,10 +80,13 @@ def importances(model: Estimates) -> Table:
 
 
 def readable_covariates(model: Estimates, level: float = 0.95) -> pd.DataFrame:
-    """`covariate_table`. Where a ratio per unit would be all but 1, or huge, it is per a power of
-    ten, which its label gives."""
+    """`covariate_table`, rescaled for a reader.
+
+    Where a ratio per unit would be nearly 1, or huge, it is per a power of ten, which its label
+    gives.
+    """
     table, labels = model.covariate_table(level), []
-    numeric = {own.name for own in model.design.covariates if not own.levels}
+    numeric = {covariate.name for covariate in model.design.covariates if not covariate.levels}
     for label, size in table[ENDS].abs().max(axis=1).items():
         if ratio_name(model) and label in numeric and (0 < size < 0.01 or size > 10):
             step = 10.0 ** -(np.floor(np.log10(size)) + 1)
@@ -99,9 +102,12 @@ def covariate_effects(model: Estimates, level: float = 0.95) -> Table:
     rows = []
     for label, row in readable_covariates(model, level).iterrows():
         shown, interval = effect_cells(row, bool(ratio))
-        effect, rest = [number(row["effect"]), number(row["stderr"])], [shown] * bool(ratio)
-        rows.append([str(label), *effect, *rest, interval, p_value(row["p_value"])])
-    header = "covariate", "effect", "stderr", *[ratio] * bool(ratio), f"{100 * level:g}% interval"
+        cells = [str(label), number(row["effect"]), number(row["stderr"])]
+        if ratio:
+            cells.append(shown)
+        rows.append([*cells, interval, p_value(row["p_value"])])
+    ratio_column = [ratio] if ratio else []
+    header = "covariate", "effect", "stderr", *ratio_column, f"{100 * level:g}% interval"
     return Table("Covariates, with the curves held fixed", (*header, "p"), rows)
 
 

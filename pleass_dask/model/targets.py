@@ -1,4 +1,4 @@
-"""What an evaluation holds a model against: one outcome a subject, or a marker's visits."""
+"""What an evaluation compares predictions with: one outcome a subject, or a marker's results."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -22,12 +22,13 @@ class Observations:
     """What was seen of a partition's subjects. Each may have any number of rows."""
 
     owner: Array
+    """For each row, its subject's index in the partition."""
     outcome: Array
-    """(row, outcome)."""
+    """What was observed, as (row, outcome)."""
     time: Array | None = None
 
     def of_subjects(self, wanted: Array) -> "Observations":
-        """With the `wanted` subjects numbered anew."""
+        """The rows of the subjects in the mask `wanted`, who are numbered anew from 0."""
         rows = wanted[self.owner]
         time = None if self.time is None else self.time[rows]
         return Observations((np.cumsum(wanted) - 1)[self.owner[rows]], self.outcome[rows], time)
@@ -90,12 +91,12 @@ class Visits(Target):
 
     def observe(self, scorer: Scorer, block: Block) -> tuple[Observations, Block]:
         design, landmark = self.forecaster.design, scorer.design.landmark
-        own, (first, last) = self.source.gather(block), design.reach
-        self.source.check_finite(own)
-        time, value = own["time"], own[VALUE]
+        gathered, (first, last) = self.source.gather(block), design.reach
+        self.source.check_finite(gathered)
+        time, value = gathered["time"], gathered[VALUE]
         later = ~np.isnan(time + value) & (time > (-np.inf if landmark is None else landmark))
         usable = later & (first <= time) & (time <= last)
-        usable[design.past_fences(own)] = False
+        usable[design.past_fences(gathered)] = False
         if (later & ~usable).any():
             warn(
                 f"Some results of {self.names[0]!r} are left out of the evaluation, as gross "
@@ -103,12 +104,12 @@ class Visits(Target):
             )
         rows, unread = np.flatnonzero(usable), self.source.columns.keys() - scorer.source.columns
         rest = {name: array for name, array in block.items() if name not in unread}
-        return Observations(owners(own, rows), value[rows, None], time[rows]), rest
+        return Observations(owners(gathered, rows), value[rows, None], time[rows]), rest
 
     def predict(self, prepared: Prepared, seen: Observations) -> dict[str, Array]:
         assert seen.time is not None
-        heads = prepared.apply(self.forecaster.heads)
-        found = self.forecaster.at_visits(heads, seen.owner, seen.time, self.level)
+        outputs = prepared.apply(self.forecaster.heads)
+        found = self.forecaster.at_visits(outputs, seen.owner, seen.time, self.level)
         names = {"curve": "prediction", "lower": "mean_lower", "upper": "mean_upper"}
         usual = {"usual": self.forecaster.usual(seen.time)}
-        return {names.get(name, name): own for name, own in found.items()} | usual
+        return {names.get(name, name): array for name, array in found.items()} | usual

@@ -1,7 +1,4 @@
-"""What the pictures ask of a model, stated here so that they need not import one.
-
-Figures, axes and labels, made one way.
-"""
+"""What all plots share: figures, axes, labels, and picking markers and subjects."""
 
 from typing import Any, Protocol
 
@@ -22,7 +19,7 @@ from pleass_dask.text import with_unit, without_math
 
 
 class Model(Protocol):
-    """A `pleass_dask.Model`: its design, and its labelled results by name."""
+    """What the plots ask of a `pleass_dask.Model`, which lies in a layer above them."""
 
     @property
     def design(self) -> Design: ...
@@ -159,7 +156,7 @@ def sample(cohort: xr.Dataset, most: int) -> tuple[xr.Dataset, str]:
 
 
 def one_subject(cohort: xr.Dataset, subject: Any) -> xr.Dataset:
-    """In memory. `subject` is as in `subset`."""
+    """A cohort of one subject, in memory. `subject` is as in `subset`."""
     part = subset(cohort, subject)
     if part.sizes["subject"] != 1:
         raise InputError(f"Pick one subject, not {part.sizes['subject']:,}.")

@@ -1,4 +1,4 @@
-"""Pictures of figures that were already found, from all of a cohort."""
+"""Calibration, survival and forest plots of figures that have already been computed."""
 
 from collections.abc import Sequence
 
@@ -39,7 +39,8 @@ def survival_curves(
     time = canvas.time_name(design)
     ax = canvas.over_time(ax, "Survival by group of risk", time, design.clock, "without the event")
     for k, (times, free) in enumerate(curves):
-        label = f"{k + 1}{' (lowest)' * (k == 0)}{notes[k] if notes else ''}"
+        label = "1 (lowest)" if k == 0 else str(k + 1)
+        label += notes[k] if notes else ""
         shown = design.clock.shown(np.append(start, times))
         ax.step(shown, np.append(1, free), where="post", label=label)
     ax.set_ylim(top=1 + 0.02 * np.ptp(ax.get_ylim()))

@@ -148,12 +148,14 @@ def effect(model: Model, marker: str | None = None, ax: Axes | None = None) -> A
         'Effect of value'
         >>> plt.close()
     """
-    if marker in {own.name for own in model.design.covariates} - set(model.design.names):
+    if marker in {covariate.name for covariate in model.design.covariates} - set(
+        model.design.names
+    ):
         return _covariate_effect(model, str(marker), ax)
-    own, design = pick(model, marker), model.design
-    surface = model.effect(own.name)
+    shown, design = pick(model, marker), model.design
+    surface = model.effect(shown.name)
     ax, time = model_plots.on_grid(
-        model, ax, f"Effect of {own.name}", model_plots.label_of(model, own.name)
+        model, ax, f"Effect of {shown.name}", model_plots.label_of(model, shown.name)
     )
     options: dict[str, Any] = {
         "cmap": "RdBu_r",
@@ -162,7 +164,7 @@ def effect(model: Model, marker: str | None = None, ax: Axes | None = None) -> A
         "rasterized": True,
     }
     mesh = ax.pcolormesh(time, surface["value"].to_numpy(), surface.to_numpy(), **options)
-    if own.scale.kind and surface["value"][-1] > 20 * surface["value"][0] > 0:
+    if shown.scale.kind and surface["value"][-1] > 20 * surface["value"][0] > 0:
         ax.set_yscale("log")
     label = f"{linear_predictor(model)} per {design.clock.unit or design.time}"
     bar = ax.figure.colorbar(mesh, ax=ax, label=without_math(label))
@@ -198,11 +200,9 @@ def model_overview(model: Model) -> Figure:
         drawn = [importance, *(partial(subject_plots.surface, marker=name) for name in names)]
     elif len(design.markers) == 1:
         drawn = [model_plots.mean, model_plots.covariance, model_plots.eigenfunctions]
-        drawn += (
-            [model_plots.beta, *[effect] * additive, model_plots.cross_validation]
-            if design.response
-            else []
-        )
+        if design.response:
+            effects = [model_plots.beta, effect] if additive else [model_plots.beta]
+            drawn += [*effects, model_plots.cross_validation]
     elif design.response is None:
         drawn = [
             partial(model_plots.mean, marker=name)

@@ -1,4 +1,4 @@
-"""Pictures of a model."""
+"""Plots of a model's estimates: mean, covariance, eigenfunctions, beta and cross-validation."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -50,10 +50,10 @@ def mean(model: Model, ax: Axes | None = None, *, marker: str | None = None) -> 
         'Mean ± 1 standard deviation'
         >>> plt.close()
     """
-    own = pick(model, marker)
-    ax, time = on_grid(model, ax, "Mean ± 1 standard deviation", scaled_label(model, own))
-    centre = of(model.mean, own).to_numpy()
-    spread = np.sqrt(np.diag(model.covariance_between(own.name, own.name)))
+    shown = pick(model, marker)
+    ax, time = on_grid(model, ax, "Mean ± 1 standard deviation", scaled_label(model, shown))
+    centre = of(model.mean, shown).to_numpy()
+    spread = np.sqrt(np.diag(model.covariance_between(shown.name, shown.name)))
     ax.fill_between(time, centre - spread, centre + spread, alpha=0.2, linewidth=0)
     ax.plot(time, centre)
     return ax
@@ -79,10 +79,11 @@ def covariance(model: Model, ax: Axes | None = None, *, marker: str | None = Non
         'Covariance'
         >>> plt.close()
     """
-    own, (ax, time) = pick(model, marker), on_grid(model, ax, "Covariance", None)
-    surface = model.covariance_between(own.name, own.name).to_numpy()
+    shown = pick(model, marker)
+    ax, time = on_grid(model, ax, "Covariance", None)
+    surface = model.covariance_between(shown.name, shown.name).to_numpy()
     mesh = ax.pcolormesh(time, time, surface, cmap="RdBu_r", norm=CenteredNorm(), rasterized=True)
-    ax.figure.colorbar(mesh, ax=ax, label=without_math(f"{scaled_label(model, own)}, squared"))
+    ax.figure.colorbar(mesh, ax=ax, label=without_math(f"{scaled_label(model, shown)}, squared"))
     return ax
 
 
@@ -109,9 +110,10 @@ def eigenfunctions(
         'Eigenfunctions'
         >>> plt.close()
     """
-    own, (ax, time) = pick(model, marker), on_grid(model, ax, "Eigenfunctions", "unit norm")
-    values = of(model.eigenvalues, own).to_numpy()
-    for mode, function in enumerate(of(model.eigenfunctions, own).to_numpy()[values > 0][:count]):
+    shown = pick(model, marker)
+    ax, time = on_grid(model, ax, "Eigenfunctions", "unit norm")
+    values = of(model.eigenvalues, shown).to_numpy()
+    for mode, function in enumerate(of(model.eigenfunctions, shown).to_numpy()[values > 0][:count]):
         ax.plot(time, function, label=f"{mode + 1}: {values[mode] / values.sum():.0%}")
     ax.axhline(0, color="grey", linewidth=0.5)
     ax.legend(fontsize="small")
@@ -141,17 +143,19 @@ def beta(
         'Beta, with a 95% band'
         >>> plt.close()
     """
-    own, design = pick(model, marker), model.design
+    shown, design = pick(model, marker), model.design
     if design.target:
         raise InputError("Beta is a surface where the response is a curve. Use plots.surface.")
-    curve, banded = of(model.beta, own).to_numpy(), model.smoother != "given"
-    per = f"{own.scale.label(own.name)} \N{MULTIPLICATION SIGN} {design.clock.unit or design.time}"
-    title = ("Beta" + f" of {own.name}" * design.several) + f", with a {level:.0%} band" * banded
+    curve, banded = of(model.beta, shown).to_numpy(), model.smoother != "given"
+    per = f"{shown.scale.label(shown.name)} \N{MULTIPLICATION SIGN} {design.clock.unit or design.time}"
+    title = f"Beta of {shown.name}" if design.several else "Beta"
+    if banded:
+        title += f", with a {level:.0%} band"
     gap = "\n" if len(linear_predictor(model) + per) > 32 else " "
     ax, time = on_grid(model, ax, title, linear_predictor(model))
     ax.set_ylabel(f"{ax.get_ylabel()} per{gap}({without_math(per)})")
     if banded:
-        band = of(model.beta_band(level), own)
+        band = of(model.beta_band(level), shown)
         ax.fill_between(time, band["lower"], band["upper"], alpha=0.2, linewidth=0)
     ax.axhline(0, color="grey", linewidth=0.5)
     ax.plot(time, curve)

@@ -1,9 +1,4 @@
-"""What happened to the subjects of a small cohort, for pictures that set it against a model.
-
-Pictures of a model of the time to an event, against what happened.
-
-Pictures of a model at work on subjects.
-"""
+"""Plots that set a model's predictions against what was observed in a cohort."""
 
 from typing import Any
 
@@ -148,12 +143,12 @@ def reconstructions(
     visits = one_marker(part, shown.name, design.clock, design.landmark)
     figure, axes = canvas.panels(len(visits), 3)
     for row, (ax, (times, values)) in enumerate(zip(axes, visits, strict=True)):
-        own, title = curves.isel(subject=row), f"{design.subject} {part['subject'].values[row]}"
+        curve, title = curves.isel(subject=row), f"{design.subject} {part['subject'].values[row]}"
         _, grid = on_grid(model, ax, title, label_of(model, shown.name))
         ax.fill_between(
-            grid, own["lower"], own["upper"], alpha=0.2, lw=0, label=f"{level:.0%} band"
+            grid, curve["lower"], curve["upper"], alpha=0.2, lw=0, label=f"{level:.0%} band"
         )
-        ax.plot(grid, own["curve"], label="curve")
+        ax.plot(grid, curve["curve"], label="curve")
         ax.plot(design.clock.shown(times), values, "k.", label="visits")
     axes[0].legend(fontsize="small")
     return figure

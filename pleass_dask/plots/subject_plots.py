@@ -1,7 +1,4 @@
-"""Pictures of a model whose response is a curve.
-
-The picture of one subject over time.
-"""
+"""Plots of prediction over time: forecasts of a curve, and one subject's timeline."""
 
 from typing import Any
 
@@ -48,9 +45,9 @@ def surface(model: Model, marker: str | None = None, ax: Axes | None = None) -> 
         'Beta of m1'
         >>> plt.close()
     """
-    response, own, clock = _response(model), pick(model, marker), model.design.clock
-    beta = of(model.beta, own)
-    ax, time = model_plots.on_grid(model, ax, f"Beta of {own.name}", None)
+    response, shown, clock = _response(model), pick(model, marker), model.design.clock
+    beta = of(model.beta, shown)
+    ax, time = model_plots.on_grid(model, ax, f"Beta of {shown.name}", None)
     ax.set_ylabel(f"{ax.get_ylabel()} at which {without_math(response)} is forecast")
     later = clock.shown(beta["response_time"].to_numpy())
     options: dict[str, Any] = {"cmap": "RdBu_r", "norm": CenteredNorm(), "rasterized": True}
@@ -185,11 +182,11 @@ def timeline(
 
 
 def _drivers(names: tuple[str, ...], parts: xr.DataArray) -> list[str]:
-    """The markers, by the most that each with all its aspects ever adds or takes away."""
+    """The markers, ordered by the most that their terms ever add to or take from the score."""
     terms = [str(term) for term in parts["term"].to_numpy()]
 
     def reach(name: str) -> float:
-        own = [term == name or term.rpartition(": ")[0] == name for term in terms]
-        return float(np.abs(parts.to_numpy()[:, own].sum(axis=1)).max())
+        belongs = [term == name or term.rpartition(": ")[0] == name for term in terms]
+        return float(np.abs(parts.to_numpy()[:, belongs].sum(axis=1)).max())
 
     return sorted(names, key=reach, reverse=True)

@@ -30,7 +30,7 @@ class Table:
     note: str = ""
 
     def shortened(self, most: int) -> "Table":
-        """With just the first rows, and a note of the rest."""
+        """A copy with the first `most` rows, and a note of how many are left out."""
         if len(self.rows) <= most:
             return self
         note = f"And {len(self.rows) - most:,} more. {self.note}".strip()
@@ -55,7 +55,7 @@ def number(value: float, digits: int = 3) -> str:
 
 
 def span(lower: float, upper: float, digits: int = 3) -> str:
-    """An interval."""
+    """An interval as text, such as "0.500 to 0.700"."""
     if math.isnan(lower) or math.isnan(upper):
         return _UNKNOWN
     return f"{number(lower, digits)} to {number(upper, digits)}"
@@ -69,7 +69,7 @@ def p_value(value: float) -> str:
 
 
 def words(value: Any) -> str:
-    """Any JSON value."""
+    """Any JSON value as text for a reader. A list of floats is taken to be a range."""
     if isinstance(value, dict):
         inner = {k: f"({words(v)})" if isinstance(v, dict) else words(v) for k, v in value.items()}
         return ", ".join(f"{key}: {text}" for key, text in inner.items())
@@ -84,7 +84,7 @@ def words(value: Any) -> str:
 
 def fact_table(title: str, facts: dict[str, Any]) -> Table:
     """A row for each fact."""
-    return Table(title, (), [(key.replace("_", " "), words(own)) for key, own in facts.items()])
+    return Table(title, (), [(key.replace("_", " "), words(value)) for key, value in facts.items()])
 
 
 @cache
@@ -96,7 +96,7 @@ def templates() -> "Environment":
         loader=jinja2.PackageLoader("pleass_dask.report"),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
-        finalize=lambda own: printable(own) if type(own) is str else own,
+        finalize=lambda value: printable(value) if type(value) is str else value,
         trim_blocks=True,
         lstrip_blocks=True,
     )
@@ -118,9 +118,10 @@ def _for_terminal(part: Part) -> list[Any]:
         justify: Any = "right" if is_figure else "left"
         grid.add_column(_text(name), justify=justify, overflow="fold", no_wrap=is_figure)
     for name, *cells in part.rows:
-        grid.add_row(_text(name + " " * (not part.header), "cyan"), *map(_text, cells))
-    title, note = [_text(part.title, "bold")], [_text(part.note, "dim")]
-    return [*title * bool(part.title), grid, *note * bool(part.note)]
+        grid.add_row(_text(name if part.header else f"{name} ", "cyan"), *map(_text, cells))
+    title = [_text(part.title, "bold")] if part.title else []
+    note = [_text(part.note, "dim")] if part.note else []
+    return [*title, grid, *note]
 
 
 class Summary(dict[str, Any]):
@@ -129,7 +130,7 @@ class Summary(dict[str, Any]):
     def __init__(self, title: str, facts: dict[str, Any], parts: Sequence[Part] = ()) -> None:
         super().__init__(facts)
         self.title = title
-        self.parts = [own for own in parts if (own if isinstance(own, str) else own.rows)]
+        self.parts = [part for part in parts if (part if isinstance(part, str) else part.rows)]
         self.parts = self.parts or [fact_table("", facts)]
 
     def __rich__(self) -> Group:

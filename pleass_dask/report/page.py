@@ -13,7 +13,7 @@ from pleass_dask.report.layout import Part, templates
 
 @dataclass(frozen=True)
 class Picture:
-    """`address` holds the picture itself, and `description` stands in for it."""
+    """An SVG picture: `address` is its data URL, and `description` its alternative text."""
 
     description: str
     address: str
@@ -63,7 +63,7 @@ class Page:
     sections: Sequence[Section]
 
     def write(self, place: Place, overwrite: bool) -> None:
-        """Whole, or not at all."""
+        """Render the page and write it. A write that fails leaves no partial file."""
         text = templates().get_template("page.html").render(page=self)
         with replacing_file(place, overwrite) as file:
             file.write(text.encode())

@@ -110,7 +110,7 @@ def test_the_marker_table_is_the_effect_of_a_curve_one_deviation_higher(pbc_mode
     stored = pbc_model.to_dataset().drop_vars(["marker_effect", "marker_stderr"], errors="ignore")
     deviation = np.sqrt(np.diag(pbc_model.covariance))
     effect = (pbc_model.beta * deviation).integrate("time").item()
-    older = pleass.Model(stored).marker_table().loc["alk_phos"]
+    older = pleass.Model(stored.assign_attrs(format=2)).marker_table().loc["alk_phos"]
     assert older.effect == pytest.approx(effect)
     assert pd.isna(older.stderr)
     errors = {"marker_effect": ("whole_marker", [3.0]), "marker_stderr": ("whole_marker", [0.5])}
