@@ -147,7 +147,8 @@ def beta(
     if design.target:
         raise InputError("Beta is a surface where the response is a curve. Use plots.surface.")
     curve, banded = of(model.beta, shown).to_numpy(), model.smoother != "given"
-    per = f"{shown.scale.label(shown.name)} \N{MULTIPLICATION SIGN} {design.clock.unit or design.time}"
+    unit = design.clock.unit or design.time
+    per = f"{shown.scale.label(shown.name)} \N{MULTIPLICATION SIGN} {unit}"
     title = f"Beta of {shown.name}" if design.several else "Beta"
     if banded:
         title += f", with a {level:.0%} band"
