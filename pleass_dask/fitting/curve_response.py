@@ -1,24 +1,22 @@
-"""A fit whose response is a marker, which is surveyed and smoothed as a cohort of its own."""
+"""Function-on-function regression: a fit whose response is the curve of a marker.
+
+That marker is profiled and smoothed as a cohort of its own.
+"""
 
 import json
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from pleass_dask.core.entries import Entries
 from pleass_dask.core.options import Options
-from pleass_dask.core.records import Records
-from pleass_dask.design import Design
-from pleass_dask.design.gathering import VALUE, Source
+from pleass_dask.design.gathering import VALUE
 from pleass_dask.design.profiling import CohortProfile, Profiler
 from pleass_dask.errors import InputError
 from pleass_dask.fitting.arguments import Request
-from pleass_dask.fitting.kinds import as_population
 from pleass_dask.fitting.make_design import make_design
-from pleass_dask.fitting.training_data import Reader
+from pleass_dask.fitting.training_data import ResponseMarker, TrainingData
 from pleass_dask.joint import joint_engine
 from pleass_dask.joint.forecasting import forecaster
 from pleass_dask.joint.forecasting.response_visits import with_plain_shapes
@@ -26,70 +24,63 @@ from pleass_dask.joint.forecasting.surface_fit import fit_surface
 from pleass_dask.joint.joint_fit import fit_jointly
 from pleass_dask.joint.marker_curves import Curves, smooth_markers
 from pleass_dask.joint.terms.traits import Latest
-from pleass_dask.kernels.jit import Array
 from pleass_dask.runtime import settings
-from pleass_dask.runtime.graphs import Block
 from pleass_dask.smoothers.likelihood import Likelihood
 from pleass_dask.smoothers.local_linear import LocalLinear
 
-# The head's cost is quadratic in the response's scores, which hold this share of its variance.
+# The outcome model's cost is quadratic in the response's scores, which hold this share of its
+# variance.
 _VARIANCE_FRACTION = 0.99
-_LATER = "\0later"
 
 
-def curve_model(request: Request, design: Design, reader: Reader) -> Entries:
-    """Fit and label a joint model whose head predicts a curve."""
-    source, later, response, share = _smooth_response(request)
-    population, options = as_population(design, reader), request.options
-    fit = fit_jointly(
-        population, request.smoother, request.family, replace(options, n_components=0), 1.0
-    )
+def fit_curve_model(data: TrainingData) -> Entries:
+    """Fit the joint model of the predictors, and regress the response's curve on its terms."""
+    request, design, options = data.request, data.design, data.request.options
+    response, curves, share = _smooth_response(request)
+    without_outcome = replace(options, n_components=0)
+    fit = fit_jointly(data.as_population(), request.smoother, request.family, without_outcome, 1.0)
     if design.target in design.names and not options.traits:
         fit = replace(fit, terms=fit.terms.followed_by(Latest(design.names.index(design.target))))
+    paired_pass = partial(data.sum_paired, response)
+    surface = fit_surface(paired_pass, fit.terms, curves.process, share, options)
 
-    def reduce(name: str, statistic: Callable[[Records, Records], Any]) -> Any:
-        beside = partial(_with_response, source, request.landmark)
-        return reader.reduce_with(name, source, beside, partial(_paired, design, later, statistic))
-
-    surface = fit_surface(reduce, fit.terms, response.process, share, options)
-    entries = joint_engine.label(replace(fit, components=surface.components), reader.scaling)
-    unsettled = json.loads(entries["unsettled"]) + ["the response's curve"] * len(
-        response.unsettled
+    entries = joint_engine.label(replace(fit, components=surface.components), data.scaling)
+    entries |= forecaster.label(
+        surface, fit.terms, data.scaling.scale[1:], response.design, curves.process
     )
-    own = forecaster.label(surface, fit.terms, reader.scaling.scale[1:], later, response.process)
-    return entries | own | {"unsettled": json.dumps(unsettled)}
+    not_converged = json.loads(entries["unsettled"])
+    if curves.unsettled:
+        not_converged.append("the response's curve")
+    return entries | {"unsettled": json.dumps(not_converged)}
 
 
-def _smooth_response(request: Request) -> tuple[Source, Design, Curves, float]:
-    """Where the response is, its design and its curves, and the share of subjects to sample."""
+def _smooth_response(request: Request) -> tuple[ResponseMarker, Curves, float]:
+    """The response, its mean and covariance, and the share of its subjects to sample."""
     variables, landmark = request.variables, request.landmark
     name = str(variables.target)
-    alone = replace(variables, markers=(name,), several=False, covariates=())
-    own = replace(
+    alone = replace(
         request,
-        variables=alone,
+        variables=replace(variables, markers=(name,), several=False, covariates=()),
         landmark=None,
         domain=None,
         events=(),
         options=Options(method="fpca"),
     )
-    source, first = (
-        own.source((name,)),
-        -np.inf if landmark is None else np.nextafter(landmark, np.inf),
-    )
+    source = alone.source((name,))
+    first = -np.inf if landmark is None else np.nextafter(landmark, np.inf)
     profiler = Profiler(source, domain=(first, np.inf), membership=variables.membership)
-    profile = profiler.run(source.arrays(own.cohort, alone.per_subject))
+    profile = profiler.run(source.arrays(alone.cohort, alone.variables.per_subject))
     _check_response(profile, name, landmark)
     # What is left out has been said of the predictors, and earlier visits are no loss.
     profile = replace(profile, counts=profile.counts | dict.fromkeys(profile.causes, 0))
-    design = make_design(own, profile, after=landmark)[0]
-    population = as_population(design, Reader(own, design, profile))
+    design = make_design(alone, profile, after=landmark)[0]
+    population = TrainingData.of(alone, design, profile).as_population()
     # A likelihood would fill in those who left, as `families.curve` explains.
     smoother = LocalLinear() if isinstance(request.smoother, Likelihood) else request.smoother
     curves = smooth_markers(population, smoother, _VARIANCE_FRACTION)
     share = min(settings.count("sample-size") / profile.counts["subjects"], 1.0)
     process = with_plain_shapes(curves.process, population.sample.resampled())
-    return source, design, replace(curves, process=process), share
+    return ResponseMarker(source, design, landmark), replace(curves, process=process), share
 
 
 def _check_response(profile: CohortProfile, name: str, landmark: float | None) -> None:
@@ -103,24 +94,3 @@ def _check_response(profile: CohortProfile, name: str, landmark: float | None) -
             f"The results of {name!r}{when} have one value or one time, so they trace no curve. "
             "Predict a single number with family='gaussian'."
         )
-
-
-def _with_response(source: Source, landmark: float | None, block: Block) -> dict[str, Any]:
-    later = source.gather(block)
-    if landmark is not None:
-        later[VALUE] = np.where(later["time"] > landmark, later[VALUE], np.nan)
-    return block | {_LATER: later}
-
-
-def _paired(
-    design: Design,
-    later: Design,
-    statistic: Callable[[Records, Records], Any],
-    block: Any,
-    scalars: Array,
-    fold: Array,
-) -> Any:
-    response = later.cleaned(block[_LATER], later.past_fences(block[_LATER]))
-    return statistic(
-        design.records(block, scalars, fold)[0], later.records(response, scalars, fold)[0]
-    )

@@ -1,7 +1,4 @@
-"""A fit: the passes over a cohort, in order.
-
-What every model records, beside the results of its own kind.
-"""
+"""The steps of a fit, in order: profile the cohort, make the design, fit, and label the result."""
 
 import json
 from collections.abc import Mapping
@@ -14,17 +11,20 @@ import xarray as xr
 
 from pleass_dask.cohort.schema import Names
 from pleass_dask.core.entries import Entries
-from pleass_dask.design import Design
-from pleass_dask.design.profiling import OUTSIDE, CohortProfile
+from pleass_dask.design.profiling import OUTSIDE
 from pleass_dask.design.screening import Range
 from pleass_dask.fitting.arguments import Request
-from pleass_dask.fitting.curve_response import curve_model
+from pleass_dask.fitting.curve_response import fit_curve_model
 from pleass_dask.fitting.data_checks import check_results, profile_cohort
-from pleass_dask.fitting.kinds import joint_model, paper_model
 from pleass_dask.fitting.make_design import make_design
-from pleass_dask.fitting.training_data import Reader
+from pleass_dask.fitting.training_data import TrainingData, training_scalars
+from pleass_dask.joint import joint_engine
+from pleass_dask.joint.joint_fit import fit_jointly
 from pleass_dask.model import Model
-from pleass_dask.model.stored_form import as_dataset
+from pleass_dask.model.stored_form import as_dataset, as_stored
+from pleass_dask.paper import paper_engine
+from pleass_dask.paper.paper_fit import fit_one_curve
+from pleass_dask.paper.rare_values import Drawn, refine
 from pleass_dask.runtime import threads
 from pleass_dask.smoothers.base import Smoother
 
@@ -59,7 +59,7 @@ def fit(
     """Fit a model to a cohort, on whichever Dask scheduler is active.
 
     Args:
-        cohort: In memory or lazy.
+        cohort: The subjects to learn from, in memory or lazy.
         method: "pls" is the paper's PLEASS. "fpca" is its rival PACE, which also works without a
             response.
         smoother: "auto", "likelihood", "lls" or "face"; or a `Likelihood`, `LocalLinear`, `Face`
@@ -91,7 +91,7 @@ def fit(
         valid: The lowest and highest value to use, with None for an end that is left to
             `outliers`. A dict gives them by marker, covariate or response.
         visit_counts: Let how often, and whether, each marker was measured predict too.
-        effects: "linear"; "additive" for effects that may bend with the value of a marker or a
+        effects: "linear"; "additive" for effects that are splines in the value of a marker or a
             numeric covariate; or "boosted" to blend those with trees.
         landmark: Use only the visits up to this time, in the fit and in every prediction. Where
             the cohort says who was followed when, use only the subjects followed at it.
@@ -104,35 +104,68 @@ def fit(
             incomplete="keep". "best" is the same with effects="boosted". It sets the options that
             are at their defaults.
 
+    Returns:
+        The fitted model, which can predict, explain, evaluate and save itself.
+
     Raises:
         InputError: The data or an argument cannot be used.
 
     Warns:
         DataWarning: Rows, subjects or markers were left out or set aside; it counts them.
         ConvergenceWarning: An iterative step stopped early.
+
+    Example:
+        >>> import pleass_dask as pleass
+        >>> model = pleass.fit(pleass.simulate(100), n_components=2, grid_size=21)
+        >>> model.n_components, model.beta.shape
+        (2, (21,))
+        >>> model.predict(pleass.simulate(5, seed=1)).prediction.shape
+        (5,)
     """
     request = Request.check(**locals())
     with dask.config.set(request.settings), threads.single_threaded():
         request, profile = profile_cohort(request)
         design, advice = make_design(request, profile)
-        reader = Reader(request, design, profile)
-        kind = joint_model if request.is_joint else paper_model
-        fitted = (curve_model if design.target else kind)(request, design, reader)
-        dataset = label_model(fitted, request, design, profile, reader, advice)
+        data = TrainingData.of(request, design, profile)
+        if design.target:
+            entries = fit_curve_model(data)
+        elif request.is_joint:
+            entries = _fit_joint_model(data)
+        else:
+            entries = _fit_paper_model(data)
+        dataset = _label_model(entries, data, advice)
     check_results(dataset)
     return Model(dataset)
 
 
-def label_model(
-    entries: Entries,
-    request: Request,
-    design: Design,
-    profile: CohortProfile,
-    reader: Reader,
-    advice: dict[str, str],
-) -> xr.Dataset:
-    """The whole dataset of a model."""
-    dataset, census, options = as_dataset(entries), reader.census, request.options
+def _fit_paper_model(data: TrainingData) -> Entries:
+    """Fit the paper's model of one curve, and return what it stores."""
+    request, design, options = data.request, data.design, data.request.options
+    study = data.as_study()
+    fitted = fit_one_curve(study, design, request.smoother, request.family, options)
+    entries = paper_engine.label(fitted, design, study, options.method)
+    if fitted.solution is None:
+        return entries
+    # The effects of rare values are refined on the stratified sample, as the model scores it.
+    shared = {"family": request.family.name, "time": design.grid, "options": options}
+    engine = paper_engine.PaperEngine({**as_stored(as_dataset(entries)), **shared}, design)
+    drawn = Drawn(data.cleaned, training_scalars(design, data.cleaned), data.inclusion)
+    return entries | refine(engine, drawn, fitted.solution, data.scaling)
+
+
+def _fit_joint_model(data: TrainingData) -> Entries:
+    """Fit the joint model of the markers and the outcome, and return what it stores."""
+    request, response_scale = data.request, float(data.scaling.scale[-1])
+    fitted = fit_jointly(
+        data.as_population(), request.smoother, request.family, request.options, response_scale
+    )
+    return joint_engine.label(fitted, data.scaling)
+
+
+def _label_model(entries: Entries, data: TrainingData, advice: dict[str, str]) -> xr.Dataset:
+    """A model's dataset: its `entries`, and what every model records of its data and options."""
+    request, design, profile = data.request, data.design, data.profile
+    dataset, census, options = as_dataset(entries), data.record.census, request.options
     outside, grid = profile.counts[OUTSIDE], (design.grid, {"long_name": design.time_label})
     if design.status and design.response:
         last = profile.extents[design.response.name].highest
@@ -141,7 +174,7 @@ def label_model(
     return dataset.assign_coords(times).assign_attrs(
         version=version("pleass-dask"),
         method=options.method,
-        cv="loo" if options.cv == "loo" else reader.n_folds,
+        cv="loo" if options.cv == "loo" else data.n_folds,
         smoother=request.smoother.name,
         family=request.family.name,
         design=design.to_json(),

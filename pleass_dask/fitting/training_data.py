@@ -1,23 +1,28 @@
-"""The passes after the survey: each partition gathered, screened, scaled and summed."""
+"""The source of data for the passes of a fit: a sample in memory, and sums over everyone."""
 
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from pleass_dask import limits
 from pleass_dask.cohort.clock import Clock
 from pleass_dask.cohort.partitions import POSITION, Checked
+from pleass_dask.core.batch import Batch
+from pleass_dask.core.records import Records
 from pleass_dask.core.scales import Scaling
+from pleass_dask.core.study import Study, Units
 from pleass_dask.design import Design
 from pleass_dask.design.gathering import CODE, VALUE, Source, take_subjects
 from pleass_dask.design.profiling import CohortProfile, unremarkable
 from pleass_dask.design.screening import SetAside
 from pleass_dask.errors import DataWarning, InputError
 from pleass_dask.fitting.arguments import Request
+from pleass_dask.joint.population import Population
 from pleass_dask.kernels.jit import Array
 from pleass_dask.kernels.visits import assign_folds, sampling_keys_of
 from pleass_dask.runtime import graphs
@@ -26,13 +31,11 @@ from pleass_dask.runtime.threads import sum_on_all_cores
 
 # A share of the subjects is drawn in runs of this many, which are quick to copy.
 _RUN = 64
-Arrange = Callable[[Block, Array, Array], Any]
-"""From a cleaned block, its standard scalars and its folds, to what a statistic takes."""
 
 
 @dataclass(frozen=True)
 class Census:
-    """What the screen left, and what it took."""
+    """The numbers of subjects and visits that pass the screen, and the values that do not."""
 
     subjects: int
     visits: int
@@ -46,68 +49,268 @@ class Census:
         )
 
 
+@dataclass
+class CensusRecord:
+    """Where the census is kept. It is written once, and is all that a pass ever changes.
+
+    A census has to see every subject. So that it costs no pass of its own, the first full pass
+    takes it along. No sum depends on this record: it only spares later passes some work.
+    """
+
+    census: Census
+    """Until `is_taken`, the profiling pass's counts, from before the screen."""
+    is_taken: bool = False
+
+    @property
+    def may_have_errors(self) -> bool:
+        """Whether a pass must search for gross errors. Clean data is searched only once."""
+        return not self.is_taken or bool(self.census.set_aside.counts)
+
+    def write(self, census: Census, left_out: str, cohort: xr.Dataset) -> None:
+        """Keep the census, and warn of what the fit leaves out or sets aside."""
+        self.census, self.is_taken = census, True
+        if left_out:
+            warnings.warn(f"Left out of the fit: {left_out}.", DataWarning, stacklevel=4)
+        if census.set_aside.counts:
+            warnings.warn(
+                "Set aside as gross errors, or as not valid: "
+                f"{census.set_aside.describe(cohort)}. A marker's extreme "
+                "values stay out of its curve, and predict as far as the outcomes bear them out. "
+                "If many are in another unit, convert them. To use all as they are, state the "
+                "range with valid= (--valid), or pass outliers='keep' (--outliers keep).",
+                DataWarning,
+                stacklevel=4,
+            )
+
+
 @dataclass(frozen=True)
-class _Counted:
+class ResponseMarker:
+    """The marker whose curve is the response: where the cohort keeps it, and its design."""
+
+    source: Source
+    design: Design
+    landmark: float | None
+
+    def cleaned(self, partition: Block) -> Block:
+        """Its results after the landmark, screened and on its scale."""
+        block = self.source.gather(partition)
+        if self.landmark is not None:
+            block[VALUE] = np.where(block["time"] > self.landmark, block[VALUE], np.nan)
+        return self.design.cleaned(block, self.design.past_fences(block))
+
+
+@dataclass(frozen=True)
+class _SumAndCensus:
     total: Any
     census: Census
 
-    def __add__(self, other: "_Counted") -> "_Counted":
-        return _Counted(self.total + other.total, self.census + other.census)
+    def __add__(self, other: "_SumAndCensus") -> "_SumAndCensus":
+        return _SumAndCensus(self.total + other.total, self.census + other.census)
 
 
 @dataclass(frozen=True)
-class _Pass:
+class _Preparation:
+    """How a partition becomes what a statistic takes. This is what goes to the workers."""
+
     source: Source
     design: Design
     scaling: Scaling
     n_folds: int
-    buckets: Array
-    """The weight in each, if there are groups or weights."""
+    bucket_weights: Array
+    """The total weight in each bucket of subjects, if there are groups or weights."""
     n_subjects: int
-    arrange: Arrange
-    statistic: Callable[[Any], Any]
-    screens: bool = True
-    counts: bool = True
-    share: float = 1.0
+    value_units: tuple[float, float] | None
+    """The marker's mean and standard deviation for the paper's model, which takes a standardised
+    `Batch`. It is None for the joint model, which takes `Records`."""
+    finds_errors: bool = True
+    counts_errors: bool = True
 
-    def __call__(self, block: Block) -> _Counted:
-        block = self.source.gather(block)
-        if self.share < 1:
-            block = take_subjects(
-                block, np.flatnonzero(sampling_keys_of(block[POSITION] // _RUN) < self.share)
-            )
-        return self.of_gathered(block)
+    def prepare(self, block: Block, positions: Array | None = None) -> tuple[Any, Census]:
+        """A gathered block as a `Batch` or as `Records`, with its census."""
+        block, scalars, fold, set_aside = self._screened(block, positions)
+        data: Batch
+        if self.value_units is None:
+            data = self.design.records(block, scalars, fold)[0]
+        else:
+            data = self.design.place(block, scalars, self.value_units, fold)[0]
+        return data, Census(len(data), len(data.value), set_aside)
 
-    def of_gathered(self, block: Block, positions: Array | None = None) -> _Counted:
-        block, scalars, fold, set_aside = self.parts(block, positions)
-        data = self.arrange(block, scalars, fold)
-        return _Counted(self.statistic(data), Census(len(data), len(data.value), set_aside))
-
-    def parts(
+    def _screened(
         self, block: Block, positions: Array | None = None
     ) -> tuple[Block, Array, Array, SetAside]:
-        """What `Arrange` takes, and what the screen took."""
-        design = self.design
-        errors = design.past_fences(block) if self.screens else np.empty(0, int)
-        set_aside = SetAside.of(design, block, errors) if self.counts else SetAside()
+        """The block without its gross errors, its standard scalars, its folds, and those errors."""
+        design, weight = self.design, self.design.membership.weight
+        errors = design.past_fences(block) if self.finds_errors else np.empty(0, int)
+        set_aside = SetAside.of(design, block, errors) if self.counts_errors else SetAside()
         block = design.cleaned(block, errors)
-        scalars = training_scalars(design, block)
-        standard = zip(scalars.T, self.scaling.centre, self.scaling.scale, strict=True)
-        for column, centre, scale in standard:
-            column -= centre
-            column /= scale
-        group, weight = design.membership.group, design.membership.weight
-        if group:  # Dealing out the buckets that hold a group keeps few groups' folds even.
-            fold = (np.cumsum(self.buckets > 0) % self.n_folds)[design.membership.buckets(block)]
-        else:
-            fold = assign_folds(block[POSITION] if positions is None else positions, self.n_folds)
+        scalars, fold = self._scalars(block), self._folds(block, positions)
         if weight:
-            block = block | {weight: block[weight] / (self.buckets.sum() / self.n_subjects)}
+            mean_weight = self.bucket_weights.sum() / self.n_subjects
+            block = block | {weight: block[weight] / mean_weight}
         return block, scalars, fold, set_aside
 
-    def beside(self, widen: Callable[[Block], Block], block: Block) -> Any:
-        """What `arrange` makes of a partition that `widen` has added to."""
-        return self.arrange(*self.parts(self.source.gather(widen(block)))[:3])
+    def _scalars(self, block: Block) -> Array:
+        scalars = training_scalars(self.design, block)
+        columns = zip(scalars.T, self.scaling.centre, self.scaling.scale, strict=True)
+        for column, centre, scale in columns:
+            column -= centre
+            column /= scale
+        return scalars
+
+    def _folds(self, block: Block, positions: Array | None) -> Array:
+        membership = self.design.membership
+        if membership.group:
+            # Dealing out the buckets that hold a group keeps the folds of few groups even.
+            fold_of_bucket = np.cumsum(self.bucket_weights > 0) % self.n_folds
+            return np.asarray(fold_of_bucket[membership.buckets(block)])
+        return assign_folds(block[POSITION] if positions is None else positions, self.n_folds)
+
+    def apply(self, statistic: Callable[[Any], Any], share: float, block: Block) -> _SumAndCensus:
+        """The statistic of a `share` of one partition's subjects, and their census."""
+        block = self.source.gather(block)
+        if share < 1:
+            is_drawn = sampling_keys_of(block[POSITION] // _RUN) < share
+            block = take_subjects(block, np.flatnonzero(is_drawn))
+        data, census = self.prepare(block)
+        return _SumAndCensus(statistic(data), census)
+
+    def apply_paired(
+        self, statistic: Callable[[Records, Records], Any], response: ResponseMarker, block: Block
+    ) -> Any:
+        """The statistic of one partition's records of the predictors and of the response."""
+        predictors, scalars, fold, _ = self._screened(self.source.gather(block))
+        return statistic(
+            self.design.records(predictors, scalars, fold)[0],
+            response.design.records(response.cleaned(block), scalars, fold)[0],
+        )
+
+
+@dataclass(frozen=True)
+class TrainingData:
+    """The subjects of a fit: `sample` holds some in memory, and `sum` adds over all of them.
+
+    Both give a `Batch` for the paper's model, and `Records` for the joint model.
+    """
+
+    request: Request
+    design: Design
+    profile: CohortProfile
+    preparation: _Preparation
+    sample: Any
+    """A simple random sample for the paper's model, and a stratified one for the joint model."""
+    inclusion: Array
+    """The inclusion probability of each usable subject of the stratified sample."""
+    cleaned: Block
+    """For the paper's model only: the stratified sample, screened and on its scale."""
+    arrays: dict[str, Any]
+    """The cohort's arrays that a pass reads. There are none if the sample holds everyone."""
+    n_subjects: int
+    """Of a cohort larger than the sample, this counts subjects from before the screen."""
+    record: CensusRecord
+
+    @classmethod
+    def of(cls, request: Request, design: Design, profile: CohortProfile) -> "TrainingData":
+        """Prepare the sample that the profiling pass drew. This reads nothing from the cohort."""
+        n_folds, counts = _count_folds(request, profile), profile.counts
+        drawn = _only(profile.stratified, request.variables.markers, design.names)
+        cleaned = {} if request.is_joint else design.cleaned(drawn, design.past_fences(drawn))
+        scaling, inclusion = _scaling(request, design, profile, cleaned if design.counts else drawn)
+        value_units = None
+        if not request.is_joint:
+            value = design.place(cleaned, np.ones((len(cleaned["rowsize"]), 1)))[0].value
+            value_units = float(value.mean()), float(value.std())
+            drawn = _only(profile.sample, request.variables.markers, design.names)
+        source, weights = request.source(design.names), profile.tallies["weight"]
+        preparation = _Preparation(
+            source, design, scaling, n_folds, weights, counts["subjects"], value_units
+        )
+        # Counting usable subjects only keeps the folds of a small cohort balanced.
+        positions = np.arange(len(drawn[POSITION])) if profile.is_whole else None
+        sample, census = preparation.prepare(drawn, positions)
+        record = CensusRecord(Census(counts["subjects"], counts["visits"], SetAside()))
+        arrays = {}
+        if profile.is_whole:
+            record.write(census, _left_out(profile, design), request.cohort)
+        else:
+            arrays = source.arrays(request.cohort, request.variables.per_subject)
+        return cls(
+            request,
+            design,
+            profile,
+            preparation,
+            sample,
+            inclusion,
+            cleaned,
+            arrays,
+            record.census.subjects,
+            record,
+        )
+
+    @property
+    def scaling(self) -> Scaling:
+        """The centres and scales of the per-subject variables."""
+        return self.preparation.scaling
+
+    @property
+    def n_folds(self) -> int:
+        """The number of folds that the subjects are dealt into."""
+        return self.preparation.n_folds
+
+    def sum(self, name: str, statistic: Callable[[Any], Any], share: float = 1.0) -> Any:
+        """One pass, shown as `name`: the sum of a statistic over everyone, or over a `share`."""
+        if self.profile.is_whole:
+            return sum_on_all_cores(statistic, self.sample.shares())
+        takes_census = share == 1 and not self.record.is_taken
+        task = partial(self._for_pass(takes_census).apply, statistic, share)
+        found: _SumAndCensus = graphs.reduce_partitions(name, Checked(task), self.arrays)
+        if takes_census:
+            left_out = _left_out(self.profile, self.design)
+            self.record.write(found.census, left_out, self.request.cohort)
+        return found.total
+
+    def sum_paired(
+        self, response: ResponseMarker, name: str, statistic: Callable[[Records, Records], Any]
+    ) -> Any:
+        """One pass for a statistic of the same subjects' predictors and results of a `response`."""
+        cohort, per_subject = self.request.cohort, self.request.variables.per_subject
+        arrays = response.source.arrays(cohort, ())
+        arrays |= self.preparation.source.arrays(cohort, per_subject)
+        task = partial(self._for_pass(takes_census=False).apply_paired, statistic, response)
+        return graphs.reduce_partitions(name, Checked(task), arrays)
+
+    def _for_pass(self, takes_census: bool) -> _Preparation:
+        return replace(
+            self.preparation, finds_errors=self.record.may_have_errors, counts_errors=takes_census
+        )
+
+    def as_study(self) -> Study:
+        """The view that the paper's model takes, which knows nothing of Dask or xarray."""
+        design, options, units = self.design, self.request.options, self.preparation.value_units
+        assert units is not None
+        return Study(
+            self.sum,
+            self.sample,
+            n_subjects=self.n_subjects,
+            n_folds=self.n_folds,
+            leave_one_out=options.cv == "loo",
+            grid_size=design.grid_size,
+            covariates=tuple(design.given_labels),
+            least_components=options.n_components or 0,
+            units=Units(*design.domain, *units, self.scaling.centre, self.scaling.scale),
+        )
+
+    def as_population(self) -> Population:
+        """The view that the joint model takes, which knows nothing of Dask or xarray."""
+        profiled, strata = self.request.variables.markers, self.profile.strata
+        return Population(
+            self.design,
+            self.sum,
+            self.sample,
+            self.n_subjects,
+            self.profile.is_whole,
+            self.inclusion,
+            [strata.of_marker(profiled.index(name)) for name in self.design.names],
+        )
 
 
 def training_scalars(design: Design, block: Block) -> Array:
@@ -124,97 +327,23 @@ def training_scalars(design: Design, block: Block) -> Array:
     return scalars
 
 
-class Reader:
-    """A cohort as a sample and a way to sum over everyone. The first pass also takes a census."""
-
-    def __init__(self, request: Request, design: Design, profile: CohortProfile) -> None:
-        self._request, self._design, self._profile = request, design, profile
-        self.n_folds = _count_folds(request, profile)
-        self.is_whole = profile.is_whole
-        drawn = _only(profile.stratified, request.variables.markers, design.names)
-        self._drawn = drawn
-        scalars = training_scalars(design, self.cleaned if design.counts else drawn)
-        self.complete = ~np.isnan(scalars).any(axis=1)
-        if (count := int(self.complete.sum())) < limits.FEWEST_SUBJECTS:
-            raise InputError(f"Too few subjects: {count} are left within the valid ranges.")
-        self.inclusion = profile.strata.inclusion(profile.stratified)[self.complete]
-        """Of being drawn, for those of them who are `complete`."""
-        weights = design.membership.weights(drawn)[self.complete] / self.inclusion
-        outcomes = range(1 + len(design.given_labels), scalars.shape[1])
-        plain = [0, *(() if request.family.is_linear else outcomes)]
-        self.scaling = Scaling.of(scalars[self.complete], weights, outcomes.start, plain)
-        self.census: Census
-
-    @cached_property
-    def cleaned(self) -> Block:
-        """The stratified sample, screened and on its scales."""
-        return self._design.cleaned(self._drawn, self._design.past_fences(self._drawn))
-
-    def marker_inclusion(self) -> list[float]:
-        """For each marker of the design, the chance of being drawn that all its subjects had."""
-        profiled = self._request.variables.markers
-        return [self._profile.strata.of_marker(profiled.index(n)) for n in self._design.names]
-
-    def bind(self, arrange: Arrange, *, stratified: bool) -> Any:
-        """Say what the passes make of a partition. Returns a sample in that form."""
-        profile, design = self._profile, self._design
-        source, counts = self._request.source(design.names), profile.counts
-        folds = self.n_folds, profile.tallies["weight"], counts["subjects"]
-        self._pass = _Pass(source, design, self.scaling, *folds, arrange, _same)
-        drawn = profile.stratified if stratified else profile.sample
-        drawn = _only(drawn, self._request.variables.markers, design.names)
-        # Counting usable subjects only keeps the folds of a small cohort balanced.
-        positions = np.arange(len(drawn[POSITION])) if self.is_whole else None
-        found = self._pass.of_gathered(drawn, positions)
-        self._sample, self.census = found.total, found.census
-        if self.is_whole:
-            self._warn()
-        else:
-            self.census = Census(counts["subjects"], counts["visits"], SetAside())
-            self._arrays = source.arrays(self._request.cohort, self._request.variables.per_subject)
-        return self._sample
-
-    def reduce(self, name: str, statistic: Callable[[Any], Any], share: float = 1.0) -> Any:
-        """One pass: the sum of a statistic over everyone, or over a share of them."""
-        if self._profile.is_whole:
-            return sum_on_all_cores(statistic, self._sample.shares())
-        counts = self._pass.counts and share == 1
-        task = Checked(replace(self._pass, statistic=statistic, share=share, counts=counts))
-        found: _Counted = graphs.reduce_partitions(name, task, self._arrays)
-        if counts:
-            self.census = found.census
-            self._warn()
-            screens = bool(found.census.set_aside.counts)  # Clean data is searched only once.
-            self._pass = replace(self._pass, counts=False, screens=screens)
-        return found.total
-
-    def reduce_with(
-        self, name: str, other: Source, widen: Callable[[Block], Block], statistic: Arrange
-    ) -> Any:
-        """A pass that also reads an `other` source, which `widen` adds to each partition."""
-        cohort, own = self._request.cohort, replace(self._pass, arrange=statistic, counts=False)
-        arrays = other.arrays(cohort, ()) | own.source.arrays(
-            cohort, self._request.variables.per_subject
-        )
-        return graphs.reduce_partitions(name, Checked(partial(own.beside, widen)), arrays)
-
-    def _warn(self) -> None:
-        if left_out := self._profile.left_out(*unremarkable(self._design.follow_up)):
-            warnings.warn(f"Left out of the fit: {left_out}.", DataWarning, stacklevel=5)
-        if self.census.set_aside.counts:
-            warnings.warn(
-                "Set aside as gross errors, or as not valid: "
-                f"{self.census.set_aside.describe(self._request.cohort)}. A marker's extreme "
-                "values stay out of its curve, and predict as far as the outcomes bear them out. "
-                "If many are in another unit, convert them. To use all as they are, state the "
-                "range with valid= (--valid), or pass outliers='keep' (--outliers keep).",
-                DataWarning,
-                stacklevel=5,
-            )
+def _scaling(
+    request: Request, design: Design, profile: CohortProfile, drawn: Block
+) -> tuple[Scaling, Array]:
+    """The scalars' scaling, and the inclusion probabilities of the usable subjects it is from."""
+    scalars = training_scalars(design, drawn)
+    complete = ~np.isnan(scalars).any(axis=1)
+    if (count := int(complete.sum())) < limits.FEWEST_SUBJECTS:
+        raise InputError(f"Too few subjects: {count} are left within the valid ranges.")
+    inclusion = profile.strata.inclusion(profile.stratified)[complete]
+    weights = design.membership.weights(drawn)[complete] / inclusion
+    outcomes = range(1 + len(design.given_labels), scalars.shape[1])
+    unscaled = [0] if request.family.is_linear else [0, *outcomes]
+    return Scaling.of(scalars[complete], weights, outcomes.start, unscaled), inclusion
 
 
-def _same(data: Any) -> Any:
-    return data
+def _left_out(profile: CohortProfile, design: Design) -> str:
+    return profile.left_out(*unremarkable(design.follow_up))
 
 
 def _only(sample: Block, profiled: tuple[str, ...], kept: tuple[str, ...]) -> Block:
