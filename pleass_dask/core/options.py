@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Options:
-    """Each field is the argument of that name."""
+    """The options of a model. Each field but the last is the argument of `fit` of that name."""
 
     method: str = "pls"
     n_components: int | None = None

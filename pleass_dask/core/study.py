@@ -11,6 +11,7 @@ from pleass_dask.core.statistic import Statistic
 from pleass_dask.errors import InputError, listing
 from pleass_dask.kernels.jit import Array
 
+# A covariance needs this many pairs of visits for each of its entries.
 _PAIRS_PER_ENTRY = 60
 S = TypeVar("S", bound=Statistic)
 
@@ -80,7 +81,7 @@ class Study:
         return np.asarray(steadied)
 
     def ridges(self, width: int) -> Array:
-        """For each of so many scalars."""
+        """The ridge of each of `width` scalars: `ridge` for a covariate, and 0 for the rest."""
         return np.pad(np.full(len(self.covariates), self.ridge), (1, width - self.n_given))
 
     def supports(self, n_basis: int) -> bool:
@@ -105,11 +106,14 @@ class Study:
 
 
 def check_covariates(gram: Array, covariates: tuple[str, ...]) -> None:
-    """Refuse a covariate that the ones before it determine."""
+    """Refuse a covariate that is a linear combination of the constant and the earlier ones.
+
+    `gram` is the Gram matrix of the constant and the covariates.
+    """
     for last in range(2, len(covariates) + 1):
         weights = np.linalg.solve(gram[:last, :last], gram[:last, last])
-        left = gram[last, last] - weights @ gram[:last, last]
-        if left <= 1e-9 * gram[last, last]:
+        residual = gram[last, last] - weights @ gram[:last, last]
+        if residual <= 1e-9 * gram[last, last]:
             size = np.abs(weights[1:]) * np.sqrt(np.diag(gram)[1:last] / gram[last, last])
             others = [covariates[i] for i in np.flatnonzero(size > 1e-3)]
             raise InputError(

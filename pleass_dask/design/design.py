@@ -47,7 +47,7 @@ class Design:
     domain: tuple[float, float]
     grid_size: int
     units: dict[str, str]
-    """Of the variables that had the attribute `units`."""
+    """The unit of each variable that had the attribute `units`."""
     markers: tuple[Marker, ...] = ()
     several: bool = False
     """Whether results have a dimension `marker`."""
@@ -58,7 +58,7 @@ class Design:
     nodes: tuple[float, ...] = ()
     """The grid, unless it is equally spaced."""
     counts: tuple[str, ...] = ()
-    """The kinds of `core.counts` that follow the covariates, in a model of one curve."""
+    """The kinds of `core.count_columns` that follow the covariates, in a model of one curve."""
     keys: tuple[str, ...] = ()
     """The columns of ids, if there were several."""
     long: tuple[str, ...] = ()
@@ -66,13 +66,13 @@ class Design:
     follow_up: FollowUp = field(default_factory=FollowUp)
     membership: Membership = field(default_factory=Membership)
     lookback: float | None = None
-    """Of the windows that the model was fitted to."""
+    """If the model was fitted to windows, how far back from its landmark time each reaches."""
     horizon: float | None = None
-    """Where their follow-up was censored."""
+    """How long after the landmark time the windows' follow-up was censored."""
     moment_clock: Clock | None = None
-    """That of the cohort which they were cut from."""
+    """The clock of the cohort that the windows were cut from."""
     marker_keys: tuple[str, ...] = ()
-    """How the table was read, as in `Roles`; and likewise the next two."""
+    """This, `words` and `codes_only` say how the table was read, as in `schema.Roles`."""
     words: str | None = None
     codes_only: bool = False
     target: str | None = None
@@ -95,13 +95,17 @@ class Design:
 
     @property
     def given_labels(self) -> list[str]:
-        """The same, and then the names of the counts."""
+        """The names of the covariates' columns, and then those of the visit counts."""
         return [*self.covariate_labels, *(f"{self.value}: {kind}" for kind in self.counts)]
 
     @property
     def given_parts(self) -> list[Part]:
-        """What `explain` counts the constant and each of those columns towards."""
-        covariates = [Part.of_covariate(own.name) for own in self.covariates for _ in own.labels]
+        """The part of `explain` that the constant and each of `given_labels` counts towards."""
+        covariates = [
+            Part.of_covariate(covariate.name)
+            for covariate in self.covariates
+            for _ in covariate.labels
+        ]
         return [BASELINE, *covariates, *[Part.of_marker(self.value, "visits")] * len(self.counts)]
 
     @property
@@ -111,7 +115,7 @@ class Design:
 
     @property
     def outcome_names(self) -> tuple[str, ...]:
-        """Their names."""
+        """The names of the response and the status, as far as there are any."""
         return tuple(scalar.name for scalar in self.outcomes)
 
     @property
@@ -142,11 +146,14 @@ class Design:
 
     @cached_property
     def _fence_tables(self) -> tuple[Array, Array]:
-        fences = [marker.fences for marker in self.markers]
-        width = max(len(own.lower) for own in fences)
-        edges = [[*own.edges, *[np.inf] * (width - len(own.edges))] for own in fences]
-        ends = (np.column_stack([own.lower, own.upper]) for own in fences)
-        padded = [np.pad(own, [(0, width + 1 - len(own)), (0, 0)], "edge") for own in ends]
+        """All markers' time edges and (lower, upper) fences, padded to one width for the kernel."""
+        by_marker = [marker.fences for marker in self.markers]
+        width = max(len(fences.lower) for fences in by_marker)
+        edges, padded = [], []
+        for fences in by_marker:
+            edges.append([*fences.edges] + [np.inf] * (width - len(fences.edges)))
+            ends = np.column_stack([fences.lower, fences.upper])
+            padded.append(np.pad(ends, [(0, width + 1 - len(ends)), (0, 0)], "edge"))
         return np.array(edges), np.array(padded)
 
     def past_fences(self, block: Block) -> Array:
@@ -175,9 +182,11 @@ class Design:
         codes = block[CODE][rows].astype(int) if len(block[CODE]) else np.zeros(len(rows), int)
         sides = 2 * codes
         for k in np.unique(codes):
-            own = codes == k
-            sides[own] += (
-                self.markers[k].fences.stated(-np.inf, None).excludes(value[own], time[own])
+            of_marker = codes == k
+            sides[of_marker] += (
+                self.markers[k]
+                .fences.stated(-np.inf, None)
+                .excludes(value[of_marker], time[of_marker])
             )
         may_be_real = ~np.ravel([marker.stated for marker in self.markers])[sides]
         cells = owners(block, rows[may_be_real]), sides[may_be_real]
@@ -221,8 +230,8 @@ class Design:
         columns = []
         for scalar in self.outcomes:
             scalar.refuse_unseen(block)
-            own = scalar.encode(block)[:, 0]
-            columns.append(np.where(scalar.fences.excludes(own), np.nan, own))
+            values = scalar.encode(block)[:, 0]
+            columns.append(np.where(scalar.fences.excludes(values), np.nan, values))
         outcome = np.column_stack(columns)
         self._censor(outcome)
         return outcome
@@ -255,14 +264,18 @@ class Design:
 
         def attempt(sizes: Array) -> tuple[Batch, Array, Array]:
             if fold is None:
-                own = starts = np.concatenate([[0], np.cumsum(sizes)])
+                destinations = starts = np.concatenate([[0], np.cumsum(sizes)])
                 subjects = scalars, np.zeros(len(sizes), np.int64)
             else:
                 kept = complete if self.counts else sizes > 0
-                order, starts, own = group_subjects(sizes, kept, fold, int(fold.max(initial=0)) + 1)
+                order, starts, destinations = group_subjects(
+                    sizes, kept, fold, int(fold.max(initial=0)) + 1
+                )
                 subjects = scalars.take(order, axis=0), fold.take(order)
             visits = block["rowsize"], time, block[VALUE]
-            position, scaled, used, outside = place_visits(*visits, sizes, own, grid, units)
+            position, scaled, used, outside = place_visits(
+                *visits, sizes, destinations, grid, units
+            )
             return (
                 Batch(starts, position[: starts[-1]], scaled[: starts[-1]], *subjects),
                 used,
@@ -276,9 +289,10 @@ class Design:
     def records(
         self, block: Block, scalars: Array, fold: Array | None = None
     ) -> tuple[Records, Array]:
-        """As `place`, for several markers. Subjects stay in order, even those with no result.
+        """The usable results of several markers, and each subject's count outside the domain.
 
-        With `fold`, as in a fit, those with a missing scalar are dropped, and weights are read.
+        Subjects stay in order, even those with no result. With `fold`, as in a fit, those with a
+        missing scalar are dropped, and weights and groups are read.
         """
         time, value, sizes = block["time"], block[VALUE], block["rowsize"]
         first, last = self.reach
@@ -291,19 +305,23 @@ class Design:
             sizes, scalars = sum_by_subject(usable, sizes)[complete], scalars[complete]
             time, value, code = time[usable], value[usable], code[usable]
         membership = Membership() if fold is None else self.membership
-        own = {
+        per_subject = {
             "fold": np.zeros(complete.size, np.int64) if fold is None else fold,
             "extremes": block[EXTREMES],
             "weight": membership.weights(block),
             "bucket": membership.buckets(block),
             "sampling_key": sampling_keys_of(block[POSITION]),
         }
-        own = own if complete.all() else {name: array[complete] for name, array in own.items()}
+        per_subject = (
+            per_subject
+            if complete.all()
+            else {name: array[complete] for name, array in per_subject.items()}
+        )
         visits = np.append(0, np.cumsum(sizes)), self.positions(time), value
-        return Records(*visits, np.ascontiguousarray(scalars), marker=code, **own), outside
+        return Records(*visits, np.ascontiguousarray(scalars), marker=code, **per_subject), outside
 
     def to_json(self) -> str:
-        """As stored with a model."""
+        """The design as it is stored with a model."""
         return json.dumps(asdict(self))
 
     @classmethod
@@ -312,8 +330,8 @@ class Design:
         found = json.loads(text, object_hook=_with_tuples)
         markers = found.get("markers", [{"name": found["value"]}])
         found |= {
-            "covariates": tuple(_variable(Scalar, own) for own in found["covariates"]),
-            "markers": tuple(_variable(Marker, own) for own in markers),
+            "covariates": tuple(_variable(Scalar, fields) for fields in found["covariates"]),
+            "markers": tuple(_variable(Marker, fields) for fields in markers),
             "response": _variable(Scalar, found["response"]),
             "status": _variable(Status, found.get("status")),
             "clock": Clock(**found["clock"]),
@@ -325,7 +343,9 @@ class Design:
 
 
 def _with_tuples(fields: dict[str, Any]) -> dict[str, Any]:
-    return {key: tuple(own) if isinstance(own, list) else own for key, own in fields.items()}
+    return {
+        key: tuple(value) if isinstance(value, list) else value for key, value in fields.items()
+    }
 
 
 def _variable(kind: type[Any], fields: dict[str, Any] | None) -> Any:

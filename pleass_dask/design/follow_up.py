@@ -14,6 +14,7 @@ from pleass_dask.runtime.graphs import Block
 
 ENDED = "subjects whose follow-up ended by the landmark"
 JOINED = "subjects who joined after the landmark"
+# Fewer subjects than this with an odd end are taken for slips, and not for a wrong column.
 _FEWEST_NOTICED = 5
 
 
@@ -28,7 +29,7 @@ class FollowUp:
 
     @property
     def names(self) -> tuple[str, ...]:
-        """Those variables."""
+        """The names of the end and the entry, as far as the cohort has them."""
         return tuple(name for name in (self.end, self.entry) if name)
 
     def not_at_risk(self, block: Block, landmark: float | None) -> dict[str, Array]:

@@ -1,4 +1,8 @@
-"""Where a cohort keeps the markers that are wanted, and one form for a partition of them."""
+"""Gather the wanted markers of a partition into one form: a row per result.
+
+A cohort may hold a variable for each marker, or one of values beside one of markers' codes. A
+gathered block hides that difference. A marker's place is its index among the wanted markers.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -18,7 +22,7 @@ from pleass_dask.text import plain
 VALUE, CODE = "\0value", "\0marker"
 """In a gathered block: each result's value, and its marker's place. One marker has no codes."""
 EXTREMES = "\0extremes"
-"""In a cleaned block: as `Records.extremes`."""
+"""In a cleaned block: each subject's counts of extreme results, as in `Records.extremes`."""
 NO_CODES = np.empty(0, np.int16)
 ON_OBS = ("time", VALUE, CODE)
 
@@ -34,7 +38,7 @@ class Source:
     places: Array
     """With a row per result: for each of the cohort's codes, its marker's place, or -1."""
     clocks: tuple[Clock, Clock]
-    """The cohort's, and the model's."""
+    """The cohort's clock, and the model's."""
     landmark: float | None
     events: tuple[str, ...] = ()
     """The markers that have no values. Each of their rows counts as a 1."""
@@ -50,10 +54,13 @@ class Source:
         may_lack: bool = False,
         events: tuple[str, ...] = (),
     ) -> "Source":
-        """With `may_lack`, as in a batch to score, a marker may be absent from the cohort, or be
-        spelt in another case or spacing."""
-        roles, own = schema.Roles.of(cohort), Clock.of(cohort["time"].attrs)
-        offered, clocks = schema.markers(cohort), (own, clock or own)
+        """Find the markers `names` in a cohort, to be read on a model's `clock` up to `landmark`.
+
+        With `may_lack`, as in a batch to score, a marker may be absent from the cohort, or be spelt
+        in another case or spacing.
+        """
+        roles, cohort_clock = schema.Roles.of(cohort), Clock.of(cohort["time"].attrs)
+        offered, clocks = schema.markers(cohort), (cohort_clock, clock or cohort_clock)
         index = {name: k for k, name in enumerate(names)}
         index = (_respelt(offered, names) if may_lack else {}) | index
         if roles.marker:
@@ -69,7 +76,7 @@ class Source:
                 present = dict(enumerate(names)) | present
             columns = {name: k for k, name in sorted(present.items())}
             found = tuple(names[k] for k in columns.values())
-            if own.restarts(clocks[1]):  # Any marker may be the first that was measured.
+            if cohort_clock.restarts(clocks[1]):  # Any marker may be the first that was measured.
                 columns = dict.fromkeys(offered, -1) | columns
         for name in columns:
             schema.check_variable(cohort, name, "obs", "biuf")
@@ -96,12 +103,13 @@ class Source:
 
     def gather(self, block: Block) -> Block:
         """The block with `VALUE` and `CODE` in place of the cohort's own variables of values."""
-        block, (own, target) = dict(block), self.clocks
+        block = dict(block)
+        cohort_clock, model_clock = self.clocks
         values = {name: block.pop(name).astype(float, copy=False) for name in self.columns}
         time, rowsize = block["time"].astype(float, copy=False), block["rowsize"]
-        if own.restarts(target):
+        if cohort_clock.restarts(model_clock):
             time = time - np.repeat(first_measured(time, rowsize, values.values()), rowsize)
-        time, code, kept = own.convert(time, target), NO_CODES, None
+        time, code, kept = cohort_clock.convert(time, model_clock), NO_CODES, None
         wanted = {place: values[name] for name, place in self.columns.items() if place >= 0}
         value = wanted.get(0, time)
         if self.marker:
@@ -119,16 +127,18 @@ class Source:
         code = code if self.names[1:] else NO_CODES
         if kept is not None and not kept.all():
             rowsize, rows = sum_by_subject(kept, rowsize), np.flatnonzero(kept)
-            time, value, code = (own.take(rows) if len(own) else own for own in (time, value, code))
+            time, value, code = (
+                array.take(rows) if len(array) else array for array in (time, value, code)
+            )
         return block | {"rowsize": rowsize, "time": time, VALUE: value, CODE: code}
 
     def follow_up(self, block: Block, end: Array) -> Array:
         """The time at which each subject's follow-up ended, on the model's clock."""
-        own, target = self.clocks
-        if own.restarts(target):
+        cohort_clock, model_clock = self.clocks
+        if cohort_clock.restarts(model_clock):
             values = [block[name].astype(float) for name in self.columns]
             end = end - first_measured(block["time"], block["rowsize"], values)
-        return own.convert(end, target)
+        return cohort_clock.convert(end, model_clock)
 
     def check_finite(self, gathered: Block) -> None:
         """Refuse infinite times and values."""
@@ -193,8 +203,10 @@ def take_subjects(block: Block, rows: Array) -> Block:
 def one_marker(
     cohort: xr.Dataset, name: str, clock: Clock | None = None, landmark: float | None = None
 ) -> list[tuple[Array, Array]]:
-    """Each subject's times and values of a marker, from a small cohort. They are empty if it lacks
-    that."""
+    """Each subject's times and values of one marker, read into memory from a small cohort.
+
+    They are empty if the cohort lacks the marker.
+    """
     offered = schema.markers(cohort)
     if name not in offered and len(offered) > 1:
         return [(np.empty(0), np.empty(0))] * cohort.sizes["subject"]

@@ -15,18 +15,18 @@ from pleass_dask.runtime.graphs import Block
 
 @dataclass(frozen=True)
 class Membership:
-    """The names of those variables, if the cohort has them."""
+    """The names of the variables that hold groups and weights, if the cohort has them."""
 
     group: str | None = None
     weight: str | None = None
 
     @property
     def names(self) -> tuple[str, ...]:
-        """Those that there are. With none, subjects are independent and count alike."""
+        """The names that are set. With none, subjects are independent and count alike."""
         return tuple(name for name in (self.group, self.weight) if name)
 
     def weights(self, block: Block) -> Array:
-        """Each subject's, or NaN."""
+        """Each subject's weight: NaN if it is missing, and 1 if the cohort has no weights."""
         if self.weight is None:
             return np.ones(len(block["rowsize"]))
         if is_text(block[self.weight]):

@@ -1,4 +1,4 @@
-"""The first pass over a cohort: what is usable, what is left out, and a bounded sample."""
+"""The profiling pass, a fit's first: what is usable, what is left out, and a bounded sample."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -35,7 +35,7 @@ UNSEEN = "subjects with no usable visit"
 
 @dataclass(frozen=True)
 class Series:
-    """A plain random `share` of the subjects who have a marker, with their usable results."""
+    """A simple random `share` of the subjects who have a marker, with their usable results."""
 
     value: Array
     time: Array
@@ -45,7 +45,7 @@ class Series:
 
     @property
     def n_subjects(self) -> int:
-        """In this share."""
+        """The number of subjects that these results belong to."""
         return int(self.owner.max(initial=-1)) + 1
 
     def __getitem__(self, rows: Array) -> "Series":
@@ -54,15 +54,17 @@ class Series:
 
 @dataclass(frozen=True)
 class CohortProfile:
-    """`extents` covers the usable subjects' time, `VALUE` and per-subject variables."""
+    """What the profiling pass found. The profiles of partitions add up to that of the cohort."""
 
     counts: dict[str, int]
-    """Of usable subjects and visits, and of what is left out, by the cause."""
+    """The numbers of usable subjects and visits, and of what is left out for each cause."""
     extents: dict[str, Extent]
+    """The range or levels of the usable subjects' time, `VALUE` and per-subject variables."""
     tallies: Keyed
     """The `weight` of each bucket; each marker's `rows` and `values`; and by status, the subjects
     that have one (`status`) and those with no end to their follow-up (`open`)."""
     samples: tuple[Block, ...]
+    """The subjects that were drawn from each partition."""
     strata: Strata
 
     def __add__(self, other: "CohortProfile") -> "CohortProfile":
@@ -76,12 +78,12 @@ class CohortProfile:
 
     @cached_property
     def stratified(self) -> Block:
-        """All who were drawn, gathered, in the cohort's order."""
+        """All who were drawn, as one gathered block in the cohort's order."""
         return {n: np.concatenate([part[n] for part in self.samples]) for n in self.samples[0]}
 
     @cached_property
     def sample(self) -> Block:
-        """Those of them who are a plain random sample."""
+        """The part of the stratified sample that is a simple random sample."""
         drawn = self.stratified
         if self.strata.is_plain:
             return drawn
@@ -91,25 +93,25 @@ class CohortProfile:
 
     @property
     def is_whole(self) -> bool:
-        """Whether the plain sample holds every usable subject."""
+        """Whether the simple random sample holds every usable subject."""
         return len(self.sample[POSITION]) == self.counts["subjects"]
 
     def series(self, count: int, domain: tuple[float, float]) -> list[Series]:
-        """For each marker, its results in a domain."""
+        """For each of the `count` markers, a simple random sample of its results in a domain."""
         drawn = self.stratified
         sampling_key = sampling_keys_of(drawn[POSITION])
         owner = np.repeat(np.arange(len(sampling_key), dtype=np.int32), drawn["rowsize"])
 
         def of_marker(k: int, rows: Array) -> Series:
-            time, value, who = (own.take(rows) for own in (drawn["time"], drawn[VALUE], owner))
-            chance = self.strata.of_marker(k)
+            time, value, who = (array.take(rows) for array in (drawn["time"], drawn[VALUE], owner))
+            inclusion = self.strata.of_marker(k)
             kept = (domain[0] <= time) & (time <= domain[1]) & ~np.isnan(value)
-            kept &= (sampling_key < chance).take(who)
+            kept &= (sampling_key < inclusion).take(who)
             numbered = np.cumsum(np.diff(who[kept], prepend=-1) > 0) - 1
-            return Series(value[kept], time[kept], numbered, chance)
+            return Series(value[kept], time[kept], numbered, inclusion)
 
         return on_all_cores(
-            [partial(of_marker, *own) for own in enumerate(by_marker(drawn, count))]
+            [partial(of_marker, k, rows) for k, rows in enumerate(by_marker(drawn, count))]
         )
 
     @property
@@ -118,7 +120,7 @@ class CohortProfile:
         return {key: count for key, count in self.counts.items() if " " in key and count}
 
     def left_out(self, *unsaid: str) -> str:
-        """The same in words, but for some causes."""
+        """How much is left out for each cause, in words, without the causes in `unsaid`."""
         return "; ".join(
             f"{count:,} {cause if count > 1 else cause.replace('s w', ' w', 1)}"
             for cause, count in self.causes.items()
@@ -128,7 +130,7 @@ class CohortProfile:
 
 @dataclass(frozen=True)
 class Profiler:
-    """What to survey. A subject who lacks an outcome is left out."""
+    """Makes the profiling pass over these variables. A subject who lacks an outcome is left out."""
 
     source: Source
     covariates: tuple[str, ...] = ()
@@ -147,7 +149,7 @@ class Profiler:
         return graphs.reduce_partitions("survey", Checked(partial(self._block, strata)), arrays)
 
     def run(self, arrays: dict[str, Any]) -> CohortProfile:
-        """CohortProfile a cohort, with a plain sample that is chosen by position across all of it."""
+        """Profile a cohort, and draw a simple random sample by position across all of it."""
         most, source = settings.count("sample-size", 100), self.source
 
         def share(subjects: int, visits: int, markers: int) -> float:
@@ -190,6 +192,7 @@ class Profiler:
         return profile if strata.is_plain else self._profile(strata, arrays)
 
     def _block(self, strata: Strata, raw: Block) -> CohortProfile:
+        """The profile of one partition."""
         block, names = self.source.gather(raw), self.source.names
         self.source.check_finite(block)
         scalars = (*self.covariates, *self.outcomes)
@@ -229,8 +232,8 @@ class Profiler:
         tallies = Keyed(_count_results(block, len(names)), weight=self._weights(block, wanted))
         if self.follow_up.is_outcome:
             tallies |= self.follow_up.open_ends(block, self.outcomes[-1])
-        chance = strata.base if strata.is_plain else strata.inclusion(block)
-        rows = np.flatnonzero(wanted & (sampling_keys_of(block[POSITION]) < chance))
+        inclusion = strata.base if strata.is_plain else strata.inclusion(block)
+        rows = np.flatnonzero(wanted & (sampling_keys_of(block[POSITION]) < inclusion))
         return CohortProfile(counts, extents, tallies, (take_subjects(block, rows),), strata)
 
     def _weights(self, block: Block, wanted: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Count what the fences set aside, and remember the worst of it."""
+"""Screen for gross errors: choose a marker's fences and scale, and count what they set aside."""
 
 from collections import Counter
 from dataclasses import dataclass, field, replace
@@ -24,7 +24,10 @@ _VARIABLES_SHOWN = 12
 
 
 def screen_marker(name: str, series: Series, kind: str, valid: Range, drop: bool) -> Marker:
-    """Settle a marker's fences and scale. With `drop`, gross errors are fenced off."""
+    """A marker with its fences and its scale, which is of this `kind`, or none for "".
+
+    Values outside `valid` are always fenced off, and with `drop` gross errors are too.
+    """
     n_subjects, share = series.n_subjects, series.share
     within = ~Fences().stated(*valid).excludes(series.value)
     value, time = series.value[within], series.time[within]
@@ -50,7 +53,10 @@ def screen_marker(name: str, series: Series, kind: str, valid: Range, drop: bool
 
 @dataclass(frozen=True)
 class SetAside:
-    """By variable. One of the worst is how far out it lies, its subject's position, and itself."""
+    """How many values of each variable lie past its fences, and the worst few of them.
+
+    An entry of `worst` is (minus the distance past the fence, the subject's position, the value).
+    """
 
     counts: Counter[str] = field(default_factory=Counter)
     worst: dict[str, list[tuple[float, int, float]]] = field(default_factory=dict)
@@ -64,7 +70,7 @@ class SetAside:
 
     @classmethod
     def among(cls, name: str, values: Array, positions: Array, fences: Fences) -> "SetAside":
-        """Of values that are all past their fences."""
+        """The count and the worst of some values of one variable, which are all past its fences."""
         if not len(values):
             return cls()
         depth = np.minimum(values - max(fences.lower), min(fences.upper) - values)
@@ -74,14 +80,16 @@ class SetAside:
 
     @classmethod
     def of(cls, design: Design, block: Block, rows: Array) -> "SetAside":
-        """In a gathered block, of which `rows` hold values past their fences."""
+        """What is set aside in a gathered block, of which `rows` hold values past their fences."""
         found, time, (first, last) = cls(), block["time"], design.reach
         rows = rows[(first <= time[rows]) & (time[rows] <= last)]
         codes = block[CODE][rows] if len(block[CODE]) else np.zeros(len(rows), int)
         positions = block[POSITION][owners(block, rows)] if len(rows) else rows
         for k in np.unique(codes):
-            marker, own = design.markers[k], codes == k
-            found += cls.among(marker.name, block[VALUE][rows[own]], positions[own], marker.fences)
+            marker, of_marker = design.markers[k], codes == k
+            found += cls.among(
+                marker.name, block[VALUE][rows[of_marker]], positions[of_marker], marker.fences
+            )
         # Past an end that was read off the data, a time can only be an error.
         ends = Fences(
             (first if design.grace[0] else -np.inf,), (last if design.grace[1] else np.inf,)
@@ -91,13 +99,14 @@ class SetAside:
             found += cls.among(design.time, time[rows], block[POSITION][owners(block, rows)], ends)
         for scalar in (*design.covariates, *design.outcomes):
             if scalar.fences != Fences() and scalar.name in block:
-                past = scalar.fences.excludes(values := block[scalar.name])
+                values = block[scalar.name]
+                past = scalar.fences.excludes(values)
                 found += cls.among(scalar.name, values[past], block[POSITION][past], scalar.fences)
         return found
 
     def examples(self, cohort: xr.Dataset) -> dict[str, str]:
         """For each variable, most counted first, its worst values with their subjects' ids."""
-        positions = sorted({position for own in self.worst.values() for _, position, _ in own})
+        positions = sorted({position for worst in self.worst.values() for _, position, _ in worst})
         found: Any = cohort["subject"].variable[positions].to_numpy() if positions else []
         ids = dict(zip(positions, found, strict=True))
 
@@ -113,7 +122,5 @@ class SetAside:
         parts = [
             f"{self.counts[n]:,} of {n!r} ({words})" for n, words in self.examples(cohort).items()
         ]
-        rest = f"; and some of {len(parts) - _VARIABLES_SHOWN} more" * (
-            len(parts) > _VARIABLES_SHOWN
-        )
-        return "; ".join(parts[:_VARIABLES_SHOWN]) + rest
+        shown, hidden = "; ".join(parts[:_VARIABLES_SHOWN]), len(parts) - _VARIABLES_SHOWN
+        return f"{shown}; and some of {hidden} more" if hidden > 0 else shown

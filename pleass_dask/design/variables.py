@@ -1,4 +1,4 @@
-"""A model's variables, each with what the fit settled about it."""
+"""A model's variables, each with the levels, fences and scale that the fit chose for it."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -36,7 +36,7 @@ def finite(block: Block, name: str) -> Array:
 
 @dataclass(frozen=True)
 class Observed:
-    """What the survey saw of a per-subject variable."""
+    """What the profiling pass saw of a per-subject variable."""
 
     name: str
     extent: Extent
@@ -96,7 +96,7 @@ class Scalar:
     like_first: tuple[str, ...] = ()
     """Further labels that count as the first level."""
     fill: tuple[float, ...] = ()
-    """What stands in for its columns where it is missing, past its fences or no level."""
+    """What is imputed for its columns where it is missing, past its fences or no level."""
     is_flagged: bool = False
     """Whether a last column says where it is missing or past its fences."""
 
@@ -107,8 +107,8 @@ class Scalar:
         >>> Scalar("sex", ("f", "m")).labels
         ['sex=m']
         """
-        own = [f"{self.name}={level}" for level in self.levels[1:]] or [self.name]
-        return own + [f"{self.name} (missing)"] * self.is_flagged
+        labels = [f"{self.name}={level}" for level in self.levels[1:]] or [self.name]
+        return [*labels, f"{self.name} (missing)"] if self.is_flagged else labels
 
     def places(self, block: Block) -> Array:
         """Each subject's place among the levels: -1 if it is missing, and -2 if it is no level."""
@@ -125,7 +125,7 @@ class Scalar:
             raise InputError(f"{self.unseen(block[self.name][unseen][:1])}.")
 
     def unseen(self, label: Array) -> str:
-        """The complaint about such a value."""
+        """The message for a value that is none of the levels."""
         return (
             f"{self.name!r} has the level {listing(label)}, which the fit never saw (its levels "
             f"are {listing(self.levels)})"

@@ -1,4 +1,4 @@
-"""From a cohort to a model. `passes.fit` lists the steps in order."""
+"""From a cohort to a model. `steps.fit` lists the steps in order."""
 
 from pleass_dask.fitting.arguments import SMOOTHERS
 from pleass_dask.fitting.steps import fit

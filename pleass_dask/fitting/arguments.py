@@ -1,7 +1,4 @@
-"""Sets of options that go well together.
-
-Check the arguments of `fit`, and fill in their defaults.
-"""
+"""Check the arguments of `fit`, and fill in their defaults and those of a preset."""
 
 import warnings
 from collections.abc import Mapping
@@ -29,41 +26,25 @@ from pleass_dask.smoothers.face import Face
 from pleass_dask.smoothers.likelihood import Likelihood
 from pleass_dask.smoothers.local_linear import LocalLinear
 
-_READABLE = {"visit_counts": True, "traits": True, "effects": "additive", "incomplete": "keep"}
-PRESETS = {"readable": _READABLE, "best": _READABLE | {"effects": "boosted"}}
-"""Each also has scale="auto"."""
-
-
-def with_preset(given: dict[str, Any], markers: tuple[str, ...]) -> dict[str, Any]:
-    """The arguments of `fit`, with the preset's values for those that are at their defaults."""
-    if given["preset"] is None:
-        return given
-    require_choice("preset", given["preset"], PRESETS)
-    preset = PRESETS[given["preset"]]
-    unset = {name: own for name, own in preset.items() if given[name] == getattr(Options, name)}
-    if given["scale"] is None or isinstance(given["scale"], Mapping):
-        unset["scale"] = dict.fromkeys(markers, "auto") | dict(given["scale"] or {})
-    return given | unset
-
-
 SMOOTHERS: dict[str, type[Smoother]] = {
     "auto": Likelihood,
     "likelihood": Likelihood,
     "lls": LocalLinear,
     "face": Face,
 }
-
-
+_READABLE = {"visit_counts": True, "traits": True, "effects": "additive", "incomplete": "keep"}
+PRESETS = {"readable": _READABLE, "best": _READABLE | {"effects": "boosted"}}
+"""Sets of options that go well together. Each also has scale="auto"."""
 _GRID_FOR_SEVERAL = 101
 
 
 @dataclass(frozen=True)
 class Variables:
-    """The names that one fit uses."""
+    """The names of the variables that one fit uses, by their role."""
 
     markers: tuple[str, ...]
     several: bool
-    """Whether a list was asked for, or all of several."""
+    """Whether results have a dimension `marker`: there are several, or a list was asked for."""
     response: str | None
     status: str | None
     covariates: tuple[str, ...]
@@ -81,12 +62,12 @@ class Variables:
         covariates: schema.Names,
         family: type[Family],
         has_landmark: bool,
+        landmarking: schema.Landmarking | None,
     ) -> "Variables":
         """Fill in the cohort's defaults, and check that each variable suits its role."""
-        schema.check_layout(cohort)
         roles = schema.Roles.of(cohort)
         markers = most_measured(cohort) if value is None else schema.as_names(value)
-        target = _target(cohort, response) if family.takes_marker else None
+        target = _target(cohort, response, landmarking) if family.takes_marker else None
         if target and not has_landmark:
             markers = _others(markers, target, were_named=value is not None)
         if not 0 < len(markers) <= limits.MARKERS:
@@ -129,7 +110,7 @@ class Variables:
 
     @property
     def scaled(self) -> tuple[str, ...]:
-        """The markers, with the one that is the response."""
+        """The markers that may be given a scale: the predictors, and one that is the response."""
         return tuple(dict.fromkeys((*self.markers, *schema.as_names(self.target))))
 
     @property
@@ -144,7 +125,7 @@ class Variables:
 
     @property
     def per_subject(self) -> tuple[str, ...]:
-        """All that is read for each subject."""
+        """The names of all per-subject variables that a pass reads."""
         return tuple(dict.fromkeys((*self.scalars, *self.follow_up.names, *self.membership.names)))
 
 
@@ -154,6 +135,8 @@ class Request:
 
     cohort: xr.Dataset
     variables: Variables
+    landmarking: schema.Landmarking | None
+    """How the cohort was cut into windows, or None if it holds whole subjects."""
     smoother: Smoother
     domain: tuple[float, float] | None
     grid_size: int
@@ -167,7 +150,7 @@ class Request:
     outliers: str
     censoring: Any
     events: tuple[str, ...] = ()
-    """The markers that the survey found to have no values."""
+    """The markers that the profiling pass found to have no values."""
 
     @classmethod
     def check(cls, cohort: xr.Dataset, **given: Any) -> "Request":
@@ -175,24 +158,27 @@ class Request:
         names = {name: given.pop(name) for name in ("value", "response", "covariates")}
         require_choice("family", given["family"], FAMILIES)
         family = FAMILIES[given["family"]]
+        schema.check_layout(cohort)
+        landmarking, has_landmark = schema.Landmarking.of(cohort), given["landmark"] is not None
         variables = Variables.pick(
-            cohort, **names, family=family, has_landmark=given["landmark"] is not None
+            cohort, **names, family=family, has_landmark=has_landmark, landmarking=landmarking
         )
         given = with_preset(given, variables.scaled) | {"tree_memory": _tree_memory()}
         options = Options(**{field.name: given.pop(field.name) for field in fields(Options)})
-        if not isinstance(smoother := given["smoother"], Smoother):
+        smoother = given["smoother"]
+        if not isinstance(smoother, Smoother):
             require_choice("smoother", smoother, SMOOTHERS)
             smoother = SMOOTHERS[smoother]()
         if given["grid_size"] is not None:
             require_count("grid_size", given["grid_size"], 5, limits.GRID_SIZE)
         domain, size = smoother.grid()
-        size = min(size, _GRID_FOR_SEVERAL) if variables.markers[1:] else size
+        size = min(size, _GRID_FOR_SEVERAL) if len(variables.markers) > 1 else size
         clock = Clock.of(cohort["time"].attrs)
-        if (lookback := cohort.attrs.get("pleass_lookback")) is not None:
+        if landmarking:
             if given["landmark"] not in (None, 0):
                 raise InputError("Windows count from their moments, so they take no landmark=.")
-            domain, given["landmark"] = domain or (-float(lookback), 0.0), 0.0
-        settled: dict[str, Any] = {
+            domain, given["landmark"] = domain or (-float(landmarking.lookback), 0.0), 0.0
+        checked: dict[str, Any] = {
             "family": family,
             "options": options,
             "smoother": smoother,
@@ -204,7 +190,7 @@ class Request:
             "scale": _scales(given["scale"], variables),
             "valid": _ranges(given["valid"], variables),
         }
-        return cls(cohort, variables, **given | settled)
+        return cls(cohort, variables, landmarking, **(given | checked))
 
     def __post_init__(self) -> None:
         options = self.options
@@ -225,7 +211,7 @@ class Request:
                 "estimate only the curves and their components."
             )
         if not self.smoother.refits and (
-            self.variables.markers[1:] or "auto" in self.scale.values()
+            len(self.variables.markers) > 1 or "auto" in self.scale.values()
         ):
             raise InputError("Surfaces describe one marker, on a scale that you name.")
         if self.domain and self.landmark is not None and self.landmark <= self.domain[0]:
@@ -233,7 +219,7 @@ class Request:
 
     @property
     def is_joint(self) -> bool:
-        """Whether it takes the joint model, and not the paper's own."""
+        """Whether the fit needs the joint model, and not the paper's model of one curve."""
         variables, options = self.variables, self.options
         linear = (options.effects, options.traits, options.incomplete) == ("linear", False, "drop")
         plain = not (variables.several or variables.membership.names or self.events)
@@ -249,8 +235,23 @@ class Request:
         return Source.of(self.cohort, markers, landmark=self.landmark, events=self.events)
 
 
-def _target(cohort: xr.Dataset, response: str | None) -> str:
-    if "pleass_lookback" in cohort.attrs:
+def with_preset(given: dict[str, Any], markers: tuple[str, ...]) -> dict[str, Any]:
+    """The arguments of `fit`, with the preset's values for those that are at their defaults."""
+    if given["preset"] is None:
+        return given
+    require_choice("preset", given["preset"], PRESETS)
+    preset = PRESETS[given["preset"]]
+    unset = {name: value for name, value in preset.items() if given[name] == getattr(Options, name)}
+    if given["scale"] is None or isinstance(given["scale"], Mapping):
+        unset["scale"] = dict.fromkeys(markers, "auto") | dict(given["scale"] or {})
+    return given | unset
+
+
+def _target(
+    cohort: xr.Dataset, response: str | None, landmarking: schema.Landmarking | None
+) -> str:
+    """The marker whose curve is the response."""
+    if landmarking:
         raise InputError(
             "Windows hold no visit after their moments, so family='curve' does not apply to them. "
             "Fit the cohort itself, with landmark=."
@@ -264,7 +265,7 @@ def _target(cohort: xr.Dataset, response: str | None) -> str:
 
 
 def _others(markers: tuple[str, ...], target: str, were_named: bool) -> tuple[str, ...]:
-    """With no landmark, the response's own results cannot predict it."""
+    """The markers but for `target`: with no landmark, its own results cannot predict it."""
     others = tuple(name for name in markers if name != target)
     if not others or (were_named and others != markers):
         raise InputError(
@@ -302,14 +303,14 @@ def _domain(domain: Any, clock: Clock) -> tuple[float, float]:
 
 
 def _by_name(argument: str, given: Any, markers: tuple[str, ...], *more: str) -> dict[str, Any]:
-    """One value for all markers, or a dict of some."""
+    """An argument by variable: one value for all markers, or a dict that may name `more`."""
     if not isinstance(given, Mapping):
         return {} if given is None else dict.fromkeys(markers, given)
-    if odd := [name for name in given if name not in (*markers, *more)]:
+    if unknown := [name for name in given if name not in (*markers, *more)]:
         raise InputError(
-            f"{argument} names {listing(odd)}, but the fit has {listing((*markers, *more))}."
+            f"{argument} names {listing(unknown)}, but the fit has {listing((*markers, *more))}."
         )
-    return {name: own for name, own in given.items() if own is not None}
+    return {name: value for name, value in given.items() if value is not None}
 
 
 def _scales(given: Any, variables: Variables) -> dict[str, str]:
@@ -323,12 +324,11 @@ def _ranges(given: Any, variables: Variables) -> dict[str, Range]:
     ranges = _by_name("valid", given, variables.scaled, *variables.scalars)
     for name, ends in ranges.items():
         try:
-            lowest, highest = ranges[name] = tuple(
-                None if end is None else float(end) for end in ends
-            )
-            in_order = (-np.inf if lowest is None else lowest) <= (
-                np.inf if highest is None else highest
-            )
+            lowest, highest = (None if end is None else float(end) for end in ends)
+            ranges[name] = lowest, highest
+            lower = -np.inf if lowest is None else lowest
+            upper = np.inf if highest is None else highest
+            in_order = lower <= upper
         except (TypeError, ValueError):
             in_order = False
         if not in_order:

@@ -1,7 +1,4 @@
-"""Notice follow-up that was recorded in a way that would mislead a fit.
-
-CohortProfile a cohort for a fit, and refuse data from which no model can be estimated.
-"""
+"""Run the profiling pass of a fit, and refuse data or results that make no sound model."""
 
 import json
 import warnings
@@ -19,6 +16,45 @@ from pleass_dask.design.variables import is_text
 from pleass_dask.errors import ConvergenceWarning, DataWarning, InputError, listing
 from pleass_dask.fitting.arguments import Request
 
+# With fewer groups, their spread says next to nothing about the errors.
+FEWEST_GROUPS = 8
+
+
+def profile_cohort(request: Request) -> tuple[Request, CohortProfile]:
+    """Make the profiling pass, and check what it found.
+
+    The request comes back too, with `events` set to any markers that turn out to have no values.
+    """
+    variables, family = request.variables, request.family
+    for name in variables.follow_up.names:
+        if is_text(request.cohort[name].data):
+            raise InputError(f"A time of follow-up needs numbers, but {name!r} is text.")
+    source = request.source(variables.markers)
+    profiler = Profiler(
+        source,
+        variables.covariates,
+        variables.outcomes,
+        labelled=variables.outcomes[-1:] if family.takes_event else (),
+        domain=request.domain or (-np.inf, np.inf),
+        keep_unseen=request.options.visit_counts or request.is_joint,
+        follow_up=variables.follow_up,
+        membership=variables.membership,
+        keep_incomplete=request.options.incomplete == "keep",
+    )
+    arrays = source.arrays(request.cohort, variables.per_subject)
+    profile = profiler.run(arrays)
+    valueless = (profile.tallies["rows"] > 0) & (profile.tallies["values"] == 0)
+    if source.marker and valueless.any() and not request.events:
+        events = tuple(source.names[place] for place in np.flatnonzero(valueless))
+        return profile_cohort(replace(request, events=events))
+    check_follow_up(profile, variables.follow_up, request.landmark)
+    _check_enough(profile, request)
+    if family.is_censored and request.landmark is None:
+        check_no_landmark(profile, variables.follow_up)
+    if request.is_joint or (variables.covariates and not family.is_linear):
+        profile = profiler.stratify(profile, arrays)
+    return request, profile
+
 
 def check_follow_up(profile: CohortProfile, follow_up: FollowUp, landmark: float | None) -> None:
     """Refuse an end that is blank for one status, and warn of one in another unit."""
@@ -34,13 +70,12 @@ def check_no_landmark(profile: CohortProfile, follow_up: FollowUp) -> None:
     ended = profile.extents[str(follow_up.end)].lowest
     if (last := profile.extents["time"].highest) > ended:
         other_unit = 2 * profile.counts["overrun"] > profile.counts["followed"]
+        hint = " Most subjects have results after their end: is it in another unit?"
         raise InputError(
             f"Visits go on to {last:g}, but follow-up ends as early as {ended:g}. A later visit "
             "shows that its subject was still there, which leaks the outcome into the curve. Pass "
             "landmark= (--landmark): the fit then uses the visits up to that time, and the "
-            "subjects still followed after it."
-            + " Most subjects have results after their end: is it in another unit?"
-            * other_unit
+            "subjects still followed after it." + (hint if other_unit else "")
         )
     if follow_up.entry and (latest := profile.extents[follow_up.entry].highest) > ended:
         raise InputError(
@@ -49,42 +84,8 @@ def check_no_landmark(profile: CohortProfile, follow_up: FollowUp) -> None:
         )
 
 
-# With fewer groups, their spread says next to nothing about the errors.
-FEWEST_GROUPS = 8
-
-
-def profile_cohort(request: Request) -> tuple[Request, CohortProfile]:
-    """The first pass. The request comes back with any markers that turn out to be events."""
-    variables, family = request.variables, request.family
-    for name in variables.follow_up.names:
-        if is_text(request.cohort[name].data):
-            raise InputError(f"A time of follow-up needs numbers, but {name!r} is text.")
-    profiler = Profiler(
-        source := request.source(variables.markers),
-        variables.covariates,
-        variables.outcomes,
-        labelled=variables.outcomes[-1:] if family.takes_event else (),
-        domain=request.domain or (-np.inf, np.inf),
-        keep_unseen=request.options.visit_counts or request.is_joint,
-        follow_up=variables.follow_up,
-        membership=variables.membership,
-        keep_incomplete=request.options.incomplete == "keep",
-    )
-    profile = profiler.run(arrays := source.arrays(request.cohort, variables.per_subject))
-    valueless = (profile.tallies["rows"] > 0) & (profile.tallies["values"] == 0)
-    if source.marker and valueless.any() and not request.events:
-        events = tuple(name for name, own in zip(source.names, valueless, strict=True) if own)
-        return profile_cohort(replace(request, events=events))
-    check_follow_up(profile, variables.follow_up, request.landmark)
-    _check_enough(profile, request)
-    if family.is_censored and request.landmark is None:
-        check_no_landmark(profile, variables.follow_up)
-    if request.is_joint or (variables.covariates and not family.is_linear):
-        profile = profiler.stratify(profile, arrays)
-    return request, profile
-
-
 def _check_enough(profile: CohortProfile, request: Request) -> None:
+    """Refuse a cohort with too few subjects, groups or visits, or with a constant variable."""
     count, variables = profile.counts["subjects"], request.variables
     why = f" Left out: {profile.left_out()}." if profile.causes else ""
     if ENDED in profile.causes:
@@ -100,9 +101,8 @@ def _check_enough(profile: CohortProfile, request: Request) -> None:
             f"{FEWEST_GROUPS}. Make it a covariate, and not the group."
         )
     if not profile.counts["visits"]:
-        raise InputError(
-            f"No visit is usable{' by the landmark' * (request.landmark is not None)}.{why}"
-        )
+        when = "" if request.landmark is None else " by the landmark"
+        raise InputError(f"No visit is usable{when}.{why}")
     if profile.extents["time"].is_constant and not (
         request.is_joint and (request.domain or request.landmark is not None)
     ):
@@ -133,15 +133,15 @@ def _check_enough(profile: CohortProfile, request: Request) -> None:
 
 def check_results(dataset: xr.Dataset) -> None:
     """Refuse a model that is not finite, and warn of one that did not converge."""
-    numeric = (name for name, own in dataset.variables.items() if own.dtype.kind == "f")
-    unsettled = json.loads(dataset.attrs["unsettled"])
-    fault = f" for {'; '.join(unsettled)}" if unsettled else ""
+    numeric = (name for name, variable in dataset.variables.items() if variable.dtype.kind == "f")
+    not_converged = json.loads(dataset.attrs["unsettled"])
+    fault = f" for {'; '.join(not_converged)}" if not_converged else ""
     if broken := [name for name in numeric if not np.isfinite(dataset[name]).all()]:
         raise InputError(
             f"The fit broke down{fault}: its {listing(broken, 3)} are not finite. Look for huge "
             "values, and for a covariate or marker that gives the outcome away."
         )
-    if unsettled:
+    if not_converged:
         warnings.warn(
             f"The fit did not converge{fault}, so its results may be off. A curve may need more "
             "steps, with Likelihood(max_iterations=...), or smoother='lls'. An effect may rest on "

@@ -1,4 +1,4 @@
-"""The domain of a fit, and the grid on it."""
+"""Choose the domain of a fit, which is its range of times, and the grid on it."""
 
 from dataclasses import replace
 from functools import partial
@@ -30,7 +30,7 @@ def _sampled_times(profile: CohortProfile) -> Array:
 
 
 def find_domain(request: Request, profile: CohortProfile) -> tuple[float, float]:
-    """The one that was asked for, or else the range of the times that are no gross errors."""
+    """The domain that was asked for, or else the range of the times that are not gross errors."""
     extent = profile.extents["time"]
     landmark = np.inf if request.landmark is None else request.landmark
     if request.domain:
@@ -44,6 +44,7 @@ def find_domain(request: Request, profile: CohortProfile) -> tuple[float, float]
 
 
 def _without_errors(extent: Extent, request: Request, profile: CohortProfile) -> Extent:
+    """The range of the times within their fences, widened by any real long stays."""
     time = _sampled_times(profile)
     fences = find_fences(time, of_times=True)
     kept, ends = time[~fences.excludes(time)], np.array([extent.lowest, extent.highest])
@@ -64,14 +65,14 @@ def _long_stays(fences: Fences, source: Source | None, block: Block) -> Extent:
     """The range of the times past the fences that belong to a long stay, and to no typing error."""
     block = source.gather(block) if source else block
     time = np.where(np.isnan(block[VALUE]), np.nan, block["time"])
-    outside, starts = np.flatnonzero(fences.excludes(time)), np.cumsum(block["rowsize"])
+    outside, ends = np.flatnonzero(fences.excludes(time)), np.cumsum(block["rowsize"])
     subjects, counts = np.unique(owners(block, outside), return_counts=True)
     found = Extent()
     for subject in subjects[counts >= _FEWEST_LATE]:
-        own = np.unique(time[starts[subject] - block["rowsize"][subject] : starts[subject]])
-        own = own[~np.isnan(own)]
-        for past in (own[own < fences.lower[0]], own[own > fences.upper[0]]):
-            if _FEWEST_LATE <= len(past) < len(own) and _is_one_run(own, past):
+        times = np.unique(time[ends[subject] - block["rowsize"][subject] : ends[subject]])
+        times = times[~np.isnan(times)]
+        for past in (times[times < fences.lower[0]], times[times > fences.upper[0]]):
+            if _FEWEST_LATE <= len(past) < len(times) and _is_one_run(times, past):
                 found += Extent(float(past[0]), float(past[-1]))
     return found
 
@@ -82,7 +83,10 @@ def _is_one_run(times: Array, past: Array) -> bool:
 
 
 def with_grid(design: Design, request: Request, profile: CohortProfile) -> Design:
-    """With nodes that follow the visits where those crowd, and the grace at each end."""
+    """The design with its grid, and with the margin past each end in which a visit is used.
+
+    For a smoother that can use them, the nodes lie closer together where the visits do.
+    """
     (first, last), time = design.domain, _sampled_times(profile)
     if request.smoother.follows_visits:
         inside = time[(first <= time) & (time <= last)]

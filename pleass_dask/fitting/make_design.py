@@ -1,7 +1,4 @@
-"""What stands in for a missing covariate, under `incomplete="keep"`.
-
-From the survey to the design: levels, the domain and its grid, fences and scales.
-"""
+"""Make a fit's design from the cohort's profile: levels, domain, grid, fences and scales."""
 
 import warnings
 from dataclasses import replace
@@ -22,35 +19,11 @@ from pleass_dask.design.variables import Observed
 from pleass_dask.errors import DataWarning, InputError, listing
 from pleass_dask.fitting.arguments import Request
 from pleass_dask.fitting.domain import find_domain, with_grid
-from pleass_dask.fitting.status_codes import settle_status
+from pleass_dask.fitting.status_codes import interpret_status
 from pleass_dask.runtime.threads import on_all_cores
 
 # The effect of being missing is not shrunk, so it must rest on some subjects of the sample.
 _FEWEST_MISSING = 10
-
-
-def with_stand_ins(covariates: tuple[Scalar, ...], profile: CohortProfile) -> tuple[Scalar, ...]:
-    """The covariates with their means, and a flag where being missing can have an effect.
-
-    It cannot where the other columns give it away, as when two covariates are missing together.
-    """
-    drawn, weight = profile.stratified, 1 / profile.strata.inclusion(profile.stratified)
-    filled, gaps = [], []
-    for covariate in covariates:
-        columns = covariate.encode(drawn)
-        gaps.append(gap := (np.isnan(columns) | covariate.fences.excludes(columns))[:, 0])
-        means = np.average(columns[~gap], axis=0, weights=weight[~gap])
-        filled.append(replace(covariate, fill=tuple(means.tolist())))
-    known = np.column_stack([np.ones(len(weight)), *(own.encode(drawn) for own in filled)])
-    basis = np.linalg.qr(known)[0]
-    for place, gap in enumerate(gaps):
-        left = gap - basis @ (gap @ basis)
-        if gap.sum() >= _FEWEST_MISSING and left @ left > 0.25:
-            basis = np.column_stack([basis, left / np.linalg.norm(left)])
-            filled[place] = replace(filled[place], is_flagged=True)
-    return tuple(filled)
-
-
 _FEWEST_FOR_A_MARKER = 10
 _AN_EVENT = "without values, which only visit_counts=True (--visit-counts) can use"
 
@@ -63,6 +36,7 @@ def make_design(
     With `after`, the domain starts at that time.
     """
     cohort, variables, roles = request.cohort, request.variables, schema.Roles.of(request.cohort)
+    landmarking = request.landmarking
 
     def observed(name: str) -> Observed:
         attrs = cohort[name].attrs
@@ -74,7 +48,7 @@ def make_design(
         response = request.family.settle_response(observed(variables.response), request.event)
         response = response if variables.status else _fenced(response, request, profile)
     if variables.status:
-        status = settle_status(observed(variables.status), request.event, request.censoring)
+        status = interpret_status(observed(variables.status), request.event, request.censoring)
     described = [n for n in (*variables.markers, *variables.scalars) if n in cohort]
     design = Design(
         roles.subject,
@@ -93,11 +67,9 @@ def make_design(
         long=(roles.values[0], roles.marker) if roles.marker else (),
         follow_up=variables.follow_up,
         membership=variables.membership,
-        lookback=cohort.attrs.get("pleass_lookback"),
-        horizon=cohort.attrs.get("pleass_horizon"),
-        moment_clock=Clock.of(cohort["moment"].attrs)
-        if "pleass_lookback" in cohort.attrs
-        else None,
+        lookback=landmarking.lookback if landmarking else None,
+        horizon=landmarking.horizon if landmarking else None,
+        moment_clock=Clock.of(cohort["moment"].attrs) if landmarking else None,
         marker_keys=roles.marker_keys,
         words=roles.words,
         target=variables.target,
@@ -115,6 +87,7 @@ def make_design(
 
 
 def _fenced(scalar: Scalar, request: Request, profile: CohortProfile) -> Scalar:
+    """A numeric variable with its fences: the stated range, and the limits of errors."""
     if scalar.levels:
         if scalar.name in request.valid:
             raise InputError(f"valid names {scalar.name!r}, which holds labels and not numbers.")
@@ -142,7 +115,33 @@ def _covariates(request: Request, profile: CohortProfile) -> tuple[Scalar, ...]:
             f"{widest.name!r} needs the most. Merge rare levels, or store numbers as numbers."
         )
     fenced = tuple(_fenced(covariate, request, profile) for covariate in found)
-    return with_stand_ins(fenced, profile) if request.options.incomplete == "keep" else fenced
+    return _with_imputation(fenced, profile) if request.options.incomplete == "keep" else fenced
+
+
+def _with_imputation(covariates: tuple[Scalar, ...], profile: CohortProfile) -> tuple[Scalar, ...]:
+    """The covariates with mean imputation, and with missing indicators where those can be fitted.
+
+    An indicator cannot be fitted if the other columns determine it, as when two covariates are
+    always missing together.
+    """
+    drawn, weight = profile.stratified, 1 / profile.strata.inclusion(profile.stratified)
+    filled, missing_by_covariate = [], []
+    for covariate in covariates:
+        columns = covariate.encode(drawn)
+        missing = (np.isnan(columns) | covariate.fences.excludes(columns))[:, 0]
+        missing_by_covariate.append(missing)
+        means = np.average(columns[~missing], axis=0, weights=weight[~missing])
+        filled.append(replace(covariate, fill=tuple(means.tolist())))
+    known = np.column_stack(
+        [np.ones(len(weight)), *(covariate.encode(drawn) for covariate in filled)]
+    )
+    basis = np.linalg.qr(known)[0]
+    for place, missing in enumerate(missing_by_covariate):
+        residual = missing - basis @ (missing @ basis)
+        if missing.sum() >= _FEWEST_MISSING and residual @ residual > 0.25:
+            basis = np.column_stack([basis, residual / np.linalg.norm(residual)])
+            filled[place] = replace(filled[place], is_flagged=True)
+    return tuple(filled)
 
 
 def _markers(
@@ -153,7 +152,7 @@ def _markers(
     counted, drop = request.is_joint and request.options.visit_counts, request.outliers == "drop"
 
     def screen(name: str, series: Series) -> tuple[Marker, Series, str, str]:
-        """The marker, its results within the fences, a scale to advise, and any doubt of units."""
+        """The marker, its results within the fences, a scale to advise, and a warning of units."""
         scale, valid = request.scale.get(name, ""), request.valid.get(name, (None, None))
         marker = Marker(name, is_event=True)
         if name not in request.events:
@@ -163,9 +162,13 @@ def _markers(
         return marker, kept, kind, _two_units_warning(name, kept)
 
     found = profile.series(len(names), design.reach)
-    screened = on_all_cores([partial(screen, *own) for own in zip(names, found, strict=True)])
-    for name, series, (marker, kept, kind, doubt) in zip(names, found, screened, strict=True):
-        if names[1:] and series.n_subjects < _FEWEST_FOR_A_MARKER:
+    screened = on_all_cores(
+        [partial(screen, name, series) for name, series in zip(names, found, strict=True)]
+    )
+    for name, series, (marker, kept, kind, units_warning) in zip(
+        names, found, screened, strict=True
+    ):
+        if len(names) > 1 and series.n_subjects < _FEWEST_FOR_A_MARKER:
             useless[name] = "too rare"
         elif not len(kept.value):
             useless[name] = "never within its valid range"
@@ -173,20 +176,25 @@ def _markers(
             useless[name] = _AN_EVENT if marker.is_event else "constant"
         else:
             markers.append(marker)
-            if doubt:
-                warnings.warn(doubt, DataWarning, stacklevel=4)
+            if units_warning:
+                warnings.warn(units_warning, DataWarning, stacklevel=4)
             if kind:
                 advice[name] = kind
-    causes = "; ".join(
-        f"{listing(alike, 8)} {'are' if alike[1:] else 'is'} {cause}"
-        for cause in dict.fromkeys(useless.values())
-        for alike in [[name for name in useless if useless[name] == cause]]
-    )
+    causes = _in_words(useless)
     if not markers:
         raise InputError(f"No marker can predict anything: {causes}.")
     if useless:
         warnings.warn(f"Markers left out of the fit: {causes}.", DataWarning, stacklevel=4)
     return tuple(markers), advice
+
+
+def _in_words(cause_by_marker: dict[str, str]) -> str:
+    """Why markers are left out, with those of one cause listed together."""
+    phrases = []
+    for cause in dict.fromkeys(cause_by_marker.values()):
+        names = [name for name in cause_by_marker if cause_by_marker[name] == cause]
+        phrases.append(f"{listing(names, 8)} {'are' if len(names) > 1 else 'is'} {cause}")
+    return "; ".join(phrases)
 
 
 def _two_units_warning(name: str, series: Series) -> str:
@@ -205,4 +213,6 @@ def _with_counts(design: Design, profile: CohortProfile) -> Design:
     sample = profile.sample
     distinct = np.unique(design.used(design.cleaned(sample, design.past_fences(sample))))
     both = len(distinct) > 2 and distinct[0] == 0
-    return replace(design, counts=KINDS if both else KINDS[: len(distinct) > 1])
+    if both:
+        return replace(design, counts=KINDS)
+    return replace(design, counts=KINDS[:1] if len(distinct) > 1 else ())

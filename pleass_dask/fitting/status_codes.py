@@ -1,4 +1,4 @@
-"""Settle what the codes of a status mean."""
+"""Work out which codes of a status mean censoring, the event, and competing events."""
 
 import re
 import warnings
@@ -17,8 +17,12 @@ _MAYBE_CENSORED = re.compile("lost|ltfu|withdr|emigr|moved|unknown|end of|drop|c
 _ASK = "Name the codes that mean censored with censoring= (--censoring)"
 
 
-def settle_status(status: Observed, event: Any, censoring: Any) -> Status:
-    """The levels are censoring, the event, and the events that compete with it."""
+def interpret_status(status: Observed, event: Any, censoring: Any) -> Status:
+    """The status with its levels in order: censoring, the event, and the competing events.
+
+    `event` and `censoring` are the arguments of `fit`. What they leave open is guessed from the
+    codes, or refused where a guess would be unsafe.
+    """
     name, levels = status.name, status.levels
     if len(levels) > limits.STATUS_CODES:
         raise InputError(
@@ -51,7 +55,7 @@ def settle_status(status: Observed, event: Any, censoring: Any) -> Status:
 
 
 def _named(status: Observed, censoring: Any) -> list[str]:
-    """A list may name codes that this cohort lacks, as long as it has one of them."""
+    """The codes that `censoring` names. The cohort may lack some, as long as it has one."""
     given = list(censoring) if np.ndim(censoring) or isinstance(censoring, set) else [censoring]
     labels = list(dict.fromkeys(map(status.label, given)))
     absent = [label for label in labels if label not in status.levels]
@@ -68,6 +72,7 @@ def _named(status: Observed, censoring: Any) -> list[str]:
 
 
 def _guess(status: Observed, chosen: str | None) -> list[str]:
+    """The codes that mean censored by convention, given the `chosen` event if there is one."""
     name, levels = status.name, status.levels
     others = [level for level in levels if level != chosen]
     is_flag = status.is_numeric or all(level.lower() in _FLAGS for level in levels)
@@ -94,11 +99,13 @@ def _guess(status: Observed, chosen: str | None) -> list[str]:
 
 def _warn_of_guesses(name: str, censored: list[str], events: list[str]) -> None:
     if not censored and len(events) > 1:
-        doubt = f"No subject is censored: each of {listing(events)} in {name!r} counts as an event"
+        message = (
+            f"No subject is censored: each of {listing(events)} in {name!r} counts as an event"
+        )
     elif likely := list(filter(_MAYBE_CENSORED.search, events[1:])):
-        doubt = (
+        message = (
             f"{listing(likely)} in {name!r} counts as an event that competes, and not as censored"
         )
     else:
         return
-    warnings.warn(f"{doubt}. {_ASK}.", DataWarning, stacklevel=5)
+    warnings.warn(f"{message}. {_ASK}.", DataWarning, stacklevel=5)

@@ -128,7 +128,7 @@ class _Preparation:
     def prepare(self, block: Block, positions: Array | None = None) -> tuple[Any, Census]:
         """A gathered block as a `Batch` or as `Records`, with its census."""
         block, scalars, fold, set_aside = self._screened(block, positions)
-        data: Batch
+        data: Batch | Records
         if self.value_units is None:
             data = self.design.records(block, scalars, fold)[0]
         else:
@@ -314,7 +314,10 @@ class TrainingData:
 
 
 def training_scalars(design: Design, block: Block) -> Array:
-    """The scalars with the outcomes. The last is NaN for a subject who is left out."""
+    """(subject, scalar): the constant, covariates and outcomes of a gathered block.
+
+    The last column is NaN for a subject who is left out of the fit.
+    """
     scalars = design.scalars(block, with_response=True)
     left_out = [
         *design.follow_up.not_at_risk(block, design.landmark).values(),
@@ -355,6 +358,7 @@ def _only(sample: Block, profiled: tuple[str, ...], kept: tuple[str, ...]) -> Bl
 
 
 def _count_folds(request: Request, profile: CohortProfile) -> int:
+    """The number of folds: as asked for, but at most one for each subject or group."""
     n_subjects, cv = profile.counts["subjects"], request.options.cv
     n_folds = min(10 if isinstance(cv, str) else int(cv), n_subjects)
     if request.variables.membership.group:

@@ -32,11 +32,11 @@ _INFORMING, _LEAST_INFORMING = 50_000, 1 / 16
 @dataclass(frozen=True)
 class _Sums(Statistic):
     products: Array
-    """Of u u'."""
+    """The sum over subjects of u u'."""
     information: Array
-    """Of the outer products of packed A."""
+    """The sum of the outer products of packed A."""
     seen: Array
-    """Of packed A."""
+    """The sum of packed A, which is its lower triangle as a vector."""
 
 
 def _packed_blocks(process: JointProcess) -> list[slice]:
@@ -44,39 +44,43 @@ def _packed_blocks(process: JointProcess) -> list[slice]:
     return list(map(slice, [0, *ends[:-1]], ends))
 
 
-def _by_subject(process: JointProcess, slab: Records, with_a: bool) -> tuple[Array, Array]:
+def _by_subject(process: JointProcess, part: Records, with_a: bool) -> tuple[Array, Array]:
     """(score, subject) and (packed entry, subject): u, and A if it is wanted."""
     packed = _packed_blocks(process)
-    u = np.zeros((len(process.correlation), len(slab)))
-    a = np.zeros((packed[-1].stop * with_a, len(slab)))
-    residuals = process.residuals(replace(slab, fold=0 * slab.fold))
-    for k, subjects, own_u, own_a in process.alone(residuals, with_a):
-        where = slice(None) if len(subjects) == len(slab) else subjects
-        u[process.blocks[k], where], a[packed[k], where] = own_u, own_a
+    u = np.zeros((len(process.correlation), len(part)))
+    a = np.zeros((packed[-1].stop * with_a, len(part)))
+    residuals = process.residuals(replace(part, fold=0 * part.fold))
+    for k, subjects, marker_u, marker_a in process.alone(residuals, with_a):
+        where = slice(None) if len(subjects) == len(part) else subjects
+        u[process.blocks[k], where], a[packed[k], where] = marker_u, marker_a
     return u, a
 
 
 def _collect(process: JointProcess, inclusion: Array, records: Records) -> _Sums:
-    """A depends only on the times, so it comes from a draw: each subject has the greatest of its
-    markers' `chances`."""
+    """The sums of one partition.
+
+    A depends only on the times, so its sums are Horvitz-Thompson estimates from a subsample. A
+    subject's inclusion probability is the greatest of its markers' `inclusion`.
+    """
     size, width = len(process.correlation), _packed_blocks(process)[-1].stop
     products, information, seen = np.zeros((size, size)), np.zeros((width, width)), np.zeros(width)
-    chance, is_everyone = np.full(len(records), inclusion.min()), inclusion.min() == 1
+    probability, is_everyone = np.full(len(records), inclusion.min()), inclusion.min() == 1
     if not is_everyone:
-        for slab in records.subject_blocks(3 * size):
-            u = _by_subject(process, slab, with_a=False)[0]
+        for part in records.subject_blocks(3 * size):
+            u = _by_subject(process, part, with_a=False)[0]
             products += u @ u.T
         if (rarer := inclusion > inclusion.min()).any():
             rows = np.flatnonzero(rarer[records.marker])
             owner = np.searchsorted(records.starts, rows, side="right") - 1
-            np.maximum.at(chance, owner, inclusion[records.marker[rows]])
-        drawn = np.flatnonzero(records.sampling_key < chance)
-        records, chance = records.take(drawn), chance[drawn]
-    for slab in replace(records, weight=1 / chance).subject_blocks(width):
-        u, a = _by_subject(process, slab, with_a=True)
-        products += u @ u.T if is_everyone else 0.0
-        seen += a @ slab.weight
-        a *= np.sqrt(slab.weight)
+            np.maximum.at(probability, owner, inclusion[records.marker[rows]])
+        drawn = np.flatnonzero(records.sampling_key < probability)
+        records, probability = records.take(drawn), probability[drawn]
+    for part in replace(records, weight=1 / probability).subject_blocks(width):
+        u, a = _by_subject(process, part, with_a=True)
+        if is_everyone:
+            products += u @ u.T
+        seen += a @ part.weight
+        a *= np.sqrt(part.weight)
         information += a @ a.T
     return _Sums(products, information, seen)
 
@@ -86,27 +90,27 @@ def _inclusion(population: Population) -> Array:
     sample = population.sample
     holders = (1 / population.inclusion) @ (sample.counts(population.n_markers) > 0)
     inclusion = np.clip(_INFORMING / np.maximum(holders, 1), _LEAST_INFORMING, 1)
-    # Rounding up to powers of two leaves the common markers with one chance.
+    # Rounding up to powers of two leaves the common markers with one probability.
     return np.asarray(2 ** np.ceil(np.log2(inclusion)))
 
 
 def _same_moment(process: JointProcess, sample: Records) -> list[Array]:
-    """The sums of `kernels.joint.shared_noise` over the sample."""
+    """The sums of `kernels.several_markers.shared_noise` over the sample."""
     count, _, widest = process.factor.shape
     results = len(sample.value) // len(sample)
 
-    def on_block(slab: Records) -> tuple[Array, Array, Array]:
-        residuals, roots = process.residuals(slab), np.zeros((len(slab), count, widest, widest))
+    def on_block(part: Records) -> tuple[Array, Array, Array]:
+        residuals, roots = process.residuals(part), np.zeros((len(part), count, widest, widest))
         for k, subjects, _, packed in process.alone(residuals):
             size = process.rank[k]
             left = (1 + 1e-12) * np.eye(size) - triangle(int(size)).unpack(packed.T)
             roots[subjects, k, :size, :size] = np.linalg.cholesky(left).mT
-        visits = slab.starts, slab.position, residuals.value, slab.marker
+        visits = part.starts, part.position, residuals.value, part.marker
         return shared_noise(*visits, process.whitened, process.bounds, roots)
 
     subject_blocks = sample.subject_blocks(max(count, results) * widest**2)
-    parts = on_all_cores([partial(on_block, slab) for slab in subject_blocks])
-    return [np.sum(own, axis=0) for own in zip(*parts, strict=True)]
+    parts = on_all_cores([partial(on_block, part) for part in subject_blocks])
+    return [np.sum(terms, axis=0) for terms in zip(*parts, strict=True)]
 
 
 def _alike_pairs(rank: Array) -> Iterator[tuple[Array, Array]]:
@@ -126,7 +130,9 @@ def correlate(process: JointProcess, population: Population) -> tuple[Array, lis
     )
     packed, blocks = _packed_blocks(process), process.blocks
     entries = [triangle(size) for size in process.rank.tolist()]
-    seen = [own.unpack(sums.seen[block]) for own, block in zip(entries, packed, strict=True)]
+    seen = [
+        packing.unpack(sums.seen[block]) for packing, block in zip(entries, packed, strict=True)
+    ]
     correlation = np.eye(len(process.correlation))
     if len(process.varying) < 2:
         return correlation, seen
@@ -140,18 +146,19 @@ def correlate(process: JointProcess, population: Population) -> tuple[Array, lis
 
     def equations(sums: _Sums, k: Array, m: Array) -> Array:
         """(pair, entry, entry): the normal matrices."""
-        slots = [firsts[own, None, None] + entries[own[0]].slot for own in (k, m)]
+        slots = [firsts[side, None, None] + entries[side[0]].slot for side in (k, m)]
         size = process.rank[k[0]] * process.rank[m[0]]
         matrix = sums.information[slots[0][:, :, None, :, None], slots[1][:, None, :, None, :]]
         return np.asarray(matrix.reshape(-1, size, size) + _PRIOR_PRECISION * np.eye(size))
 
     for k, m in _alike_pairs(process.rank):
         rows, columns = (
-            process.bounds[own, None] + np.arange(process.rank[own[0]]) for own in (k, m)
+            process.bounds[side, None] + np.arange(process.rank[side[0]]) for side in (k, m)
         )
         cells = rows[:, :, None], columns[:, None]
         gain, right, everyones = (
-            own[cells].reshape(len(k), -1, 1) for own in (gains, on_sample.products, sums.products)
+            matrix[cells].reshape(len(k), -1, 1)
+            for matrix in (gains, on_sample.products, sums.products)
         )
         through = np.linalg.solve(equations(on_sample, k, m), gain).mT
         left = np.maximum(noise_information[k, m] - (through @ gain).ravel(), 0) + _PRIOR_PRECISION
@@ -159,14 +166,16 @@ def correlate(process: JointProcess, population: Population) -> tuple[Array, lis
         shared = rho[:, None, None] * gain * population.n_subjects / len(few)
         solved = np.linalg.solve(equations(sums, k, m), everyones - shared)
         correlation[cells] = correlation.T[cells] = solved.reshape(*rows.shape, -1)
-    return _definite(
-        correlation, blocks, min(np.sqrt(len(correlation) / population.n_subjects), 1)
-    ), seen
+    noise = min(np.sqrt(len(correlation) / population.n_subjects), 1)
+    return _definite(correlation, blocks, noise), seen
 
 
 def _definite(correlation: Array, blocks: list[slice], noise: float) -> Array:
-    """Shrink towards the identity: lift the eigenvalues that are below their own `noise`, which is
-    about the root of scores over subjects. Then make each marker's own block the identity again."""
+    """Make an estimated correlation matrix positive definite, by clipping its eigenvalues.
+
+    Those below their sampling `noise`, about sqrt(scores / subjects), are raised to it. Each
+    marker's block is then made the identity again.
+    """
     values, vectors = np.linalg.eigh(correlation)
     lifted: Array = (vectors * np.maximum(values, noise)) @ vectors.T
     for block in blocks:

@@ -27,9 +27,11 @@ class JointProcess:
     factor: Array
     """(marker, node, direction), padded with zeros past a marker's `rank`."""
     rank: Array
+    """Each marker's number of scores."""
     noise: Array
+    """Each marker's variance of measurement error."""
     correlation: Array
-    """Between all scores."""
+    """The correlation matrix of all markers' scores."""
     spread: Array
     """Each marker's standard deviation."""
 
@@ -64,7 +66,7 @@ class JointProcess:
 
     @cached_property
     def blocks(self) -> list[slice]:
-        """Each marker's scores."""
+        """For each marker, the slice of all scores that is its own."""
         return list(map(slice, self.bounds[:-1].tolist(), self.bounds[1:].tolist()))
 
     @property
@@ -90,7 +92,7 @@ class JointProcess:
     @property
     def shares(self) -> list[Array]:
         """The eigenvalues, over the variance of their marker's results."""
-        return [own / sd**2 for own, sd in zip(self.eigenvalues, self.spread, strict=True)]
+        return [values / sd**2 for values, sd in zip(self.eigenvalues, self.spread, strict=True)]
 
     def standard(self, k: int, values: Array) -> Array:
         """A marker's values, less its mean and over its standard deviation."""
@@ -108,12 +110,14 @@ class JointProcess:
 
     def as_curves(self, coefficients: Array) -> Array:
         """(marker, node, ...): the functions that coefficients (score, ...) stand for."""
-        return np.array([self.beta_map(k) @ coefficients[own] for k, own in enumerate(self.blocks)])
+        return np.array(
+            [self.beta_map(k) @ coefficients[block] for k, block in enumerate(self.blocks)]
+        )
 
     def through_curves(self) -> Array:
         """(covariate, score): how far each covariate moves each score's part of the mean curves."""
         weighted = trapezoid_weights(self.factor.shape[1]) * self.effects[:, :, 1:].mT
-        return np.hstack([own @ self.beta_map(k) for k, own in enumerate(weighted)])
+        return np.hstack([effects @ self.beta_map(k) for k, effects in enumerate(weighted)])
 
     def residuals(self, records: Records) -> Records:
         """The results less their means, over their noise's standard deviation."""
@@ -122,7 +126,11 @@ class JointProcess:
         return replace(records, value=residual)
 
     def predict(self, residuals: Records, loadings: Array | None = None) -> tuple[Array, Array]:
-        """The BLUP of all scores, and the error variance of their products with each loading."""
+        """The BLUP of all scores, and the error variance of their products with each loading.
+
+        With R the scores' correlation, F the factor at a subject's times, N the noise's variance
+        and r the residuals, the best linear unbiased predictor is R F' (F R F' + N)^-1 r.
+        """
         rows = np.empty((0, len(self.correlation))) if loadings is None else loadings
         pairs = np.repeat(np.arange(len(rows)), 2).reshape(-1, 2)
         scores, variances = self._solve(residuals, rows, pairs)

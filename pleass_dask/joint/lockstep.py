@@ -1,4 +1,8 @@
-"""Let several fits share each pass over the data."""
+"""Let several iterative fits share each pass over the data.
+
+Each fit is written as if it had the data to itself, and runs in a thread. When it asks for a pass
+it waits until all the others have asked too, and one pass then computes all their statistics.
+"""
 
 import os
 import queue
@@ -30,10 +34,11 @@ class _Request:
 
 
 def in_lockstep(fits: Sequence[Callable[[Ask], T]], run: Run) -> list[T]:
-    """Run the fits in threads. Once each thread has asked for a pass, `run` makes it for all.
+    """Run the fits, each with a function that asks for a pass, and return their results in order.
 
-    With fewer threads than fits, a thread goes on to another fit, which takes further passes.
-    With none, as where no thread can start, each fit has passes of its own.
+    Once every thread has asked for a pass, `run` makes it for all. With fewer threads than fits, a
+    thread goes on to another fit, which takes further passes. Where no thread can start, each fit
+    has passes of its own.
     """
     requests: queue.SimpleQueue[_Request | None] = queue.SimpleQueue()
     cores = threading.Semaphore(os.cpu_count() or 1)
@@ -97,15 +102,17 @@ def _serve(
             # A fit gets the very share that it asked for, whichever fits run beside it.
             first = min(waiting, key=lambda request: request.share)
             served = [request for request in waiting if request.share == first.share]
-            sums = run(first.name, {own.index: own.statistic for own in served}, first.share)
+            sums = run(
+                first.name, {request.index: request.statistic for request in served}, first.share
+            )
             waiting = [request for request in waiting if request.share != first.share]
-            for own in served:
-                own.answer.set_result(sums[own.index])
+            for request in served:
+                request.answer.set_result(sums[request.index])
     finally:
         # After a failure or an interruption, each fit's next request ends it.
         stop()
-        for own in waiting:
-            own.answer.cancel()
+        for request in waiting:
+            request.answer.cancel()
         while running:
             if request := requests.get():
                 request.answer.cancel()

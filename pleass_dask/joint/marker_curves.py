@@ -1,4 +1,7 @@
-"""Each of several markers alone, with no response. They share their passes."""
+"""Functional principal components of each marker alone, with no response.
+
+Each marker's smoother estimates its mean, covariance and noise. They share their passes.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -22,7 +25,7 @@ from pleass_dask.smoothers.likelihood import Likelihood
 _FOLDS = 4
 # A marker's own sample, which tunes it, has at most about this many subjects and results.
 _TUNING_SUBJECTS, _TUNING_RESULTS, _FEWEST_TUNING = 4_000, 30_000, 300
-# A covariate's curve is pulled towards none, as by this many subjects. That settles it for a
+# A covariate's curve is pulled towards none, as by this many subjects. That determines it for a
 # level that lacks the marker, and costs next to nothing where a level has a few dozen subjects.
 _COVARIATE_RIDGE = 1.0
 # A moment smoother needs this many subjects with pairs of results.
@@ -36,7 +39,7 @@ _MEASURABLE = 0.1
 
 @dataclass(frozen=True)
 class Curves:
-    """The markers as if they were uncorrelated."""
+    """The markers' means and covariances, as if the markers were uncorrelated."""
 
     process: JointProcess
     typical_residual: Array
@@ -73,6 +76,7 @@ def _batches(records: Records, n_markers: int, n_given: int) -> Iterator[tuple[A
 def _each(
     standards: list[_Standard], n_given: int, wanted: dict[int, Any], records: Records
 ) -> Keyed:
+    """The statistic that each marker in `wanted` asks for, of its standardised results."""
     batches = enumerate(_batches(records, len(standards), n_given))
     return Keyed({k: wanted[k](standards[k](batch)) for k, (_, batch) in batches if k in wanted})
 
@@ -91,22 +95,23 @@ def _smoother_for(batch: Batch, smoother: Smoother, n_markers: int) -> Smoother:
 
 
 def smooth_markers(population: Population, smoother: Smoother, fraction: float | None) -> Curves:
-    """Each marker keeps the directions that hold `fraction` of its variance."""
+    """Smooth every marker, and keep the eigenfunctions that hold `fraction` of its variance."""
     design, sample = population.design, population.sample.resampled()
     batches, sampling_keys = [], []
-    for (subjects, batch), chance in zip(
+    for (subjects, batch), inclusion in zip(
         _batches(sample, population.n_markers, population.n_given),
         population.marker_inclusion,
         strict=True,
     ):
-        plain = np.flatnonzero(sample.sampling_key[subjects] < chance)
+        plain = np.flatnonzero(sample.sampling_key[subjects] < inclusion)
         batches.append(batch if len(plain) == len(batch) else batch.take(plain))
         sampling_keys.append(sample.sampling_key[subjects][plain])
     standards = [_Standard.of(batch) for batch in batches]
     sizes = np.array([len(batch) for batch in batches]) / population.marker_inclusion
 
     def fit(k: int, ask: Ask) -> Estimate | None:
-        if not (standard := standards[k]).scale:
+        standard = standards[k]
+        if not standard.scale:
             return None
         batch, ones = standard(batches[k]), np.ones(population.n_given)
         is_everyone = population.marker_inclusion[k] == 1
@@ -162,28 +167,31 @@ def _kept(moments: Moments, visits: float, fraction: float | None, is_alone: boo
 
 
 def _ranks(moments: list[Moments | None], visits: list[float], fraction: float | None) -> Array:
+    """How many scores each marker keeps. Past `MOST_SCORES` the faintest go, but never a first."""
     spectra = [
-        _kept(own, each, fraction, len(moments) == 1) if own else np.empty(0)
-        for own, each in zip(moments, visits, strict=True)
+        _kept(of_marker, mean_visits, fraction, len(moments) == 1) if of_marker else np.empty(0)
+        for of_marker, mean_visits in zip(moments, visits, strict=True)
     ]
     later = np.sort(np.concatenate([values[1:] for values in spectra]))[::-1]
-    faintest = later[spare] if len(later) > (spare := MOST_SCORES - len(spectra)) else 0.0
+    spare = MOST_SCORES - len(spectra)
+    faintest = later[spare] if len(later) > spare else 0.0
     return np.array([min(len(values), 1) + np.sum(values[1:] > faintest) for values in spectra])
 
 
 def _join(
     moments: list[Moments | None], standards: list[_Standard], rank: Array, population: Population
 ) -> JointProcess:
+    """The markers' estimates as one process with uncorrelated scores, on the markers' scales."""
     shape = population.n_markers, population.design.grid_size
     effects, factor = np.zeros((*shape, population.n_given)), np.zeros((*shape, max(rank.max(), 1)))
     noise = np.ones(population.n_markers)
-    for k, (own, standard) in enumerate(zip(moments, standards, strict=True)):
-        if own:
-            effects[k] = standard.scale * own.effects
-            factor[k, :, : rank[k]] = standard.scale * own.process.factor[:, : rank[k]]
+    for k, (estimated, standard) in enumerate(zip(moments, standards, strict=True)):
+        if estimated:
+            effects[k] = standard.scale * estimated.effects
+            factor[k, :, : rank[k]] = standard.scale * estimated.process.factor[:, : rank[k]]
             # What the dropped directions hold counts as noise.
             noise[k] = standard.scale**2 * (
-                max(own.noise, 1e-6) + own.process.eigenvalues[rank[k] :].sum()
+                max(estimated.noise, 1e-6) + estimated.process.eigenvalues[rank[k] :].sum()
             )
         effects[k, :, 0] += standard.centre
     spread = np.array([standard.scale or 1.0 for standard in standards])

@@ -16,7 +16,7 @@ from pleass_dask.kernels.jit import Array
 
 @dataclass(frozen=True)
 class Population:
-    """What a `Study` is to the paper's model, with `Records` for batches."""
+    """The subjects of a joint fit. `reduce` sums a statistic of `Records` over all of them."""
 
     design: Design
     reduce: Ask
@@ -24,13 +24,14 @@ class Population:
     n_subjects: int
     sample_is_all: bool
     inclusion: Array
-    """Each sampled subject's, of being drawn."""
+    """Each sampled subject's inclusion probability."""
     marker_inclusion: list[float]
-    """The subjects with a marker and a sampling_key below its chance are a plain sample of its own."""
+    """For each marker, the least inclusion probability of its subjects. Those whose sampling keys
+    are below it are a simple random sample of them."""
 
     @property
     def n_markers(self) -> int:
-        """Of the model."""
+        """The number of markers in the model."""
         return len(self.design.markers)
 
     @property
@@ -45,19 +46,22 @@ class Population:
         return replace(self.sample, weight=weight / weight.mean())
 
     def gram(self, among: Array | slice = slice(None)) -> Array:
-        """About the Gram matrix of everyone's given scalars, or of those `among` some."""
+        """The Gram matrix of the constant and covariates over everyone, estimated from the sample.
+
+        With `among`, only those rows of the sample count.
+        """
         given, weight = self.sample.scalars[among, : self.n_given], self.weighted.weight[among]
         return np.asarray((given.T * weight) @ given * self.n_subjects / len(self.sample))
 
     def check_covariates(self) -> None:
-        """Refuse those that are collinear. A level that the sample lacks is not."""
+        """Refuse collinear covariates. A level that the sample lacks is not refused."""
         gram = self.gram()
         check_covariates(gram + np.diag(np.diag(gram) == 0), tuple(self.design.covariate_labels))
 
     def reduce_resampled(
         self, name: str, statistic: Callable[[Records], Any], share: float = 1.0
     ) -> Any:
-        """A pass for a statistic that takes no weights. Subjects are repeated in their stead."""
+        """A pass for a statistic that takes no weights: subjects are resampled by theirs."""
         return self.reduce(name, partial(_on_resampled, statistic), share)
 
 

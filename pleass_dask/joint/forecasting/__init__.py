@@ -1,1 +1,1 @@
-"""A curve as the response: its head, the band around a forecast, and its stored form."""
+"""A curve as the response: its outcome model, the bands of a forecast, and its stored form."""

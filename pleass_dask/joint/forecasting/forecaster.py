@@ -29,8 +29,8 @@ def label(
     on_scores = coefficients[:, terms.scores].T
     covariances = surface.covariances[:, terms.scores, terms.scores]
     variance = [
-        np.sum((process.beta_map(k) @ covariances[:, own, own]) * process.beta_map(k), axis=2).T
-        for k, own in enumerate(process.blocks)
+        np.sum((process.beta_map(k) @ covariances[:, block, block]) * process.beta_map(k), axis=2).T
+        for k, block in enumerate(process.blocks)
     ]
     direct = coefficients[:, 1 : terms.covariates.stop].T - process.through_curves() @ on_scores
     dims, squared = ("marker", "time", "response_time"), response.spread[0] ** 2
@@ -62,7 +62,7 @@ class Forecaster:
 
     terms: Terms
     design: Design
-    """The response's."""
+    """The design of the response's marker."""
     coefficients: Array
     mean: Array
     factor: Array
@@ -71,7 +71,7 @@ class Forecaster:
 
     @classmethod
     def load(cls, terms: Terms, stored: Stored) -> "Forecaster":
-        """From what `label` wrote."""
+        """Rebuild the forecaster from the entries that `label` wrote."""
         names = "coefficients", "response_curve", "response_factor", "response_spread"
         coefficients, mean, factor, unit = (stored[name] for name in names)
         design = Design.from_json(stored["response_design"])
@@ -83,11 +83,18 @@ class Forecaster:
         return list(at_nodes @ self.coefficients[:, self.terms.scores])
 
     def heads(self, records: Records) -> dict[str, Array]:
-        """Each subject's `scores` of the response, and its `doubt` at the bands' nodes."""
+        """Each subject's predicted `scores` of the response, and its `score_variance`.
+
+        That is the variance of its forecast at the bands' nodes which comes from the uncertainty of
+        its markers' scores.
+        """
 
         def on_block(part: Records) -> dict[str, Array]:
-            slab = self.terms.slab(part, self._loadings)
-            return {"scores": self.terms.rows(slab) @ self.coefficients.T, "doubt": slab.variances}
+            block = self.terms.slab(part, self._loadings)
+            return {
+                "scores": self.terms.rows(block) @ self.coefficients.T,
+                "score_variance": block.variances,
+            }
 
         return in_blocks(records, len(self.terms), on_block)
 
@@ -98,15 +105,15 @@ class Forecaster:
             interpolate(self.mean, position)
             + found["scores"] @ interpolate(self.factor, position).T
         )
-        return self._columns(centre, self.bands.on_grid(found["doubt"], position), level)
+        return self._columns(centre, self.bands.on_grid(found["score_variance"], position), level)
 
     def at_visits(
-        self, heads: dict[str, Array], owner: Array, times: Array, level: float
+        self, predicted: dict[str, Array], owner: Array, times: Array, level: float
     ) -> dict[str, Array]:
-        """The `COLUMNS` for some visits, each of its own subject among those of `heads`."""
+        """The `COLUMNS` for some visits. `owner` gives each one's row in `predicted`."""
         position = self.design.positions(times)
-        random = np.sum(heads["scores"][owner] * interpolate(self.factor, position), axis=1)
-        variance = self.bands.at_visits(heads["doubt"], owner, position)
+        random = np.sum(predicted["scores"][owner] * interpolate(self.factor, position), axis=1)
+        variance = self.bands.at_visits(predicted["score_variance"], owner, position)
         return self._columns(interpolate(self.mean, position) + random, variance, level)
 
     def usual(self, times: Array) -> Array:
@@ -115,6 +122,7 @@ class Forecaster:
         return self.design.markers[0].scale.inverse(centre)
 
     def _columns(self, centre: Array, variance: Array, level: float) -> dict[str, Array]:
+        """The forecast, and its bands for the true curve and for a new measurement."""
         spread, scale = self.bands.spread, self.design.markers[0].scale
         assert spread is not None
         wide = spread.multiplier(level) * np.sqrt(spread.slope * variance + spread.floor)

@@ -1,7 +1,4 @@
-"""The shapes in which a predictor may move the response's curve.
-
-Subjects' rows beside their visits of the response.
-"""
+"""The response's side of the regression: its basis, and its visits beside the predictors."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -26,44 +23,54 @@ from pleass_dask.smoothers.splines import triangle
 _LEAST_NEW = 0.002
 _MOST_SHAPES = 8
 _FOLDS = 5
+_EM_STEPS = 40
+_PER_SUBJECT = ("columns", "visits", "weight", "fold", "bucket", "sampling_key")
 
 
 def with_plain_shapes(response: JointProcess, sample: Records) -> JointProcess:
-    """A factor of a constant, a ramp, and what the eigenfunctions add to those.
+    """The response in a basis of a constant, a ramp, and what its eigenfunctions add to those.
 
-    With few subjects the ridge then leaves an effect steady, and gives it none of the wiggles of
-    an estimated eigenfunction. The shapes are orthogonal over the sample's visits. The mean is as
-    smooth as those allow, since the head's intercept moves it along the shapes.
+    With few subjects the ridge then leaves an effect steady, and gives it none of the wiggles of an
+    estimated eigenfunction. The shapes are orthogonal over the sample's visits. The mean is as
+    smooth as those allow, since the outcome model's intercept moves it along the shapes.
     """
-    own, spread, position = response.own(0), response.spread[0], sample.position
-    plain = spread * np.vander(np.linspace(0, 1, len(own)), 2, increasing=True)
-    shapes = np.hstack([plain, own])
-    triangle = _triangle(shapes, position)
-    new = triangle[2:, 2:]
+    eigen_factor, spread, position = response.own(0), response.spread[0], sample.position
+    plain = spread * np.vander(np.linspace(0, 1, len(eigen_factor)), 2, increasing=True)
+    shapes = np.hstack([plain, eigen_factor])
+    upper = _triangle(shapes, position)
+    new = upper[2:, 2:]
     _, sizes, axes = np.linalg.svd(new, full_matrices=False)
-    axes = axes[sizes**2 > _LEAST_NEW * np.sum(triangle[:, 2:] ** 2)][: _MOST_SHAPES - 2]
-    shapes = np.hstack([plain, own @ axes.T])
-    triangle = _triangle(shapes, position)
-    factor, rank = spread * shapes @ np.linalg.inv(triangle), shapes.shape[1]
+    axes = axes[sizes**2 > _LEAST_NEW * np.sum(upper[:, 2:] ** 2)][: _MOST_SHAPES - 2]
+    shapes = np.hstack([plain, eigen_factor @ axes.T])
+    upper = _triangle(shapes, position)
+    factor, rank = spread * shapes @ np.linalg.inv(upper), shapes.shape[1]
     (_, batch), *_ = replace(sample, fold=sample.fold % _FOLDS).by_marker(1, 1)
-    mean = tuned_curve(VisitBins.collect(batch, _FOLDS, len(own), False).values(), caution=1.0)
-    parts = mean[None, :, None], factor[None], np.array([rank]), response.noise, np.eye(rank)
-    return JointProcess(*parts, response.spread)
+    mean = tuned_curve(
+        VisitBins.collect(batch, _FOLDS, len(eigen_factor), False).values(), caution=1.0
+    )
+    return JointProcess(
+        effects=mean[None, :, None],
+        factor=factor[None],
+        rank=np.array([rank]),
+        noise=response.noise,
+        correlation=np.eye(rank),
+        spread=response.spread,
+    )
 
 
 def _triangle(shapes: Array, position: Array) -> Array:
+    """The R of the QR decomposition of the shapes at the visits' positions."""
     return np.asarray(
         np.linalg.qr(interpolate(shapes, position) / np.sqrt(len(position)), mode="r")
     )
 
 
-_EM_STEPS = 40
-_PER_SUBJECT = ("columns", "visits", "weight", "fold", "bucket", "sampling_key")
-
-
 @dataclass(frozen=True)
 class Pairs:
-    """The subjects who have a visit of the response. The last three fields have a row a visit."""
+    """Subjects' rows of predictors, paired with their visits of the response.
+
+    The last three fields have a row for each visit, and the others for each subject.
+    """
 
     columns: Array
     visits: Array
@@ -127,7 +134,7 @@ class Pairs:
         return packed_products(self._starts, self.factor)
 
     def errors(self, scores: Array) -> Array:
-        """For each visit, when the subjects' scores are predicted so."""
+        """Each visit's error of prediction, given the subjects' predicted `scores`."""
         return np.asarray(self.residual - np.sum(self.factor * scores[self.owner], axis=1))
 
     def projected(self, residual: Array) -> Array:
@@ -136,7 +143,7 @@ class Pairs:
         return np.asarray(csr_array(entries, (len(self), len(residual))) @ self.factor)
 
     def equations(self) -> Equations:
-        """Those of least squares."""
+        """The normal equations of weighted least squares for these visits."""
         u, a = self.projected(self.residual), self._products
         return Equations.of(self.columns, self.weight[:, None] * u, self.weight[:, None] * a)
 
@@ -146,23 +153,30 @@ class Pairs:
         It allows for the dependence of a subject's visits, for groups and for weights.
         """
         squares, slots, found = self.columns**2, triangle(self.factor.shape[1]).slot, []
-        for k, own in enumerate(self.weight * self.projected(errors).T):
-            together = sums_by(self.bucket, BUCKETS, own, np.arange(len(self)), self.columns)
-            spread = np.maximum(np.sum(together**2, axis=0), own**2 @ squares)
+        for k, gradient in enumerate(self.weight * self.projected(errors).T):
+            together = sums_by(self.bucket, BUCKETS, gradient, np.arange(len(self)), self.columns)
+            spread = np.maximum(np.sum(together**2, axis=0), gradient**2 @ squares)
             information = (self.weight * self._products[:, slots[k, k]]) @ squares
             found.append(np.median(spread[information > 0] / information[information > 0]))
         return np.maximum(found, 1e-12)
 
     def unexplained(self, scores: Array, noise: float) -> Array:
-        """The likeliest covariance of what these predictions leave of the scores, by EM from some
-        `noise`. The subjects must need no weights."""
+        """The maximum-likelihood covariance of the true scores around the predicted `scores`.
+
+        It is found by EM for a linear mixed model (Laird and Ware 1982), starting from this
+        variance of the `noise`. The subjects must need no weights.
+        """
         errors, identity = self.errors(scores), np.eye(scores.shape[1])
         projected, covariance = self.projected(errors)[..., None], identity / 2
         products = triangle(len(identity)).unpack(self._products)
         for _ in range(_EM_STEPS):
-            unknown = np.linalg.inv(products / noise + np.linalg.inv(covariance))
-            own = (unknown @ projected)[..., 0] / noise
-            rest = errors - np.sum(self.factor * own[self.owner], axis=1)
-            noise = max(float(rest @ rest + np.sum(products * unknown)) / len(rest), 1e-8)
-            covariance = own.T @ own / len(self) + unknown.mean(axis=0)
+            posterior_covariance = np.linalg.inv(products / noise + np.linalg.inv(covariance))
+            posterior_mean = (posterior_covariance @ projected)[..., 0] / noise
+            rest = errors - np.sum(self.factor * posterior_mean[self.owner], axis=1)
+            noise = max(
+                float(rest @ rest + np.sum(products * posterior_covariance)) / len(rest), 1e-8
+            )
+            covariance = posterior_mean.T @ posterior_mean / len(self) + posterior_covariance.mean(
+                axis=0
+            )
         return covariance

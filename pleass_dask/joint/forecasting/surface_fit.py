@@ -1,6 +1,7 @@
-"""How far the true curve, and a new measurement, may lie from a forecast.
+"""Regress a curve on the terms: tune on a sample, solve on everyone, and cross-validate.
 
-Regress a curve on the terms: tune on a sample, solve on everyone, and cross-validate.
+The held-out errors give the bands: how far the true curve, and a new measurement, may lie from a
+forecast.
 """
 
 from collections.abc import Callable
@@ -28,21 +29,31 @@ from pleass_dask.joint.terms import Terms
 from pleass_dask.kernels.jit import Array
 
 NODES = np.linspace(0, 1, 7)
-"""The times, over the response's domain, at which a subject's own doubt is worked out."""
+"""The times, over the response's domain, at which a subject's score variance is worked out."""
 # However well a subject is measured, this share of the usual variance is left.
 _LEAST_SHARE = 0.3
+_EM_SUBJECTS = 3_000
+# Components are kept until this little log likelihood is left to gain, for each response's score.
+_LEFT = {"pls": 0.05, "fpca": 2.0}
+
+PairedPass = Callable[[str, Callable[[Records, Records], Any]], Any]
+"""Sums a statistic of the same subjects' records of the predictors and of the response."""
 
 
 @dataclass(frozen=True)
 class Bands:
-    """In units of the standard deviation of the response's results."""
+    """The variance of a forecast, in units of the standard deviation of the response's results.
+
+    It is the usual variance, plus a subject's score variance less the usual one. A score variance
+    is the part that comes from the uncertainty of the markers' scores.
+    """
 
     usual: Array
     """On the response's grid: the variance of the true curve around the forecast."""
-    usual_doubt: Array
-    """At the `NODES`: the part of that which comes from what results leave unknown."""
+    usual_score_variance: Array
+    """At the `NODES`: the mean score variance."""
     spread: ResidualQuantiles | None
-    """Of a measurement."""
+    """The distribution of a new measurement around the forecast."""
 
     def _variance(self, excess: Array, position: Array) -> Array:
         usual = interpolate(self.usual, position)
@@ -51,13 +62,17 @@ class Bands:
     def _weights(self, position: Array) -> Array:
         return interpolate(np.eye(len(NODES)), position * (len(NODES) - 1) / (len(self.usual) - 1))
 
-    def on_grid(self, doubt: Array, position: Array) -> Array:
-        """(subject, time): the true curve's variance, given each subject's doubt at the nodes."""
-        return self._variance((doubt - self.usual_doubt) @ self._weights(position).T, position)
+    def on_grid(self, score_variance: Array, position: Array) -> Array:
+        """(subject, time): the true curve's variance, from the score variances at the nodes."""
+        return self._variance(
+            (score_variance - self.usual_score_variance) @ self._weights(position).T, position
+        )
 
-    def at_visits(self, doubt: Array, owner: Array, position: Array) -> Array:
-        """The same for some visits, each of its own subject."""
-        excess = np.sum((doubt - self.usual_doubt)[owner] * self._weights(position), axis=1)
+    def at_visits(self, score_variance: Array, owner: Array, position: Array) -> Array:
+        """The true curve's variance at some visits, each of the subject that `owner` gives."""
+        excess = np.sum(
+            (score_variance - self.usual_score_variance)[owner] * self._weights(position), axis=1
+        )
         return self._variance(excess, position)
 
     def save(self) -> Entries:
@@ -65,7 +80,7 @@ class Bands:
         assert self.spread is not None
         return self.spread.save(1.0) | {
             "forecast_variance": ("response_time", self.usual),
-            "forecast_doubt": ("doubt_node", self.usual_doubt),
+            "forecast_doubt": ("doubt_node", self.usual_score_variance),
         }
 
     @classmethod
@@ -76,32 +91,28 @@ class Bands:
         )
 
 
-_EM_SUBJECTS = 3_000
-# Components are kept until this little log likelihood is left to gain, for each response's score.
-_LEFT = {"pls": 0.05, "fpca": 2.0}
-
-PairedPass = Callable[[str, Callable[[Records, Records], Any]], Any]
-"""Sums a statistic of the same subjects' records of the predictors and of the response."""
-
-
 @dataclass(frozen=True)
 class Surface:
-    """The head of a curve. Its coefficients (score, column) give the response's standard scores."""
+    """A curve's outcome model. Its coefficients (score, column) give the response's scores."""
 
     coefficients: Array
     covariances: Array
-    """Of each score's coefficients."""
+    """The covariance matrix of each score's coefficients."""
     components: Array
     losses: Losses
     """Held-out squared errors of the response's visits, from no components to the chosen number."""
     saved: Array
+    """For each marker, how much the held-out squared error rises without it."""
     bands: Bands
 
 
 def fit_surface(
     reduce: PairedPass, terms: Terms, response: JointProcess, share: float, options: Options
 ) -> Surface:
-    """The sample is a `share` of the subjects."""
+    """Fit the coefficient surface by penalised least squares, with an empirical Bayes ridge.
+
+    The ridge is first tuned, and the errors are cross-validated, on a `share` of the subjects.
+    """
     drawn = reduce("draw", partial(_draw, terms, response, share))
     sample: Pairs = drawn["pairs"]
     if len(sample) < 2 * limits.FEWEST_SUBJECTS:
@@ -121,12 +132,15 @@ def fit_surface(
     along = np.empty((max(count, 1) + 1, len(sample), len(ridge)))
     without = np.empty((len(terms.design.markers), *along.shape[1:]))
     for fold in np.unique(sample.fold):
-        part = sample[own := np.flatnonzero(sample.fold == fold)]
+        held_out = np.flatnonzero(sample.fold == fold)
+        part = sample[held_out]
         rest = equations - part.equations()
         path = component_path(rest, ridge, terms, options.method, len(along) - 1, may_stop=False)[1]
         path = np.pad(path, [(0, len(along) - len(path)), (0, 0), (0, 0)], "edge")
-        along[:, own] = part.columns @ path.mT
-        without[:, own] = part.columns @ _without_each_marker(terms, path[count], covariances).mT
+        along[:, held_out] = part.columns @ path.mT
+        without[:, held_out] = (
+            part.columns @ _without_each_marker(terms, path[count], covariances).mT
+        )
     losses = Losses.of(_losses(sample, along).T)
     saved = _losses(sample, without).mean(axis=1) - losses.mean[count]
 
@@ -149,8 +163,11 @@ def _equations(terms: Terms, response: JointProcess, past: Records, later: Recor
     rank, width = response.rank[0], len(terms)
     total = Equations(np.zeros((rank * (rank + 1) // 2, width, width)), np.zeros((rank, width)))
     wide = 2 * width + rank**2
-    for own in zip(past.subject_blocks(wide), later.subject_blocks(wide), strict=True):
-        if len(pairs := Pairs.of(terms, response, *own)):
+    for predictors, later_part in zip(
+        past.subject_blocks(wide), later.subject_blocks(wide), strict=True
+    ):
+        pairs = Pairs.of(terms, response, predictors, later_part)
+        if len(pairs):
             total += pairs.equations()
     return total
 
@@ -175,15 +192,17 @@ def _without_each_marker(terms: Terms, coefficients: Array, covariances: Array) 
     """(marker, score, column): the coefficients when a marker's are zero."""
     refits = np.tile(coefficients, (len(terms.design.markers), 1, 1))
     for k, refit in enumerate(refits):
-        own = np.flatnonzero(terms.marker == k)
-        pull = np.linalg.solve(covariances[:, own][:, :, own], coefficients[:, own, None])
-        refit -= (covariances[:, :, own] @ pull)[..., 0]
+        columns = np.flatnonzero(terms.marker == k)
+        pull = np.linalg.solve(
+            covariances[:, columns][:, :, columns], coefficients[:, columns, None]
+        )
+        refit -= (covariances[:, :, columns] @ pull)[..., 0]
     return refits
 
 
 def _losses(sample: Pairs, scores: Array) -> Array:
     """(model, subject): squared errors, scaled so that their mean is that over the visits."""
-    squares = [np.bincount(sample.owner, sample.errors(own) ** 2) for own in scores]
+    squares = [np.bincount(sample.owner, sample.errors(predicted) ** 2) for predicted in scores]
     return np.asarray(sample.weight * squares / np.mean(sample.weight * sample.visits))
 
 
@@ -202,15 +221,15 @@ def _bands(
     held_out: Array,
     share: float,
 ) -> Bands:
-    """Held-out errors hold the error of the fit, as well as what no predictor could tell."""
+    """The bands from held-out errors, which include the error of the fit itself."""
     least = min(_EM_SUBJECTS / len(sample), 1.0) * share
     parts = (part.take(np.flatnonzero(part.sampling_key < least)) for part in records)
-    doubt = np.concatenate([terms.slab(part, list(loadings)).variances for part in parts])
+    score_variance = np.concatenate([terms.slab(part, list(loadings)).variances for part in parts])
     rows = np.flatnonzero(sample.sampling_key < least)
     drawn = typical(sample.weight[rows], sample.sampling_key[rows], len(rows))
-    few, scores, doubt = sample[rows[drawn]], held_out[rows[drawn]], doubt[drawn]
+    few, scores, score_variance = sample[rows[drawn]], held_out[rows[drawn]], score_variance[drawn]
     left = few.unexplained(scores, response.noise[0] / response.spread[0] ** 2)
     factor = response.own(0) / response.spread[0]
-    bands = Bands(np.sum((factor @ left) * factor, axis=1), doubt.mean(axis=0), None)
-    variance = bands.at_visits(doubt, few.owner, few.position)
+    bands = Bands(np.sum((factor @ left) * factor, axis=1), score_variance.mean(axis=0), None)
+    variance = bands.at_visits(score_variance, few.owner, few.position)
     return replace(bands, spread=ResidualQuantiles.of(few.errors(scores), variance))

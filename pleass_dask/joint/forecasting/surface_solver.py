@@ -1,7 +1,4 @@
-"""A surface's ridge: one shape over the columns, and a size for each of the response's scores.
-
-The surface's coefficients, one component of the predictors at a time.
-"""
+"""Solve for a coefficient surface: its empirical Bayes ridge, and its path of components."""
 
 from dataclasses import dataclass, replace
 
@@ -17,11 +14,17 @@ _SWEEPS = 6
 # A score's size is pulled towards this share of the one before, with one degree of freedom.
 _FALL = 0.1
 _LEAST_COVARIATE_VARIANCE = 0.01
+# A component that adds less than this share to what the components explain is the last.
+_LEAST_GAIN = 1e-4
 
 
 @dataclass(frozen=True)
 class Ridge:
-    """A predictor that matters at one time is likely to matter at others, so the scores pool."""
+    """A normal prior on the coefficients, whose variance is a column's times a score's size.
+
+    A predictor that matters at one time is likely to matter at others, so the response's scores
+    share one `shape` over the columns.
+    """
 
     shape: Penalty
     sizes: Array
@@ -45,7 +48,11 @@ class Ridge:
         return np.asarray(precision)
 
     def tuned(self, equations: Equations, dispersions: Array) -> "Ridge":
-        """MacKay's steps for the shape and the sizes, with each score solved in turn."""
+        """The ridge after fixed-point steps on the marginal likelihood (MacKay 1992).
+
+        Each sweep solves for the scores in turn, then sets each variance to its coefficients' sum
+        of squares over their effective degrees of freedom.
+        """
         ridge, zero = self, np.zeros(self.coefficients.shape[1])
         for sweep in range(_SWEEPS):
             if sweep == 1:
@@ -71,19 +78,18 @@ class Ridge:
         return Ridge(shape, sizes, coefficients)
 
 
-# A component that adds less than this share to what the components explain is the last.
-_LEAST_GAIN = 1e-4
-
-
 def component_path(
     equations: Equations, precision: Array, terms: Terms, method: str, count: int, *, may_stop: bool
 ) -> tuple[Array, Array, Array]:
-    """The components (column, component); the coefficients (0 to all components, score, column);
-    and half of what each takes off the sum of squares. `precision` (score, column) is the ridge.
+    """Solve the ridge regression in a growing basis of up to `count` components.
 
     For "pls" a component is the direction of the columns that covaries most with what is left of
     the response's scores, which makes them a Krylov basis. All of the response's scores are then
-    regressed on the components so far.
+    regressed on the components so far. `precision` (score, column) is the ridge.
+
+    Returns:
+        The components (column, component); the coefficients (0 to all components, score,
+        column); and half of what each set of coefficients takes off the sum of squares.
     """
     inner, slots, size = in_components(terms, method), equations.slots, len(precision)
     pooled = equations.blocks[0] + np.diag(precision.min(axis=0))
