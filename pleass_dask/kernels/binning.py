@@ -21,9 +21,14 @@ def bin_visits(
 ) -> tuple[Array, Array, Array]:
     """Sum what the mean, the variance and the cross-covariances need.
 
-    With `f` the way through a cell and `x` the value, returns per fold:
-    each cell's sums of 1, f, f^2, f^3, x, xf, xf^2, x^2 and x^2 f;
-    each node's share of every scalar `v` and of `xv`; and the scalars' Gram matrix.
+    A visit with value x lies a fraction f of the way through a cell of the grid. Linear binning
+    gives 1 - f of it to the node on its left, and f to the node on its right. With `per_subject`,
+    a subject's visits share a weight of 1.
+
+    Returns:
+        (fold, cell, 9): the sums of 1, f, f^2, f^3, x, xf, xf^2, x^2 and x^2 f.
+        (fold, node, 2, scalar): the binned sums of each scalar v but the constant, and of xv.
+        (fold, scalar, scalar): the Gram matrix of the subjects' scalars.
     """
     width = scalars.shape[1]
     powers = np.zeros((n_folds, grid_size - 1, 9))
@@ -60,6 +65,7 @@ def bin_visits(
 
 @helper
 def _add_pair(pairs: Array, s: float, x: float, t: float, y: float, w: float) -> None:
+    """Share w times 1, x, y and xy among the four nodes around the positions (s, t)."""
     g, h = np.uint64(s), np.uint64(t)
     f, e = s - g, t - h
     for a in range(2):
@@ -77,9 +83,10 @@ def _add_pair(pairs: Array, s: float, x: float, t: float, y: float, w: float) ->
 def bin_pairs(
     starts: Array, position: Array, value: Array, rows: Array, grid_size: int, per_subject: bool
 ) -> Array:
-    """Bin 1, x and xy over ordered pairs of different visits (s, x), (t, y) of `rows`.
+    """Bin 1, x and xy over ordered pairs of different visits (s, x), (t, y) of one subject.
 
-    Returns an array (3, s, t).
+    `rows` lists the subjects to use. With `per_subject`, a subject's pairs share a weight of 1.
+    Returns the three sums as (3, node of s, node of t).
     """
     listed = np.zeros((grid_size, grid_size, 4))
     outer = np.zeros((3, grid_size, grid_size))

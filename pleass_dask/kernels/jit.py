@@ -1,4 +1,4 @@
-"""The compiler settings, stated once."""
+"""The decorators that compile kernels with numba, and the settings that they share."""
 
 import functools
 from collections.abc import Callable
@@ -30,8 +30,11 @@ def helper(function: Callable[P, R]) -> Callable[P, R]:
 def kernel(function: Callable[P, R]) -> Callable[P, R]:
     """Compile a loop on first use, behind a plain function that is safe to put in a graph.
 
-    It gets its arrays read-only. Those that it writes to must come in a tuple.
+    The loop gets its arrays read-only. Those that it writes to must come in a tuple. With
+    `NUMBA_DISABLE_JIT=1` it runs as Python, with the arithmetic that it has when compiled.
     """
+    if numba.config.DISABLE_JIT:
+        return _interpreted(function)
     try:
         compiled = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # No folder is writable, so there is nowhere to cache.
@@ -42,6 +45,26 @@ def kernel(function: Callable[P, R]) -> Callable[P, R]:
         return cast(R, compiled(*map(_read_only, args)))
 
     return call
+
+
+def _interpreted(function: Callable[..., R]) -> Callable[..., R]:
+    """Run a loop as Python. As in compiled code, hashes wrap and NaN arises without a warning."""
+
+    @functools.wraps(function)
+    def call(*args: object) -> R:
+        with np.errstate(all="ignore"):
+            return function(*(_read_only(_in_64_bits(argument)) for argument in args))
+
+    return call
+
+
+def _in_64_bits(argument: object) -> object:
+    # Compiled loops add up in 64 bits, where NumPy's scalars would stay narrow and overflow.
+    if not isinstance(argument, np.ndarray) or argument.dtype.kind not in "iuf":
+        return argument
+    if argument.itemsize >= 8:
+        return argument
+    return argument.astype(np.float64 if argument.dtype.kind == "f" else np.int64)
 
 
 def _read_only(argument: object) -> object:

@@ -1,27 +1,21 @@
-"""Predict the scores of several markers from all of a subject's results.
+"""Best linear unbiased prediction (BLUP) of several markers' scores from a subject's results.
 
-Results are z = H scores + standard noise, and the scores have the correlation R. So the work is to
-factorise I + HRH'. A marker with more results than scores is first condensed to as many rows of H
-as it has scores, so the matrix is no larger than either count, and a marker not seen costs nothing.
+The results are z = H scores + standard noise, and the scores have the correlation R. With
+S = I + HRH', the BLUP is RH'S^-1 z, and its error covariance is R - RH'S^-1 HR.
+
+A marker with more results than scores is first condensed to as many rows of H as it has scores. So
+S is no larger than either count, and a marker that a subject lacks costs nothing.
 """
 
 import numpy as np
 from scipy.sparse import csr_array
 
+from pleass_dask.kernels.fallback import llvm_or_plain
 from pleass_dask.kernels.jit import Array, helper, kernel
-from pleass_dask.kernels.tiles import (
-    LONG,
-    SHORT,
-    factorise,
-    multiply_row,
-    multiply_tall,
-    multiply_wide,
-    padded,
-    solve_back,
-    with_room,
-)
+from pleass_dask.kernels.solves import cholesky, row_product
 
-_ROUNDING = 2.0**-53
+ROUNDING = 2.0**-53
+"""The largest relative error of one operation on floats."""
 # Up to so many subjects and products, LAPACK takes a hundredth of the time to compile the kernel.
 _FEW_SUBJECTS, _LITTLE_WORK = 1_500, 2e8
 
@@ -34,30 +28,26 @@ def solve_jointly(
     loadings: Array,
     pairs: Array,
 ) -> tuple[Array, Array]:
-    """Each subject's BLUP of all scores; and the error covariance for `pairs` of rows of `loadings`
-    times the scores.
+    """Predict each subject's scores, and say how uncertain some combinations of them are.
 
-    `visits` are the starts, positions, residuals in units of their noise, and markers. `factor` and
-    `bounds` are as in `kernels.joint`.
+    Args:
+        visits: Where each subject's results begin; and each result's position, its residual in
+            units of its noise's standard deviation, and its marker.
+        factor: (marker, node, direction), each marker's factor over that standard deviation.
+        bounds: Marker k has the scores `bounds[k]:bounds[k + 1]`.
+        correlation: (score, score), R.
+        loadings: (combination, score), linear combinations of the scores.
+        pairs: (pair, 2), the combinations whose error covariance is wanted.
+
+    Returns:
+        The BLUP as (subject, score), and the error covariances as (subject, pair).
     """
-    n, size, (n_markers, nodes, widest) = len(visits[0]) - 1, len(correlation), factor.shape
+    n, size = len(visits[0]) - 1, len(correlation)
     products = (n * (size + len(loadings)) + len(visits[1])) * size**2
+    arguments = visits, factor, bounds, correlation, loadings, pairs
     if n <= _FEW_SUBJECTS and products <= _LITTLE_WORK:
-        return _solve_directly(visits, factor, bounds, correlation, loadings, pairs)
-    targets, columns = loadings @ correlation, size + 1 + len(loadings)
-    tables = padded(factor.reshape(-1, widest)), padded(correlation), padded(np.eye(widest))
-    work = (
-        with_room(np.diff(visits[0]).max(initial=0), widest + 1),
-        with_room(widest, widest + 1),
-        with_room(widest, size),
-        with_room(size, columns),
-        with_room(size, columns),
-    )
-    weights, explained = with_room(n, size), np.empty((n, len(pairs)))
-    outputs = weights, explained, np.zeros((size + LONG, 1)), np.zeros((2, n_markers + 1), np.int64)
-    _solve(*visits, nodes, bounds, *tables, targets, pairs, work, outputs)
-    before = (targets @ loadings.T)[pairs[:, 0], pairs[:, 1]]
-    return weights[:n, :size] @ correlation, before - explained
+        return _solve_directly(*arguments)
+    return llvm_or_plain("llvm_joint_blup", _solve_plainly, *arguments)
 
 
 def _solve_directly(
@@ -68,45 +58,48 @@ def _solve_directly(
     loadings: Array,
     pairs: Array,
 ) -> tuple[Array, Array]:
-    """The same for a few subjects, from the precision of their scores, with nothing to compile."""
+    """`solve_jointly` for a few subjects, in NumPy, so that there is nothing to compile.
+
+    The scores' error covariance is (R^-1 + H'H)^-1, and their BLUP is that matrix times H'z.
+    """
     starts, position, residual, marker = visits
     n, node = len(starts) - 1, position.astype(int)
     left, owner = factor[marker, node], np.repeat(np.arange(n), np.diff(starts))
     rows = left + (position - node)[:, None] * (factor[marker, node + 1] - left)
     precision, right = np.tile(np.linalg.inv(correlation), (n, 1, 1)), np.zeros((n, bounds[-1], 1))
     for k, block in enumerate(map(slice, bounds[:-1], bounds[1:])):
-        own = np.flatnonzero(marker == k)
-        h, rank = rows[own, : block.stop - block.start], block.stop - block.start
-        firsts = np.searchsorted(owner[own], np.arange(n + 1))
-        add_up = csr_array((np.ones(len(own)), np.arange(len(own)), firsts), (n, len(own)))
-        squares = np.einsum("jp,jq->jpq", h, h).reshape(len(own), rank**2)
+        results = np.flatnonzero(marker == k)
+        h, rank = rows[results, : block.stop - block.start], block.stop - block.start
+        firsts = np.searchsorted(owner[results], np.arange(n + 1))
+        add_up = csr_array(
+            (np.ones(len(results)), np.arange(len(results)), firsts), (n, len(results))
+        )
+        squares = np.einsum("jp,jq->jpq", h, h).reshape(len(results), rank**2)
         precision[:, block, block] += (add_up @ squares).reshape(n, rank, rank)
-        right[:, block, 0] = add_up @ (h * residual[own, None])
+        right[:, block, 0] = add_up @ (h * residual[results, None])
     sides = np.concatenate([np.broadcast_to(loadings.T, (n, *loadings.T.shape)), right], axis=2)
     solved = np.linalg.solve(precision, sides)
     return solved[..., -1], (loadings @ solved)[:, pairs[:, 0], pairs[:, 1]]
 
 
-@helper
-def _condense(rows: Array, first: int, count: int, rank: int, small: Array) -> None:
-    """Replace `count` rows of [H z] with the first `rank`, keeping H'H and H'z."""
-    for p in range(0, rank, SHORT):
-        for q in range(p & -LONG, rank + 1, LONG):
-            multiply_wide(small, p, q, rows, first, p, rows, first, q, count)
-    # Results at one time make H'H singular. This outweighs its rounding, and is of that order.
-    lift = 1.0 + _ROUNDING * rank * (count + rank + 2)
-    for p in range(rank):
-        small[p, p] = small[p, p] * lift + 1e-100
-    factorise(small, rank, rank + 1)
-    for p in range(rank):
-        for q in range(rank + 1):
-            rows[np.uint64(first + p), q] = small[p, q] if q > p else 0.0
-        rows[np.uint64(first + p), p] = 1.0 / small[p, p]
+def _solve_plainly(
+    visits: tuple[Array, Array, Array, Array],
+    factor: Array,
+    bounds: Array,
+    correlation: Array,
+    loadings: Array,
+    pairs: Array,
+) -> tuple[Array, Array]:
+    """`solve_jointly` in plain loops, one subject at a time."""
+    targets, most = loadings @ correlation, int(np.diff(visits[0]).max(initial=0))
+    weights, explained = _solve_each(*visits, most, factor, bounds, correlation, targets, pairs)
+    prior = (targets @ loadings.T)[pairs[:, 0], pairs[:, 1]]
+    return weights @ correlation, prior - explained
 
 
 @helper
-def _group(marker: Array, start: int, stop: int, firsts: Array) -> None:
-    """Count where each marker's results would begin, were they sorted by marker."""
+def count_by_marker(marker: Array, start: int, stop: int, firsts: Array) -> None:
+    """Put in `firsts` where each marker's results in `start:stop` would begin, were they sorted."""
     for k in range(len(firsts)):
         firsts[k] = 0
     for j in range(start, stop):
@@ -115,76 +108,100 @@ def _group(marker: Array, start: int, stop: int, firsts: Array) -> None:
         firsts[k + 1] += firsts[k]
 
 
+@helper
+def _condense(rows: Array, rank: int, gram: Array) -> None:
+    """Overwrite the first `rank` rows of one marker's [H z] so that they alone give H'H and H'z.
+
+    With LL' = H'H, these rows are [L', L^-1 H'z].
+    """
+    for p in range(rank + 1):
+        for q in range(min(p + 1, rank)):
+            total = 0.0
+            for j in range(len(rows)):
+                total += rows[j, p] * rows[j, q]
+            gram[p, q] = total
+    # Results at one time make H'H singular. This outweighs its rounding, and is of that order.
+    for p in range(rank):
+        gram[p, p] *= 1.0 + ROUNDING * rank * (len(rows) + rank + 2)
+    cholesky(gram, rank, rank + 1, 1e-100)
+    for p in range(rank):
+        for q in range(rank + 1):
+            rows[p, q] = gram[q, p] if q > p else 0.0
+        rows[p, p] = 1.0 / gram[p, p]
+
+
 @kernel
-def _solve(
+def _solve_each(
     starts: Array,
     position: Array,
     residual: Array,
     marker: Array,
-    nodes: int,
-    bounds: Array,
+    most_results: int,
     factor: Array,
+    bounds: Array,
     correlation: Array,
-    identity: Array,
     targets: Array,
     pairs: Array,
-    work: tuple[Array, ...],
-    outputs: tuple[Array, Array, Array, Array],
-) -> None:
-    """Write each subject's H'S^-1 z, and its products t'H'S^-1 Ht for `pairs` of `targets`."""
-    rows, small, design, spread, matrix = work  # [H z] by marker; its square; H'; RH'; S.
-    weights, explained, vector, places = outputs
-    ends, edges, n_markers = places[0], places[1], len(bounds) - 1
-    for i in range(len(starts) - 1):
-        _group(marker, starts[i], starts[i + 1], ends)
+) -> tuple[Array, Array]:
+    """Each subject's H'S^-1 z, and its products a'H'S^-1 Hb for `pairs` of rows of `targets`."""
+    n, n_scores, n_targets = len(starts) - 1, len(correlation), len(targets)
+    n_markers, widest = factor.shape[0], factor.shape[2]
+    weights, explained = np.zeros((n, n_scores)), np.empty((n, len(pairs)))
+    # A row of H is zero outside its marker's scores. `rows` holds the rest of it, and then z.
+    rows, gram = np.empty((most_results, widest + 1)), np.empty((widest + 1, widest))
+    ends = np.empty(n_markers + 1, np.int64)
+    # For each row that is left after condensing: its place in `rows`, first score and rank.
+    kept = np.empty((n_scores, 3), np.int64)
+    cross = np.empty((n_scores + n_targets, n_scores))  # HR, and below it the targets.
+    matrix = np.empty((n_scores + n_targets + 1, n_scores))  # S, then H times each target, then z.
+    for i in range(n):
+        count_by_marker(marker, starts[i], starts[i + 1], ends)
         for j in range(starts[i], starts[i + 1]):
-            own, at = np.uint64(marker[np.uint64(j)]), position[np.uint64(j)]
-            row, g, rank = ends[own], int(at), bounds[own + np.uint64(1)] - bounds[own]
-            ends[own], vector[0, 0], vector[1, 0] = row + 1, g + 1 - at, at - g
-            for p in range(0, rank, LONG):
-                multiply_row(rows, row, p, vector, 0, 0, factor, int(own) * nodes + g, p, 2)
-            rows[np.uint64(row), np.uint64(rank)] = residual[np.uint64(j)]
+            k, g = marker[j], int(position[j])
+            row, rank, f = ends[k], bounds[k + 1] - bounds[k], position[j] - g
+            for p in range(rank):
+                rows[row, p] = (1 - f) * factor[k, g, p] + f * factor[k, g + 1, p]
+            rows[row, rank] = residual[j]
+            ends[k] += 1
 
-        first = size = edges[0]  # A literal zero would compile each helper twice.
+        first = size = 0
         for k in range(n_markers):
             count, rank = ends[k] - first, bounds[k + 1] - bounds[k]
             if count > rank:
-                _condense(rows, first, count, rank, small)
-                count = rank
-            for j in range(count):
-                vector[np.uint64(size + j), 0] = rows[np.uint64(first + j), np.uint64(rank)]
-            for j in range(0, count, SHORT):
-                for p in range(0, rank, LONG):  # A product with the identity transposes.
-                    multiply_tall(design, p, size + j, rows, first, p, identity, 0, j, count)
-                for s in range(0, bounds[k + 1], LONG):
-                    multiply_tall(
-                        spread, s, size + j, correlation, bounds[k], s, design, 0, size + j, rank
-                    )
-            first, size = ends[k], size + count
-            edges[k + 1] = size
-        for p in range(len(targets)):
-            for s in range(targets.shape[1]):
-                spread[s, np.uint64(size + 1 + p)] = targets[p, s]
-        last, columns = np.uint64(size), size + 1 + len(targets)
-        for k in range(n_markers):
-            low, rank = bounds[k], bounds[k + 1] - bounds[k]
-            for j in range(edges[k], edges[k + 1], SHORT):
-                for c in range(j & -LONG, columns, LONG):
-                    multiply_wide(matrix, j, c, design, 0, j, spread, low, c, rank)
-        for j in range(size):
-            matrix[j, j] += 1.0
-            matrix[j, last] = vector[j, 0]
-
-        factorise(matrix, size, columns)
-        for p in range(len(pairs)):
-            total, x, y = 0.0, np.uint64(size + 1 + pairs[p, 0]), np.uint64(size + 1 + pairs[p, 1])
-            for j in range(size):
-                total += matrix[j, x] * matrix[j, y]
-            explained[i, p] = total
-        solve_back(matrix, size, vector)
-        first = 0
-        for k in range(n_markers):
-            low, count = bounds[k], edges[k + 1] - edges[k]
-            for p in range(0, bounds[k + 1] - low, LONG):
-                multiply_row(weights, i, low + p, vector, edges[k], 0, rows, first, p, count)
+                _condense(rows[first : ends[k]], rank, gram)
+            for row in range(first, first + min(count, rank)):
+                kept[size, 0], kept[size, 1], kept[size, 2] = row, bounds[k], rank
+                for s in range(n_scores):
+                    cross[size, s] = 0.0
+                for p in range(rank):
+                    entry, score = rows[row, p], bounds[k] + p
+                    for s in range(n_scores):
+                        cross[size, s] += entry * correlation[score, s]
+                size += 1
             first = ends[k]
+        for p in range(n_targets):
+            for s in range(n_scores):
+                cross[size + p, s] = targets[p, s]
+
+        last = size + n_targets
+        for j in range(size):
+            row, low, rank = kept[j, 0], kept[j, 1], kept[j, 2]
+            for m in range(j, last):
+                total = 0.0
+                for p in range(rank):
+                    total += rows[np.uint64(row), p] * cross[np.uint64(m), np.uint64(low + p)]
+                matrix[np.uint64(m), j] = total
+            matrix[j, j] += 1.0
+            matrix[last, j] = rows[row, rank]
+        cholesky(matrix, size, last + 1, 1.0)
+
+        for p in range(len(pairs)):
+            explained[i, p] = row_product(matrix, size + pairs[p, 0], size + pairs[p, 1], size)
+        for j in range(size - 1, -1, -1):  # Back substitution gives S^-1 z, an entry at a time.
+            solved = matrix[last, j] * matrix[j, j]
+            for m in range(j):
+                matrix[last, m] -= solved * matrix[j, m]
+            row, low, rank = kept[j, 0], kept[j, 1], kept[j, 2]
+            for p in range(rank):
+                weights[i, np.uint64(low + p)] += solved * rows[row, p]
+    return weights, explained

@@ -1,4 +1,4 @@
-"""A number type for kernels that holds one value for each of several subjects.
+"""A SIMD vector type for kernels, in hand-written LLVM, with one lane for each of some subjects.
 
 The compiler vectorises only innermost loops, so a sum over them would pass through memory at each
 term. These vectors stay in registers, and LLVM maps them onto whatever the processor has. An array
@@ -16,7 +16,7 @@ from numba.extending import intrinsic, models, overload, register_model
 
 WIDTH = 16
 Lanes = Any
-"""In arithmetic it is first, and a plain number after it stands for all lanes."""
+"""A vector. It must be an operator's left operand. A number on the right applies to all lanes."""
 
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _WHOLE = ir.VectorType(ir.IntType(64), WIDTH)
@@ -37,6 +37,7 @@ register_model(_Type)(_model)
 
 
 def _widened(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    """A vector as it is, or a number copied to every lane."""
     if kind == _LANES:
         return value
     number = context.cast(builder, value, kind, types.float64)
@@ -45,11 +46,11 @@ def _widened(context: Any, builder: Any, kind: Any, value: Any) -> Any:
 
 
 def _address(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
-    """Of the entries from `array[index]` on. The index is a tuple, with none negative."""
+    """The address of the vector at `array[index]`. The index is a tuple, with no negative entry."""
     array = context.make_array(kinds[0])(context, builder, values[0])
     index = [
-        context.cast(builder, own, kind, types.intp)
-        for own, kind in zip(cgutils.unpack_tuple(builder, values[1]), kinds[1], strict=True)
+        context.cast(builder, entry, kind, types.intp)
+        for entry, kind in zip(cgutils.unpack_tuple(builder, values[1]), kinds[1], strict=True)
     ]
     start = index + [context.get_constant(types.intp, 0)] * (kinds[0].ndim - len(index))
     pointer = cgutils.get_item_pointer(context, builder, kinds[0], array, start)
@@ -60,8 +61,9 @@ def _operation(result: Any, arity: int, build: Callable[..., Any]) -> Callable[.
     """A compiled function of one or two arguments, each widened to lanes."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        own = zip(signature.args, values, strict=True)
-        return build(builder, *(_widened(context, builder, *pair) for pair in own))
+        operands = zip(signature.args, values, strict=True)
+        vectors = [_widened(context, builder, kind, value) for kind, value in operands]
+        return build(builder, *vectors)
 
     def unary(_: Any, a: Any) -> Any:
         return result(a), generate
@@ -88,15 +90,15 @@ def _store(_: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 def _gather(_: Any, array: Any, cells: Any, shift: Any) -> Any:
-    """`array.flat[cells + shift]`. Plain loads beat the processors' own instruction for this."""
+    """`array.flat[cells + shift]`. Plain loads beat the processor's gather instruction."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         data = context.make_array(array)(context, builder, values[0]).data
         start = builder.gep(data, [context.cast(builder, values[2], shift, types.intp)])
         whole, found = builder.fptosi(values[1], _WHOLE), _VECTOR(ir.Undefined)
         for lane in map(_LANE, range(WIDTH)):
-            own = builder.load(builder.gep(start, [builder.extract_element(whole, lane)]))
-            found = builder.insert_element(found, own, lane)
+            entry = builder.load(builder.gep(start, [builder.extract_element(whole, lane)]))
+            found = builder.insert_element(found, entry, lane)
         return found
 
     if array.dtype != types.float64 or array.layout != "C":
@@ -119,9 +121,10 @@ def _total(builder: Any, a: Any) -> Any:
 
 
 def _arithmetic(instruction: str, *operators: Any) -> None:
+    """Make Python's `operators` compile to an LLVM instruction when a vector is on their left."""
     apply = _operation(_LANES, 2, lambda code, a, b: getattr(code, instruction)(a, b, flags=_FLAGS))
-    for own in operators:
-        overload(own)(lambda a, b: (lambda a, b: apply(a, b)) if a == _LANES else None)
+    for operation in operators:
+        overload(operation)(lambda a, b: (lambda a, b: apply(a, b)) if a == _LANES else None)
 
 
 _arithmetic("fadd", operator.add, operator.iadd)
@@ -132,7 +135,7 @@ load = intrinsic(_load)
 store = intrinsic(_store)
 gather = intrinsic(_gather)
 truncate = _operation(_LANES, 1, lambda code, a: code.sitofp(code.fptosi(a, _WHOLE), _VECTOR))
-spread = _operation(_LANES, 1, lambda _, a: a)
+broadcast = _operation(_LANES, 1, lambda _, a: a)
 inverse_root = _operation(_LANES, 1, _inverse_root)
 at_least = _operation(_LANES, 2, lambda code, a, b: code.select(code.fcmp_ordered("<", a, b), b, a))
 total = _operation(types.float64, 1, _total)

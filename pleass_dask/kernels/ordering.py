@@ -1,4 +1,4 @@
-"""Put a partition's rows in order."""
+"""Sorting, searching and counting by rank, over a partition's rows."""
 
 import numpy as np
 
@@ -8,11 +8,13 @@ from pleass_dask.kernels.jit import Array, helper, kernel
 _RUN = 8
 # Up to this many rows, comparing all pairs without branches is faster than a sort.
 _RANKED = 96
+# So many values are bisected together.
 _BLOCK = 1024
 
 
 @helper
 def _after(keys: Array, a: int, b: int) -> bool:
+    """Whether row `a` sorts after row `b`, by the first of `keys` (key, row) that differs."""
     for k in range(len(keys)):
         if keys[k, a] != keys[k, b]:
             return bool(keys[k, a] > keys[k, b])
@@ -21,6 +23,7 @@ def _after(keys: Array, a: int, b: int) -> bool:
 
 @helper
 def _sort(order: Array, spare: Array, keys: Array, start: int, stop: int) -> None:
+    """Sort `order[start:stop]` by `keys`, with a stable merge sort. `spare` is work space."""
     for first in range(start, stop, _RUN):
         for j in range(first + 1, min(first + _RUN, stop)):
             row, to = order[j], j
@@ -49,21 +52,27 @@ def _sort(order: Array, spare: Array, keys: Array, start: int, stop: int) -> Non
 
 @kernel
 def group_rows(owner: Array, count: int) -> tuple[Array, Array]:
-    """The rows by their owner, of `count`, and otherwise as they are; and each owner's number."""
+    """A stable counting sort of the rows by `owner`, whose values are below `count`.
+
+    Returns the sorted row numbers, and how many rows each owner has.
+    """
     sizes, order = np.zeros(count, np.int64), np.empty(len(owner), np.int64)
     for row in range(len(owner)):
         sizes[np.uint64(owner[row])] += 1
     places = np.cumsum(sizes) - sizes
     for row in range(len(owner)):
-        own = np.uint64(owner[row])
-        order[np.uint64(places[own])] = row
-        places[own] += 1
+        group = np.uint64(owner[row])
+        order[np.uint64(places[group])] = row
+        places[group] += 1
     return order, sizes
 
 
 @helper
 def _rank(order: Array, ranks: Array, keys: Array, start: int, stop: int) -> None:
-    """Count the rows before each, by one key after another until no two rows tie."""
+    """Sort the rows `start:stop` into `order`, by counting how many rows come before each.
+
+    It compares by one key after another, until no two rows tie.
+    """
     size, last = stop - start, 0
     for j in range(size):
         ranks[0, j] = 0
@@ -88,7 +97,11 @@ def _rank(order: Array, ranks: Array, keys: Array, start: int, stop: int) -> Non
 
 @kernel
 def sort_groups(grouped: Array, sizes: Array, keys: Array) -> tuple[Array, bool]:
-    """Each group of rows by `keys` (key, row), with NaN as infinity; and whether any row moved."""
+    """Sort each group of rows by `keys` (key, row), with NaN as infinity.
+
+    `grouped` and `sizes` are what `group_rows` returns. Returns the sorted row numbers, and whether
+    any row is out of its original place.
+    """
     # With each group's keys side by side, the comparisons stay in the cache.
     near, order = np.empty_like(keys), np.arange(len(grouped))
     for k in range(len(keys)):
@@ -117,20 +130,25 @@ def find_ranges(bounds: Array, values: Array) -> Array:
     """
     found = np.zeros(len(values), np.uint32)
     for start in range(0, len(values), _BLOCK):
-        low, own, size = found[start : start + _BLOCK], values[start : start + _BLOCK], len(bounds)
+        low, block = found[start : start + _BLOCK], values[start : start + _BLOCK]
+        size = len(bounds)
         while size:
             step = np.uint32((size + 1) // 2)
             reached = bounds[step - 1 :]
             for i in range(len(low)):
-                low[i] += step * np.uint32(reached[low[i]] <= own[i])
+                low[i] += step * np.uint32(reached[low[i]] <= block[i])
             size //= 2
     return found
 
 
 @kernel
 def count_below(level: Array, rank: Array, weight: Array) -> tuple[Array, Array]:
-    """For rows from the highest level down: the weight at higher levels with a lower rank, where an
-    equal one counts as half; and all the weight at higher levels. It keeps a Fenwick tree."""
+    """Count the concordant and the comparable pairs of a concordance index, with a Fenwick tree.
+
+    The rows must be sorted from the highest `level` down. Returns two sums of `weight` for each
+    row: over the rows with a higher level and a lower `rank`, where an equal rank counts as half;
+    and over all rows with a higher level.
+    """
     tree, equal = np.zeros(len(rank) + 1), np.zeros(len(rank))
     below, total = np.zeros(len(rank)), np.empty(len(rank))
     added, so_far = 0, 0.0

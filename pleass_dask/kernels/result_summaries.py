@@ -7,15 +7,18 @@ from pleass_dask.kernels.jit import Array, kernel
 SUMMARIES = ("latest", "lowest", "highest", "spread", "first", "mean", "slope", "last seen")
 LATEST, LOWEST, HIGHEST, SPREAD, FIRST, MEAN, SLOPE, LAST_SEEN = range(len(SUMMARIES))
 
-
-# A marker's running sums. Those of products are of distances from its first listed result, which
-# keeps their digits.
+# The columns of a marker's running sums. Times T and values X are measured from its first listed
+# result, because raw products lose their digits far from zero.
 _COUNT, _TIME_0, _VALUE_0, _EARLIEST, _T, _X, _TT, _TX, _XX = range(9)
 
 
 @kernel
 def summarise(starts: Array, position: Array, value: Array, marker: Array, count: int) -> Array:
-    """(subject, marker, summary), with NaN for what needs more results than there are."""
+    """The `SUMMARIES` of each subject's results of `count` markers, as (subject, marker, summary).
+
+    The spread is the sample standard deviation, and the slope is that of least squares, per grid
+    step. A summary that needs more results than there are is NaN.
+    """
     found = np.full((len(starts) - 1, count, LAST_SEEN + 1), np.nan)
     sums = np.empty((count, _XX + 1))
     for i in range(len(starts) - 1):
@@ -23,24 +26,24 @@ def summarise(starts: Array, position: Array, value: Array, marker: Array, count
             for m in range(_XX + 1):
                 sums[k, m] = 0.0
         for j in range(starts[i], starts[i + 1]):
-            own, time, result = marker[j], position[j], value[j]
-            if sums[own, _COUNT] == 0:
-                sums[own, _TIME_0], sums[own, _VALUE_0], sums[own, _EARLIEST] = time, result, np.inf
-                found[i, own, LOWEST] = found[i, own, HIGHEST] = result
-                found[i, own, LAST_SEEN] = time
-            if time < sums[own, _EARLIEST]:
-                sums[own, _EARLIEST], found[i, own, FIRST] = time, result
-            if time >= found[i, own, LAST_SEEN]:
-                found[i, own, LAST_SEEN], found[i, own, LATEST] = time, result
-            found[i, own, LOWEST] = min(found[i, own, LOWEST], result)
-            found[i, own, HIGHEST] = max(found[i, own, HIGHEST], result)
-            t, x = time - sums[own, _TIME_0], result - sums[own, _VALUE_0]
-            sums[own, _COUNT] += 1
-            sums[own, _T] += t
-            sums[own, _X] += x
-            sums[own, _TT] += t * t
-            sums[own, _TX] += t * x
-            sums[own, _XX] += x * x
+            k, time, result = marker[j], position[j], value[j]
+            if sums[k, _COUNT] == 0:
+                sums[k, _TIME_0], sums[k, _VALUE_0], sums[k, _EARLIEST] = time, result, np.inf
+                found[i, k, LOWEST] = found[i, k, HIGHEST] = result
+                found[i, k, LAST_SEEN] = time
+            if time < sums[k, _EARLIEST]:
+                sums[k, _EARLIEST], found[i, k, FIRST] = time, result
+            if time >= found[i, k, LAST_SEEN]:
+                found[i, k, LAST_SEEN], found[i, k, LATEST] = time, result
+            found[i, k, LOWEST] = min(found[i, k, LOWEST], result)
+            found[i, k, HIGHEST] = max(found[i, k, HIGHEST], result)
+            t, x = time - sums[k, _TIME_0], result - sums[k, _VALUE_0]
+            sums[k, _COUNT] += 1
+            sums[k, _T] += t
+            sums[k, _X] += x
+            sums[k, _TT] += t * t
+            sums[k, _TX] += t * x
+            sums[k, _XX] += x * x
         for k in range(count):
             n, total_t, total_x = sums[k, _COUNT], sums[k, _T], sums[k, _X]
             if n > 0:

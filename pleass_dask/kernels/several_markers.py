@@ -1,7 +1,7 @@
-"""Several markers at once: each subject's results, interleaved, with a marker's code on each.
+"""Loops over the results of several markers, which are interleaved and carry their marker's code.
 
-Tables by marker are padded to one width. `factor` (marker, node, direction) is each marker's, over
-its noise's standard deviation, and marker k owns the scores `bounds[k]:bounds[k + 1]`.
+Tables by marker are padded to one width. `factor` (marker, node, direction) is each marker's
+factor over its noise's standard deviation, and marker k has the scores `bounds[k]:bounds[k + 1]`.
 """
 
 import numpy as np
@@ -13,7 +13,10 @@ from pleass_dask.kernels.jit import Array, kernel
 def split_markers(
     starts: Array, marker: Array, order: Array, count: int
 ) -> tuple[Array, Array, Array]:
-    """The results by marker, with subjects in `order`; each one's subject; and markers' starts."""
+    """Sort the results by their marker, of `count`, with the subjects in `order` within a marker.
+
+    Returns the sorted row numbers, the subject of each, and where each marker's rows start.
+    """
     ends = np.empty(count + 2, np.int64)
     for k in range(count + 2):
         ends[k] = 0
@@ -25,10 +28,10 @@ def split_markers(
     rows, owner = np.empty(ends[-1], np.int64), np.empty(ends[-1], np.int64)
     for i in order:
         for j in range(starts[i], starts[i + 1]):
-            own = np.uint64(marker[np.uint64(j)] + 1)
-            to = np.uint64(ends[own])
+            slot = np.uint64(marker[np.uint64(j)] + 1)
+            to = np.uint64(ends[slot])
             rows[to], owner[to] = j, i
-            ends[own] += 1
+            ends[slot] += 1
     return rows, owner, ends[:-1]
 
 
@@ -42,8 +45,11 @@ def subtract_means(
     effects: Array,
     weights: Array,
 ) -> Array:
-    """Each result less its marker's `effects` (marker, node, scalar) times the leading scalars,
-    and then times its marker's weight."""
+    """Each result's residual from its mean, times its marker's entry in `weights`.
+
+    The mean is the marker's `effects` (marker, node, scalar), interpolated to the result's time,
+    times the leading columns of `scalars` (subject, scalar).
+    """
     residual = np.empty(len(value))
     for i in range(len(starts) - 1):
         for result in range(starts[i], starts[i + 1]):
@@ -84,7 +90,7 @@ def shared_noise(
     bounds: Array,
     roots: Array,
 ) -> tuple[Array, Array, Array]:
-    """Sums over pairs of markers' results that were taken at one moment.
+    """Sums over pairs of markers' results that were taken at the same time.
 
     `roots` (subject, marker, direction, direction) is C, with C'C a marker's posterior covariance
     from its own results. A result whose row of the factor is f has w = Cf, the gain g = C'w, the
@@ -99,17 +105,17 @@ def shared_noise(
     f = left + (position - node)[:, None] * (flat.take(cell + 1, axis=0) - left)
     roots = roots.reshape(-1, widest, widest).take(series, axis=0)
     w = np.einsum("jpq,jq->jp", roots, f)
-    totals = np.column_stack([np.bincount(series, own * residual) for own in w.T])
+    totals = np.column_stack([np.bincount(series, column * residual) for column in w.T])
     errors = residual - np.einsum("jp,jp->j", w, totals[series])
     results = w, np.einsum("jpq,jp->jq", roots, w), errors, np.einsum("jp,jp->j", w, w)
     sums = np.zeros((size, size)), np.zeros((count, count)), np.zeros((count, count))
     work = np.zeros(size * size), np.zeros(count, np.int64)
-    _add_moments(starts, position, marker, bounds, results, sums, work)
+    _add_simultaneous_pairs(starts, position, marker, bounds, results, sums, work)
     return sums
 
 
 @kernel
-def _add_moments(
+def _add_simultaneous_pairs(
     starts: Array,
     position: Array,
     marker: Array,
@@ -118,24 +124,27 @@ def _add_moments(
     sums: tuple[Array, Array, Array],
     work: tuple[Array, Array],
 ) -> None:
-    (w, g, e, h), (gains, products, information), (own, seen) = results, sums, work
+    """Add each pair of a subject's simultaneous results to the `sums` of `shared_noise`."""
+    w, g, e, h = results  # As in `shared_noise`, with h for the leverage.
+    gains, products, information = sums
+    subject_sums, seen = work  # One subject's sums of w w' so far, and its results at one time.
     for i in range(len(starts) - 1):
         j, is_clear = starts[i], False
         while j < starts[i + 1]:
-            moment, now = 0, position[j]
+            n_seen, now = 0, position[j]
             while j < starts[i + 1] and position[j] == now:
-                repeated = False  # Of a marker's results at one moment, the first stands for all.
-                for m in range(moment):
+                repeated = False  # Of a marker's results at one time, the first stands for all.
+                for m in range(n_seen):
                     repeated |= marker[seen[m]] == marker[j]
                 if not repeated:
-                    seen[moment], moment = j, moment + 1
+                    seen[n_seen], n_seen = j, n_seen + 1
                 j += 1
-            if moment > 1 and not is_clear:
-                for m in range(len(own)):
-                    own[m] = 0.0
+            if n_seen > 1 and not is_clear:
+                for m in range(len(subject_sums)):
+                    subject_sums[m] = 0.0
                 is_clear = True
-            for pair in range(moment * moment):
-                x, y = seen[pair // moment], seen[pair % moment]
+            for pair in range(n_seen * n_seen):
+                x, y = seen[pair // n_seen], seen[pair % n_seen]
                 k, m = marker[x], marker[y]
                 if k > m:
                     products[k, m] += e[x] * e[y]
@@ -146,6 +155,6 @@ def _add_moments(
                             column = np.uint64(bounds[m] + q)
                             gains[row, column] += gain * g[y, q]
                             cell, step = row * np.uint64(len(gains)) + column, weight * w[y, q]
-                            added += step * (2 * own[cell] + step)
-                            own[cell] += step
+                            added += step * (2 * subject_sums[cell] + step)
+                            subject_sums[cell] += step
                     information[k, m] += added

@@ -1,90 +1,83 @@
-"""Per-subject Gaussian algebra: best linear prediction, and the likelihood's derivatives.
+"""Best linear unbiased prediction (BLUP) and the Gaussian likelihood, for one marker's curves.
 
-A curve is `factor @ scores`, with standard scores, and `covariance` is `factor @ factor.T`. With F
-the factor at a subject's times, the visits have covariance S = FF' + noise I. Subjects with few
-visits factorise S. The rest factorise F'F + noise I (Woodbury), so no cost is quadratic in visits.
+A curve is `factor @ scores`, with standard normal scores. With F the factor at a subject's times,
+the residuals r of its visits have covariance S = FF' + noise I. A subject with few visits
+factorises S. The others factorise M = F'F + noise I, so that no cost is quadratic in the visits.
+By the Woodbury identity, for a subject with n visits and a factor with k columns:
 
-The matrices are too small to vectorise one by one. So subjects whose matrices have the same size
-are solved side by side, each in a lane: the last axis of the work arrays.
+    F'S^-1 r = M^-1 F'r                 r'S^-1 r = (r'r - r'F M^-1 F'r) / noise
+    F'S^-1 F = I - noise M^-1           log|S| = n log(noise) + log|M| - k log(noise)
 """
 
 import numpy as np
 
+from pleass_dask.kernels.fallback import llvm_or_plain
 from pleass_dask.kernels.jit import Array, helper, kernel
-from pleass_dask.kernels.lanes import (
-    WIDTH,
-    Lanes,
-    at_least,
-    gather,
-    inverse_root,
-    load,
-    spread,
-    store,
-    total,
-    truncate,
-)
 
-_ALWAYS_FEW = 6
+ALWAYS_FEW = 6
+"""Up to this many visits, S is factorised even where M is smaller, because S is quicker to fill."""
 
 
-@helper
-def _by_size(starts: Array, most: int) -> tuple[Array, Array]:
-    """Order the subjects by their visits, counting all above `most` as one more.
-
-    Returns the order, and where each number of visits ends in it.
-    """
-    n = len(starts) - 1
-    ends, order = np.empty(most + 3, np.int64), np.empty(n, np.int64)
-    for visits in range(most + 3):
-        ends[visits] = 0
-    for i in range(n):
-        ends[min(starts[i + 1] - starts[i], most + 1) + 1] += 1
-    for visits in range(most + 2):
-        ends[visits + 1] += ends[visits]
-    for i in range(n):
-        visits = min(starts[i + 1] - starts[i], most + 1)
-        order[ends[visits]] = i
-        ends[visits] += 1
-    return order, ends
-
-
-@helper
-def _between(table: Array, cell: Lanes, first: int, second: int, share: Lanes) -> Lanes:
-    left = gather(table, cell, first)
-    return left + share * (gather(table, cell, second) - left)
-
-
-@helper
-def _fill_visits(
-    matrix: Array,
-    sides: Array,
-    places: Array,
-    visits: tuple[Lanes, Array, Array],
+def solve_subjects(
+    starts: Array,
+    position: Array,
+    residual: Array,
     covariance: Array,
-    on_grid: Array,
+    factor: Array,
     noise: float,
-) -> None:
-    """Fill S, with the columns of `on_grid` at the visits and the residuals as its sides."""
-    start, position, residual = visits
-    nodes, width = on_grid.shape
-    for j in range(len(matrix)):
-        where = gather(position, start, j)
-        g = truncate(where)
-        f = where - g
-        store(places, (j, 0), g)
-        store(places, (j, 1), f)
-        store(sides, (j, width), gather(residual, start, j))
-        for p in range(width):
-            store(sides, (j, p), _between(on_grid, g * width, p, p + width, f))
-        for k in range(j + 1):
-            cell, e = g * nodes + load(places, (k, 0)), load(places, (k, 1))
-            near = _between(covariance, cell, 0, 1, e)
-            far = _between(covariance, cell, nodes, nodes + 1, e)
-            store(matrix, (j, k), near + f * (far - near) + (noise if k == j else 0.0))
+    loadings: Array,
+    targets: Array,
+    pairs: Array,
+) -> tuple[Array, float, float]:
+    """Each subject's products a'S^-1 b, for pairs of columns a and b at its visits.
+
+    The columns are those of `targets`, and last the residuals r. So the pair (p, last) is the BLUP
+    of `scores @ loadings[:, p]`, and (p, p) is the variance that this prediction explains.
+
+    Args:
+        starts: Where each subject's visits begin, and where the last one's end.
+        position: Each visit's time, in grid steps.
+        residual: Each visit's value, less its mean.
+        covariance: (node, node), `factor @ factor.T`.
+        factor: (node, score).
+        noise: The variance of the measurement error.
+        loadings: (score, column), the combinations of the scores to predict.
+        targets: (node, column), `factor @ loadings`.
+        pairs: (pair, 2), the numbers of a and b. The residuals may only be second in a pair.
+
+    Returns:
+        The products as (pair, subject); the deviance, which is the sum over the subjects of
+        log|S| + r'S^-1 r; and the sum of r'S^-1 r alone.
+    """
+    arguments = starts, position, residual, covariance, factor, noise, loadings, targets, pairs
+    return llvm_or_plain("llvm_solves", _solve_plainly, *arguments)
 
 
 @helper
-def _fill_scores(
+def row_product(matrix: Array, a: int, b: int, length: int) -> float:
+    """The inner product of the first `length` entries of two rows."""
+    total = 0.0
+    for m in range(length):
+        total += matrix[np.uint64(a), m] * matrix[np.uint64(b), m]
+    return total
+
+
+@helper
+def cholesky(matrix: Array, size: int, n_rows: int, least_pivot: float) -> None:
+    """Turn the lower triangle of a square A into L, with LL' = A, and each later row b into L^-1 b.
+
+    The diagonal gets its reciprocals. Rounding takes no squared pivot below `least_pivot`.
+    """
+    for k in range(size):
+        pivot = max(matrix[k, k] - row_product(matrix, k, k, k), least_pivot)
+        matrix[k, k] = reciprocal = 1.0 / np.sqrt(pivot)
+        for row in range(k + 1, n_rows):
+            j = np.uint64(row)
+            matrix[j, k] = (matrix[j, k] - row_product(matrix, row, k, k)) * reciprocal
+
+
+@helper
+def fill_precision(
     matrix: Array,
     vector: Array,
     factor: Array,
@@ -94,7 +87,11 @@ def _fill_scores(
     stop: int,
     noise: float,
 ) -> float:
-    """Fill F'F + noise I and F'r, merging visits that share a cell. Returns r'r."""
+    """Put the lower triangle of F'F + noise I in `matrix`, and F'r in `vector`. Returns r'r.
+
+    The visits are `start:stop`. Those that follow each other in one cell of the grid are summed
+    first, so that the cell costs one update of the matrix.
+    """
     rank = factor.shape[1]
     for a in range(rank):
         vector[a] = 0.0
@@ -127,83 +124,28 @@ def _fill_scores(
 
 
 @helper
-def _whiten(matrix: Array, sides: Array, noise: float) -> float:
-    """Factorise in place, with reciprocals on the diagonal, and forward-solve for `sides`.
-
-    Returns the sum of the log determinants of `matrix / noise`.
-    """
-    logarithm = 0.0
-    for j in range(len(matrix)):
+def _fill_covariance(
+    matrix: Array, position: Array, residual: Array, covariance: Array, targets: Array, noise: float
+) -> None:
+    """Fill the lower triangle of one subject's S. Below it go the targets at its visits, then r."""
+    size, last, one = len(position), targets.shape[1], np.uint64(1)
+    for j in range(size):
+        g = np.uint64(position[j])
+        f = position[j] - g
+        for p in range(last):
+            matrix[np.uint64(size + p), j] = (1 - f) * targets[g, p] + f * targets[g + one, p]
+        matrix[np.uint64(size + last), j] = residual[j]
         for k in range(j + 1):
-            entry = load(matrix, (j, k))
-            for m in range(k):
-                entry -= load(matrix, (j, m)) * load(matrix, (k, m))
-            if k < j:
-                store(matrix, (j, k), entry * load(matrix, (k, k)))
-        pivot = at_least(entry, noise)  # In exact arithmetic none is below the noise.
-        reciprocal = inverse_root(pivot)
-        store(matrix, (j, j), reciprocal)
-        for p in range(sides.shape[1]):
-            side = load(sides, (j, p))
-            for k in range(j):
-                side -= load(matrix, (j, k)) * load(sides, (k, p))
-            store(sides, (j, p), side * reciprocal)
-    product = 1.0
-    for j in range(len(matrix)):
-        for lane in range(WIDTH):
-            product *= matrix[j, j, lane] ** 2 * noise
-            if product < 1e-200:
-                logarithm, product = logarithm + np.log(product), 1.0
-    return -float(logarithm + np.log(product))
-
-
-@helper
-def _fill_lanes(
-    matrix: Array,
-    sides: Array,
-    rows: Array,
-    visits: tuple[Array, Array, Array],
-    factor: Array,
-    loadings: Array,
-    noise: float,
-) -> float:
-    """Fill the Woodbury form, with the loadings and F'r as its sides. Returns the sum of r'r."""
-    starts, position, residual = visits
-    rank, width = loadings.shape
-    own, vector, squares = np.empty((rank, rank)), np.empty(rank), 0.0
-    for lane in range(len(rows)):
-        start, stop = starts[rows[lane]], starts[rows[lane] + 1]
-        squares += _fill_scores(own, vector, factor, position, residual, start, stop, noise)
-        for j in range(rank):
-            sides[j, width, lane] = vector[j]
-            for k in range(j + 1):
-                matrix[j, k, lane] = own[j, k]
-            for p in range(width):
-                sides[j, p, lane] = loadings[j, p]
-    return squares
-
-
-@helper
-def _clear(matrix: Array, sides: Array, used: int, noise: float) -> None:
-    """Make the lanes that have no subject add nothing."""
-    for lane in range(used, WIDTH):
-        for j in range(len(matrix)):
-            for k in range(j + 1):
-                matrix[j, k, lane] = noise if k == j else 0.0
-            for p in range(sides.shape[1]):
-                sides[j, p, lane] = 0.0
-
-
-@helper
-def _product(sides: Array, a: int, b: int) -> Lanes:
-    product = spread(0.0)
-    for j in range(len(sides)):
-        product += load(sides, (j, a)) * load(sides, (j, b))
-    return product
+            h = np.uint64(position[k])
+            e = position[k] - h
+            near = (1 - e) * covariance[g, h] + e * covariance[g, h + one]
+            far = (1 - e) * covariance[g + one, h] + e * covariance[g + one, h + one]
+            matrix[j, k] = (1 - f) * near + f * far
+        matrix[j, j] += noise
 
 
 @kernel
-def solve_subjects(
+def _solve_plainly(
     starts: Array,
     position: Array,
     residual: Array,
@@ -214,53 +156,40 @@ def solve_subjects(
     targets: Array,
     pairs: Array,
 ) -> tuple[Array, float, float]:
-    """Each subject's products a'S^-1 b, for the `pairs` (a, b) of columns at its visits.
-
-    The columns are those of `targets`, which is `factor @ loadings`, and last the residuals r,
-    which may only be second in a pair. So (p, last) is the best linear prediction of
-    `scores @ loadings[:, p]`, and (p, p) is the variance that it explains.
-
-    Returns the products as (pair, subject), the Gaussian deviance, and the sum of r'S^-1 r.
-    """
+    """`solve_subjects` in plain loops, one subject at a time."""
     rank, last = loadings.shape
-    most, done = max(rank, _ALWAYS_FEW), 0
-    order, ends = _by_size(starts, most)
-    products, spare = np.empty((len(pairs), len(order))), np.empty((1, WIDTH))
-    deviance, distances = len(residual) * np.log(noise), 0.0
-    own, places = (starts, position, residual), np.empty((most, 2, WIDTH))
-    for visits in range(most + 2):
-        few = visits <= most
-        size = visits if few else rank
-        if done == ends[visits]:
-            continue
-        matrix, sides = np.empty((size, size, WIDTH)), np.empty((size, last + 1, WIDTH))
-        while done < ends[visits]:
-            rows, squares = order[done : min(done + WIDTH, ends[visits])], 0.0
-            done += len(rows)
-            if few:
-                for lane in range(WIDTH):
-                    spare[0, lane] = starts[rows[min(lane, len(rows) - 1)]]
-                seen = load(spare, (0,)), position, residual
-                _fill_visits(matrix, sides, places, seen, covariance, targets, noise)
-            else:
-                squares = _fill_lanes(matrix, sides, rows, own, factor, loadings, noise)
-            _clear(matrix, sides, len(rows), noise)
-            deviance += _whiten(matrix, sides, noise)
-            norm = total(_product(sides, last, last))
-            distances += norm if few else (squares - norm) / noise
-            in_a_run = len(rows) == WIDTH and rows[-1] - rows[0] == WIDTH - 1
-            for pair in range(len(pairs)):
-                a, b = pairs[pair, 0], pairs[pair, 1]
-                product = _product(sides, a, b)
-                if not few and b < last:  # F'S^-1 F = I - noise (F'F + noise I)^-1.
-                    start = 0.0
-                    for j in range(rank):
-                        start += loadings[j, a] * loadings[j, b]
-                    product = product * -noise + start
-                if in_a_run:
-                    store(products, (pair, rows[0]), product)
-                else:
-                    store(spare, (0,), product)
-                    for lane in range(len(rows)):
-                        products[pair, np.uint64(rows[lane])] = spare[0, lane]
-    return products, deviance + distances, distances
+    most = max(rank, ALWAYS_FEW)
+    # The square is S or M. The right-hand sides are the rows below it.
+    matrix, products = np.empty((most + last + 1, most)), np.empty((len(pairs), len(starts) - 1))
+    prior = np.zeros(len(pairs))
+    for pair in range(len(pairs)):
+        if pairs[pair, 1] < last:
+            for j in range(rank):
+                prior[pair] += loadings[j, pairs[pair, 0]] * loadings[j, pairs[pair, 1]]
+    log_determinant, distances, ratio = len(residual) * np.log(noise), 0.0, 1.0
+    for i in range(len(starts) - 1):
+        start, stop = starts[i], starts[i + 1]
+        few = stop - start <= most
+        size, squares = stop - start if few else rank, 0.0
+        if few:
+            times, values = position[start:stop], residual[start:stop]
+            _fill_covariance(matrix, times, values, covariance, targets, noise)
+        else:
+            side = matrix[size + last]
+            squares = fill_precision(matrix, side, factor, position, residual, start, stop, noise)
+            for p in range(last):
+                for j in range(rank):
+                    matrix[np.uint64(size + p), j] = loadings[j, p]
+        cholesky(matrix, size, size + last + 1, noise)
+
+        for j in range(size):  # A logarithm is slow, so it waits until the product is tiny.
+            ratio *= noise * matrix[j, j] ** 2
+            if ratio < 1e-200:
+                log_determinant, ratio = log_determinant - np.log(ratio), 1.0
+        norm = row_product(matrix, size + last, size + last, size)
+        distances += norm if few else (squares - norm) / noise
+        for pair in range(len(pairs)):
+            a, b = pairs[pair, 0], pairs[pair, 1]
+            product = row_product(matrix, size + a, size + b, size)
+            products[pair, i] = product if few or b == last else prior[pair] - noise * product
+    return products, log_determinant - np.log(ratio) + distances, distances

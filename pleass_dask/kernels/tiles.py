@@ -1,4 +1,4 @@
-"""Matrix products and Cholesky's method for kernels, a tile at a time.
+"""Matrix products and Cholesky's method for kernels, a tile at a time, in hand-written LLVM.
 
 A subject's matrices are too small for LAPACK to pay, and too large for plain loops. A tile's sums
 stay in the vector registers. Matrices are contiguous, of floats, and have room for whole tiles: an
@@ -27,8 +27,8 @@ class _Corner:
     def __init__(self, context: Any, builder: Any, kinds: Any, values: Any, width: int) -> None:
         matrix = context.make_array(kinds[0])(context, builder, values[0])
         row, column = (
-            context.cast(builder, own, kind, types.intp)
-            for own, kind in zip(values[1:3], kinds[1:3], strict=True)
+            context.cast(builder, index, kind, types.intp)
+            for index, kind in zip(values[1:3], kinds[1:3], strict=True)
         )
         self._builder, self._stride = builder, builder.extract_value(matrix.shape, 1)
         self._first = builder.gep(
@@ -99,12 +99,12 @@ def _substitute(_: Any, matrix: Any, row: Any, column: Any) -> Any:
         factor = _Corner(context, builder, (matrix, row, row), (*values[:2], values[1]), SHORT)
         solved: list[Any] = []
         for r in range(SHORT):
-            own = tile.load(r)
+            entries = tile.load(r)
             for m, earlier in enumerate(solved):
-                own = builder.fsub(own, factor.times(m, r, earlier), flags=_FLAGS)
-            solved.append(factor.times(r, r, own))
-        for r, own in enumerate(solved):
-            tile.store(r, own)
+                entries = builder.fsub(entries, factor.times(m, r, earlier), flags=_FLAGS)
+            solved.append(factor.times(r, r, entries))
+        for r, entries in enumerate(solved):
+            tile.store(r, entries)
 
     return types.void(matrix, row, column), generate
 
@@ -167,15 +167,18 @@ def solve_back(a: Array, size: int, solution: Array) -> None:
 
 
 def padded(matrix: Array) -> Array:
-    """A copy with room for tiles."""
+    """A copy of a matrix, with zeros past its rows and columns to make room for whole tiles."""
     copy = with_room(*matrix.shape)
     copy[: len(matrix), : matrix.shape[1]] = matrix
     return copy
 
 
 def with_room(rows: int, columns: int) -> Array:
-    """A matrix of zeros with room for tiles. Its rows start on lines of the cache, and an odd
-    number of lines apart, so that a column spreads over all of it."""
+    """A matrix of zeros with room for whole tiles.
+
+    Its rows start on cache lines, an odd number of lines apart, so that the entries of a column do
+    not evict each other from the cache.
+    """
     rows, columns = rows + LONG, ((columns + 2 * LONG - 1) // LONG | 1) * LONG
     flat = np.zeros(rows * columns + LONG)
     skip = -(flat.ctypes.data // flat.itemsize) % LONG

@@ -1,22 +1,29 @@
-"""Find and centre the usable visits of a partition, and place its subjects in folds.
+"""Prepare a partition's visits for a fit.
 
-Find the values past their fences, and put the rest on their scales.
+These loops find the usable visits and the outliers, transform the values, place the visits on the
+grid, and give each subject its fold and its sampling key.
 
-`marker` gives each value's row in the tables. For one marker it may be empty.
+Where a function takes `marker`, that is each value's row in the other arguments' tables. With only
+one marker it may be empty.
 """
 
 import numpy as np
 
 from pleass_dask.kernels.jit import Array, helper, kernel
 
+LOG, RANK = 1, 2
+"""The codes of the transformations in `rescale`. Any other code leaves a value as it is."""
+
 
 @kernel
 def scan_visits(
     rowsize: Array, time: Array, value: Array, wanted: Array, first: float, last: float
 ) -> tuple[Array, int, int, tuple[float, float, float, float]]:
-    """Count each wanted subject's usable visits, and all missing and outside ones.
+    """Count the visits of the `wanted` subjects that have a value and a time in [first, last].
 
-    Also returns the least and greatest time, then value, of the usable visits.
+    Returns each subject's number of these usable visits; the number of visits with no time or no
+    value; the number outside the interval; and the usable visits' earliest time, latest time,
+    lowest value and highest value.
     """
     used = np.empty(len(rowsize), np.int64)
     missing = outside = start = 0
@@ -46,7 +53,7 @@ def group_subjects(
     """Order the subjects that are `kept` by fold, then by their number of visits.
 
     Later loops then read each fold in one sweep, and their branches are predictable.
-    Returns the order, the starts in that order, and each subject's own start.
+    Returns the order, the starts in that order, and the starts in the original order.
     """
     classes = 16
     next_row = np.zeros(n_folds * classes + 1, np.int64)
@@ -59,15 +66,15 @@ def group_subjects(
         next_row[group + 1] += next_row[group]
         next_visit[group + 1] += next_visit[group]
     order, starts = np.empty(next_row[-1], np.int64), np.empty(next_row[-1] + 1, np.int64)
-    own = np.zeros(len(fold), np.int64)
+    destination = np.zeros(len(fold), np.int64)
     starts[-1] = next_visit[-1]
     for i in range(len(fold)):
         if kept[i]:
             group = fold[i] * classes + min(sizes[i] + 1, classes) - 1
             row, start = next_row[group], next_visit[group]
             next_row[group], next_visit[group] = row + 1, start + sizes[i]
-            order[row], starts[row], own[i] = i, start, start
-    return order, starts, own
+            order[row], starts[row], destination[i] = i, start, start
+    return order, starts, destination
 
 
 @kernel
@@ -153,19 +160,16 @@ def assign_folds(index: Array, n_folds: int) -> Array:
 
 @kernel
 def sampling_keys_of(index: Array) -> Array:
-    """A sampling_key in [0, 1) for each subject, unrelated to its fold. Low sampling_keys are sampled."""
-    sampling_key = np.empty(len(index))
+    """A sampling key in [0, 1) for each subject, unrelated to its fold. Low keys are sampled."""
+    keys = np.empty(len(index))
     for i in range(len(index)):
-        sampling_key[i] = _scramble(index[i] + 2**60)
-    return sampling_key
-
-
-LOG, RANK = 1, 2
+        keys[i] = _scramble(index[i] + 2**60)
+    return keys
 
 
 @helper
 def _reached(table: Array, k: np.uint64, x: float) -> int:
-    """How many of a sorted row's entries are at most x."""
+    """How many entries of the sorted row `table[k]` are at most x, by bisection."""
     low, size = 0, table.shape[1]
     while size > 1:
         half = size // 2
@@ -175,7 +179,10 @@ def _reached(table: Array, k: np.uint64, x: float) -> int:
 
 
 def past_fences(time: Array, value: Array, marker: Array, edges: Array, fences: Array) -> Array:
-    """Which values are outside `fences` (marker, stretch of time, 2). `edges` end the stretches."""
+    """Which values are outliers: below the lower fence, or above the upper, at their time.
+
+    `fences` is (marker, interval of time, 2), and `edges` has the times between the intervals.
+    """
     inner = np.column_stack([fences[..., 0].max(axis=1), fences[..., 1].min(axis=1)])
     past = np.zeros(len(value), bool)
     _mark(time, value, marker, edges, fences, inner, (past,))
@@ -192,16 +199,21 @@ def _mark(
     inner: Array,
     past: tuple[Array],
 ) -> None:
+    """Flag the outliers in `past`. A value within `inner` passes every fence, with no search."""
     for j in range(len(value)):
         k, x = np.uint64(marker[j] if len(marker) else 0), value[j]
-        if (x < inner[k, 0] or x > inner[k, 1]) and time[j] == time[j]:
-            stretch = _reached(edges, k, time[j])
-            past[0][j] = x < fences[k, stretch, 0] or x > fences[k, stretch, 1]
+        if (x < inner[k, 0] or x > inner[k, 1]) and not np.isnan(time[j]):
+            interval = _reached(edges, k, time[j])
+            past[0][j] = x < fences[k, interval, 0] or x > fences[k, interval, 1]
 
 
 @kernel
 def rescale(value: Array, marker: Array, kinds: Array, knots: Array, scores: Array) -> Array:
-    """Logarithms, or the broken lines through (`knots`, `scores`), whose ends go on straight."""
+    """Transform each value as its marker's entry in `kinds` says.
+
+    `LOG` takes the logarithm. `RANK` interpolates linearly from the marker's `knots` to its
+    `scores`, and extrapolates the first and the last segment.
+    """
     scaled, last = np.empty(len(value)), knots.shape[1] - 2
     for j in range(len(value)):
         k, x = np.uint64(marker[j] if len(marker) else 0), value[j]

@@ -1,6 +1,6 @@
 """Find the rows of each window, and copy them out.
 
-Window `w` owns the rows `first[w]:first[w] + size[w]`, which other windows may own too.
+Window `w` has the rows `first[w]:first[w] + size[w]`. Windows may overlap.
 """
 
 import numpy as np
@@ -20,7 +20,10 @@ def in_order(time: Array, starts: Array) -> bool:
 def find_rows(
     time: Array, starts: Array, owner: Array, earliest: Array, latest: Array
 ) -> tuple[Array, Array]:
-    """Each window's first row and size. Times and bounds ascend within a subject."""
+    """The first row and the number of rows of each window, from `earliest` to `latest` inclusive.
+
+    `owner` is each window's subject. Times, and both bounds, must ascend within a subject.
+    """
     first, size = np.empty(len(owner), np.int64), np.empty(len(owner), np.int64)
     subject, low, high, end = -1, 0, 0, 0
     for window in range(len(owner)):
@@ -54,7 +57,7 @@ def _copy_rows(column: Array, first: Array, size: Array, result: tuple[Array]) -
 
 
 def gather_times(time: Array, first: Array, size: Array, moment: Array, lookback: float) -> Array:
-    """The times of all windows from their moments. Rounding takes none past either end."""
+    """Each window's times less its landmark time, `moment`, kept within [-lookback, 0]."""
     result = gather(time, first, size)
     result -= np.repeat(moment, size)
     return result.clip(-lookback, 0.0, out=result)

@@ -19,8 +19,8 @@ def test_bins_equal_direct_sums_of_centred_products(seed, most, per_subject):
 
     squares, cross, products = np.zeros(9), np.zeros(9), np.zeros((9, 9))
     for i in range(12):
-        own, size = slice(starts[i], starts[i + 1]), starts[i + 1] - starts[i]
-        share, x = interpolate(np.eye(9), position[own]), value[own]
+        visits, size = slice(starts[i], starts[i + 1]), starts[i + 1] - starts[i]
+        share, x = interpolate(np.eye(9), position[visits]), value[visits]
         weight = 1 / size if per_subject else 1
         squares += weight * (x - share @ mean) ** 2 @ share
         centred = share * (x[:, None] - mean)

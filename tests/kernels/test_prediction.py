@@ -6,6 +6,7 @@ from pleass_dask.kernels import joint_blup
 from pleass_dask.kernels.joint_blup import solve_jointly
 
 
+@pytest.mark.usefixtures("both_kernels")
 @pytest.mark.parametrize("little", [0, np.inf], ids=["kernel", "few"])
 @pytest.mark.parametrize("seed", range(12))
 def test_the_joint_solve_is_the_direct_formula(seed, little, monkeypatch):
@@ -29,9 +30,9 @@ def test_the_joint_solve_is_the_direct_formula(seed, little, monkeypatch):
     scores, covariances = solve_jointly(visits, factor, bounds, correlation, loadings, pairs)
 
     design = np.zeros((starts[-1], size))
-    for k, own in enumerate(factor):
+    for k, marker_factor in enumerate(factor):
         design[marker == k, bounds[k] : bounds[k + 1]] = interpolate(
-            own[:, : rank[k]], position[marker == k]
+            marker_factor[:, : rank[k]], position[marker == k]
         )
     for i, rows in enumerate(map(slice, starts[:-1], starts[1:])):
         error = np.linalg.inv(np.linalg.inv(correlation) + design[rows].T @ design[rows])

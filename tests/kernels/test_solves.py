@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -6,6 +7,7 @@ from pleass_dask.core.process import interpolate
 from pleass_dask.kernels.solves import solve_subjects
 
 
+@pytest.mark.usefixtures("both_kernels")
 @given(st.integers(0, 999), st.integers(1, 12), st.sampled_from([4, 10, 60]), st.booleans())
 def test_products_and_deviance_equal_the_dense_formulas(seed, rank, most, by_size):
     rng = np.random.default_rng(seed)
@@ -19,10 +21,10 @@ def test_products_and_deviance_equal_the_dense_formulas(seed, rank, most, by_siz
 
     distances = determinants = 0
     for i in range(300):
-        own = slice(starts[i], starts[i + 1])
-        seen = interpolate(factor, position[own])
+        visits = slice(starts[i], starts[i + 1])
+        seen = interpolate(factor, position[visits])
         covariance = seen @ seen.T + noise * np.eye(len(seen))
-        columns = np.column_stack([seen @ loadings, residual[own]])
+        columns = np.column_stack([seen @ loadings, residual[visits]])
         expected = columns.T @ np.linalg.solve(covariance, columns)
         np.testing.assert_allclose(products[:, i], expected[*pairs.T], atol=1e-9)
         distances += expected[2, 2]
