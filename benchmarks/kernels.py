@@ -7,7 +7,6 @@ the step does not call the kernel.
 """
 
 import argparse
-from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from unittest import mock
@@ -19,41 +18,29 @@ from benchmarks.harness import show
 from benchmarks.markers import fit_stays, read_stays
 from benchmarks.timing import in_turns, seconds
 from pleass_dask.kernels import joint_blup, solves
-from pleass_dask.kernels.fallback import llvm_or_plain
 
 KERNELS = {"solves (lanes)": solves, "joint_blup (tiles)": joint_blup}
 
 
-@contextmanager
-def plain_version(module):
-    """Use one kernel's plain version in this process. Yields a list that grows with each call."""
+def plain_seconds(module, step):
+    """The time of a step with one kernel plain, or NaN if the step does not call that kernel."""
     calls = []
 
     def call_plain(name, plain, *arguments):
         calls.append(name)
         return plain(*arguments)
 
-    with mock.patch.object(module, llvm_or_plain.__name__, call_plain):
-        yield calls
-
-
-def plain_seconds(module, step):
-    """The time of a step with one kernel plain."""
-    with plain_version(module):
-        return seconds(step)
+    with mock.patch.object(module, "llvm_or_plain", call_plain):
+        taken = seconds(step)
+    return taken if calls else float("nan")
 
 
 def compare(step, rounds):
-    """A step's time with the LLVM, and the ratio for each kernel that it calls."""
-    called = {}
-    for name, module in KERNELS.items():  # These runs also compile, so they are not timed.
-        with plain_version(module) as calls:
-            step()
-        if calls:
-            called[name] = partial(plain_seconds, module, step)
-    llvm, *plain = in_turns([partial(seconds, step), *called.values()], rounds)
-    ratios = {name: taken / llvm for name, taken in zip(called, plain, strict=True)}
-    return {"LLVM (s)": llvm} | {name: ratios.get(name, float("nan")) for name in KERNELS}
+    """A step's time with the LLVM, and each kernel's ratio. The first round may have to compile."""
+    rivals = [partial(plain_seconds, module, step) for module in KERNELS.values()]
+    llvm, *plain = in_turns([partial(seconds, step), *rivals], rounds)
+    ratios = {name: taken / llvm for name, taken in zip(KERNELS, plain, strict=True)}
+    return {"LLVM (s)": llvm} | ratios
 
 
 def cases(args):
