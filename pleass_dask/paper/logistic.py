@@ -5,12 +5,14 @@ lemma). What remains is a link: an intercept, the covariates' effects and beta's
 likelihood to held-out predictions, and averaged over what the visits leave unknown.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 from scipy.special import logit
 
+from pleass_dask.core.newton import Step, damped_newton
 from pleass_dask.core.statistic import Losses, Statistic
 from pleass_dask.families.binomial import Binomial, averaged_log_odds
 from pleass_dask.kernels.jit import Array
@@ -28,6 +30,10 @@ class _LinkScore(Statistic):
     losses: Losses
     gradient: Array
     information: Array
+
+
+_Point = tuple[Array, _LinkScore]
+"""The coefficients of every link, and their score."""
 
 
 def _score(links: Array, held_out: HeldOut) -> _LinkScore:
@@ -80,7 +86,6 @@ def fit_links(validation: Validation, gram: Array) -> Links:
         (moments[:-1, :-1] - between) / _COVARIATE_PRIOR**2 + between / _INTERCEPT_PRIOR**2, (0, 1)
     )
     precision[-1, -1] = 1 / (2 * slope) ** 2
-    links = np.tile(guess, (validation.sample.variance.shape[1], 1))
 
     def priors(score: _LinkScore) -> Array:
         information = np.diagonal(score.information, axis1=1, axis2=2)
@@ -104,16 +109,34 @@ def fit_links(validation: Validation, gram: Array) -> Links:
         links[:, -1] = np.maximum(links[:, -1], 0)
         return links, float(gain.max()), float(longest.max())
 
-    for _ in range(_MOST_STEPS):
-        links, gain, _ = advance(links, _score(links, validation.sample))
-        if gain < 1e-4:
-            break
+    def converge(
+        score_at: Callable[[Array], _LinkScore], start: Array, tolerance: float, last_step: float
+    ) -> Step[_Point, _LinkScore]:
+        """Step until no link gains `tolerance`, and no covariate's effect moves by `last_step`."""
+
+        def propose(here: _Point, _: _LinkScore | None) -> Step[_Point, _LinkScore]:
+            links, score = here
+            goal, gain, longest = advance(links, score)
+            is_last = gain < tolerance and longest < last_step
+            return Step(goal, is_last, partial(penalised_loss, priors(score)), score)
+
+        return damped_newton(
+            lambda links: (links, score_at(links)), propose, start, most_evaluations=_MOST_STEPS
+        )
+
+    def penalised_loss(prior: Array, point: _Point) -> float:
+        links, score = point
+        penalty = np.einsum("ki,kij,kj->", links - guess, prior, links - guess) / 2
+        return float(score.losses.sums.sum() + penalty)
+
+    def on_everyone(links: Array) -> _LinkScore:
+        return validation.reduce(partial(_score, links))
+
+    start = np.tile(guess, (validation.sample.variance.shape[1], 1))
+    start = converge(partial(_score, held_out=validation.sample), start, 1e-4, np.inf).goal
     # The error left after a step is of second order, so a small last step needs no further pass.
     tolerance = max(2e-3 * gram[0, 0] * min(rate, 1 - rate), 0.01)
-    for _ in range(_MOST_STEPS):
-        score = validation.reduce(partial(_score, links))
-        links, gain, longest = advance(links, score)
-        if converged := gain < tolerance and longest < _LAST_STEP:
-            break
+    last = converge(on_everyone, start, tolerance, _LAST_STEP)
+    score = last.fitted
     covariances = np.linalg.inv(score.information + priors(score))
-    return Links(links, covariances, priors(score), score.losses, bool(converged))
+    return Links(last.goal, covariances, priors(score), score.losses, bool(last.is_last))

@@ -4,12 +4,14 @@ Both are judged after the fit, from its predictions for the stratified sample.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from pleass_dask.core import significance
 from pleass_dask.core.count_columns import extreme_columns
 from pleass_dask.core.entries import Entries
+from pleass_dask.core.newton import Derivatives, minimise
 from pleass_dask.core.scales import Scaling
 from pleass_dask.design.gathering import EXTREMES
 from pleass_dask.families import Family
@@ -21,7 +23,6 @@ from pleass_dask.runtime.graphs import Block
 # The prior standard deviations of an extreme value's effect that are weighed, in standard units.
 # Together they have the same prior probability as no effect at all.
 _SIZES = (0.25, 0.5, 1.0, 2.0, 4.0)
-_STEPS = 15
 
 
 @dataclass(frozen=True)
@@ -69,18 +70,22 @@ def _averaged_effects(
     It averages the posterior modes under no effect and under each normal prior of `_SIZES`,
     weighted by their marginal likelihoods (Bayesian model averaging).
     """
-    found, evidence = [np.zeros(columns.shape[1])], [-family.losses(eta, outcome).sum() / noise]
+    width = columns.shape[1]
+
+    def penalised_loss(size: float, effects: Array) -> Derivatives:
+        moved = eta + columns @ effects
+        residual, curvature = family.derivatives(moved, outcome)
+        value = family.losses(moved, outcome).sum() / noise + effects @ effects / size**2 / 2
+        gradient = effects / size**2 - residual @ columns / noise
+        hessian = (columns.T * curvature) @ columns / noise + np.eye(width) / size**2
+        return float(value), gradient, hessian
+
+    found, evidence = [np.zeros(width)], [-family.losses(eta, outcome).sum() / noise]
     for size in _SIZES:
-        effects, ridge = np.zeros(columns.shape[1]), np.eye(columns.shape[1]) / size**2
-        for _ in range(_STEPS):
-            residual, curvature = family.derivatives(eta + columns @ effects, outcome)
-            system = (columns.T * curvature) @ columns / noise + ridge
-            step = np.linalg.solve(system, residual @ columns / noise - ridge @ effects)
-            effects = effects + step / max(np.abs(step).max(), 1)
-        loss = family.losses(eta + columns @ effects, outcome).sum() / noise
-        occam = np.linalg.slogdet(system * size**2)[1] / 2 + np.log(len(_SIZES))
+        effects, hessian, _ = minimise(partial(penalised_loss, size), np.zeros(width))
+        occam = np.linalg.slogdet(hessian * size**2)[1] / 2 + np.log(len(_SIZES))
         found.append(effects)
-        evidence.append(-loss - effects @ ridge @ effects / 2 - occam)
+        evidence.append(-penalised_loss(size, effects)[0] - occam)
     return np.asarray(np.average(found, 0, np.exp(evidence - np.max(evidence))))
 
 
