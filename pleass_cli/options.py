@@ -9,8 +9,6 @@ from typing import Annotated, Any
 
 import typer
 
-from pleass_dask.errors import InputError
-
 _MOMENTS = "A moment: a date, a number, last, visits, or a file of them. Repeatable."
 # These flags reach `fit` only if the user set them, so that its defaults apply otherwise.
 _IF_SET = ("censoring", "preset", "traits", "incomplete")
@@ -212,6 +210,9 @@ def as_time(text: str) -> float | str:
 
 
 def _range(text: str) -> tuple[float | None, ...]:
+    # Imported late: the package loads NumPy and Dask, which `--help` must not wait for.
+    from pleass_dask.errors import InputError
+
     try:
         lowest, highest = (float(end) if end else None for end in text.split(":"))
     except ValueError:

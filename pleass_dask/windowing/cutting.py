@@ -27,8 +27,6 @@ from pleass_dask.windowing.landmark_times import MOMENT, N_LISTED, Listed, Rule,
 from pleass_dask.windowing.selection import Censoring, Selection, Selector, censored_code
 from pleass_dask.windowing.window_partitions import LISTED, Partitioner, Piece, slice_by_piece
 
-LOOKBACK, HORIZON = "pleass_lookback", "pleass_horizon"
-
 # Keys in a block, for `Piece.skipped` and `Piece.windows`. No variable can have these names.
 _SKIPPED, _COUNT = "\0skipped", "\0count"
 # A partition's size is meant for rows of about this many columns, and wider ones count for more.
