@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from pleass_dask.core.entries import Entries, Stored
+from pleass_dask.core.newton import Derivatives, minimise
 from pleass_dask.design import Scalar
 from pleass_dask.design.variables import Observed
 from pleass_dask.errors import InputError, listing
@@ -19,15 +20,16 @@ from pleass_dask.kernels.jit import Array
 _WIDENING = 0.66
 # Models of formats 1 and 2 were fitted with expit(m / sqrt(1 + this * v)) as that integral.
 _PROBIT = (16 * np.sqrt(3) / (15 * np.pi)) ** 2
-_BEND_PRIOR = 0.5
-# A correction of the link is shrunk by this much over its chi-square: two for each parameter.
-_BEND_COST = 4.0
+_CORRECTION_DEVIATION = 0.5
+# A correction of the link is shrunk by this much over its chi-square: Akaike's two a parameter.
+_AIC_PENALTY = 4.0
 
 
 def averaged_log_odds(centre: Array, variance: Array) -> tuple[Array, Array, Array]:
-    """The log odds of the mean chance, when the log odds are normal; and its two derivatives.
+    """logit(E[expit(η)]) for a normal η, and its derivatives by the centre m and the variance v.
 
-    Far from even odds it lies half the variance nearer to them, as for any rare event.
+    It is taken as m - (v / 2) tanh(m / (2 + 0.66 v)). Far from even odds that is m ∓ v / 2, which
+    is exact for a rare event, where the usual probit approximation fails.
     """
     width = 2 + _WIDENING * variance
     pull = np.tanh(centre / width)
@@ -40,7 +42,7 @@ def averaged_log_odds(centre: Array, variance: Array) -> tuple[Array, Array, Arr
 class Binomial(Family):
     """0 or 1, with the log odds linear."""
 
-    bend: Array = field(default_factory=lambda: np.zeros(4))
+    correction: Array = field(default_factory=lambda: np.zeros(4))
     """A shift, a slope and a soft hinge that correct the log odds; and the hinge's knot."""
     by_probit: bool = False
 
@@ -74,8 +76,8 @@ class Binomial(Family):
         return np.asarray(np.logaddexp(0, eta) - outcome[:, 0] * eta)
 
     def derivatives(self, eta: Array, outcome: Array) -> tuple[Array, Array]:
-        chance = expit(eta)
-        return outcome[:, 0] - chance, chance * (1 - chance)
+        risk = expit(eta)
+        return outcome[:, 0] - risk, risk * (1 - risk)
 
     def mean(self, eta: Array) -> Array:
         return np.asarray(expit(eta))
@@ -87,7 +89,7 @@ class Binomial(Family):
 
     def calibrate(self, trials: Sequence[Trial]) -> Entries:
         (trial,) = trials
-        return {"link": ("link_term", _find_bend(trial))}
+        return {"link": ("link_term", _fit_correction(trial))}
 
     @classmethod
     def load(cls, stored: Stored) -> Self:
@@ -95,57 +97,60 @@ class Binomial(Family):
 
     @property
     def has_link_correction(self) -> bool:
-        return bool(self.bend[:3].any())
+        return bool(self.correction[:3].any())
 
     def corrected(self, eta: Array) -> Array:
-        return np.asarray(eta + _bend_columns(eta, self.bend[3]) @ self.bend[:3])
+        return np.asarray(eta + _correction_columns(eta, self.correction[3]) @ self.correction[:3])
 
     def predict(self, linear: Linear, level: float, wald: bool) -> dict[str, Array]:
-        chance, reach, tail = expit(linear.eta), linear.reach(level, wald), (1 - level) / 2
-        lower = np.minimum(expit(linear.centre - reach), chance)
-        upper = np.maximum(expit(linear.centre + reach), chance)
-        not_ruled_out = (chance >= 1 - tail).astype(float), (chance > tail).astype(float)
-        found = chance, np.sqrt(linear.curves), lower, upper, *not_ruled_out
+        risk, reach, tail = expit(linear.eta), linear.reach(level, wald), (1 - level) / 2
+        lower = np.minimum(expit(linear.centre - reach), risk)
+        upper = np.maximum(expit(linear.centre + reach), risk)
+        not_ruled_out = (risk >= 1 - tail).astype(float), (risk > tail).astype(float)
+        found = risk, np.sqrt(linear.curves), lower, upper, *not_ruled_out
         return dict(zip(ALL_COLUMNS, found, strict=True))
 
     def measures(self, stored: Stored, n_subjects: int, horizon: float | None) -> Measures:
         return Probabilities(stored["response_mean"])
 
 
-def _find_bend(trial: Trial) -> Array:
-    """The correction of log odds that held-out subjects show to be off.
+def _fit_correction(trial: Trial) -> Array:
+    """Recalibrate the log odds on held-out subjects, with a shift, a slope and a soft hinge.
 
-    Real risks often level off below 1, where summed effects go on rising. The sample gives the
-    correction's shape. It leaves the number of events as everyone's sums had it.
+    Real risks often level off below 1, where summed effects go on rising. The correction is shrunk
+    by 1 - 4 / χ², so it vanishes unless it pays by Akaike's criterion. Its shift is set last, to
+    leave the predicted number of events as it was. Returns the three coefficients and the knot.
     """
     eta, event, weight = trial.held_out, trial.outcome[:, 0], trial.weight
     squares = weight * (event - expit(eta)) ** 2
+    # The weights, scaled to count independent subjects.
     evidence = weight * squares.sum() / max(weight @ squares * trial.design_effect, 1e-300)
-    bend, knot = (
-        np.zeros(3),
-        float(np.average(eta, weights=weight * expit(eta) * expit(-eta) + 1e-300)),
-    )
-    columns, precision = _bend_columns(eta, knot), np.diag([1.0, _BEND_PRIOR**-2, _BEND_PRIOR**-2])
-    for _ in range(12):
-        chance = expit(eta + columns @ bend)
-        information = (columns.T * evidence * chance * (1 - chance)) @ columns + precision
-        step = np.linalg.solve(
-            information, evidence * (event - chance) @ columns - precision @ bend
+    knot = float(np.average(eta, weights=weight * expit(eta) * expit(-eta) + 1e-300))
+    columns = _correction_columns(eta, knot)
+    precision = np.array([1.0, _CORRECTION_DEVIATION**-2, _CORRECTION_DEVIATION**-2])
+
+    def derivatives(correction: Array) -> Derivatives:
+        risk = expit(corrected := eta + columns @ correction)
+        return (
+            evidence @ Binomial().losses(corrected, trial.outcome) + precision @ correction**2 / 2,
+            evidence * (risk - event) @ columns + precision * correction,
+            (columns.T * evidence * risk * (1 - risk)) @ columns + np.diag(precision),
         )
-        bend += step / max(np.abs(step).max(), 1)
-    chi_square = bend[1:] @ np.linalg.solve(np.linalg.inv(information)[1:, 1:], bend[1:])
-    bend *= max(1 - _BEND_COST / max(float(chi_square), 1e-300), 0)
-    bend /= max(-bend[1] / 0.9, -(bend[1] + bend[2]) / 0.9, 1)  # The risk must go on rising.
-    if bend.any():
+
+    correction, information, _ = minimise(derivatives, np.zeros(3))
+    shape = correction[1:]
+    chi_square = float(shape @ np.linalg.solve(np.linalg.inv(information)[1:, 1:], shape))
+    correction *= max(1 - _AIC_PENALTY / max(chi_square, 1e-300), 0)
+    # The risk must go on rising, on both sides of the knot.
+    correction /= max(-correction[1] / 0.9, -(correction[1] + correction[2]) / 0.9, 1)
+    if correction.any():
         from scipy.optimize import brentq  # It is slow to import, and seldom needed.
 
-        corrected, total = (
-            trial.eta + _bend_columns(trial.eta, knot) @ bend,
-            weight @ expit(trial.eta),
-        )
-        bend[0] += brentq(lambda shift: weight @ expit(corrected + shift) - total, -50, 50)
-    return np.append(bend, knot)
+        corrected = trial.eta + _correction_columns(trial.eta, knot) @ correction
+        n_events = weight @ expit(trial.eta)
+        correction[0] += brentq(lambda shift: weight @ expit(corrected + shift) - n_events, -50, 50)
+    return np.append(correction, knot)
 
 
-def _bend_columns(eta: Array, knot: float) -> Array:
+def _correction_columns(eta: Array, knot: float) -> Array:
     return np.stack([np.ones_like(eta), eta - knot, np.logaddexp(0, eta - knot)], axis=-1)

@@ -1,8 +1,8 @@
 """A marker's curve, seen at a few noisy visits.
 
-The curve is its mean plus a factor F times some scores, and the head predicts those as B'x. With r
-a subject's residuals from the mean, u = F'r and A = F'F. Least squares over all visits is then
-Σ (A ⊗ x x') vec B = Σ u ⊗ x, whose sums add.
+The curve is its mean plus a factor F times some scores, and the outcome model predicts those as
+B'x. With r a subject's residuals from the mean, u = F'r and A = F'F. Least squares over all visits
+is then Σ (A ⊗ x x') vec B = Σ u ⊗ x, whose sums add.
 
 Weighting a subject's visits by their covariance would forecast what those who left would have gone
 on to show. Unweighted, the forecast is for the subjects who stay.
@@ -49,11 +49,11 @@ class Equations(Statistic):
 
     @classmethod
     def of(cls, columns: Array, u: Array, a: Array) -> "Equations":
-        """From the head's rows, and each subject's u and packed A times its weight."""
+        """From the design matrix, and each subject's u and packed A times its weight."""
         by_column = np.ascontiguousarray(columns.T)
         blocks = np.empty((a.shape[1], len(by_column), len(by_column)))
-        for k, own in enumerate(by_column):
-            blocks[:, k, : k + 1] = blocks[:, : k + 1, k] = ((by_column[: k + 1] * own) @ a).T
+        for k, column in enumerate(by_column):
+            blocks[:, k, : k + 1] = blocks[:, : k + 1, k] = ((by_column[: k + 1] * column) @ a).T
         return cls(blocks, u.T @ columns)
 
     @property
@@ -64,8 +64,8 @@ class Equations(Statistic):
     def alone(self, score: int, coefficients: Array, dispersion: float) -> Sums:
         """One score's regression at zero, with the others' coefficients held as they are."""
         others = (
-            self.blocks[self.slots[score, other]] @ own
-            for other, own in enumerate(coefficients)
+            self.blocks[self.slots[score, other]] @ held
+            for other, held in enumerate(coefficients)
             if other != score
         )
         gradient, information = (

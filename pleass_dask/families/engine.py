@@ -18,18 +18,21 @@ from pleass_dask.runtime.graphs import Block
 
 @dataclass(frozen=True)
 class ResultSample:
-    """Some of a partition's usable results. One marker needs no codes."""
+    """A sample of a partition's usable results. `marker` is None in the paper's model."""
 
     position: Array
     value: Array
     residual: Array
     marker: Array | None
     subjects: Array
-    """How many have each marker."""
+    """How many of the sampled subjects have each marker."""
 
 
 Prepare = Callable[[Block, Array], tuple[Ragged, ResultSample, Array]]
-"""From a cleaned block and its centred scalars, to its data, a look at it, and what is outside."""
+"""Takes a cleaned block and its centred scalars. Gives the data in the form that the model's
+functions take, a sample of the results to compare with training, and each subject's results outside
+the domain.
+"""
 Function = Callable[[Any], dict[str, Array]]
 """From the data that `Prepare` gives, to arrays with a row per subject."""
 
@@ -53,8 +56,11 @@ class Engine(ABC):
 
     @property
     def covariate_freedom(self) -> Array:
-        """The same for each covariate. By Satterthwaite's rule it is greater where only a share
-        of the error's variance comes from resampling."""
+        """The degrees of freedom of each covariate's standard error.
+
+        By Satterthwaite's rule they are more where only a share of the variance comes from
+        resampling.
+        """
         share = self.stored.get("resampled_share", np.ones(len(self.stored["covariate"])))
         return np.asarray(self.freedom / np.maximum(share, 1e-3) ** 2)
 

@@ -22,7 +22,7 @@ ALL_COLUMNS = (*MEAN_COLUMNS, "response_lower", "response_upper")
 _LARGEST_EXPONENT = 50.0
 # An effect that rests on next to no events has a prior of this standard deviation on the link's
 # scale. The prior fades once there are about so many.
-_STEADY_DEVIATION, _FEW_EVENTS = 1.8, 5.0
+_SEPARATION_DEVIATION, _FEW_EVENTS = 1.8, 5.0
 
 
 def bounded_exp(eta: Array, most: float = _LARGEST_EXPONENT) -> Array:
@@ -38,25 +38,26 @@ def sums_by(owner: Array, size: int, factor: Array, rows: Array, table: Array) -
 
 @dataclass(frozen=True)
 class Sums(Statistic):
-    """The log likelihood's derivatives at some coefficients."""
+    """The log likelihood and its derivatives at some coefficients, summed over some subjects."""
 
     count: int
     weight: float
     response: float
-    """Its weighted sum, as are the next four."""
+    """The weighted sum of the response. The loss and its derivatives are weighted sums too."""
     loss: float
     gradient: Array
     information: Array
     pearson: float
-    """Of squared residuals, each over its variance."""
+    """Pearson's chi-square: the sum of squared residuals, each over its variance."""
     squares: Array
     """The sums of squared residuals, times the weights and times their squares."""
     bins: Array
-    """What a family needs besides."""
+    """Any further sums of the family's own, such as Cox's over bins of follow-up."""
 
     @property
     def inequality(self) -> float:
-        """The design effect of the weights alone. It is 1 if they are all 1."""
+        """Kish's design effect of the weights alone: Σ w² r² / Σ w r². It is 1 if they are all
+        1."""
         return float(self.squares[1] / self.squares[0]) if self.squares[0] > 0 else 1.0
 
 
@@ -84,18 +85,18 @@ class Linear:
 
 @dataclass(frozen=True)
 class Trial:
-    """How one cause's head did, for its family to settle the link and the intervals."""
+    """How one cause's outcome model did, for its family to settle the link and the intervals."""
 
     outcome: Array
     weight: Array
-    """It makes the sample stand for everyone."""
+    """The weights that make the sample stand for everyone."""
     eta: Array
     held_out: Array
-    """The first cause's linear predictor, from heads that left each subject's fold out."""
+    """The first cause's linear predictor, from fits that left each subject's fold out."""
     few: Array
-    """The places of some subjects who need no weights."""
+    """The places of some subjects who were drawn by weight, and so need none."""
     variance: Array
-    """For those, what the results leave unknown of what the true curves would give."""
+    """For those subjects, the error variance of the true curves' linear predictor."""
     level: float
     """As `Family.level` gives it."""
     sums: Sums
@@ -104,7 +105,7 @@ class Trial:
     design_effect: float
     """The design effect of the groups."""
     unit: float
-    """Of the response, in the user's units."""
+    """The response's standard deviation in the user's units, if it was divided by that."""
 
 
 class Family(ABC):
@@ -167,22 +168,28 @@ class Family(ABC):
     def derivatives(self, eta: Array, outcome: Array) -> tuple[Array, Array]:
         """Each subject's residual and curvature: minus the loss's slope, and its second."""
 
-    def steadying(self, information: Array) -> Array:
-        """The precision of a prior that keeps an effect sensible under separation."""
+    def separation_precision(self, information: Array) -> Array:
+        """The precision of a weak prior for effects that have this much `information`.
+
+        It keeps an effect finite under separation, as at a small site with no event (compare Gelman
+        and others 2008). It fades once a few events bear on the effect, and leaves maximum
+        likelihood.
+        """
         if self.is_linear:
             return np.zeros(len(information))
-        return np.asarray(np.exp(-((information / _FEW_EVENTS) ** 2)) / _STEADY_DEVIATION**2)
+        return np.asarray(np.exp(-((information / _FEW_EVENTS) ** 2)) / _SEPARATION_DEVIATION**2)
 
     def prepared(self, eta: Array, outcome: Array, weight: Array) -> Self:
-        """The family with whatever `derivatives` needs of all subjects, judged from these."""
+        """The family with its nuisance parameters, such as a baseline hazard, from these
+        subjects."""
         return self
 
     def settled(self, sums: Sums) -> Self:
-        """The same from sums, with what `centred` and `score_sums` need too."""
+        """The family with those parameters from `sums`, which `centred` and `score_sums` need."""
         return self
 
     def best_losses(self, eta: Array, outcome: Array, weight: Array) -> Array:
-        """The losses, with the family `prepared` for each linear predictor."""
+        """The losses, with the nuisance parameters at their best for each linear predictor."""
         return self.losses(eta, outcome)
 
     def collect(self, columns: Array, eta: Array, outcome: Array, weight: Array) -> Sums:
@@ -202,7 +209,7 @@ class Family(ABC):
         )
 
     def centred(self, columns: Array, outcome: Array) -> Array:
-        """What a subject's curvature weights, in the information."""
+        """The columns x for which a subject's share of the information is curvature * x x'."""
         return columns
 
     def score_sums(
@@ -226,15 +233,16 @@ class Family(ABC):
         """The prediction for a linear predictor."""
 
     def averaged(self, centre: Array, variance: Array) -> Array:
-        """The linear predictor that gives the mean over a normal one."""
+        """g(E[g⁻¹(η)]) for the link g, where η is normal with this `centre` and `variance`."""
         return centre
 
     def level(self, outcome: Array, weight: Array) -> float:
-        """What a linear predictor lacks to be one that `averaged` takes, once `prepared`."""
+        """What the baseline adds to a linear predictor for `averaged`, once the family is
+        `prepared`."""
         return 0.0
 
     def origin(self, sums: Sums, move: Array) -> Array:
-        """The row at which the coefficients' errors cancel."""
+        """The row of columns whose linear predictor has no error, as a baseline absorbs it."""
         return np.zeros(len(move))
 
     def calibrate(self, trials: Sequence[Trial]) -> Entries:
@@ -252,11 +260,11 @@ class Family(ABC):
 
     @property
     def has_link_correction(self) -> bool:
-        """Whether `bent` changes anything."""
+        """Whether `corrected` changes anything."""
         return False
 
     def corrected(self, eta: Array) -> Array:
-        """A head's linear predictor, after any correction that `calibrate` found."""
+        """A linear predictor, after any correction that `calibrate` found."""
         return eta
 
     def predict(self, linear: Linear, level: float, wald: bool) -> dict[str, Array]:

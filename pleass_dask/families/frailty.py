@@ -1,7 +1,8 @@
 """How a hazard fades over time in subjects whose results leave much unknown.
 
 Among such subjects those with a high unseen risk leave first, so the hazard of the rest falls.
-The unseen factor is log-normal. An inverse Gaussian one is close to that, and has a closed form.
+The unseen factor is log-normal. An inverse Gaussian frailty is close to that, and has a closed form
+(Hougaard 1984): with mean H and relative variance d, it gives 2 H / (1 + √(1 + 2 d H)).
 """
 
 from dataclasses import dataclass
@@ -32,8 +33,8 @@ def _log_unthinned(log_shown: Array, variance: Array) -> Array:
 
 @dataclass(frozen=True)
 class Fading:
-    """At one `level` of the baseline a subject's hazard is as the head has it. From there it
-    follows its own frailty, at a pace that leaves the mean risk as the head has it."""
+    """At one `level` of the baseline a subject's hazard is the outcome model's. From there it
+    follows its own frailty, at a pace that leaves the mean risk as that model has it."""
 
     level: float
     baseline: Array

@@ -1,4 +1,8 @@
-"""From each cause's baseline hazard and linear predictor, to the chance of the event."""
+"""From each cause's baseline hazard and linear predictor, to the risk of the event.
+
+With H_c a subject's cumulative hazard of cause c, the cumulative incidence of the first cause is
+∫ exp(-Σ_c H_c(s)) dH_1(s) (Aalen and Johansen 1978). Its interval comes from the delta method.
+"""
 
 from dataclasses import dataclass
 from functools import partial
@@ -74,7 +78,9 @@ class Hazards:
         centre, reach = map(np.concatenate, zip(*parts, strict=True))
         found = {"risk": centre, "lower": centre - reach, "upper": centre + reach}
         possible = total[0, ends] > 0
-        return {key: -np.expm1(-bounded_exp(own)) * possible for key, own in found.items()}
+        return {
+            key: -np.expm1(-bounded_exp(log_hazard)) * possible for key, log_hazard in found.items()
+        }
 
     def time_left(self, start: float, end: float, linear: Linear) -> dict[str, Array]:
         """From `start`: the `median`, at which the risk reaches a half, or infinity if it does not
@@ -110,14 +116,14 @@ class Hazards:
         """At some `wanted` cuts of the cumulative `baseline` (cause, cut). It is on the scale
         log(-log(1 - risk)), where a lone cause's `eta` is about a shift."""
         relative = bounded_exp(eta)
-        own = relative[:, :1] * baseline[0]
+        of_event = relative[:, :1] * baseline[0]
         if self.fading:
-            own = self.fading.cumulative(eta[:, 0], variance[:, 0], baseline[0])
-        own = np.diff(own, prepend=0)
-        any_cause = own + relative[:, 1:] @ np.diff(baseline[1:], prepend=0)
+            of_event = self.fading.cumulative(eta[:, 0], variance[:, 0], baseline[0])
+        of_event = np.diff(of_event, prepend=0)
+        any_cause = of_event + relative[:, 1:] @ np.diff(baseline[1:], prepend=0)
         before = np.cumsum(np.pad(any_cause[:, :-1], [(0, 0), (1, 0)]), axis=1)
         leaving = np.exp(-before) * -np.expm1(-any_cause)
-        risk = np.cumsum(leaving * own / np.maximum(any_cause, 1e-300), axis=1)[:, wanted]
+        risk = np.cumsum(leaving * of_event / np.maximum(any_cause, 1e-300), axis=1)[:, wanted]
         return np.asarray(np.log(-np.log1p(-np.clip(risk, 1e-300, 1 - 1e-15))))
 
 

@@ -1,4 +1,4 @@
-"""Cox's partial likelihood, with Efron's rule for ties, from sums over bins of follow-up.
+"""Cox's (1972) partial likelihood, with Efron's (1977) rule for ties, summed in bins of follow-up.
 
 With w the relative hazard and H the cumulative baseline hazard at a subject's end, the information
 is the sum of w H x x' less a sum over bins. So no statistic is of the size bins x columns².
@@ -16,8 +16,8 @@ from pleass_dask.kernels.jit import Array
 # Efron's sum over a bin's tied events is exact up to this many, and then by the midpoint rule.
 _MOST_TERMS = 64
 _EARLY_EVENTS, _EARLY_EDGES = 30, 400
-# The columns of `Sums.bins` after the head's: how many left follow-up in a bin, their weight, and
-# their weighted time past its edge.
+# The columns of `Sums.bins` after those of the design matrix: how many left follow-up in a bin,
+# their weight, and their weighted time past its edge.
 _COUNT, _WEIGHT, _DELAY = -3, -2, -1
 
 
@@ -84,8 +84,8 @@ class PartialLikelihood(Family):
         if not event.any():  # Only the shape matters then, as `finished` sets the level.
             return np.array([np.full(size, 0.5 / size / risk.sum()), np.zeros(size)])
         counted = event, weight * event, risk, risk * event
-        events, weights, own, tied = (np.bincount(bins, each, size) for each in counted)
-        return _efron(events, weights, _from_the_end(own), tied)[:2]
+        events, weights, leaving, tied = (np.bincount(bins, each, size) for each in counted)
+        return _efron(events, weights, _from_the_end(leaving), tied)[:2]
 
     def prepared(self, eta: Array, outcome: Array, weight: Array) -> Self:
         return replace(self, steps=self._steps(eta, *self._bins(outcome), weight))
@@ -116,11 +116,15 @@ class PartialLikelihood(Family):
     def best_losses(self, eta: Array, outcome: Array, weight: Array) -> Array:
         (bins, event), found = self._bins(outcome), []
         events = np.bincount(bins, weight * event, len(self.edges) + 1)[bins[event]]
-        for own in np.atleast_2d(eta):
-            own = np.log(relative_hazard(own - np.median(own[event] if event.any() else own)))
-            steps = self._steps(own, bins, event, weight)
-            loss = self._expected(steps, own, bins, event) - event
-            loss[event] -= own[event] + np.log(steps[0][bins[event]] / events)
+        for predictor in np.atleast_2d(eta):
+            predictor = np.log(
+                relative_hazard(
+                    predictor - np.median(predictor[event] if event.any() else predictor)
+                )
+            )
+            steps = self._steps(predictor, bins, event, weight)
+            loss = self._expected(steps, predictor, bins, event) - event
+            loss[event] -= predictor[event] + np.log(steps[0][bins[event]] / events)
             found.append(loss)
         return np.reshape(found, eta.shape)
 
@@ -159,7 +163,11 @@ class PartialLikelihood(Family):
         at_risk, tied, (hazard, escaped, a, b, c, logarithms) = self._risk_sets(sums)
         expected = hazard @ at_risk - escaped @ tied
         some = a > 0
-        at_risk, tied, (a, b, c) = at_risk[some], tied[some], (own[some, None] for own in (a, b, c))
+        at_risk, tied, (a, b, c) = (
+            at_risk[some],
+            tied[some],
+            (term[some, None] for term in (a, b, c)),
+        )
         between = at_risk.T @ (a * at_risk - b * tied) + tied.T @ (c * tied - b * at_risk)
         # The hazard behind the first term may be the sample's. Centring both terms on their own
         # means leaves only its shape to matter.

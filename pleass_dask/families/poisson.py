@@ -57,11 +57,14 @@ class Poisson(Family):
         """The spread of the log rate, from the counts' excess variance around held-out means."""
         (trial,) = trials
         counts, mean = trial.outcome[trial.few, 0], bounded_exp(trial.held_out[trial.few])
-        own = max(float(trial.variance.mean()), 1e-300)
-        weight = 1 / (1 + mean * (own + 0.1)) ** 2
+        modelled = max(float(trial.variance.mean()), 1e-300)
+        weight = 1 / (1 + mean * (modelled + 0.1)) ** 2
         excess = weight @ ((counts - mean) ** 2 - counts) / (weight @ mean**2)
         total = float(np.log1p(max(excess, 0.0)))
-        return {"variance_slope": min(total / own, 1.0), "response_floor": max(total - own, 0.0)}
+        return {
+            "variance_slope": min(total / modelled, 1.0),
+            "response_floor": max(total - modelled, 0.0),
+        }
 
     @classmethod
     def load(cls, stored: Stored) -> Self:

@@ -1,4 +1,8 @@
-"""Grow the trees on a sample of a stated size, and blend them with the head on held-out groups."""
+"""Grow the trees on a sample, and blend them with the additive model by stacking.
+
+Stacking (Wolpert 1992) regresses the outcome on both models' held-out linear predictors. The folds
+are made of whole groups.
+"""
 
 from dataclasses import dataclass, fields, replace
 from functools import partial
@@ -11,10 +15,9 @@ from pleass_dask.errors import InputError
 from pleass_dask.families import Family, Trial
 from pleass_dask.joint.outcome_model import OutcomeModel
 from pleass_dask.joint.population import Population
-from pleass_dask.joint.sandwich import Buckets, Rows
+from pleass_dask.joint.sandwich import Rows
 from pleass_dask.joint.terms import Terms
 from pleass_dask.joint.trees import FOLDS, Blend, Forest, feature_parts, features, grow
-from pleass_dask.joint.tuning import sample_sums
 from pleass_dask.kernels.jit import Array
 from pleass_dask.runtime.threads import on_all_cores
 
@@ -34,23 +37,23 @@ class _Drawn:
 
     features: Array
     eta: Array
-    """From a head that left the subject's fold out."""
+    """From a model that left the subject's fold out."""
     variance: Array
-    """What the results leave unknown of the head's `eta`."""
+    """What the results leave unknown of the model's `eta`."""
     outcome: Array
     weight: Array
     bucket: Array
     sampling_key: Array
-    """Over the chance of being drawn."""
+    """Over the probability of being drawn."""
 
     def __add__(self, other: "_Drawn") -> "_Drawn":
-        pairs = ((getattr(self, own.name), getattr(other, own.name)) for own in fields(self))
+        pairs = ((getattr(self, field.name), getattr(other, field.name)) for field in fields(self))
         return _Drawn(*map(np.concatenate, pairs))
 
 
 @dataclass(frozen=True)
 class _Draw:
-    """Draws subjects with the `usual` outcome by one chance, and the others by another."""
+    """Draws subjects with the `usual` outcome by one probability, and the others by another."""
 
     terms: Terms
     coefficients: Array
@@ -62,9 +65,11 @@ class _Draw:
     inclusion: tuple[float, float]
 
     def __call__(self, records: Records) -> _Drawn:
-        chance = np.where(records.scalars[:, -1] == self.usual, *self.inclusion)
+        probability = np.where(records.scalars[:, -1] == self.usual, *self.inclusion)
         records = replace(
-            records, weight=records.weight / chance, sampling_key=records.sampling_key / chance
+            records,
+            weight=records.weight / probability,
+            sampling_key=records.sampling_key / probability,
         )
         drawn = records.take(np.flatnonzero(records.sampling_key < 1))
         parts = [
@@ -83,22 +88,24 @@ class _Draw:
         return _Drawn(features(slab), eta, slab.variances[:, 0], *subjects)
 
 
-def _refits(head: OutcomeModel, folds: Array) -> Array:
-    """(column, fold): one step from the head without each fold's buckets, which hold everyone."""
-    penalty, buckets, move = head.penalty, head.buckets, head.coefficients - head.last
-    information, refits = head.quadratic.information, []
-    for own in (folds == fold for fold in range(FOLDS)):
-        share = buckets.weights[own].sum() / buckets.weights.sum()
-        gradient = buckets.scores[own].sum(axis=0) / penalty.dispersion - share * information @ move
+def _refits(model: OutcomeModel, folds: Array) -> Array:
+    """(column, fold): one step from the model without each fold's buckets, which hold everyone."""
+    penalty, buckets, move = model.penalty, model.buckets, model.coefficients - model.last
+    information, refits = model.quadratic.information, []
+    for left_out in (folds == fold for fold in range(FOLDS)):
+        share = buckets.weights[left_out].sum() / buckets.weights.sum()
+        gradient = (
+            buckets.scores[left_out].sum(axis=0) / penalty.dispersion - share * information @ move
+        )
         step = -np.linalg.solve((1 - share) * information + np.diag(penalty.precision), gradient)
-        step[0] -= penalty.family.origin(head.sums, move) @ step
-        refits.append(head.coefficients + step)
+        step[0] -= penalty.family.origin(model.sums, move) @ step
+        refits.append(model.coefficients + step)
     return np.transpose(refits)
 
 
-def _draw(population: Population, head: OutcomeModel, folds: Array, memory: int) -> _Drawn:
+def _draw(population: Population, model: OutcomeModel, folds: Array, memory: int) -> _Drawn:
     """As many subjects as fit in memory. A rare outcome gets up to half of the room."""
-    terms, last = head.penalty.terms, population.sample.scalars[:, -1]
+    terms, last = model.penalty.terms, population.sample.scalars[:, -1]
     width = len(feature_parts(terms.design, terms.process))
     room = min(memory // (_BYTES_PER_CELL * width), _MOST_ROWS)
     if room < _FEWEST_ROWS:
@@ -110,7 +117,7 @@ def _draw(population: Population, head: OutcomeModel, folds: Array, memory: int)
     rare = min(max(room / 2 / max(others, 1), room / population.n_subjects), 1.0)
     common = min((room - rare * others) / max(population.n_subjects - others, 1), rare)
     inclusion = max(common, min(room / 2 / population.n_subjects, 1.0)), rare
-    draw = _Draw(terms, head.coefficients, _refits(head, folds), folds, usual, inclusion)
+    draw = _Draw(terms, model.coefficients, _refits(model, folds), folds, usual, inclusion)
     drawn: _Drawn = population.reduce("draw", draw)
     return replace(drawn, weight=drawn.weight / drawn.weight.mean())
 
@@ -130,18 +137,18 @@ class Boosted:
     """Of the blend, for the family to calibrate."""
 
 
-def boost(population: Population, head: OutcomeModel, trial: Trial, memory: int) -> Boosted:
-    """`trial` is the head's own, and `memory` the bytes that the trees' sample may take."""
+def boost(population: Population, model: OutcomeModel, trial: Trial, memory: int) -> Boosted:
+    """`trial` is the model's own, and `memory` the bytes that the trees' sample may take."""
     if population.n_subjects < _FEWEST_ROWS:
         return Boosted(None)
     # Whole buckets are dealt out, so that a group stays together.
-    family, folds = head.penalty.family, np.cumsum(head.buckets.weights > 0) % FOLDS
-    drawn = _draw(population, head, folds, memory)
+    family, folds = model.penalty.family, np.cumsum(model.buckets.weights > 0) % FOLDS
+    drawn = _draw(population, model, folds, memory)
     if np.bincount(fold := folds[drawn.bucket], minlength=FOLDS).min() < _FEWEST_ROWS / FOLDS / 2:
         return Boosted(None)
     forest, trees = grow(family, drawn.features, drawn.outcome, drawn.weight, fold)
     blend, weight = _weigh(
-        family, forest, drawn, trees, head.penalty.dispersion / head.penalty.design_effect
+        family, forest, drawn, trees, model.penalty.dispersion / model.penalty.design_effect
     )
     if not weight:
         return Boosted(None)
@@ -149,22 +156,22 @@ def boost(population: Population, head: OutcomeModel, trial: Trial, memory: int)
     before, after = _mean_losses(family, np.array([drawn.eta, blended]), drawn, slice(None))
     rows = Rows(np.column_stack([np.ones(len(fold)), blended]), drawn.outcome, drawn.weight, fold)
     few = typical(drawn.weight, drawn.sampling_key, _CALIBRATING_ROWS)
-    stretch = trial.variance.mean() / max(float(drawn.variance[few].mean()), 1e-300)
-    family, sums = sample_sums(family, rows, np.array([0.0, 1.0]))
-    own = replace(
+    inflation = trial.variance.mean() / max(float(drawn.variance[few].mean()), 1e-300)
+    family, sums = rows.sums(family, np.array([0.0, 1.0]))
+    blended_trial = replace(
         trial,
         outcome=drawn.outcome,
         weight=drawn.weight,
         eta=blended,
         held_out=blended,
         few=few,
-        variance=stretch * drawn.variance[few],
+        variance=inflation * drawn.variance[few],
         level=family.level(drawn.outcome, drawn.weight),
         sums=sums,
         move=np.zeros(2),
     )
-    saved = _importance(head, forest, drawn, trees, fold)
-    return Boosted(blend, weight, float(before - after), saved, own)
+    saved = _importance(model, forest, drawn, trees, fold)
+    return Boosted(blend, weight, float(before - after), saved, blended_trial)
 
 
 def _mean_losses(family: Family, eta: Array, drawn: _Drawn, rows: Array | slice) -> Array:
@@ -179,49 +186,36 @@ def _weigh(
 
     That share is shrunk by its standard error, so that a small cohort gives the trees little.
     """
-    head_mean, tree_mean = (
-        float(np.average(own, weights=drawn.weight)) for own in (drawn.eta, trees)
+    additive_mean, tree_mean = (
+        float(np.average(eta, weights=drawn.weight)) for eta in (drawn.eta, trees)
     )
-    head = drawn.eta - head_mean
-    columns = np.column_stack([np.ones(len(head)), head, trees - tree_mean - head])
+    additive = drawn.eta - additive_mean
+    columns = np.column_stack([np.ones(len(additive)), additive, trees - tree_mean - additive])
     rows = Rows(columns, drawn.outcome, drawn.weight, drawn.bucket)
-    found, error = _regress(family, rows, np.array([head_mean, 1, 0]), _PRIOR, noise)
+    found, (*_, error) = rows.regress(family, np.array([additive_mean, 1, 0]), _PRIOR, noise)
     share = float(np.clip(found[2] / found[1] * (1 - (error / found[2]) ** 2), 0, 1))
     share *= bool(found[2] > error)
-    mixed = replace(rows, columns=np.column_stack([columns[:, 0], head + share * columns[:, 2]]))
-    (middle, slope), _ = _regress(family, mixed, np.array([head_mean, 1]), _PRIOR[:2], noise)
-    additive, own = slope * (1 - share), slope * share
-    return Blend(forest, middle - additive * head_mean - own * tree_mean, additive, own), share
-
-
-def _regress(
-    family: Family, rows: Rows, prior: Array, deviations: Array, noise: float
-) -> tuple[Array, float]:
-    """The coefficients under a normal prior, and the robust standard error of the last."""
-    found = prior.astype(float)
-    for _ in range(12):
-        settled, sums = sample_sums(family, rows, found)
-        sums, ridge = family.finished(sums), np.diag(noise * sums.inequality / deviations**2)
-        covariance = np.linalg.inv(sums.information + ridge)
-        step = covariance @ (sums.gradient - ridge @ (found - prior))
-        found += step / max(np.abs(step).max(), 1)
-        if np.abs(step).max() < 1e-6:
-            break
-    variance = Buckets.of(settled, rows, found).variances(covariance[:, -1:])[0]
-    return found, float(np.sqrt(variance))
+    mixed = replace(
+        rows, columns=np.column_stack([columns[:, 0], additive + share * columns[:, 2]])
+    )
+    (middle, slope), _ = mixed.regress(family, np.array([additive_mean, 1]), _PRIOR[:2], noise)
+    on_additive, on_trees = slope * (1 - share), slope * share
+    return Blend(
+        forest, middle - on_additive * additive_mean - on_trees * tree_mean, on_additive, on_trees
+    ), share
 
 
 def _importance(
-    head: OutcomeModel, forest: Forest, drawn: _Drawn, trees: Array, fold: Array
+    model: OutcomeModel, forest: Forest, drawn: _Drawn, trees: Array, fold: Array
 ) -> Array:
-    terms, rows = head.penalty.terms, lowest(drawn.sampling_key, _EXPLAINED_ROWS)
+    terms, rows = model.penalty.terms, lowest(drawn.sampling_key, _EXPLAINED_ROWS)
     parts = feature_parts(terms.design, terms.process)
     belongs = membership(parts, terms.design.names)[1][:, 1 : 1 + len(terms.design.markers)]
     removed = np.zeros((len(rows), belongs.shape[1]))
     folds, chosen = [fold[rows] == k for k in range(FOLDS)], drawn.features[rows]
-    jobs = [partial(forest.contributions, k, chosen[own]) for k, own in enumerate(folds)]
-    for own, found in zip(folds, on_all_cores(jobs), strict=True):
-        removed[own] = found[:, :-1] @ belongs
+    jobs = [partial(forest.contributions, k, chosen[members]) for k, members in enumerate(folds)]
+    for members, found in zip(folds, on_all_cores(jobs), strict=True):
+        removed[members] = found[:, :-1] @ belongs
     eta = np.vstack([trees[rows], trees[rows] - removed.T])
-    whole, *without = _mean_losses(head.penalty.family, eta, drawn, rows)
+    whole, *without = _mean_losses(model.penalty.family, eta, drawn, rows)
     return np.asarray(np.subtract(without, whole))

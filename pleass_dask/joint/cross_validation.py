@@ -1,6 +1,8 @@
-"""Predict each subject of the sample from a head that left its fold out.
+"""Cross-validate the outcome model on the sample, without another pass.
 
-The scores never saw an outcome, so only the head is refitted: by one step from the subtracted sums.
+The predicted scores never saw an outcome, so only the regression is refitted. A fold's share is
+subtracted from everyone's quadratic expansion, and what remains is solved: one Newton step from the
+full fit, which is exact for a linear model.
 """
 
 from dataclasses import dataclass
@@ -20,66 +22,81 @@ from pleass_dask.runtime.threads import on_all_cores
 
 @dataclass(frozen=True)
 class CrossValidation:
-    """Losses are minus log likelihoods."""
+    """Held-out results for the sample. A loss is minus a log likelihood."""
 
     eta: Array
     """Each subject's linear predictor under the chosen components."""
     losses: Losses
-    """From no components to the chosen number, or to one."""
-    saved: Array
-    """For each marker, how much the loss rises when the head is refitted without it."""
+    """For each number of components from none to the chosen number, or to one."""
+    changes: Array
+    """(marker, subject): how `eta` changes when the model is refitted without the marker."""
+    importance: Array
+    """For each marker, how much that refit raises the mean loss."""
 
 
-def _share(head: OutcomeModel, part: Rows) -> Quadratic:
-    """What some subjects add to everyone's quadratic."""
-    family, dispersion = head.penalty.family, head.penalty.dispersion
-    columns, eta, outcome = part.at(head.last)
-    centred, curvature = family.centred(columns, outcome), family.derivatives(eta, outcome)[1]
-    root = centred * np.sqrt(part.weight * curvature / dispersion)[:, None]
-    gradient = family.score_sums(columns, eta, outcome, part.weight, np.zeros(len(part), int), 1)[0]
-    information = root.T @ root
-    return Quadratic(information, gradient / dispersion + information @ head.last, dispersion)
-
-
-def _without_each_marker(head: OutcomeModel, quadratic: Quadratic) -> Array:
-    """(marker and last none, column): the coefficients when a marker's are zero."""
-    terms = head.penalty.terms
-    mean, covariance = head.penalty.posterior(quadratic)
-    refits = np.tile(mean, (len(terms.design.markers) + 1, 1))
-    for k in np.unique(terms.marker[terms.marker >= 0]):
-        own = np.flatnonzero(terms.marker == k)
-        refits[k] -= covariance[:, own] @ (inverse(covariance[np.ix_(own, own)]) @ mean[own])
-    return refits
-
-
-def hold_out(
-    head: OutcomeModel, sample: Rows, own_weight: Array, fold: Array, method: str
+def cross_validate(
+    model: OutcomeModel, sample: Rows, cohort_weight: Array, fold: Array, method: str
 ) -> CrossValidation:
-    """Cross-validate the head over the folds of the sample.
+    """Predict each subject of the sample from a fit that left its `fold` out.
 
-    `own_weight` is what each subject had in everyone's sums, without the sampling's.
+    `cohort_weight` is the weight that each had in everyone's sums, which is without the inverse of
+    its inclusion probability.
     """
-    penalty, chosen = head.penalty, head.components.shape[1]
+    penalty, chosen = model.penalty, model.components.shape[1]
     family, count = penalty.family, max(chosen, 1)
-    origin = family.origin(head.sums, head.coefficients - head.last)
-    along = np.empty((count + 1, len(sample)))
-    without = np.empty((len(penalty.terms.design.markers) + 1, len(sample)))
+    origin = family.origin(model.sums, model.coefficients - model.last)
 
-    def predict(own: Array) -> tuple[Array, Array]:
-        part = Rows(sample.columns[own], sample.outcome[own], own_weight[own], sample.bucket[own])
-        rest, columns = head.quadratic - _share(head, part), (part.columns - origin).T
+    def predict(rows: Array) -> tuple[Array, Array]:
+        part = Rows(
+            sample.columns[rows], sample.outcome[rows], cohort_weight[rows], sample.bucket[rows]
+        )
+        rest, columns = model.quadratic - _share_of(part, model), (part.columns - origin).T
         path = component_path(rest, penalty, method, count)[1]
         path = np.pad(path, [(0, 0), (0, count + 1 - path.shape[1])], "edge")
-        return path.T @ columns, _without_each_marker(head, rest) @ columns
+        return path.T @ columns, _without_each_marker(model, rest) @ columns
 
-    folds = [np.flatnonzero(fold == group) for group in np.unique(fold)]
-    found = on_all_cores([partial(predict, own) for own in folds], products=len(origin) ** 3)
-    for own, (by_count, by_marker) in zip(folds, found, strict=True):
-        along[:, own], without[:, own] = by_count, by_marker
+    folds = [np.flatnonzero(fold == number) for number in np.unique(fold)]
+    found = on_all_cores([partial(predict, rows) for rows in folds], products=len(origin) ** 3)
+    by_count, by_marker = (np.empty((len(eta), len(sample))) for eta in found[0])
+    for rows, predicted in zip(folds, found, strict=True):
+        by_count[:, rows], by_marker[:, rows] = predicted
 
     def losses(eta: Array) -> Array:
         return np.asarray(family.best_losses(eta, sample.outcome, sample.weight) * sample.weight)
 
-    loss = losses(without).mean(axis=1)
-    saved = (loss[:-1] - loss[-1]) * (chosen > 0)
-    return CrossValidation(along[chosen], Losses.of(losses(along).T), saved)
+    if not chosen:  # No marker is in the model.
+        by_marker[:] = by_count[0]
+    mean_losses = losses(by_marker).mean(axis=1)
+    return CrossValidation(
+        by_count[chosen],
+        Losses.of(losses(by_count).T),
+        by_marker[:-1] - by_marker[-1],
+        mean_losses[:-1] - mean_losses[-1],
+    )
+
+
+def _share_of(part: Rows, model: OutcomeModel) -> Quadratic:
+    """What some subjects add to everyone's quadratic."""
+    family, dispersion = model.penalty.family, model.penalty.dispersion
+    columns, eta, outcome = part.at(model.last)
+    centred, curvature = family.centred(columns, outcome), family.derivatives(eta, outcome)[1]
+    root = centred * np.sqrt(part.weight * curvature / dispersion)[:, None]
+    gradient = family.score_sums(columns, eta, outcome, part.weight, np.zeros(len(part), int), 1)[0]
+    information = root.T @ root
+    return Quadratic(information, gradient / dispersion + information @ model.last, dispersion)
+
+
+def _without_each_marker(model: OutcomeModel, quadratic: Quadratic) -> Array:
+    """(marker, column): the refit without each marker, and in a last row the fit with all.
+
+    A refit is the posterior mean given that the marker's coefficients b_k are zero, which is
+    b - V[:, k] V[k, k]⁻¹ b_k.
+    """
+    terms = model.penalty.terms
+    mean, covariance = model.penalty.posterior(quadratic)
+    refits = np.tile(mean, (len(terms.design.markers) + 1, 1))
+    for k in np.unique(terms.marker[terms.marker >= 0]):
+        dropped = np.flatnonzero(terms.marker == k)
+        pull = inverse(covariance[np.ix_(dropped, dropped)]) @ mean[dropped]
+        refits[k] -= covariance[:, dropped] @ pull
+    return refits

@@ -1,4 +1,9 @@
-"""Beta's and the covariates' errors, and each marker's p-value. All is in standard units."""
+"""Standard errors and p-values for beta, the covariates and the markers, in standard units.
+
+An error starts from the posterior covariance under the ridge, which holds the ridge's bias as well
+as the noise (Wahba 1983). The part of it that comes from the data is scaled by the sandwich. What
+the estimated curves pass on is then added.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,90 +20,109 @@ from pleass_dask.joint.sandwich import Rows, Sandwich
 from pleass_dask.joint.tuning import sandwich
 from pleass_dask.kernels.jit import Array
 
-# A shrunken beta would leave a covariate part of the effect of the curves that it follows. So
-# effects are read with this many times each coefficient's square added to its prior variance. A
-# direction that shows nothing then keeps its ridge, and adds no noise.
-_LOOSER = 12.0
+# A shrunken beta leaves a covariate part of the effect of the curves that it is correlated with,
+# which is known as regularisation-induced confounding. So effects are read under an adaptive ridge,
+# with this many times each coefficient's square added to its prior variance. A coefficient that
+# shows an effect is then hardly shrunk, and one that shows none adds no noise.
+_RELAXATION = 12.0
 
 
 @dataclass(frozen=True)
 class Effects:
-    """Of some contrasts of the coefficients, with the true curves held fixed."""
+    """Estimates of some linear contrasts of the coefficients, with the true curves held fixed."""
 
     estimates: Array
     stderr: Array
     distances: Array
-    """(contrast, step), and likewise their normal `scores`: the profiles of `core.profiles`."""
+    """(contrast, step): distances from the estimate along its profile likelihood."""
     scores: Array
+    """(contrast, step): the normal score that the likelihood gives each distance."""
 
 
 @dataclass(frozen=True)
 class Inference:
-    """The errors are a posterior's, so they hold the ridge's bias as well as the noise."""
+    """All that the tables of effects need."""
 
     beta_stderr: Array
     p_values: Array
-    """For each marker."""
+    """For each marker, of its having no effect."""
     covariates: Effects
     markers: Effects
-    """Of a whole curve that is one standard deviation higher."""
+    """The effect of a whole curve that is one standard deviation higher."""
 
 
-def infer(head: OutcomeModel, population: Population, sample: Rows, seen: list[Array]) -> Inference:
-    """`seen` is each marker's sum of A over everyone, as `JointProcess.alone` defines it."""
-    judge, terms = _Judge(head, sample), head.penalty.terms
-    p_values, ratios = judge.markers()
+def infer(
+    model: OutcomeModel, population: Population, sample: Rows, score_information: list[Array]
+) -> Inference:
+    """Work out the errors of an outcome model.
+
+    `score_information` is, for each marker, the information that everyone's results hold about its
+    scores: the sum of A, as `JointProcess.alone` defines it.
+    """
+    posterior, terms = _Posterior(model, sample), model.penalty.terms
+    p_values, ratios = posterior.markers()
     contrasts = np.zeros((terms.covariates.stop - 1, len(terms)))
     contrasts[:, 1 : terms.covariates.stop] = np.eye(len(contrasts))
     contrasts[:, terms.scores] = -terms.process.through_curves()
-    from_curves = _error_of_curves(head, population, seen, judge.loose, contrasts[:, terms.scores])
-    beta_stderr = judge.beta_stderr() * np.sqrt(np.maximum(ratios, 1))[:, None]
+    from_curves = _error_of_curves(
+        model, population, score_information, posterior.relaxed, contrasts[:, terms.scores]
+    )
+    beta_stderr = posterior.beta_stderr() * np.sqrt(np.maximum(ratios, 1))[:, None]
     raised = np.array([terms.raised(k) for k in range(population.n_markers)])
     # A standard deviation is itself estimated, and so is how much of it is noise.
-    revealed = np.array([np.linalg.eigvalsh(own).max(initial=0) for own in seen])
-    from_spread = (raised @ judge.loose) ** 2 * head.penalty.design_effect / np.maximum(revealed, 1)
+    revealed = np.array(
+        [np.linalg.eigvalsh(information).max(initial=0) for information in score_information]
+    )
+    from_spread = (
+        (raised @ posterior.relaxed) ** 2 * model.penalty.design_effect / np.maximum(revealed, 1)
+    )
     return Inference(
         beta_stderr,
         p_values,
-        judge.effects(contrasts, from_curves, with_profiles=True),
-        judge.effects(raised, from_spread, with_profiles=False),
+        posterior.effects(contrasts, from_curves, with_profiles=True),
+        posterior.effects(raised, from_spread, with_profiles=False),
     )
 
 
 @dataclass(frozen=True)
-class _Judge:
-    head: OutcomeModel
+class _Posterior:
+    """The posterior of one outcome model, under the priors that suit inference."""
+
+    model: OutcomeModel
     sample: Rows
 
     @cached_property
-    def even(self) -> Penalty:
-        """Leaning to the leading directions is a choice, and no evidence that others are empty."""
-        head = self.head
-        sums = head.penalty.family.finished(head.sums)
-        tuned = replace(head.penalty, decay=0.0).tuned(head.last, sums)
-        return replace(tuned, dispersion=head.penalty.dispersion)
+    def without_decay(self) -> Penalty:
+        """The penalty with no decay, which is a choice and no evidence that faint scores are
+        idle."""
+        model = self.model
+        sums = model.penalty.family.finished(model.sums)
+        tuned = replace(model.penalty, decay=0.0).tuned(model.last, sums)
+        return replace(tuned, dispersion=model.penalty.dispersion)
 
     @cached_property
-    def loose(self) -> Array:
-        """The coefficients from which effects are read."""
-        if not self.head.components.size:
-            return self.head.coefficients
-        return self._loosened(self.even).marginals(self.head.quadratic)[0]
+    def relaxed(self) -> Array:
+        """The coefficients under the relaxed ridge, from which effects are read."""
+        if not self.model.components.size:
+            return self.model.coefficients
+        return self._relaxed_penalty(self.without_decay).marginals(self.model.quadratic)[0]
 
-    def _loosened(self, penalty: Penalty) -> Penalty:
-        return replace(penalty, slack=_LOOSER * penalty.marginals(self.head.quadratic)[0] ** 2)
+    def _relaxed_penalty(self, penalty: Penalty) -> Penalty:
+        return replace(
+            penalty, extra_variance=_RELAXATION * penalty.marginals(self.model.quadratic)[0] ** 2
+        )
 
     @cached_property
     def _sandwich(self) -> Sandwich:
-        head = self.head
-        return sandwich(head.penalty, head.penalty.family.finished(head.sums), head.buckets)[0]
+        model = self.model
+        return sandwich(model.penalty, model.penalty.family.finished(model.sums), model.buckets)[0]
 
     @cached_property
     def _events(self) -> tuple[Array, Array]:
         """The sample's centred columns, and how many independent events each row stands for."""
-        penalty, (columns, eta, outcome) = self.head.penalty, self.sample.at(self.head.last)
+        penalty, (columns, eta, outcome) = self.model.penalty, self.sample.at(self.model.last)
         family = penalty.family.prepared(eta, outcome, self.sample.weight)
-        scale = self.head.sums.count / len(self.sample) / penalty.design_effect
+        scale = self.model.sums.count / len(self.sample) / penalty.design_effect
         events = scale * self.sample.weight * family.derivatives(eta, outcome)[1]
         return penalty.family.centred(columns, outcome), events
 
@@ -107,48 +131,58 @@ class _Judge:
 
         Independent subjects' events have no variance but the one that their chances give.
         """
-        penalty = self.head.penalty
+        penalty = self.model.penalty
         if penalty.family.least_dispersion is None and not penalty.terms.design.membership.names:
             return 1.0
-        (centred, events), own = self._events, directions.reshape(len(directions), -1)
-        squares = np.sum((centred @ own) ** 2, axis=1)
+        (centred, events), along = self._events, directions.reshape(len(directions), -1)
+        squares = np.sum((centred @ along) ** 2, axis=1)
         # A level that is one group has residuals that sum to nothing, however many they are.
         by_bucket = np.bincount(self.sample.bucket, events * squares)
         concentration = max(events @ squares**2, by_bucket @ by_bucket, 1e-300)
-        bearing = (events @ squares) ** 2 / concentration
-        return self._sandwich.steady_ratio(own, bearing)
+        effective_events = (events @ squares) ** 2 / concentration
+        return self._sandwich.shrunk_ratio(along, effective_events)
 
     def markers(self) -> tuple[Array, Array]:
-        """For each marker, the chance of so strong a signal if it had no effect given all else;
-        and its `_ratio`. It is the score test of a variance component."""
-        penalty = self.head.penalty.cautious()
-        mean, covariance = penalty.posterior(self.head.quadratic)
+        """Each marker's p-value for having no effect given all else, and its sandwich `_ratio`.
+
+        It is the score test that the prior variance of the marker's coefficients is zero (Goeman,
+        van de Geer and van Houwelingen 2006).
+        """
+        penalty = self.model.penalty.with_variance_floor()
+        mean, covariance = penalty.posterior(self.model.quadratic)
         p_values, ratios = np.ones((2, len(penalty.terms.design.markers)))
         for k in np.unique(penalty.terms.marker[penalty.terms.marker >= 0]):
-            own = np.flatnonzero(penalty.terms.marker == k)
-            precision, root = inverse(covariance[np.ix_(own, own)]), np.sqrt(penalty.shape[own])
-            spread = (precision - np.diag(penalty.precision[own])) * np.outer(root, root)
-            ratios[k] = self._ratio(covariance[:, own] @ precision * root)
-            p_values[k] = score_test(root * (precision @ mean[own]), ratios[k] * spread)
+            tested = np.flatnonzero(penalty.terms.marker == k)
+            precision, root = (
+                inverse(covariance[np.ix_(tested, tested)]),
+                np.sqrt(penalty.shape[tested]),
+            )
+            spread = (precision - np.diag(penalty.precision[tested])) * np.outer(root, root)
+            ratios[k] = self._ratio(covariance[:, tested] @ precision * root)
+            p_values[k] = score_test(root * (precision @ mean[tested]), ratios[k] * spread)
         return p_values, ratios
 
     def beta_stderr(self) -> Array:
-        """(marker, node)."""
-        terms, process = self.head.penalty.terms, self.head.penalty.terms.process
-        mean, covariance = self.even.cautious().posterior(self.head.quadratic)
+        """(marker, node): the posterior's error, with the gap from its mean to the fitted beta."""
+        terms, process = self.model.penalty.terms, self.model.penalty.terms.process
+        mean, covariance = self.without_decay.with_variance_floor().posterior(self.model.quadratic)
         inner = covariance[terms.scores, terms.scores]
         variance = [
-            np.sum((process.beta_map(k) @ inner[own, own]) * process.beta_map(k), axis=1)
-            for k, own in enumerate(process.blocks)
+            np.sum((process.beta_map(k) @ inner[block, block]) * process.beta_map(k), axis=1)
+            for k, block in enumerate(process.blocks)
         ]
-        gap = process.as_curves((mean - self.head.coefficients)[terms.scores])
+        gap = process.as_curves((mean - self.model.coefficients)[terms.scores])
         return np.asarray(np.sqrt(variance + np.mean(gap**2, axis=1, keepdims=True)))
 
     def effects(self, contrasts: Array, other: Array, *, with_profiles: bool) -> Effects:
-        """For rows of `contrasts`, each with some `other` variance beside the head's."""
-        widest, family = self._loosened(self.even.cautious()), self.head.penalty.family
-        mean, covariance = widest.posterior(self.head.quadratic)
-        estimates, eta = contrasts @ self.loose, self.sample.columns @ self.head.coefficients
+        """Estimate each row of `contrasts`. `other` is its variance from outside the outcome
+        model."""
+        widest, family = (
+            self._relaxed_penalty(self.without_decay.with_variance_floor()),
+            self.model.penalty.family,
+        )
+        mean, covariance = widest.posterior(self.model.quadratic)
+        estimates, eta = contrasts @ self.relaxed, self.sample.columns @ self.model.coefficients
         other = other + (estimates - contrasts @ mean) ** 2
 
         def loss(eta: Array) -> float:
@@ -170,9 +204,9 @@ class _Judge:
 
 
 def _error_of_curves(
-    head: OutcomeModel,
+    model: OutcomeModel,
     population: Population,
-    seen: list[Array],
+    score_information: list[Array],
     coefficients: Array,
     through: Array,
 ) -> Array:
@@ -181,15 +215,15 @@ def _error_of_curves(
     An error in how a covariate shifts a marker passes on as far as results do not reveal the
     scores. At a site that never measures the marker it passes on whole, and is the prior's.
     """
-    terms, gram = head.penalty.terms, population.gram()
+    terms, gram = model.penalty.terms, population.gram()
     prior, beta = _prior_of_shifts(population), coefficients[terms.scores]
     measured = population.sample.counts(population.n_markers) > 0
     unequal = np.average(population.sample.weight, weights=population.weighted.weight)
-    design_effect, variance = max(head.penalty.design_effect, unequal), np.zeros(len(gram))
+    design_effect, variance = max(model.penalty.design_effect, unequal), np.zeros(len(gram))
     for k in terms.process.varying if len(through) else ():
         block, among = terms.process.blocks[k], population.gram(measured[:, k])
         regression = np.linalg.solve(gram + 1e-6 * prior, among)
-        shares, axes = np.linalg.eigh(seen[k] / among[0, 0])
+        shares, axes = np.linalg.eigh(score_information[k] / among[0, 0])
         for share, size in zip(shares.clip(0, 1), (beta[block] @ axes) ** 2, strict=True):
             hidden = np.eye(len(gram)) - share * regression
             error = np.linalg.solve(share * among / design_effect + prior, hidden.T)
@@ -200,8 +234,10 @@ def _error_of_curves(
 
 
 def _prior_of_shifts(population: Population) -> Array:
-    """The precision of the scalars' shifts of a standard score. Any level may be the odd one, the
-    first as well."""
+    """The prior precision of how far the constant and each covariate shift a standard score.
+
+    A covariate's levels are exchangeable, the reference level among them.
+    """
     parts = population.design.given_parts
     together = np.array([[one == other for other in parts] for one in parts], float)
     size = together.sum(axis=1)

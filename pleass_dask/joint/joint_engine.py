@@ -23,6 +23,7 @@ from pleass_dask.joint.trees import Blend, feature_parts
 from pleass_dask.kernels.jit import Array
 
 _ENDLESS = 1e9
+"""The degrees of freedom of errors that rest on no groups."""
 
 
 def label(fit: Fit, scaling: Scaling) -> Entries:
@@ -42,7 +43,7 @@ def label(fit: Fit, scaling: Scaling) -> Entries:
             dict(zip(design.names, settings, strict=True)) if design.several else settings[0]
         ),
         "share_measured": ("marker", fit.curves.share_measured),
-        "unsettled": json.dumps(_unsettled(fit)),
+        "unsettled": json.dumps(_not_converged(fit)),
     }
     entries |= terms.process.save(covariates.scale) | _eigenfunctions(terms) | terms.save()
     if fit.regression is None:
@@ -50,18 +51,20 @@ def label(fit: Fit, scaling: Scaling) -> Entries:
     response = scaling[terms.covariates.stop :]
     return (
         entries
-        | _heads(fit.regression, response)
+        | _coefficients(fit.regression, response)
         | _effects(fit.regression, terms, covariates, response.scale[0])
         | _validation(fit.regression, response.scale[0])
         | _trees(fit.regression, response)
     )
 
 
-def _unsettled(fit: Fit) -> list[str]:
+def _not_converged(fit: Fit) -> list[str]:
     outcome_models = fit.regression.outcome_models if fit.regression else []
     curves = [f"the curve of {name!r}" for name in fit.curves.unsettled]
     return curves + [
-        f"the effect of {head.least_settled!r}" for head in outcome_models if not head.converged
+        f"the effect of {model.least_converged!r}"
+        for model in outcome_models
+        if not model.converged
     ]
 
 
@@ -79,9 +82,11 @@ def _eigenfunctions(terms: Terms) -> Entries:
     process, weights = terms.process, trapezoid_weights(terms.design.grid_size)
     values, functions = np.zeros_like(process.factor[:, 0]), np.zeros_like(process.factor)
     for k in process.varying:
-        own = weights @ process.own(k) ** 2
-        found = in_users_time(terms.design, Process(own, process.own(k) / np.sqrt(own), weights))
-        size = min(len(own), len(found.eigenvalues))
+        variances = weights @ process.own(k) ** 2
+        found = in_users_time(
+            terms.design, Process(variances, process.own(k) / np.sqrt(variances), weights)
+        )
+        size = min(len(variances), len(found.eigenvalues))
         values[k, :size] = found.eigenvalues[:size]
         functions[k, :, :size] = found.eigenfunctions[:, :size]
     return {
@@ -91,24 +96,25 @@ def _eigenfunctions(terms: Terms) -> Entries:
     }
 
 
-def _heads(regression: Regression, response: Scaling) -> Entries:
-    """What predicts."""
+def _coefficients(regression: Regression, response: Scaling) -> Entries:
+    """The entries that predict: each cause's coefficients, their errors and their attenuation."""
     centre, unit = response.centre[0], response.scale[0]
-    coefficients = unit * np.array([head.coefficients for head in regression.outcome_models])
+    coefficients = unit * np.array([model.coefficients for model in regression.outcome_models])
     coefficients[:, 0] += centre
-    outcome_models, stretches = regression.outcome_models, regression.link.stretches
+    outcome_models, deattenuations = regression.outcome_models, regression.deattenuations
     covariance = [
-        unit**2 * head.penalty.cautious().posterior(head.quadratic)[1] for head in outcome_models
+        unit**2 * model.penalty.with_variance_floor().posterior(model.quadratic)[1]
+        for model in outcome_models
     ]
     origins = [
-        head.penalty.family.origin(head.sums, head.coefficients - head.last)
-        for head in outcome_models
+        model.penalty.family.origin(model.sums, model.coefficients - model.last)
+        for model in outcome_models
     ]
     sums, is_grouped = (
         outcome_models[0].sums,
         outcome_models[0].penalty.terms.design.membership.group,
     )
-    census = outcome_models[0].penalty.family.census([head.sums for head in outcome_models])
+    census = outcome_models[0].penalty.family.census([model.sums for model in outcome_models])
     return (
         regression.calibration
         | census
@@ -116,8 +122,8 @@ def _heads(regression: Regression, response: Scaling) -> Entries:
             "coefficients": (("cause", "column"), coefficients),
             "coefficient_covariance": (("cause", "column", "column_other"), covariance),
             "centre": (("cause", "column"), origins),
-            "attenuation": ("cause", [1 / stretch.slope for stretch in stretches]),
-            "true_shift": ("cause", [stretch.shift for stretch in stretches]),
+            "attenuation": ("cause", [1 / undone.slope for undone in deattenuations]),
+            "true_shift": ("cause", [undone.shift for undone in deattenuations]),
             "response_mean": float(centre + unit * sums.response / sums.weight),
             "design_effect": float(outcome_models[0].penalty.design_effect),
             "freedom": outcome_models[0].buckets.count - 1.0 if is_grouped else _ENDLESS,
@@ -126,12 +132,12 @@ def _heads(regression: Regression, response: Scaling) -> Entries:
 
 
 def _effects(regression: Regression, terms: Terms, covariates: Scaling, unit: float) -> Entries:
-    """What is read. Effects are those of the true curves, so their attenuation is undone."""
+    """The entries that users read. They are the true curves' effects, so attenuation is undone."""
     coefficients, inference = regression.outcome_models[0].coefficients, regression.inference
-    process, true_unit = terms.process, unit * regression.link.stretches[0].slope
+    process, true_unit = terms.process, unit * regression.deattenuations[0].slope
     effects = inference.covariates
     with_scores = unit * process.correlation @ coefficients[terms.scores]
-    with_curves = [process.own(k) @ with_scores[own] for k, own in enumerate(process.blocks)]
+    with_curves = [process.own(k) @ with_scores[block] for k, block in enumerate(process.blocks)]
     entries: Entries = {
         "beta": (("marker", "time"), true_unit * _as_curves(terms, coefficients)),
         "beta_stderr": (("marker", "time"), true_unit * inference.beta_stderr * _per_time(terms)),
@@ -149,13 +155,13 @@ def _effects(regression: Regression, terms: Terms, covariates: Scaling, unit: fl
 
 
 def _validation(regression: Regression, unit: float) -> Entries:
-    head, losses = regression.outcome_models[0], regression.held_out.losses
-    factor = head.penalty.family.loss_factor * unit**2
+    model, losses = regression.outcome_models[0], regression.cross_validation.losses
+    factor = model.penalty.family.loss_factor * unit**2
     return {
         "n_components": ("n_components", np.arange(len(losses.mean))),
         "cv_error": ("n_components", factor * losses.mean),
-        "cv_stderr": ("n_components", factor * losses.stderr_from(head.components.shape[1])),
-        "importance": ("marker", factor * regression.held_out.saved),
+        "cv_stderr": ("n_components", factor * losses.stderr_from(model.components.shape[1])),
+        "importance": ("marker", factor * regression.cross_validation.importance),
     }
 
 
@@ -165,7 +171,9 @@ def _trees(regression: Regression, response: Scaling) -> Entries:
         return {}
     centre, unit = float(response.centre[0]), float(response.scale[0])
     factor = regression.outcome_models[0].penalty.family.loss_factor * unit**2
-    saved = (1 - boosted.weight) * regression.held_out.saved + boosted.weight * boosted.saved
+    saved = (
+        1 - boosted.weight
+    ) * regression.cross_validation.importance + boosted.weight * boosted.saved
     entries = {
         "tree_weight": boosted.weight,
         "tree_rounds": 0,
@@ -176,7 +184,7 @@ def _trees(regression: Regression, response: Scaling) -> Entries:
 
 
 class JointEngine(Engine):
-    """Reads what `label` wrote."""
+    """The arithmetic of a stored joint model, which reads what `label` wrote."""
 
     @cached_property
     def terms(self) -> Terms:

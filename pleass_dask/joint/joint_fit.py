@@ -1,4 +1,9 @@
-"""The joint fit, step by step as the manual's page on the method has it."""
+"""The joint model of many markers, fitted step by step.
+
+The markers' curves are one multivariate Gaussian process, which is estimated without the outcome.
+Each subject's functional principal component scores are then predicted by BLUP, and the outcome is
+regressed on them and on other terms, under a ridge that empirical Bayes chooses.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -10,32 +15,41 @@ from pleass_dask.errors import InputError
 from pleass_dask.families import Family
 from pleass_dask.joint.boosting import Boosted, boost
 from pleass_dask.joint.correlation import correlate
-from pleass_dask.joint.cross_validation import CrossValidation, hold_out
+from pleass_dask.joint.cross_validation import CrossValidation, cross_validate
 from pleass_dask.joint.inference import Inference, infer
 from pleass_dask.joint.krylov import with_unit_variance
 from pleass_dask.joint.marker_curves import Curves, smooth_markers
 from pleass_dask.joint.outcome_model import OutcomeModel, fit_outcome_models
 from pleass_dask.joint.population import Population
-from pleass_dask.joint.regression_calibration import Link, settle_link, with_error_correction
+from pleass_dask.joint.regression_calibration import (
+    Deattenuation,
+    deattenuate,
+    with_error_correction,
+)
 from pleass_dask.joint.sandwich import Rows
 from pleass_dask.joint.terms import Scores, SubjectBlock, Terms
-from pleass_dask.joint.tuning import Start, cold_start, tune
+from pleass_dask.joint.tuning import Start, tune
 from pleass_dask.kernels.jit import Array
 from pleass_dask.smoothers.base import Smoother
+
+# Without a response, the principal components that are kept hold this share of the variance.
+_VARIANCE_KEPT = 0.95
 
 
 @dataclass(frozen=True)
 class Regression:
-    """All that depends on the outcome, in standard units."""
+    """All that depends on the outcome, in standard units.
+
+    There is one cause unless events compete. What is not a list is about the first cause.
+    """
 
     outcome_models: list[OutcomeModel]
-    """For each cause. All else but the link is about the first."""
-    held_out: CrossValidation
-    link: Link
+    deattenuations: list[Deattenuation]
+    cross_validation: CrossValidation
     inference: Inference
     boosted: Boosted | None
     calibration: Entries
-    """The family's own."""
+    """What the family stores to turn a linear predictor into a prediction and its intervals."""
 
 
 @dataclass(frozen=True)
@@ -52,34 +66,43 @@ class Fit:
 def fit_jointly(
     population: Population, smoother: Smoother, family: type[Family], options: Options, unit: float
 ) -> Fit:
-    """`unit` is the response's standard one."""
+    """Fit the curves and, if there is a response, regress it. `unit` is the response's scale."""
     population.check_covariates()
+
+    # The curves: each marker's mean and covariance, then the correlation between the markers.
     curves = smooth_markers(population, smoother, options.variance_fraction)
-    correlation, seen = correlate(curves.process, population)
+    correlation, score_information = correlate(curves.process, population)
+
+    # The sample's predicted scores, from which the terms learn their knots and scales.
     records = population.weighted
-    slab = SubjectBlock.of_sample(records, replace(curves.process, correlation=correlation))
-    terms = Terms.learn(population.design, slab, options)
+    block = SubjectBlock.of_sample(records, replace(curves.process, correlation=correlation))
+    terms = Terms.learn(population.design, block, options)
     if population.design.response is None:
         return Fit(curves, terms, _principal_components(terms, options.n_components), None)
 
-    sample = Rows.of(records, terms.rows(slab), population.n_given)
+    # The outcome models: tuned on the sample, and then fitted to everyone.
+    sample = Rows.of(records, terms.rows(block), population.n_given)
     starts = _tune_each_cause(population, terms, family, sample)
     if options.n_components != 0:
         starts, sample = with_error_correction(starts, sample, records)
-    outcome_models = fit_outcome_models(population, starts, sample, options)
+    models = fit_outcome_models(population, starts, sample, options)
+    model, terms = models[0], models[0].penalty.terms
+
+    # How well they predict, and what their effects are.
     folds = _folds(population, options)
-    held_out = hold_out(outcome_models[0], sample, population.sample.weight, folds, options.method)
-    link = settle_link(outcome_models, sample, records, held_out.eta, unit)
-    inference, boosted = infer(outcome_models[0], population, sample, seen), None
+    held_out = cross_validate(model, sample, population.sample.weight, folds, options.method)
+    deattenuations, trials = deattenuate(models, sample, records, held_out.eta, unit)
+    inference = infer(model, population, sample, score_information)
+
+    # The trees, and last the link, the baseline hazard or the intervals of whatever predicts.
+    boosted = None
     if options.effects == "boosted":
-        boosted = boost(population, outcome_models[0], link.trials[0], options.tree_memory)
-    first = boosted.trial if boosted and boosted.trial else link.trials[0]
-    calibration = outcome_models[0].penalty.family.calibrate([first, *link.trials[1:]])
-    regression = Regression(outcome_models, held_out, link, inference, boosted, calibration)
-    terms = outcome_models[0].penalty.terms
-    components = with_unit_variance(
-        outcome_models[0].components, terms, sample.columns, sample.weight
-    )
+        boosted = boost(population, model, trials[0], options.tree_memory)
+        trials[0] = boosted.trial or trials[0]
+    calibration = model.penalty.family.calibrate(trials)
+
+    regression = Regression(models, deattenuations, held_out, inference, boosted, calibration)
+    components = with_unit_variance(model.components, terms, sample.columns, sample.weight)
     return Fit(curves, terms, components, regression)
 
 
@@ -88,12 +111,12 @@ def _tune_each_cause(
 ) -> list[Start]:
     status = population.design.status
     n_causes = len(status.levels) - 1 if status else 1
-    families = family.for_causes(sample.outcome, n_causes, population.sample_is_all)
-    return [tune(cold_start(terms, own, sample), sample, is_cold=True) for own in families]
+    causes = family.for_causes(sample.outcome, n_causes, population.sample_is_all)
+    return [tune(Start.without_effects(terms, cause, sample), sample) for cause in causes]
 
 
 def _folds(population: Population, options: Options) -> Array:
-    """What cross-validation leaves out together. Leaving one out leaves its whole group out."""
+    """Each sampled subject's fold. Under leave-one-out, a subject takes its whole group with it."""
     sample = population.sample
     if options.cv != "loo":
         return sample.fold
@@ -101,11 +124,12 @@ def _folds(population: Population, options: Options) -> Array:
 
 
 def _principal_components(terms: Terms, fixed: int | None) -> Array:
-    """Without a response, the components are the principal ones of all curves together."""
+    """(column, component): the leading principal components of all curves together."""
     (scores, span), correlation = terms.find(Scores), terms.process.correlation
     axes = scores.principal_axes(correlation)
-    variances = np.cumsum(np.sum(axes * (correlation @ axes), axis=0))
-    count = int(np.searchsorted(variances, 0.95 * variances[-1])) + 1 if fixed is None else fixed
+    explained = np.cumsum(np.sum(axes * (correlation @ axes), axis=0))
+    enough = int(np.searchsorted(explained, _VARIANCE_KEPT * explained[-1])) + 1
+    count = enough if fixed is None else fixed
     if count > len(axes):
         raise InputError(f"n_components={count} is too many: the markers support {len(axes)}.")
     components = np.zeros((len(terms), count))

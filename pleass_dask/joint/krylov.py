@@ -1,4 +1,10 @@
-"""The head's coefficients, one component at a time."""
+"""Solve the outcome model's equations one component at a time.
+
+With A b = t the penalised normal equations, partial least squares takes b from the Krylov space of
+t, A t, A² t, ... (Helland 1988; Zhou and Lockhart 2020). That is the method of conjugate gradients,
+here with each marker's own block of A as the preconditioner, so that no marker leads by its units.
+The intercept and the covariates are always in the model, and are eliminated first.
+"""
 
 import numpy as np
 
@@ -20,11 +26,11 @@ def in_components(terms: Terms, method: str) -> Array:
 
 
 def whitener(matrix: Array, marker: Array) -> Array:
-    """The inverse of each marker's own block of a matrix."""
+    """The block Jacobi preconditioner: the inverse of each marker's diagonal block of a matrix."""
     whiten = np.zeros_like(matrix)
     for k in np.unique(marker):
-        own = np.ix_(marker == k, marker == k)
-        whiten[own] = inverse(matrix[own])
+        block = np.ix_(marker == k, marker == k)
+        whiten[block] = inverse(matrix[block])
     return whiten
 
 
@@ -33,11 +39,13 @@ def component_path(
 ) -> tuple[Array, Array]:
     """The components (column, component), and the coefficients (column, 0 to all components).
 
-    For "pls" they are the Krylov basis of the penalised equations, with each marker's own block
-    whitened first. It stops at `count`, or within `tolerance` of the best penalised log likelihood.
+    For "pls" each component is the preconditioned residual, and for "fpca" the next principal axis.
+    It is made conjugate to those before, so that u'A v = 0 and u'A u = 1. The path stops at `count`
+    components, or once the penalised log likelihood is within `tolerance` of its maximum.
     """
     terms, system = penalty.terms, quadratic.system(penalty.precision)
     inner, target = in_components(terms, method), penalty.target(quadratic)
+    # The Schur complement eliminates the columns that are always in the model.
     given = inverse(system[np.ix_(~inner, ~inner)])
     through = given @ system[np.ix_(~inner, inner)]
     matrix = system[np.ix_(inner, inner)] - system[np.ix_(inner, ~inner)] @ through
@@ -79,8 +87,8 @@ def best_within(components: Array, penalty: Penalty, quadratic: Quadratic, metho
 
 
 def with_unit_variance(components: Array, terms: Terms, columns: Array, weight: Array) -> Array:
-    """The markers' part of each component, scaled over some subjects' columns."""
-    own = components * (terms.marker >= 0)[:, None]
-    scores = columns @ own
+    """The markers' part of each component, scaled to unit variance over these weighted rows."""
+    of_markers = components * (terms.marker >= 0)[:, None]
+    scores = columns @ of_markers
     scores -= weight @ scores / weight.sum()
-    return np.asarray(own / np.sqrt(weight @ scores**2 / weight.sum() + 1e-300))
+    return np.asarray(of_markers / np.sqrt(weight @ scores**2 / weight.sum() + 1e-300))

@@ -1,11 +1,17 @@
-"""Regress an outcome on the terms, by safeguarded Newton's steps on everyone."""
+"""The outcome model: a penalised regression of the outcome on the terms, fitted to everyone.
+
+It starts from the fit to the sample. Each Newton step takes one pass over the cohort, and is solved
+within a few components, which `krylov` builds.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
+from pleass_dask.core.newton import Step, damped_newton
 from pleass_dask.core.options import Options
 from pleass_dask.core.records import Records
 from pleass_dask.core.statistic import Keyed
@@ -17,37 +23,45 @@ from pleass_dask.joint.penalty import Penalty, Quadratic
 from pleass_dask.joint.population import Population
 from pleass_dask.joint.sandwich import Buckets, Rows
 from pleass_dask.joint.terms import Terms
-from pleass_dask.joint.tuning import (
-    MOST_STEPS,
-    Start,
-    allowing_for_dependence,
-    descend,
-    sample_sums,
-)
+from pleass_dask.joint.tuning import Start, with_design_effect
 from pleass_dask.kernels.jit import Array
 
 # Components are added until this little log likelihood is left to gain. Principal components do
 # not come in the order of their use, so they stop sooner.
-_LEFT = {"pls": 0.05, "fpca": 2.0}
-_MOST_PASSES = 25
-# No step on everyone moves a covariate's effect by more than this, on the link's scale.
-_LONGEST_STEP = 2.0
-# The sample foretells what a step leaves undone to about a fifth, so five standard errors of that
-# can be made good without a pass. What one covariate's step leaves must be under this many.
-_MENDABLE, _NEGLIGIBLE = 5.0, 0.2
+_LEFT_TO_GAIN = {"pls": 0.05, "fpca": 2.0}
+# What the last step may leave, as a squared distance in standard errors. Steps in memory are cheap,
+# and go on to the last digits.
+_TOLERANCE_OF_PASSES, _TOLERANCE_IN_MEMORY = 0.25, 1e-12
+_MOST_PASSES, _MOST_IN_MEMORY = 25, 100
+_UPDATES_ON_EVERYONE = 10
 
-Collect = Callable[[Family, Array], Keyed]
-"""Gives everyone's `sums` and `buckets` at some coefficients."""
+Fitted = TypeVar("Fitted")
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """Everyone's sums and buckets for one likelihood, taken `at` some coefficients."""
+
+    at: Array
+    sums: Sums
+    buckets: Buckets
+
+
+Evaluate = Callable[[Family, Array], Evaluation]
 
 
 @dataclass(frozen=True)
 class OutcomeModel:
-    """The sums, the buckets and the quadratic are everyone's at `last`, one step before
-    `coefficients`."""
+    """The fit for the outcome, or for one of its competing events.
+
+    The sums, the buckets and the quadratic are everyone's at `last`, the point from which the last
+    Newton step led to `coefficients`.
+    """
 
     penalty: Penalty
     coefficients: Array
     components: Array
+    """(column, component)."""
     last: Array
     sums: Sums
     buckets: Buckets
@@ -55,112 +69,50 @@ class OutcomeModel:
     converged: bool
 
     @property
-    def least_settled(self) -> str:
-        """The name of the part whose coefficient moved most in the last step."""
-        weight = np.diag(self.quadratic.information) + self.penalty.precision
-        place = int(
-            np.argmax(np.nan_to_num(weight * (self.coefficients - self.last) ** 2, nan=np.inf))
-        )
-        return self.penalty.terms.columns[place].part.name
+    def least_converged(self) -> str:
+        """The name of the marker or covariate whose coefficient moved most in the last step."""
+        precision = np.diag(self.quadratic.information) + self.penalty.precision
+        moved = np.nan_to_num(precision * (self.coefficients - self.last) ** 2, nan=np.inf)
+        return self.penalty.terms.columns[int(np.argmax(moved))].part.name
 
 
-def _by_components(penalty: Penalty, quadratic: Quadratic, options: Options) -> tuple[Array, Array]:
-    """The components, and the coefficients that they give."""
-    method, fixed = options.method, options.n_components
-    count, left = (MOST_COMPONENTS, _LEFT[method]) if fixed is None else (fixed, 0.0)
-    components, path = component_path(quadratic, penalty, method, count, left)
-    if fixed is not None and components.shape[1] < fixed:
-        raise InputError(
-            f"n_components={fixed} is too many: the markers support {components.shape[1]}."
-        )
-    return components, path[:, -1]
+def share_passes(
+    population: Population,
+    sample: Rows,
+    terms: Terms,
+    fits: list[Callable[[Evaluate], Fitted]],
+) -> list[Fitted]:
+    """Run some fits, each with a way to evaluate its likelihood on everyone. They share passes."""
 
+    def in_memory(family: Family, at: Array) -> Evaluation:
+        settled, sums = sample.sums(family, at)
+        return Evaluation(at, sums, Buckets.of(settled, sample, at))
 
-def _in_memory(start: Start, everyone: Rows, options: Options) -> OutcomeModel:
-    """The start is already tuned on everyone. What is left is to converge on its components."""
-    penalty, coefficients, components = start.penalty, start.coefficients, np.empty(0)
-    for step in range(MOST_STEPS):
-        last = coefficients
-        family, sums = sample_sums(penalty.family, everyone, last)
-        quadratic = Quadratic.near(last, family.finished(sums), penalty.dispersion)
-        if step:
-            move = best_within(components, penalty, quadratic, options.method) - last
-            coefficients = descend(penalty, everyone, last, move)
-        else:
-            components, coefficients = _by_components(penalty, quadratic, options)
-        move = coefficients - last
-        if converged := bool(family.is_linear or move @ quadratic.information @ move < 1e-6):
-            break
-    penalty, buckets = replace(penalty, family=family), Buckets.of(family, everyone, last)
-    return OutcomeModel(
-        penalty, coefficients, components, last, sums, buckets, quadratic, converged
+    def by_pass(ask: Ask, family: Family, at: Array) -> Evaluation:
+        # A Cox likelihood's partitions need a baseline hazard, which the sample supplies.
+        found = ask("regress", (sample.sums(family, at)[0], at))
+        return Evaluation(at, found["sums"], found["buckets"])
+
+    if population.sample_is_all:
+        return [fit(in_memory) for fit in fits]
+    return in_lockstep(
+        [partial(lambda fit, ask: fit(partial(by_pass, ask)), fit) for fit in fits],
+        lambda name, wanted, _: population.reduce(name, partial(_collect, terms, wanted)),
     )
 
 
-def _by_passes(start: Start, sample: Rows, collect: Collect, options: Options) -> OutcomeModel:
-    """Everyone's sums tune the ridge again, and judge each step and the convergence."""
-    penalty, at, head = start.penalty, start.coefficients, None
-    may_rise = options.n_components is not None or options.method != "pls"
-    is_grouped = bool(penalty.terms.design.membership.group)
-    for _ in range(_MOST_PASSES):
-        found = collect(sample_sums(penalty.family, sample, at)[0], at)
-        raw, buckets = found["sums"], found["buckets"]
-        sums = penalty.family.finished(raw)
-        if head is None:
-            penalty = allowing_for_dependence(penalty, sums, None).tuned(at, sums, rounds=10)
-            penalty = allowing_for_dependence(penalty, sums, buckets if is_grouped else None)
-            penalty = penalty.tuned(at, sums, rounds=10).with_best_decay(at, sums)
-        else:
-            before = penalty.objective(penalty.family.finished(head.sums).loss, head.last)
-            if not penalty.objective(sums.loss, at) < (np.inf if may_rise else before + 1):
-                at = (at + head.last) / 2
-                continue
-        quadratic = Quadratic.near(at, sums, penalty.dispersion)
-        components, goal = _by_components(penalty, quadratic, options)
-        settled = replace(penalty, family=penalty.family.settled(raw))
-        head = OutcomeModel(settled, goal, components, at, raw, buckets, quadratic, True)
-        if penalty.family.is_linear:
-            return head
-        if (mended := _mended(head, sample, options.method)) is not None:
-            return replace(head, coefficients=mended)
-        longest = np.abs(goal - at)[penalty.terms.covariates].max()
-        at = at + (goal - at) / max(longest / _LONGEST_STEP, 1)
-    assert head is not None
-    return replace(head, coefficients=at, converged=False)
-
-
-def _mended(head: OutcomeModel, sample: Rows, method: str) -> Array | None:
-    """The coefficients less a step's second-order error, or None if that is too large."""
-    penalty, move = head.penalty, head.coefficients - head.last
-    covariance, given = penalty.posterior(head.quadratic)[1], penalty.terms.covariates
-    # A step d in a level's effect misses by about d² / 2, whether or not the sample shows it.
-    if np.any((move**2 / 2 > _NEGLIGIBLE * np.sqrt(np.diag(covariance)))[given][1:]):
-        return None
-
-    def residuals(length: float) -> Array:
-        _, eta, outcome = sample.at(head.last + length * move)
-        return penalty.family.prepared(eta, outcome, sample.weight).derivatives(eta, outcome)[0]
-
-    start, nudge = residuals(0), 1e-4
-    beyond = residuals(1) - start - (residuals(nudge) - start) / nudge
-    scale = head.sums.count / len(sample) / penalty.dispersion
-    undone = scale * (sample.weight * beyond) @ sample.columns
-    if not undone @ covariance @ undone < _MENDABLE**2:
-        return None
-    quadratic = replace(head.quadratic, target=head.quadratic.target + undone)
-    return best_within(head.components, penalty, quadratic, method)
-
-
 def _collect(terms: Terms, wanted: dict[int, tuple[Family, Array]], records: Records) -> Keyed:
+    """For each likelihood and coefficients that are `wanted`, a partition's sums and buckets."""
+
     def on_block(part: Records) -> Keyed:
         rows = Rows.of(part, terms.rows(terms.slab(part)), terms.covariates.stop)
         return Keyed(
             {
-                cause: Keyed(
+                index: Keyed(
                     sums=family.collect(*rows.at(at), rows.weight),
                     buckets=Buckets.of(family, rows, at),
                 )
-                for cause, (family, at) in wanted.items()
+                for index, (family, at) in wanted.items()
             }
         )
 
@@ -168,18 +120,92 @@ def _collect(terms: Terms, wanted: dict[int, tuple[Family, Array]], records: Rec
     return sum(parts, start=next(parts))
 
 
+def remaining_error(penalty: Penalty, sample: Rows, here: Evaluation, goal: Array) -> float:
+    """A bound on what a Newton step to `goal` leaves, as a squared distance in standard errors.
+
+    In these likelihoods the third derivative is at most the second, h. So a step that moves a
+    linear predictor by d misses that subject's residual by about h d² / 2 or less, and the next
+    Newton decrement is at most Σ h d⁴ / 4. The sample estimates that sum, which saves the pass that
+    would only confirm convergence.
+    """
+    if penalty.family.is_linear:
+        return 0.0
+    _, eta, outcome = sample.at(here.at)
+    curvature = penalty.family.prepared(eta, outcome, sample.weight).derivatives(eta, outcome)[1]
+    moved = sample.columns @ (goal - here.at)
+    mean = np.mean(sample.weight * curvature * moved**4 / 4)
+    return float(here.sums.count * mean / penalty.dispersion)
+
+
 def fit_outcome_models(
     population: Population, starts: list[Start], sample: Rows, options: Options
 ) -> list[OutcomeModel]:
-    """A head for the outcome, and one for each event that competes. They share their passes."""
-    if population.sample_is_all:
-        return [_in_memory(start, sample, options) for start in starts]
+    """A model for the outcome, and one for each event that competes with it."""
+    fits: list[Callable[[Evaluate], OutcomeModel]]
+    fits = [partial(_fit, start, sample, options, population.sample_is_all) for start in starts]
+    return share_passes(population, sample, starts[0].penalty.terms, fits)
 
-    def fit(start: Start, ask: Ask) -> OutcomeModel:
-        return _by_passes(start, sample, lambda *at: ask("regress", at), options)
 
-    terms = starts[0].penalty.terms
-    return in_lockstep(
-        [partial(fit, start) for start in starts],
-        lambda name, at, _: population.reduce(name, partial(_collect, terms, at)),
-    )
+def _fit(
+    start: Start, sample: Rows, options: Options, sample_is_all: bool, evaluate: Evaluate
+) -> OutcomeModel:
+    family = start.penalty.family
+    tolerance = _TOLERANCE_IN_MEMORY if sample_is_all else _TOLERANCE_OF_PASSES
+    # With few components the best fit can be worse than the start, which had no such limit.
+    is_truncated = options.n_components is not None or options.method != "pls"
+
+    def propose(here: Evaluation, before: OutcomeModel | None) -> Step[Evaluation, OutcomeModel]:
+        sums = family.finished(here.sums)
+        penalty = before.penalty if before else start.penalty
+        if not (before or sample_is_all):
+            penalty = _retuned(penalty, here, sums)
+        quadratic = Quadratic.near(here.at, sums, penalty.dispersion)
+        # Steps to the last digits keep their components, or the choice could swing to and fro.
+        if keeps_components := before is not None and sample_is_all:
+            assert before is not None
+            components = before.components
+            goal = best_within(components, penalty, quadratic, options.method)
+        else:
+            components, goal = _choose_components(penalty, quadratic, options)
+
+        def objective(there: Evaluation) -> float:
+            if is_truncated and not keeps_components:
+                return 0.0
+            return penalty.objective(family.finished(there.sums).loss, there.at)
+
+        is_last = remaining_error(penalty, sample, here, goal) < tolerance
+        settled = replace(penalty, family=family.settled(here.sums))
+        fitted = OutcomeModel(
+            settled, goal, components, here.at, here.sums, here.buckets, quadratic, is_last
+        )
+        return Step(goal, is_last, objective, fitted)
+
+    return damped_newton(
+        partial(evaluate, family),
+        propose,
+        start.coefficients,
+        most_evaluations=_MOST_IN_MEMORY if sample_is_all else _MOST_PASSES,
+        slack=2 * _LEFT_TO_GAIN["pls"],
+    ).fitted
+
+
+def _retuned(penalty: Penalty, here: Evaluation, sums: Sums) -> Penalty:
+    """Choose the penalty again from everyone's sums, which show fainter effects than the sample."""
+    buckets = here.buckets if penalty.terms.design.membership.group else None
+    penalty = with_design_effect(penalty, sums, None).tuned(here.at, sums, _UPDATES_ON_EVERYONE)
+    penalty = with_design_effect(penalty, sums, buckets).tuned(here.at, sums, _UPDATES_ON_EVERYONE)
+    return penalty.with_best_decay(here.at, sums)
+
+
+def _choose_components(
+    penalty: Penalty, quadratic: Quadratic, options: Options
+) -> tuple[Array, Array]:
+    """As many components as were asked for or as pay, and the coefficients that they give."""
+    method, fixed = options.method, options.n_components
+    count, left = (MOST_COMPONENTS, _LEFT_TO_GAIN[method]) if fixed is None else (fixed, 0.0)
+    components, path = component_path(quadratic, penalty, method, count, left)
+    if fixed is not None and components.shape[1] < fixed:
+        raise InputError(
+            f"n_components={fixed} is too many: the markers support {components.shape[1]}."
+        )
+    return components, path[:, -1]

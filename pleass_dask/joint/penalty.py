@@ -1,4 +1,15 @@
-"""The ridge on the head's coefficients, tuned by the marginal likelihood."""
+"""The ridge penalty of the outcome model, chosen by empirical Bayes.
+
+Each coefficient has a normal prior, b_j ~ N(0, τ²_g s_j). The group g is the columns of one kind
+that belong to one marker, and s_j is a fixed relative variance. The τ²_g maximise the Laplace
+approximation to the marginal likelihood, by the fixed-point update of MacKay (1992, "Bayesian
+interpolation"):
+
+    τ²_g = Σ b_j² / s_j  over  Σ (1 - V_jj / (τ²_g s_j)),
+
+where b and V are the posterior mean and covariance, and the sums run over the group. The
+denominator is the group's effective number of parameters.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -11,43 +22,43 @@ from pleass_dask.joint.terms import Column, Terms
 from pleass_dask.kernels.jit import Array
 from pleass_dask.runtime.threads import on_all_cores
 
-# A marker's variance is pulled towards that of its kind of column, with this many degrees of
-# freedom.
+# A group's variance has a scaled inverse chi-square prior with this many degrees of freedom. It is
+# centred on the variance of all groups of that kind, so the markers borrow strength.
 _POOLING = 3.0
+# The candidates for `Penalty.decay`, from the strongest.
 _DECAYS = (3.0, 1.5, 0.0)
-# Errors in the surfaces leave a little signal in faint directions, where it blows beta up and
-# hardly helps to predict. So a weaker decay must gain this share of the log likelihood that is
-# explained.
+# Errors in the estimated eigenfunctions leak a little signal into those with small eigenvalues. The
+# marginal likelihood takes that for real, which hardly helps to predict and multiplies beta's error
+# several times. So no decay must beat the strongest by this share of all that the markers explain.
 _LEAST_GAIN = 0.02
-_PLAINER = 4.0
-"""In twice the log likelihood, as the evidence is."""
-_START, _LEAST_VARIANCE = 0.1, 1e-10
-_ROUNDS = 4
+_INITIAL_VARIANCE, _LEAST_VARIANCE = 0.1, 1e-10
+_UPDATES = 4
 
 
 @dataclass(frozen=True)
 class Quadratic:
-    """Minus the log likelihood near some coefficients, as b' information b / 2 - target' b."""
+    """The second-order expansion of minus the log likelihood: b' information b / 2 - target' b."""
 
     information: Array
     target: Array
     dispersion: float
-    """Both are already divided by it."""
+    """What the information and the target have already been divided by."""
 
     @classmethod
     def near(cls, coefficients: Array, sums: Sums, dispersion: float) -> "Quadratic":
-        """From the sums at these coefficients."""
+        """Expand around `coefficients`, at which the `sums` were taken."""
         target = sums.gradient + sums.information @ coefficients
         return cls(sums.information / dispersion, target / dispersion, dispersion)
 
     def system(self, precision: Array) -> Array:
-        """The information with a ridge."""
+        """The posterior precision: the information, plus the prior's `precision` on the
+        diagonal."""
         system = self.information.copy()
         system[np.diag_indices_from(system)] += precision
         return system
 
     def marginals(self, precision: Array) -> tuple[Array, Array]:
-        """The coefficients' mean and variances under a ridge."""
+        """Each coefficient's posterior mean and variance, under a prior of this `precision`."""
         system = self.system(precision)
         try:
             whiten = inverse_root(system)
@@ -64,14 +75,14 @@ class Quadratic:
 
 @dataclass(frozen=True)
 class Groups:
-    """A group is the columns of one kind that belong to one marker or covariate."""
+    """Which columns share a prior variance: those of one kind for one marker or covariate."""
 
     shrunk: Array
     """The columns that are in some group."""
     group: Array
-    """Of each of those."""
+    """The group of each of those columns."""
     kind: Array
-    """Of each group."""
+    """The kind of each group, as a number."""
 
     @classmethod
     def of(cls, columns: list[Column]) -> "Groups":
@@ -83,166 +94,176 @@ class Groups:
         return cls(np.array(shrunk, int), np.array([groups[key] for key in keys], int), kinds)
 
     def total(self, by_column: Array) -> Array:
-        """Sums by group."""
+        """Sum a number for each column over each group."""
         return np.bincount(self.group, by_column[self.shrunk], len(self.kind))
 
 
 @dataclass(frozen=True)
 class Penalty:
-    """Normal priors, with a variance for each group."""
+    """The coefficients' normal prior, and the dispersion that weighs the likelihood against it."""
 
     terms: Terms
     family: Family
     groups: Groups
     variances: Array
-    """For each group."""
+    """Each group's τ²."""
     means: Array
-    """For each column. All but that of `MeasurementErrorCorrection` are zero."""
-    steadying: Array
-    """A further precision for the constant and each covariate, where its effect rests on little."""
+    """Each column's prior mean. It is zero for most."""
+    separation_precision: Array
+    """What is added to the prior precision of the constant and of each covariate, to keep an
+    effect that rests on few events finite. See `Family.separation_precision`."""
     dispersion: float = 1.0
-    """What the likelihood is divided by: the family's own dispersion, times the `design_effect`."""
+    """What the log likelihood is divided by: the family's dispersion times the `design_effect`."""
     design_effect: float = 1.0
-    """The design effect: how many subjects hold the evidence of one independent subject."""
+    """How many subjects hold the evidence of one independent subject (Kish 1965)."""
     decay: float = 0.0
-    slack: Array | None = None
-    """For each column, a variance that is added to its ridge's."""
+    """How quickly a score's prior variance falls with its eigenvalue. See `shape`."""
+    extra_variance: Array | None = None
+    """For each column in a group, what is added to its prior variance."""
 
     @classmethod
     def initial(cls, terms: Terms, family: Family) -> "Penalty":
-        """Where tuning starts."""
+        """The penalty from which tuning starts."""
         groups = Groups.of(terms.columns)
-        start = _START / len(terms.design.markers)
-        steadying = family.steadying(np.zeros(terms.covariates.stop))
-        steadying[0] = 0.0
-        variances, means = np.full(len(groups.kind), start), np.zeros(len(terms))
-        return cls(terms, family, groups, variances, means, steadying)
+        variances = np.full(len(groups.kind), _INITIAL_VARIANCE / max(len(terms.design.markers), 1))
+        against_separation = family.separation_precision(np.zeros(terms.covariates.stop))
+        against_separation[0] = 0.0
+        return cls(terms, family, groups, variances, np.zeros(len(terms)), against_separation)
 
     def extended(self, terms: Terms, mean: float) -> "Penalty":
-        """For terms that have one more column, whose prior is not tuned and has this mean."""
+        """The penalty for `terms` with one more column, whose prior is fixed and has this mean."""
         return replace(self, terms=terms, means=np.append(self.means, mean))
 
     @cached_property
     def shape(self) -> Array:
-        """Each coefficient's prior variance, over its group's.
+        """Each coefficient's prior variance relative to its group's, s_j.
 
-        With no `decay` beta is like white noise. With more, it leans to the leading directions.
+        For a score it is proportional to the eigenvalue to the power 1 + `decay`. With no decay,
+        beta's prior is white noise. With more, it favours the leading eigenfunctions.
         """
-        return np.array([own.variance * own.faintness**self.decay for own in self.terms.columns])
+        columns = self.terms.columns
+        return np.array([column.variance * column.faintness**self.decay for column in columns])
 
     @cached_property
     def precision(self) -> Array:
-        """For each coefficient."""
+        """The inverse of each coefficient's prior variance."""
         (intercept, covariate), shrunk = self.family.priors, self.groups.shrunk
         variances = self.shape.copy()
         variances[shrunk] *= self.variances[self.groups.group]
-        if self.slack is not None:
-            variances[shrunk] += self.slack[shrunk]
-        variances[self.terms.covariates] = 1 / (covariate**-2 + self.steadying)
+        if self.extra_variance is not None:
+            variances[shrunk] += self.extra_variance[shrunk]
+        variances[self.terms.covariates] = 1 / (covariate**-2 + self.separation_precision)
         variances[0] = intercept**2
         return np.asarray(1 / variances)
 
     def objective(self, loss: float, coefficients: Array) -> float:
-        """Minus the log posterior, for coefficients that have this loss."""
+        """Minus the log posterior of `coefficients`, given minus their log likelihood."""
         return float(loss / self.dispersion + self.precision @ (coefficients - self.means) ** 2 / 2)
 
     def target(self, quadratic: Quadratic) -> Array:
-        """The right side of the penalised equations."""
+        """The right side of the penalised normal equations."""
         return np.asarray(quadratic.target + self.precision * self.means)
 
     def posterior(self, quadratic: Quadratic) -> tuple[Array, Array]:
-        """The coefficients' mean and covariance."""
+        """The coefficients' posterior mean and covariance."""
         covariance = inverse(quadratic.system(self.precision))
         return covariance @ self.target(quadratic), covariance
 
     def marginals(self, quadratic: Quadratic) -> tuple[Array, Array]:
-        """The coefficients' mean and variances, in half the time of the whole `posterior`."""
+        """The posterior mean and variances, in half the time of the whole `posterior`."""
         return replace(quadratic, target=self.target(quadratic)).marginals(self.precision)
 
     def freedom(self, variances: Array) -> Array:
-        """From the coefficients' posterior variances, the share of each that the data settled."""
+        """Each coefficient's effective degrees of freedom, 0 to 1, from its posterior variance."""
         return np.asarray(np.maximum(1 - variances * self.precision, 0))
 
-    def tuned(self, coefficients: Array, sums: Sums, rounds: int = _ROUNDS) -> "Penalty":
-        """Take MacKay's steps: a variance is its coefficients' squares over their freedom."""
+    def evidence(self, quadratic: Quadratic) -> float:
+        """Twice the log marginal likelihood, up to a constant: t'A⁻¹t - log|A| + log|P|.
+
+        P is the prior's precision, A the posterior's, and t the `target`.
+        """
+        try:
+            whiten = inverse_root(quadratic.system(self.precision))
+        except np.linalg.LinAlgError:
+            return -1e300
+        whitened = whiten @ self.target(quadratic)
+        determinants = np.log(self.precision).sum() + 2 * np.log(np.diag(whiten)).sum()
+        return float(whitened @ whitened + determinants)
+
+    def tuned(self, coefficients: Array, sums: Sums, updates: int = _UPDATES) -> "Penalty":
+        """Apply MacKay's update so many times, to `sums` that were taken at `coefficients`."""
         penalty, groups = self, self.groups
-        for _ in range(rounds):
+        for _ in range(updates):
             quadratic = Quadratic.near(coefficients, sums, penalty.dispersion)
-            mean, errors = penalty.marginals(quadratic)
-            freedom = penalty.freedom(errors)
-            used, squares = groups.total(freedom), groups.total(mean**2 / self.shape)
-            own = self._own_dispersion(sums, mean - coefficients, freedom.sum())
+            mean, variances = penalty.marginals(quadratic)
+            freedom = penalty.freedom(variances)
+            dispersion = self._pearson_dispersion(sums, mean - coefficients, freedom.sum())
             penalty = replace(
-                penalty.pooled(used, squares),
-                steadying=penalty._steadying(quadratic, errors),
-                dispersion=own * self.design_effect,
+                penalty.pooled(groups.total(freedom), groups.total(mean**2 / self.shape)),
+                separation_precision=penalty._against_separation(quadratic, variances),
+                dispersion=dispersion * self.design_effect,
             )
         return penalty
 
-    def towards(self, tuned: "Penalty") -> "Penalty":
-        """The `tuned` penalty, but with no group's prior variance more than doubled."""
-        most = 2 * self.variances * self.groups.total(self.shape) / self.groups.total(tuned.shape)
-        return replace(tuned, variances=np.minimum(tuned.variances, most))
+    def pooled(self, freedom: Array, squares: Array) -> "Penalty":
+        """One update, from each group's effective degrees of `freedom` and its sum of `squares`.
 
-    def pooled(self, used: Array, squares: Array) -> "Penalty":
-        """With the variances that each group's freedom and squares give.
-
-        A group counts towards its kind's variance as far as the data has settled its own.
+        With the pooling prior, τ² = (squares + 3 c) / (freedom + 3). Here c is the like ratio over
+        all groups of that kind, in which each group has the weight 1 / (freedom + 3).
         """
-        kind, trust = self.groups.kind, 1 / (used + _POOLING)
-        settled = np.maximum(np.bincount(kind, trust * used), 1e-12)
-        common = np.bincount(kind, trust * squares) / settled
-        variances = (squares + _POOLING * common[kind]) * trust
+        kind, weight = self.groups.kind, 1 / (freedom + _POOLING)
+        kinds_freedom = np.maximum(np.bincount(kind, weight * freedom), 1e-12)
+        common = np.bincount(kind, weight * squares) / kinds_freedom
+        variances = (squares + _POOLING * common[kind]) * weight
         return replace(self, variances=np.maximum(variances, _LEAST_VARIANCE))
 
-    def _own_dispersion(self, sums: Sums, move: Array, freedom: float) -> float:
-        """The family's, from Pearson's sum. A linear one's is known after a `move` too."""
+    def _pearson_dispersion(self, sums: Sums, move: Array, freedom: float) -> float:
+        """Pearson's chi-square over its degrees of freedom, for a family that has a dispersion.
+
+        A linear family's chi-square is quadratic, so it is also known after the `move`.
+        """
         if (least := self.family.least_dispersion) is None:
             return 1.0
-        left = sums.pearson
+        chi_square = sums.pearson
         if self.family.is_linear:
-            left += move @ sums.information @ move - 2 * move @ sums.gradient
-        return float(max(left / max(sums.count - freedom, 1.0), least))
+            chi_square += move @ sums.information @ move - 2 * move @ sums.gradient
+        return float(max(chi_square / max(sums.count - freedom, 1.0), least))
 
-    def _steadying(self, quadratic: Quadratic, errors: Array) -> Array:
-        """A level may rest on little itself. Where it is the first level that does, all of its
-        covariate's effects are in doubt alike, and they share one prior's worth."""
+    def _against_separation(self, quadratic: Quadratic, variances: Array) -> Array:
+        """The `separation_precision`, from how much information each covariate's column has.
+
+        A level may have few events itself. Or the reference level may, which leaves all of that
+        covariate's columns short of information given the others. They then share one prior.
+        """
         given, parts = self.terms.covariates, self.terms.design.given_parts
-        alone = self.family.steadying(np.diag(quadratic.information)[given])
-        beside_others = self.family.steadying((1 / errors - self.precision)[given])
-        steadying: Array = alone + (beside_others - alone) / [parts.count(own) for own in parts]
-        steadying[0] = 0.0
-        return steadying
+        alone = self.family.separation_precision(np.diag(quadratic.information)[given])
+        given_others = self.family.separation_precision((1 / variances - self.precision)[given])
+        precision: Array = alone + (given_others - alone) / [parts.count(part) for part in parts]
+        precision[0] = 0.0
+        return precision
 
     def with_best_decay(self, coefficients: Array, sums: Sums) -> "Penalty":
-        """Tuned with the decay that has the greatest marginal likelihood, after a credit for
-        decay."""
+        """Tune under each candidate `decay`, and keep the one with the most evidence."""
         quadratic = Quadratic.near(coefficients, sums, self.dispersion)
 
-        def evidence(penalty: Penalty) -> float:
-            try:
-                whiten = inverse_root(quadratic.system(penalty.precision))
-            except np.linalg.LinAlgError:
-                return -1e300
-            whitened = whiten @ penalty.target(quadratic)
-            occam = np.log(penalty.precision).sum() + 2 * np.log(np.diag(whiten)).sum()
-            return float(whitened @ whitened + occam)
-
         def attempt(decay: float) -> tuple[Penalty, float]:
-            tuned = replace(self, decay=decay).tuned(coefficients, sums, _ROUNDS + 1)
-            return tuned, evidence(tuned)
+            tuned = replace(self, decay=decay).tuned(coefficients, sums, _UPDATES + 1)
+            return tuned, tuned.evidence(quadratic)
 
         jobs = [partial(attempt, decay) for decay in _DECAYS]
         tried, evidences = zip(*on_all_cores(jobs, products=len(coefficients) ** 3), strict=True)
-        nothing = replace(self, variances=np.full_like(self.variances, _LEAST_VARIANCE))
-        gains = np.subtract(evidences, evidence(nothing))
-        # Under a weak signal the ridge itself keeps beta small, and no decay is the plainer guess.
-        credit = (_LEAST_GAIN * max(gains.max(), 0) - _PLAINER) * np.divide(_DECAYS, _DECAYS[0])
+        no_effects = replace(self, variances=np.full_like(self.variances, _LEAST_VARIANCE))
+        gains = np.subtract(evidences, no_effects.evidence(quadratic))
+        credit = _LEAST_GAIN * max(gains.max(), 0) * np.divide(_DECAYS, _DECAYS[0])
         best: Penalty = tried[int(np.argmax(gains + credit))]
         return best
 
-    def cautious(self) -> "Penalty":
-        """For intervals and tests: what shows no effect is not thereby known to have none."""
+    def with_variance_floor(self) -> "Penalty":
+        """The penalty for intervals and tests, in which no group's variance is near zero.
+
+        Empirical Bayes gives a marker that shows no effect a variance of zero, as if it were known
+        to have none. A covariate that is correlated with it would get too narrow an interval.
+        """
         noise = self.dispersion / self.design_effect if self.family.is_linear else 1.0
-        floor = _START * noise / max(self.variances.size, 1)
+        floor = _INITIAL_VARIANCE * noise / max(self.variances.size, 1)
         return replace(self, variances=np.maximum(self.variances, floor))

@@ -1,4 +1,4 @@
-"""The joint model at work on new subjects."""
+"""Apply a fitted joint model to new subjects: linear predictors, their parts, and curves."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,16 +18,20 @@ from pleass_dask.joint.trees import Blend, features
 from pleass_dask.kernels.jit import Array
 from pleass_dask.runtime.graphs import Block
 
-_SUBJECTS_LOOKED_AT = 2_000
-"""For drift. Fewer would miss a change of units in a marker that few subjects have."""
+_SUBJECTS_FOR_DRIFT = 2_000
+"""Fewer would miss a change of units in a marker that few subjects have."""
 
 
 def prepare(
     design: Design, process: JointProcess, scales: Array, block: Block, scalars: Array
 ) -> tuple[Records, ResultSample, Array]:
-    """A block's records, a look at some of them, and each subject's results outside the domain."""
+    """Turn a cleaned block into what the joint model takes.
+
+    Returns its records; a sample of its results, to compare with training; and each subject's
+    number of results outside the domain. `scales` are those of the constant and the covariates.
+    """
     records, outside = design.records(block, scalars / scales)
-    few = records.take(lowest(records.sampling_key, _SUBJECTS_LOOKED_AT))
+    few = records.take(lowest(records.sampling_key, _SUBJECTS_FOR_DRIFT))
     residual = process.residuals(few).value * np.sqrt(process.noise)[few.marker]
     subjects = np.count_nonzero(few.counts(len(process.rank)), axis=0)
     return records, ResultSample(few.position, few.value, residual, few.marker, subjects), outside
@@ -36,14 +40,18 @@ def prepare(
 def in_blocks(
     records: Records, width: int, function: Callable[[Records], dict[str, Array]]
 ) -> dict[str, Array]:
-    """Apply a function to a few subjects at a time, and join its arrays."""
+    """Apply a function that holds `width` numbers a subject to a few at a time, and join its
+    arrays."""
     parts = [function(slab) for slab in records.subject_blocks(width)]
     return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
 
 
 @dataclass(frozen=True)
 class OutcomePredictor:
-    """The first axis is the cause of an event, and has one entry unless events compete."""
+    """Gives the linear predictors of some records, with their error variances.
+
+    The first axis of each array is the cause of an event, and has one entry unless events compete.
+    """
 
     terms: Terms
     family: Family
@@ -62,9 +70,9 @@ class OutcomePredictor:
     def _on_block(self, records: Records) -> dict[str, Array]:
         slab = self.terms.slab(records, list(self.coefficients[:, self.terms.scores]))
         rows = self.terms.rows(slab)
-        eta, shown = rows @ self.coefficients.T, self.attenuation
-        of_doubt = self.coefficients - without_error_correction(self.terms, self.coefficients)
-        doubt = rows[:, -1:] * of_doubt[:, -1]
+        eta, attenuation = rows @ self.coefficients.T, self.attenuation
+        of_correction = self.coefficients - without_error_correction(self.terms, self.coefficients)
+        correction = rows[:, -1:] * of_correction[:, -1]
         fit = np.empty_like(eta)
         for cause, covariance in enumerate(self.covariance):
             origin = self.origins[cause]
@@ -73,13 +81,13 @@ class OutcomePredictor:
             boosters = self.blend.forest.predict(features(slab))
             fit[:, 0] += self.blend.variance(eta[:, 0], boosters)
             eta[:, 0] = self.blend(eta[:, 0], boosters.mean(axis=0))
-        centre = self.family.corrected(eta - doubt) / shown + self.shift
-        curves = slab.variances[:, : len(shown)] / shown**2
-        return vars(Linear(self.family.corrected(eta), centre, curves, fit / shown**2))
+        centre = self.family.corrected(eta - correction) / attenuation + self.shift
+        curves = slab.variances[:, : len(attenuation)] / attenuation**2
+        return vars(Linear(self.family.corrected(eta), centre, curves, fit / attenuation**2))
 
 
 def weighted_rows(terms: Terms, name: str, weights: Array, records: Records) -> dict[str, Array]:
-    """Under a name, each subject's row times `weights` (column, ...)."""
+    """Each subject's row of the design matrix times `weights` (column, ...), under a `name`."""
 
     def on_block(part: Records) -> dict[str, Array]:
         return {name: terms.rows(terms.slab(part)) @ weights}
@@ -89,7 +97,7 @@ def weighted_rows(terms: Terms, name: str, weights: Array, records: Records) -> 
 
 @dataclass(frozen=True)
 class Parts:
-    """Gives the `parts` of the linear predictor. The last takes what the family's link adds."""
+    """Splits the linear predictor into its `parts`. The last takes any correction of the link."""
 
     terms: Terms
     family: Family
@@ -106,8 +114,8 @@ class Parts:
         slab = self.terms.slab(records)
         parts = self.terms.rows(slab) @ self.weights
         if blend := self.blend:
-            own, folds = features(slab), range(len(blend.forest.texts))
-            trees = np.mean([blend.forest.contributions(k, own) for k in folds], axis=0)
+            table, folds = features(slab), range(len(blend.forest.texts))
+            trees = np.mean([blend.forest.contributions(k, table) for k in folds], axis=0)
             parts = blend.additive * parts + blend.trees * trees @ self.of_trees
             parts[:, 0] += blend.shift
         total = parts.sum(axis=1)
@@ -130,7 +138,8 @@ def part_weights(terms: Terms, coefficients: Array, belongs: Array) -> Array:
 def predict_curves(
     process: JointProcess, position: Array, grid: Array | None, records: Records
 ) -> dict[str, Array]:
-    """As `Engine.curves` describes, at `position` grid steps."""
+    """The BLUP of each curve at `position` grid steps, in the form that `Engine.curves`
+    describes."""
     n_given = process.effects.shape[2]
 
     def on_block(part: Records) -> dict[str, Array]:
@@ -138,15 +147,17 @@ def predict_curves(
         by_marker = []
         for k, (block, covariance) in enumerate(zip(process.blocks, covariances, strict=True)):
             table = np.hstack([process.effects[k], process.own(k)])
-            own = np.hstack([part.scalars, scores[:, block]])
+            weights = np.hstack([part.scalars, scores[:, block]])
             at_times = interpolate(table, position)
-            found = {"curve": own @ at_times.T}
+            found = {"curve": weights @ at_times.T}
             if grid is not None:
                 at_times = interpolate(slopes(table, grid), position)
-                found["slope"] = own @ at_times.T
+                found["slope"] = weights @ at_times.T
             factor = at_times[:, n_given:]
             found["variance"] = np.einsum("ipt,tp->it", covariance @ factor.T, factor)
             by_marker.append(found)
-        return {key: np.stack([own[key] for own in by_marker], axis=1) for key in by_marker[0]}
+        return {
+            key: np.stack([marker[key] for marker in by_marker], axis=1) for key in by_marker[0]
+        }
 
     return in_blocks(records, int(process.rank @ process.rank) + 12 * len(position), on_block)

@@ -1,8 +1,7 @@
-"""What the trees split on.
+"""Gradient-boosted trees (Friedman 2001): their features, their growth, and their stored form.
 
-LightGBM's boosters, one for each fold: grown on a family's own loss, and stored as text.
-
-The trees beside the additive head: the blend's arithmetic, and its stored form.
+LightGBM grows one booster for each fold, on the gradient and the Hessian of the family's own loss.
+The boosters' mean is blended with the additive model.
 """
 
 import importlib
@@ -37,16 +36,16 @@ def feature_parts(design: Design, process: JointProcess) -> list[Part]:
 
 def features(slab: SubjectBlock) -> Array:
     """(subject, feature): the covariates, the scores, and each marker's own."""
-    own = np.empty((len(slab), slab.n_markers, _PER_MARKER), np.float32)
+    of_markers = np.empty((len(slab), slab.n_markers, _PER_MARKER), np.float32)
     summaries, curves, count, extremes = np.split(
-        own, np.cumsum([len(SUMMARIES), len(_TIMES), 1]), 2
+        of_markers, np.cumsum([len(SUMMARIES), len(_TIMES), 1]), 2
     )
     summaries[:] = slab.summaries
     for k in range(slab.n_markers):
         curves[:, k] = slab.curves(k, _TIMES)
     count[..., 0] = slab.counts
     extremes[:] = slab.records.extremes.toarray().reshape(extremes.shape)
-    flat = own.reshape(len(slab), slab.n_markers * _PER_MARKER)
+    flat = of_markers.reshape(len(slab), slab.n_markers * _PER_MARKER)
     return np.hstack([slab.given[:, 1:], slab.scores, flat], dtype=np.float32)
 
 
@@ -139,14 +138,14 @@ class _Growing:
 
 
 def _new_booster(data: Any, number: int, held_out: Array) -> Any:
-    """Every other one splits at random thresholds, which suits smooth effects."""
-    own = {
+    """A fold's booster. Every other one splits at random thresholds, which suits smooth effects."""
+    settings = {
         "seed": number,
         "extra_trees": number % 2 == 1,
         "feature_fraction": min(_FEATURES_SEEN / np.sqrt(data.num_feature()), 1.0),
         "num_threads": 1,
     }
-    booster = lightgbm().Booster(SETTINGS | own, data.subset(np.flatnonzero(~held_out)))
+    booster = lightgbm().Booster(SETTINGS | settings, data.subset(np.flatnonzero(~held_out)))
     return booster.add_valid(data.subset(np.flatnonzero(held_out)), "held out")
 
 
@@ -158,45 +157,52 @@ def _hush() -> None:
 def grow(
     family: Family, features: Array, outcome: Array, weight: Array, fold: Array
 ) -> tuple[Forest, Array]:
-    """The forest of the length that suits held-out folds, and its linear predictor for those."""
+    """Grow the forest until its held-out loss stops falling. Returns it, and that held-out eta."""
     start, folds = family.intercept(outcome, weight), [fold == k for k in range(FOLDS)]
     data = lightgbm().Dataset(features, np.zeros(len(features)), params=SETTINGS).construct()
     growing = [
-        _Growing(_new_booster(data, number, own), family, outcome[~own], weight[~own], start)
-        for number, own in enumerate(folds)
+        _Growing(_new_booster(data, number, rows), family, outcome[~rows], weight[~rows], start)
+        for number, rows in enumerate(folds)
     ]
     best, least, rounds = np.full(len(features), start), np.inf, _STRIDE
     with ThreadPoolExecutor(min(os.cpu_count() or 1, FOLDS), initializer=_hush) as pool:
         for grown in range(_STRIDE, _MOST_ROUNDS + 1, _STRIDE):
             eta = np.empty(len(features))
-            for own, found in zip(folds, pool.map(_Growing.stride, growing), strict=True):
-                eta[own] = found
+            for rows, found in zip(folds, pool.map(_Growing.stride, growing), strict=True):
+                eta[rows] = found
             if (loss := float(weight @ family.best_losses(eta, outcome, weight))) < least:
                 best, least, rounds = eta, loss, grown
             elif grown >= rounds + _PATIENCE * _STRIDE:
                 break
-    texts = tuple(own.booster.model_to_string(num_iteration=rounds) for own in growing)
+    texts = tuple(fold.booster.model_to_string(num_iteration=rounds) for fold in growing)
     return Forest(texts, start, rounds), best
 
 
 @dataclass(frozen=True)
 class Blend:
-    """The linear predictor is `shift`, plus `additive` times the head's, plus `trees` times the
+    """The linear predictor: `shift` + `additive` * the additive model's + `trees` * the
     forest's."""
 
     forest: Forest
     shift: float
     additive: float
     trees: float
+    disagreement: float = 1.0
+    """The share of the squared gap between the two models that counts as error."""
 
-    def __call__(self, head: Array, forest: Array) -> Array:
-        return self.shift + self.additive * head + self.trees * forest
+    def __call__(self, additive: Array, forest: Array) -> Array:
+        return self.shift + self.additive * additive + self.trees * forest
 
-    def variance(self, head: Array, boosters: Array) -> Array:
-        """What the trees add to the error: the boosters' jackknife, and the two models' quarrel."""
+    def variance(self, additive: Array, boosters: Array) -> Array:
+        """What the trees add to the error variance, from each booster's linear predictor.
+
+        It is the boosters' jackknife variance, plus the square of their disagreement with the
+        additive model. The jackknife alone misses the trees' bias, and its 95% intervals cover
+        under 80%.
+        """
         resampled = (len(boosters) - 1) * boosters.var(axis=0)
-        quarrel = (boosters.mean(axis=0) - head) ** 2
-        return np.asarray(self.trees**2 * (resampled + quarrel / 4))
+        squared_gap = (boosters.mean(axis=0) - additive) ** 2
+        return np.asarray(self.trees**2 * (resampled + self.disagreement * squared_gap))
 
     def in_units(self, centre: float, unit: float) -> "Blend":
         """For a response that was fitted less this centre and over this unit."""
@@ -211,6 +217,7 @@ class Blend:
             "trees": ("tree_byte", np.frombuffer(text, np.uint8)),
             "tree_start": self.forest.start,
             "tree_unit": self.forest.unit,
+            "tree_disagreement": self.disagreement,
             "tree_rounds": self.forest.rounds,
             "blend": ("blend_term", [self.shift, self.additive, self.trees]),
         }
@@ -222,4 +229,4 @@ class Blend:
             return None
         texts = tuple(stored["trees"].tobytes().decode().split("\0"))
         forest = Forest(texts, stored["tree_start"], stored["tree_rounds"], stored["tree_unit"])
-        return cls(forest, *stored["blend"])
+        return cls(forest, *stored["blend"], stored.get("tree_disagreement", 0.25))

@@ -1,115 +1,114 @@
-"""Converge on the sample, tuning the ridge on the way."""
+"""Fit the outcome model to the sample, and choose its penalty on the way.
+
+Each Newton step is preceded by a few empirical Bayes updates of the penalty, on the likelihood's
+quadratic expansion. This is the scheme of penalised quasi-likelihood (Breslow and Clayton 1993).
+"""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pleass_dask.core.newton import Step, damped_newton
 from pleass_dask.families import Family, Sums
 from pleass_dask.joint.penalty import Penalty, Quadratic
 from pleass_dask.joint.sandwich import Buckets, Rows, Sandwich
 from pleass_dask.joint.terms import Terms
 from pleass_dask.kernels.jit import Array
-from pleass_dask.runtime.threads import sum_on_all_cores
 
-MOST_STEPS = 60
-_MOST_ABSORBED = 0.5
-# A step's squared length, for each column, at which tuning ends. Sampling noise is up to 1.
-_SETTLED = 0.002
+# Tuning ends once a step's squared Newton decrement is below this for each column. A coefficient's
+# own sampling error would give 1.
+_TOLERANCE = 0.002
+# The decay is chosen at this step, once the coefficients are roughly right.
+_STEP_OF_DECAY = 2
 
 
 @dataclass(frozen=True)
 class Start:
-    """The penalty and the coefficients that suit the sample."""
+    """A penalty and coefficients from which to go on, and the steps that led to them."""
 
     penalty: Penalty
     coefficients: Array
+    steps: int = 0
+
+    @classmethod
+    def without_effects(cls, terms: Terms, family: Family, sample: Rows) -> "Start":
+        """The model with an intercept alone."""
+        coefficients = np.zeros(len(terms))
+        coefficients[0] = family.intercept(sample.outcome, sample.weight)
+        return cls(Penalty.initial(terms, family), coefficients)
+
+    def extended(self, terms: Terms, mean: float) -> "Start":
+        """The start for `terms` with one more column, whose prior is fixed and has this mean."""
+        return Start(
+            self.penalty.extended(terms, mean), np.append(self.coefficients, mean), self.steps
+        )
 
 
-def sample_sums(family: Family, sample: Rows, coefficients: Array) -> tuple[Family, Sums]:
-    """The family as the sample settles it at these coefficients, and the sample's sums."""
-    family = family.prepared(*sample.at(coefficients)[1:], sample.weight)
-    sums = sum_on_all_cores(
-        lambda part: family.collect(*part.at(coefficients), part.weight), sample.shares()
-    )
-    return family.settled(sums), sums
+@dataclass(frozen=True)
+class _Expansion:
+    """The sample's finished sums, taken `at` some coefficients."""
+
+    at: Array
+    family: Family
+    sums: Sums
 
 
 def sandwich(penalty: Penalty, sums: Sums, buckets: Buckets) -> tuple[Sandwich, Array]:
-    """For finished sums; and the coefficients' covariance."""
+    """The sandwich of some finished sums, and the coefficients' posterior covariance."""
     quadratic = Quadratic.near(np.zeros(len(sums.gradient)), sums, penalty.dispersion)
     covariance = penalty.posterior(quadratic)[1]
-    independent = sums.count * sums.inequality / penalty.design_effect
-    absorbed = min(penalty.freedom(np.diag(covariance)).sum() / independent, _MOST_ABSORBED)
-    return Sandwich(buckets, quadratic.information, penalty.dispersion, absorbed), covariance
+    n_independent = sums.count * sums.inequality / penalty.design_effect
+    leverage = penalty.freedom(np.diag(covariance)).sum() / n_independent
+    return Sandwich(buckets, quadratic.information, penalty.dispersion, leverage), covariance
 
 
-def allowing_for_dependence(penalty: Penalty, sums: Sums, buckets: Buckets | None) -> Penalty:
-    """Subjects who share a group, or count unequally, hold less evidence than their number says.
+def with_design_effect(penalty: Penalty, sums: Sums, buckets: Buckets | None) -> Penalty:
+    """Allow for subjects who share a group or count unequally, and so hold less evidence.
 
-    With `buckets`, the design effect is taken in the directions that the ridge bears on.
+    Weights alone have Kish's design effect. With `buckets` of groups, it is the sandwich's variance
+    over the model's, along the penalised coefficients, as in Rao and Scott's (1981) correction.
     """
     design_effect = sums.inequality
     if buckets is not None:
         robust, covariance = sandwich(penalty, sums, buckets)
-        own = penalty.groups.shrunk
-        directions = covariance[:, own] * np.sqrt(penalty.precision[own])
+        shrunk = penalty.groups.shrunk
+        directions = covariance[:, shrunk] * np.sqrt(penalty.precision[shrunk])
         design_effect = max(design_effect, penalty.design_effect * robust.ratio(directions))
     dispersion = penalty.dispersion * design_effect / penalty.design_effect
     return replace(penalty, dispersion=dispersion, design_effect=design_effect)
 
 
-def cold_start(terms: Terms, family: Family, sample: Rows) -> Start:
-    """No effects."""
-    coefficients = np.zeros(len(terms))
-    coefficients[0] = family.intercept(sample.outcome, sample.weight)
-    return Start(Penalty.initial(terms, family), coefficients)
+def tune(start: Start, sample: Rows) -> Start:
+    """The penalty and the coefficients that suit the sample."""
+    family = start.penalty.family
+    is_grouped = bool(start.penalty.terms.design.membership.group)
 
+    def expand(at: Array) -> _Expansion:
+        settled, sums = sample.sums(family, at)
+        return _Expansion(at, settled, settled.finished(sums))
 
-def tune(start: Start, sample: Rows, *, is_cold: bool) -> Start:
-    """Newton's steps and MacKay's in turn. From a cold start, the decay is chosen too.
+    first = expand(start.coefficients)
 
-    MacKay's step believes the quadratic, which under a curved link holds only nearby. Were it
-    taken from afar, a few early events could loosen the ridge until nothing holds the fit.
-    """
-    penalty, coefficients = start.penalty, start.coefficients
-    family, is_grouped = penalty.family, bool(penalty.terms.design.membership.group)
-    for step in range(0 if is_cold else 3, MOST_STEPS):
-        if not (family.is_linear and is_cold and step):
-            at = coefficients
-            family, raw = sample_sums(family, sample, at)
-            sums = family.finished(raw)
-        buckets = Buckets.of(family, sample, coefficients) if is_grouped and step else None
-        penalty = allowing_for_dependence(penalty, sums, buckets)
-        tuned = (penalty.with_best_decay if step == 2 else penalty.tuned)(at, sums)
-        quadratic = Quadratic.near(at, sums, tuned.dispersion)
-        move = tuned.marginals(quadratic)[0] - coefficients
-        if family.is_linear or _is_as_foretold(tuned, quadratic, sample, coefficients, move):
-            penalty, coefficients = tuned, coefficients + move
-        else:
-            penalty = penalty.towards(tuned)
-            move = penalty.marginals(quadratic)[0] - coefficients
-            coefficients = descend(penalty, sample, coefficients, move)
-        if step > 1 and move @ quadratic.information @ move < _SETTLED * max(len(move), 25):
-            break
-    return Start(penalty, coefficients)
+    def evaluate(at: Array) -> _Expansion:
+        """A linear family's first expansion is exact everywhere."""
+        return first if family.is_linear or at is first.at else expand(at)
 
+    def propose(here: _Expansion, before: Start | None) -> Step[_Expansion, Start]:
+        before = before or start
+        current = before.coefficients if family.is_linear else here.at
+        buckets = Buckets.of(here.family, sample, current) if is_grouped and before.steps else None
+        penalty = with_design_effect(before.penalty, here.sums, buckets)
+        update = penalty.with_best_decay if before.steps == _STEP_OF_DECAY else penalty.tuned
+        penalty = update(here.at, here.sums)
+        quadratic = Quadratic.near(here.at, here.sums, penalty.dispersion)
+        goal = penalty.marginals(quadratic)[0]
+        decrement = (goal - current) @ quadratic.information @ (goal - current)
+        is_small = decrement < _TOLERANCE * max(len(goal), 25)
+        return Step(
+            goal,
+            is_last=bool(is_small and before.steps >= _STEP_OF_DECAY),
+            objective=lambda there: penalty.objective(there.sums.loss, there.at),
+            fitted=Start(penalty, goal, before.steps + 1),
+        )
 
-def _objective(penalty: Penalty, sample: Rows, coefficients: Array) -> float:
-    losses = penalty.family.best_losses(*sample.at(coefficients)[1:], sample.weight)
-    return penalty.objective(float(sample.weight @ losses), coefficients)
-
-
-def _is_as_foretold(
-    penalty: Penalty, quadratic: Quadratic, sample: Rows, start: Array, move: Array
-) -> bool:
-    """Whether a full step gains at least half of what the quadratic promises."""
-    promise = (move @ quadratic.information @ move + penalty.precision @ move**2) / 2
-    gain = _objective(penalty, sample, start) - _objective(penalty, sample, start + move)
-    return bool(gain >= promise / 2 - 0.01)
-
-
-def descend(penalty: Penalty, sample: Rows, start: Array, move: Array) -> Array:
-    """Halve a move until the penalised loss does not rise."""
-    height = _objective(penalty, sample, start) + 0.01
-    tried = (start + move / 2**halvings for halvings in range(30))
-    return next((point for point in tried if _objective(penalty, sample, point) <= height), start)
+    return damped_newton(evaluate, propose, start.coefficients).fitted

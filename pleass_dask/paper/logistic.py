@@ -89,7 +89,9 @@ def fit_links(validation: Validation, gram: Array) -> Links:
 
     def priors(score: _LinkScore) -> Array:
         information = np.diagonal(score.information, axis1=1, axis2=2)
-        steadying = np.array([Binomial().steadying(diagonal) for diagonal in information])
+        steadying = np.array(
+            [Binomial().separation_precision(diagonal) for diagonal in information]
+        )
         steadying[:, [0, -1]] = 0.0
         return np.asarray(precision + steadying[:, None] * np.eye(len(precision)))
 

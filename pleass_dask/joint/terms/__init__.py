@@ -1,4 +1,4 @@
-"""What the head regresses on. A new kind of column is a file here, and its place in `TERMS`."""
+"""The outcome model's columns. A new kind of column is a file here, and its place in `TERMS`."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -34,7 +34,10 @@ TERMS: list[type[Term]] = [
 
 T = TypeVar("T", bound=Term)
 
-__all__ = ["TERMS", "Column", "Covariates", "Scores", "SubjectBlock", "Term", "Terms"]
+Slab = SubjectBlock
+"""Another name for `SubjectBlock`, which terms outside the package may import."""
+
+__all__ = ["TERMS", "Column", "Covariates", "Scores", "Slab", "SubjectBlock", "Term", "Terms"]
 
 
 @dataclass(frozen=True)
@@ -67,7 +70,7 @@ class Terms:
 
     def save(self) -> Entries:
         """The terms' stored forms together."""
-        return {name: own for term in self.terms for name, own in term.save().items()}
+        return {name: entry for term in self.terms for name, entry in term.save().items()}
 
     @cached_property
     def columns(self) -> list[Column]:
@@ -111,12 +114,13 @@ class Terms:
         return change
 
     def slab(self, records: Records, loadings: Sequence[Array] = ()) -> SubjectBlock:
-        """With the variances for some loadings first, and then those that the terms need."""
+        """Predict the scores, with the error variances of some `loadings` and then the terms'
+        own."""
         needed = [loading for term in self.terms for loading in term.loadings]
         return SubjectBlock.of(records, self.process, [*loadings, *needed])
 
     def rows(self, slab: SubjectBlock) -> Array:
-        """(subject, column)."""
+        """(subject, column): the design matrix."""
         rows = np.empty((len(slab), len(self)))
         for term, span in zip(self.terms, self.spans, strict=True):
             rows[:, span] = term.columns(slab)

@@ -1,7 +1,4 @@
-"""How often, and whether, each marker was measured.
-
-Values past the fences. Typing errors then get no effect, and the sickest patients get theirs.
-"""
+"""Terms that count results: how often each marker was measured, and how often it was extreme."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -19,7 +16,7 @@ from pleass_dask.kernels.jit import Array
 
 @dataclass(frozen=True)
 class Counts(Term):
-    """For `visit_counts=True`."""
+    """For `visit_counts=True`: log(1 + count) of each marker's results, and whether it has any."""
 
     centre: Array
     """(marker, kind of count)."""
@@ -60,7 +57,12 @@ def _counts(slab: SubjectBlock) -> Array:
 
 @dataclass(frozen=True)
 class Extremes(Term):
-    """For each side of a marker on which the sample has any."""
+    """Whether, and for what share, a marker's results lay past a fence.
+
+    Such results stay out of the curve. The outcomes then decide whether they are typing errors,
+    which get no effect, or the values of the sickest patients. Each fence that the sample passes
+    has columns.
+    """
 
     sides: Array
     """As `extreme_columns` takes them."""

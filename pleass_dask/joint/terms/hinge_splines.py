@@ -1,10 +1,9 @@
-"""Columns with which an effect can bend, and which leave its straight part alone.
+"""Hinge splines, with which the effect of a marker or of a covariate need not be linear.
 
-Effects that bend with a marker's value.
-
-A bend is a hinge of the predicted curve, integrated over time against a constant or a ramp.
-
-Effects that bend with a numeric covariate. Its own coefficient is then the average slope.
+A hinge at the knot k is |x - k|, less its own least-squares line, so that the linear term keeps the
+average slope. For a marker, x is the predicted curve, and the hinge is integrated over time against
+a constant and a ramp. That is a small basis for the functional additive model ∫ F(X(t), t) dt
+(McLean and others 2014).
 """
 
 from dataclasses import dataclass
@@ -41,7 +40,7 @@ def hinged(hinges: Array, values: Array) -> Array:
 
 
 _TIMES = (np.arange(8) + 0.5) / 8
-_IN_TIME = ("steady bend", "changing bend")
+_IN_TIME = ("constant hinge", "ramp hinge")
 
 
 def _time_weights(times: Array) -> Array:
@@ -51,7 +50,7 @@ def _time_weights(times: Array) -> Array:
 
 @dataclass(frozen=True)
 class HingeSplines(Term):
-    """For effects that are not linear."""
+    """The hinges of each marker's predicted curve."""
 
     hinges: Array
     """(marker, knot, 3)."""
@@ -89,15 +88,15 @@ class HingeSplines(Term):
         return cls(stored["hinges"]) if np.size(stored.get("hinges", ())) else None
 
     def surface(self, process: JointProcess, marker: int, values: Array, effects: Array) -> Array:
-        own = effects.reshape(-1, len(KNOTS), len(_IN_TIME))[marker]
+        of_marker = effects.reshape(-1, len(KNOTS), len(_IN_TIME))[marker]
         times = _time_weights(np.linspace(0, 1, process.factor.shape[1]))
-        bends = hinged(self.hinges[marker], process.standard(marker, values))
-        return np.asarray(bends.T @ own @ times.T)
+        hinges = hinged(self.hinges[marker], process.standard(marker, values))
+        return np.asarray(hinges.T @ of_marker @ times.T)
 
 
 @dataclass(frozen=True)
 class CovariateHingeSplines(Term):
-    """For effects that are not linear, and the covariates that have more than two values."""
+    """The hinges of each covariate that has more than two values."""
 
     places: Array
     """Among the given scalars."""
@@ -109,15 +108,15 @@ class CovariateHingeSplines(Term):
         given = sample.given[sample.records.typical(PLACING_SUBJECTS)].T
         # The mean that stands in for a missing level is a third value, and nothing to bend at.
         straight = 2 + (options.incomplete == "keep")
-        places = np.flatnonzero([len(np.unique(own)) > straight for own in given])
+        places = np.flatnonzero([len(np.unique(column)) > straight for column in given])
         if options.effects == "linear" or not len(places):
             return None
-        return cls(places, np.array([place_hinges(own) for own in given[places]]))
+        return cls(places, np.array([place_hinges(column) for column in given[places]]))
 
     def describe(self, design: Design) -> list[Column]:
         parts = design.given_parts
         return [
-            Column(parts[place], kind="covariate's bend") for place in self.places for _ in KNOTS
+            Column(parts[place], kind="covariate's hinge") for place in self.places for _ in KNOTS
         ]
 
     def columns(self, slab: SubjectBlock) -> Array:
@@ -138,5 +137,5 @@ class CovariateHingeSplines(Term):
     def along_covariate(self, place: int, values: Array, effects: Array) -> Array | float:
         if place not in self.places:
             return 0.0
-        own = self.places.tolist().index(place)
-        return np.asarray(effects.reshape(-1, len(KNOTS))[own] @ hinged(self.hinges[own], values))
+        row = self.places.tolist().index(place)
+        return np.asarray(effects.reshape(-1, len(KNOTS))[row] @ hinged(self.hinges[row], values))

@@ -1,7 +1,4 @@
-"""The constant and the covariates, which are not shrunk.
-
-The predicted scores of every marker's curve, whose coefficients make up beta.
-"""
+"""The linear terms: the constant and the covariates, and the predicted scores of each curve."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -42,7 +39,7 @@ class Covariates(Term):
 
 @dataclass(frozen=True)
 class Scores(Term):
-    """Under its prior beta is like white noise, or else leans to the leading directions."""
+    """The functional principal component scores, whose coefficients make up beta."""
 
     shares: list[Array]
     """For each marker, each score's share of its variance."""
@@ -53,9 +50,9 @@ class Scores(Term):
 
     def describe(self, design: Design) -> list[Column]:
         return [
-            Column(Part.of_marker(name), k, "linear", share, share / own[0])
-            for k, (name, own) in enumerate(zip(design.names, self.shares, strict=True))
-            for share in own
+            Column(Part.of_marker(name), k, "linear", share, share / shares[0])
+            for k, (name, shares) in enumerate(zip(design.names, self.shares, strict=True))
+            for share in shares
         ]
 
     def columns(self, slab: SubjectBlock) -> Array:

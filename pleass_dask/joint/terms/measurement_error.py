@@ -1,9 +1,10 @@
-"""What a subject's own uncertainty does to its risk.
+"""The measurement-error correction of regression calibration, as a column.
 
-Through a link that curves, the mean over what the results leave unknown is not the value at the
-best guess. With a rare outcome, a subject who was never measured has a higher risk than one who is
-known to be average. This column is how far that takes a subject from one with the usual doubt. The
-model says that its coefficient is 1, and the outcomes may say otherwise.
+A subject with few results has uncertain scores. Under a curved link g, the risk at the expected
+scores is not the expected risk: with a rare outcome, a subject who was never measured has a higher
+risk than one who is known to be average. The column is g(E[g⁻¹(η)]) over the subject's own
+uncertainty in the true linear predictor η, less the same for a subject with the usual uncertainty.
+In theory its coefficient is 1. That is its prior mean, and the outcomes may move it.
 """
 
 from dataclasses import dataclass
@@ -24,7 +25,7 @@ PRIOR_MEAN, _PRIOR_VARIANCE = 1.0, 0.25
 
 @dataclass(frozen=True)
 class MeasurementErrorCorrection(Term):
-    """It follows all other terms, and comes from a first fit to them."""
+    """The last term of a model. It comes from a first fit to all the others."""
 
     family: Family
     coefficients: Array
@@ -32,11 +33,11 @@ class MeasurementErrorCorrection(Term):
     loading: Array
     """Those of the scores."""
     usual: float
-    """The variance that results leave, for the subjects who set the head's slope."""
+    """The variance that results leave, for the subjects who have most leverage on the slope."""
 
     @classmethod
     def learn(cls, sample: SubjectBlock, options: Options) -> None:
-        """It needs the outcome, so `joint.link` makes it."""
+        """It needs the outcome, so `joint.regression_calibration` makes it."""
 
     @property
     def loadings(self) -> list[Array]:

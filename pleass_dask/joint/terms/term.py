@@ -1,4 +1,4 @@
-"""What a term must provide."""
+"""What a term of the outcome model must provide, and the subjects that it is given."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -35,7 +35,7 @@ class SubjectBlock:
     def of(
         cls, records: Records, process: JointProcess, loadings: Sequence[Array] = ()
     ) -> "SubjectBlock":
-        """Solve for the scores."""
+        """Predict the scores, and the error variance of their product with each loading."""
         table = np.reshape(loadings, (len(loadings), len(process.correlation)))
         return cls(records, process, *process.predict(process.residuals(records), table))
 
@@ -43,9 +43,11 @@ class SubjectBlock:
     def of_sample(
         cls, records: Records, process: JointProcess, loadings: Sequence[Array] = ()
     ) -> "SubjectBlock":
-        """The same on the client, where every core is free."""
-        parts = on_all_cores([partial(cls.of, own, process, loadings) for own in records.shares()])
-        scores, variances = zip(*((own.scores, own.variances) for own in parts), strict=True)
+        """As `of`, but on all cores. It is for the client, where Dask does not hold them."""
+        parts = on_all_cores(
+            [partial(cls.of, part, process, loadings) for part in records.shares()]
+        )
+        scores, variances = zip(*((part.scores, part.variances) for part in parts), strict=True)
         return cls(records, process, np.concatenate(scores), np.concatenate(variances))
 
     def __len__(self) -> int:
@@ -53,7 +55,7 @@ class SubjectBlock:
 
     @property
     def n_markers(self) -> int:
-        """Of the model."""
+        """The number of the model's markers."""
         return len(self.process.rank)
 
     @property
@@ -68,19 +70,21 @@ class SubjectBlock:
 
     @cached_property
     def summaries(self) -> Array:
-        """(subject, marker, summary), as `kernels.traits` lists them."""
-        own = self.records
-        return summarise(own.starts, own.position, own.value, own.marker, self.n_markers)
+        """(subject, marker, summary), as `kernels.result_summaries` lists them."""
+        records = self.records
+        return summarise(
+            records.starts, records.position, records.value, records.marker, self.n_markers
+        )
 
     def curves(self, marker: int, times: Array) -> Array:
         """(subject, time): a marker's predicted curves at times from 0 to 1, in standard units."""
-        own = self.scores[:, self.process.blocks[marker]]
-        return self.process.standard(marker, self.process.curves(marker, times, self.given, own))
+        scores = self.scores[:, self.process.blocks[marker]]
+        return self.process.standard(marker, self.process.curves(marker, times, self.given, scores))
 
 
 @dataclass(frozen=True)
 class Column:
-    """What the head knows of one column."""
+    """The label and the prior of one column of the design matrix."""
 
     part: Part
     """What `explain` counts it towards."""
@@ -92,11 +96,12 @@ class Column:
     variance: float = 1.0
     """Its coefficient's prior variance: beside the others that share the ridge, if it has one."""
     faintness: float = 1.0
-    """At most 1. Under a strong signal, the prior variance is multiplied by a power of it."""
+    """A score's eigenvalue over its marker's first. The prior variance has a power of it as a
+    factor."""
 
 
 class Term(ABC):
-    """Some of the head's columns. They should be near zero for an average subject."""
+    """Some columns of the design matrix. They should be near zero for an average subject."""
 
     @classmethod
     @abstractmethod
@@ -109,7 +114,7 @@ class Term(ABC):
 
     @abstractmethod
     def columns(self, slab: SubjectBlock) -> Array:
-        """(subject, column)."""
+        """(subject, column): the term's values for a block of subjects."""
 
     @abstractmethod
     def save(self) -> Entries:
@@ -122,7 +127,8 @@ class Term(ABC):
 
     @property
     def loadings(self) -> list[Array]:
-        """Any combinations of the scores whose error variances it needs, last in a slab's."""
+        """The combinations of scores whose error variances it needs. They come last in a
+        block's."""
         return []
 
     def label(self, effects: Array) -> Entries:

@@ -1,9 +1,4 @@
-"""Each marker's latest, lowest and highest result, and their spread: what a smooth curve loses.
-
-Where a marker that is being forecast was last seen.
-
-Between its visits a real marker moves in ways that no smooth curve has, and those moves last.
-"""
+"""Terms from the results themselves, which hold what a smooth curve loses, such as a spike."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -25,11 +20,15 @@ TRAITS = SUMMARIES[: SPREAD + 1]
 
 @dataclass(frozen=True)
 class Traits(Term):
-    """On the marker's scale, in standard units, and zero for a marker that was not seen."""
+    """Each marker's latest, lowest and highest result, and their standard deviation.
+
+    They are on the marker's scale, in standard units, and zero for a marker that was not measured.
+    """
 
     centre: Array
-    """(marker, trait), and likewise the `scale`."""
+    """(marker, trait): the mean."""
     scale: Array
+    """(marker, trait): the standard deviation."""
     hinges: Array
     """(marker, knot, 3), of the latest result. Linear effects have no knots."""
 
@@ -50,7 +49,7 @@ class Traits(Term):
         return cls(centre, scale, hinges)
 
     def describe(self, design: Design) -> list[Column]:
-        kinds = [*TRAITS, *["latest's bend"] * self.hinges.shape[1]]
+        kinds = [*TRAITS, *["latest's hinge"] * self.hinges.shape[1]]
         return [
             Column(Part.of_marker(name, "traits"), k, kind)
             for k, name in enumerate(design.names)
@@ -92,7 +91,10 @@ class Traits(Term):
 
 @dataclass(frozen=True)
 class Latest(Term):
-    """In standard units, and zero for a subject with no earlier result."""
+    """The latest result of a marker that is being forecast, in standard units, or else zero.
+
+    Between its visits a real marker moves in ways that no smooth curve has, and those moves last.
+    """
 
     marker: int
 
