@@ -146,11 +146,11 @@ def test_newtons_steps_are_halved_where_full_ones_would_diverge():
     assert found == pytest.approx(0, abs=1e-8)
 
 
-def test_an_independent_covariate_has_the_error_of_least_squares():
+def test_beside_idle_markers_a_covariate_has_the_error_of_least_squares():
     draw = Draw(3_000)
     dose = draw.rng.normal(size=3_000)
-    cohort = draw.cohort(draw.level + 0.5 * dose + draw.rng.normal(size=3_000), dose=dose)
+    cohort = draw.cohort(0.5 * dose + draw.rng.normal(size=3_000), dose=dose)
     model = pleass.fit(cohort, covariates="dose")
     residual = cohort.y.values - model.predict(cohort).prediction.values
     stderr = model.covariate_table().stderr["dose"]
-    assert stderr == pytest.approx(residual.std() / dose.std() / np.sqrt(3_000), rel=0.12)
+    assert stderr == pytest.approx(residual.std() / dose.std() / np.sqrt(3_000), rel=0.05)
