@@ -79,13 +79,13 @@ class _Draw:
         return _Drawn(*map(np.concatenate, zip(*parts, strict=True)))
 
     def _on_block(self, records: Records) -> _Drawn:
-        slab = self.terms.slab(records, [self.coefficients[self.terms.scores]])
-        eta = (self.terms.rows(slab) @ self.refits)[
-            np.arange(len(slab)), self.folds[records.bucket]
+        subjects = self.terms.predict_scores(records, [self.coefficients[self.terms.scores]])
+        eta = (self.terms.rows(subjects) @ self.refits)[
+            np.arange(len(subjects)), self.folds[records.bucket]
         ]
         outcome = records.scalars[:, self.terms.covariates.stop :]
         subjects = outcome, records.weight, records.bucket, records.sampling_key
-        return _Drawn(features(slab), eta, slab.variances[:, 0], *subjects)
+        return _Drawn(features(subjects), eta, subjects.variances[:, 0], *subjects)
 
 
 def _refits(model: OutcomeModel, folds: Array) -> Array:

@@ -82,9 +82,9 @@ def _eigenfunctions(terms: Terms) -> Entries:
     process, weights = terms.process, trapezoid_weights(terms.design.grid_size)
     values, functions = np.zeros_like(process.factor[:, 0]), np.zeros_like(process.factor)
     for k in process.varying:
-        variances = weights @ process.own(k) ** 2
+        variances = weights @ process.factor_of(k) ** 2
         found = in_users_time(
-            terms.design, Process(variances, process.own(k) / np.sqrt(variances), weights)
+            terms.design, Process(variances, process.factor_of(k) / np.sqrt(variances), weights)
         )
         size = min(len(variances), len(found.eigenvalues))
         values[k, :size] = found.eigenvalues[:size]
@@ -137,7 +137,9 @@ def _effects(regression: Regression, terms: Terms, covariates: Scaling, unit: fl
     process, true_unit = terms.process, unit * regression.deattenuations[0].slope
     effects = inference.covariates
     with_scores = unit * process.correlation @ coefficients[terms.scores]
-    with_curves = [process.own(k) @ with_scores[block] for k, block in enumerate(process.blocks)]
+    with_curves = [
+        process.factor_of(k) @ with_scores[block] for k, block in enumerate(process.blocks)
+    ]
     entries: Entries = {
         "beta": (("marker", "time"), true_unit * _as_curves(terms, coefficients)),
         "beta_stderr": (("marker", "time"), true_unit * inference.beta_stderr * _per_time(terms)),
@@ -217,7 +219,7 @@ class JointEngine(Engine):
     def covariance(self, first: int, second: int) -> Array:
         process = self.terms.process
         between = process.correlation[process.blocks[first], process.blocks[second]]
-        return np.asarray(process.own(first) @ between @ process.own(second).T)
+        return np.asarray(process.factor_of(first) @ between @ process.factor_of(second).T)
 
     def hinge_effects(self, marker: int, values: Array) -> Array:
         terms, effects = self.terms, self.stored["coefficients"][0] / self.stored["attenuation"][0]

@@ -79,7 +79,7 @@ class JointProcess:
         """The factor, over the noise's standard deviation."""
         return self.factor / np.sqrt(self.noise)[:, None, None]
 
-    def own(self, k: int) -> Array:
+    def factor_of(self, k: int) -> Array:
         """(node, direction): one marker's factor."""
         return self.factor[k, :, : self.rank[k]]
 
@@ -87,7 +87,7 @@ class JointProcess:
     def eigenvalues(self) -> list[Array]:
         """For each marker, the variance that each of its scores gives the curve."""
         weights = trapezoid_weights(self.factor.shape[1])
-        return [weights @ self.own(k) ** 2 for k in range(len(self.rank))]
+        return [weights @ self.factor_of(k) ** 2 for k in range(len(self.rank))]
 
     @property
     def shares(self) -> list[Array]:
@@ -102,11 +102,11 @@ class JointProcess:
         """(subject, time): a marker's curves at times from 0 to 1, given its own scores."""
         position = times * (self.factor.shape[1] - 1)
         means = given @ interpolate(self.effects[k], position).T
-        return np.asarray(means + scores @ interpolate(self.own(k), position).T)
+        return np.asarray(means + scores @ interpolate(self.factor_of(k), position).T)
 
     def beta_map(self, k: int) -> Array:
         """(node, score): what turns the coefficients of a marker's scores into its beta."""
-        return np.asarray(self.own(k) / self.eigenvalues[k])
+        return np.asarray(self.factor_of(k) / self.eigenvalues[k])
 
     def as_curves(self, coefficients: Array) -> Array:
         """(marker, node, ...): the functions that coefficients (score, ...) stand for."""

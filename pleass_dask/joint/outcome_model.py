@@ -105,7 +105,7 @@ def _collect(terms: Terms, wanted: dict[int, tuple[Family, Array]], records: Rec
     """For each likelihood and coefficients that are `wanted`, a partition's sums and buckets."""
 
     def on_block(part: Records) -> Keyed:
-        rows = Rows.of(part, terms.rows(terms.slab(part)), terms.covariates.stop)
+        rows = Rows.of(part, terms.rows(terms.predict_scores(part)), terms.covariates.stop)
         return Keyed(
             {
                 index: Keyed(

@@ -42,7 +42,7 @@ def in_blocks(
 ) -> dict[str, Array]:
     """Apply a function that holds `width` numbers a subject to a few at a time, and join its
     arrays."""
-    parts = [function(slab) for slab in records.subject_blocks(width)]
+    parts = [function(subjects) for subjects in records.subject_blocks(width)]
     return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
 
 
@@ -68,8 +68,8 @@ class OutcomePredictor:
         return Linear(**in_blocks(records, len(self.terms), self._on_block))
 
     def _on_block(self, records: Records) -> dict[str, Array]:
-        slab = self.terms.slab(records, list(self.coefficients[:, self.terms.scores]))
-        rows = self.terms.rows(slab)
+        subjects = self.terms.predict_scores(records, list(self.coefficients[:, self.terms.scores]))
+        rows = self.terms.rows(subjects)
         eta, attenuation = rows @ self.coefficients.T, self.attenuation
         of_correction = self.coefficients - without_error_correction(self.terms, self.coefficients)
         correction = rows[:, -1:] * of_correction[:, -1]
@@ -78,11 +78,11 @@ class OutcomePredictor:
             origin = self.origins[cause]
             fit[:, cause] = quadratic_forms(rows - origin if origin.any() else rows, covariance)
         if self.blend:
-            boosters = self.blend.forest.predict(features(slab))
+            boosters = self.blend.forest.predict(features(subjects))
             fit[:, 0] += self.blend.variance(eta[:, 0], boosters)
             eta[:, 0] = self.blend(eta[:, 0], boosters.mean(axis=0))
         centre = self.family.corrected(eta - correction) / attenuation + self.shift
-        curves = slab.variances[:, : len(attenuation)] / attenuation**2
+        curves = subjects.variances[:, : len(attenuation)] / attenuation**2
         return vars(Linear(self.family.corrected(eta), centre, curves, fit / attenuation**2))
 
 
@@ -90,7 +90,7 @@ def weighted_rows(terms: Terms, name: str, weights: Array, records: Records) -> 
     """Each subject's row of the design matrix times `weights` (column, ...), under a `name`."""
 
     def on_block(part: Records) -> dict[str, Array]:
-        return {name: terms.rows(terms.slab(part)) @ weights}
+        return {name: terms.rows(terms.predict_scores(part)) @ weights}
 
     return in_blocks(records, len(terms), on_block)
 
@@ -111,10 +111,10 @@ class Parts:
         return in_blocks(records, len(self.terms), self._on_block)
 
     def _on_block(self, records: Records) -> dict[str, Array]:
-        slab = self.terms.slab(records)
-        parts = self.terms.rows(slab) @ self.weights
+        subjects = self.terms.predict_scores(records)
+        parts = self.terms.rows(subjects) @ self.weights
         if blend := self.blend:
-            table, folds = features(slab), range(len(blend.forest.texts))
+            table, folds = features(subjects), range(len(blend.forest.texts))
             trees = np.mean([blend.forest.contributions(k, table) for k in folds], axis=0)
             parts = blend.additive * parts + blend.trees * trees @ self.of_trees
             parts[:, 0] += blend.shift
@@ -146,7 +146,7 @@ def predict_curves(
         scores, covariances = process.posterior(process.residuals(part))
         by_marker = []
         for k, (block, covariance) in enumerate(zip(process.blocks, covariances, strict=True)):
-            table = np.hstack([process.effects[k], process.own(k)])
+            table = np.hstack([process.effects[k], process.factor_of(k)])
             weights = np.hstack([part.scalars, scores[:, block]])
             at_times = interpolate(table, position)
             found = {"curve": weights @ at_times.T}

@@ -34,19 +34,19 @@ def feature_parts(design: Design, process: JointProcess) -> list[Part]:
     return [*design.given_parts[1:], *scores, *(p for p in markers for _ in range(_PER_MARKER))]
 
 
-def features(slab: SubjectBlock) -> Array:
+def features(subjects: SubjectBlock) -> Array:
     """(subject, feature): the covariates, the scores, and each marker's own."""
-    of_markers = np.empty((len(slab), slab.n_markers, _PER_MARKER), np.float32)
+    of_markers = np.empty((len(subjects), subjects.n_markers, _PER_MARKER), np.float32)
     summaries, curves, count, extremes = np.split(
         of_markers, np.cumsum([len(SUMMARIES), len(_TIMES), 1]), 2
     )
-    summaries[:] = slab.summaries
-    for k in range(slab.n_markers):
-        curves[:, k] = slab.curves(k, _TIMES)
-    count[..., 0] = slab.counts
-    extremes[:] = slab.records.extremes.toarray().reshape(extremes.shape)
-    flat = of_markers.reshape(len(slab), slab.n_markers * _PER_MARKER)
-    return np.hstack([slab.given[:, 1:], slab.scores, flat], dtype=np.float32)
+    summaries[:] = subjects.summaries
+    for k in range(subjects.n_markers):
+        curves[:, k] = subjects.curves(k, _TIMES)
+    count[..., 0] = subjects.counts
+    extremes[:] = subjects.records.extremes.toarray().reshape(extremes.shape)
+    flat = of_markers.reshape(len(subjects), subjects.n_markers * _PER_MARKER)
+    return np.hstack([subjects.given[:, 1:], subjects.scores, flat], dtype=np.float32)
 
 
 FOLDS = 4

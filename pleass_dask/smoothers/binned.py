@@ -63,7 +63,7 @@ class Bins(Statistic):
 
 
 @dataclass(frozen=True)
-class TunedSmoother:
+class Rules:
     """A tuned smoother: a function for each surface, and the settings that were chosen."""
 
     mean: Smooth
@@ -81,7 +81,7 @@ class BinnedSmoother(Smoother):
         """Whether the mean, and whether the rest, weight all subjects equally."""
 
     @abstractmethod
-    def _tune(self, by_fold: Bins, slopes: Array, study: Study) -> TunedSmoother:
+    def _tune(self, by_fold: Bins, slopes: Array, study: Study) -> Rules:
         """Choose the bandwidths or penalties. `slopes` is as from `covariate_slopes`."""
 
     def estimate(self, study: Study) -> Estimate:

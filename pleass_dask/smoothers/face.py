@@ -16,7 +16,7 @@ from pleass_dask.core.process import Process
 from pleass_dask.core.study import Study
 from pleass_dask.errors import InputError, require_choice, require_count
 from pleass_dask.kernels.jit import Array
-from pleass_dask.smoothers.binned import BinnedSmoother, Bins, TunedSmoother, likeliest_noise
+from pleass_dask.smoothers.binned import BinnedSmoother, Bins, Rules, likeliest_noise
 from pleass_dask.smoothers.bins import Binned, Smooth, VisitBins, smoothest_best
 from pleass_dask.smoothers.splines import b_splines, triangle
 
@@ -71,7 +71,7 @@ class Face(BinnedSmoother):
     def _per_subject(self) -> tuple[bool, bool]:
         return True, False
 
-    def _tune(self, by_fold: Bins, slopes: Array, study: Study) -> TunedSmoother:
+    def _tune(self, by_fold: Bins, slopes: Array, study: Study) -> Rules:
         n_basis = int(self.n_basis or _basis_size(by_fold.visits, study))
         splines = _Splines(b_splines(study.grid_size, n_basis, _KNOT_MARGIN))
 
@@ -107,7 +107,7 @@ class Face(BinnedSmoother):
 
         settings = {"n_basis": n_basis, "penalty": penalty, "mean_penalty": mean_penalty}
         more = {"cross_penalty": cross_penalty, "noise": self.noise}
-        return TunedSmoother(smooth_mean, cross, covariance, {**settings, **more})
+        return Rules(smooth_mean, cross, covariance, {**settings, **more})
 
 
 def _held_out_deviance(surfaces: Array, noises: Array, effects: Array, study: Study) -> float:

@@ -14,7 +14,7 @@ from pleass_dask.core.statistic import Statistic
 from pleass_dask.core.study import Study
 from pleass_dask.errors import InputError, listing, require_choice
 from pleass_dask.kernels.jit import Array
-from pleass_dask.smoothers.binned import BinnedSmoother, Bins, TunedSmoother
+from pleass_dask.smoothers.binned import BinnedSmoother, Bins, Rules
 from pleass_dask.smoothers.bins import Binned, Smooth
 from pleass_dask.smoothers.local_fits import LocalRegression
 
@@ -70,7 +70,7 @@ class LocalLinear(BinnedSmoother):
     def _per_subject(self) -> tuple[bool, bool]:
         return self.weight == "subject", self.weight == "subject"
 
-    def _tune(self, by_fold: Bins, slopes: Array, study: Study) -> TunedSmoother:
+    def _tune(self, by_fold: Bins, slopes: Array, study: Study) -> Rules:
         per_subject, visits = self.weight == "subject", study.sample.visits
         power = KERNELS[self.kernel] if isinstance(self.kernel, str) else self.kernel
         _, contrast = regress_response(by_fold.visits.gram.sum(axis=0), study.n_given)
@@ -106,7 +106,7 @@ class LocalLinear(BinnedSmoother):
 
         settings: dict[str, Any] = {"bandwidth": chosen, "noise": self.noise}
         settings |= {"kernel": float(power), "weight": self.weight}
-        return TunedSmoother(smooth_mean, cross, covariance, settings)
+        return Rules(smooth_mean, cross, covariance, settings)
 
 
 def _middle_average(curve: Array) -> float:

@@ -24,7 +24,7 @@ def label(
     surface: Surface, terms: Terms, covariate_scales: Array, design: Design, response: JointProcess
 ) -> Entries:
     """What a model of a curve adds to the joint model's entries. `design` is the response's."""
-    process, factor, coefficients = terms.process, response.own(0), surface.coefficients
+    process, factor, coefficients = terms.process, response.factor_of(0), surface.coefficients
     per_unit = per_time(terms.design, trapezoid_weights(terms.design.grid_size))[:, None]
     on_scores = coefficients[:, terms.scores].T
     covariances = surface.covariances[:, terms.scores, terms.scores]
@@ -90,7 +90,7 @@ class Forecaster:
         """
 
         def on_block(part: Records) -> dict[str, Array]:
-            block = self.terms.slab(part, self._loadings)
+            block = self.terms.predict_scores(part, self._loadings)
             return {
                 "scores": self.terms.rows(block) @ self.coefficients.T,
                 "score_variance": block.variances,

@@ -34,7 +34,7 @@ def with_plain_shapes(response: JointProcess, sample: Records) -> JointProcess:
     estimated eigenfunction. The shapes are orthogonal over the sample's visits. The mean is as
     smooth as those allow, since the outcome model's intercept moves it along the shapes.
     """
-    eigen_factor, spread, position = response.own(0), response.spread[0], sample.position
+    eigen_factor, spread, position = response.factor_of(0), response.spread[0], sample.position
     plain = spread * np.vander(np.linspace(0, 1, len(eigen_factor)), 2, increasing=True)
     shapes = np.hstack([plain, eigen_factor])
     upper = _triangle(shapes, position)
@@ -92,14 +92,14 @@ class Pairs:
         spread = response.spread[0]
         mean = interpolate(response.effects[0, :, 0], later.position)
         return cls(
-            terms.rows(terms.slab(past)),
+            terms.rows(terms.predict_scores(past)),
             later.visits,
             past.weight,
             past.fold,
             past.bucket,
             past.sampling_key,
             later.position,
-            interpolate(response.own(0) / spread, later.position),
+            interpolate(response.factor_of(0) / spread, later.position),
             (later.value - mean) / spread,
         )
 

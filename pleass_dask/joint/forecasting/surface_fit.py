@@ -209,7 +209,7 @@ def _losses(sample: Pairs, scores: Array) -> Array:
 def _at_nodes(response: JointProcess) -> Array:
     """(node, score): the response's standard factor at the bands' nodes."""
     position = NODES * (response.factor.shape[1] - 1)
-    return np.asarray(interpolate(response.own(0), position) / response.spread[0])
+    return np.asarray(interpolate(response.factor_of(0), position) / response.spread[0])
 
 
 def _bands(
@@ -224,12 +224,14 @@ def _bands(
     """The bands from held-out errors, which include the error of the fit itself."""
     least = min(_EM_SUBJECTS / len(sample), 1.0) * share
     parts = (part.take(np.flatnonzero(part.sampling_key < least)) for part in records)
-    score_variance = np.concatenate([terms.slab(part, list(loadings)).variances for part in parts])
+    score_variance = np.concatenate(
+        [terms.predict_scores(part, list(loadings)).variances for part in parts]
+    )
     rows = np.flatnonzero(sample.sampling_key < least)
     drawn = typical(sample.weight[rows], sample.sampling_key[rows], len(rows))
     few, scores, score_variance = sample[rows[drawn]], held_out[rows[drawn]], score_variance[drawn]
     left = few.unexplained(scores, response.noise[0] / response.spread[0] ** 2)
-    factor = response.own(0) / response.spread[0]
+    factor = response.factor_of(0) / response.spread[0]
     bands = Bands(np.sum((factor @ left) * factor, axis=1), score_variance.mean(axis=0), None)
     variance = bands.at_visits(score_variance, few.owner, few.position)
     return replace(bands, spread=ResidualQuantiles.of(few.errors(scores), variance))

@@ -108,21 +108,24 @@ class Terms:
 
     def raised(self, marker: int) -> Array:
         """How the columns change when a marker's whole curve is one standard deviation higher."""
-        change, deviation = np.zeros(len(self)), np.linalg.norm(self.process.own(marker), axis=1)
+        change, deviation = (
+            np.zeros(len(self)),
+            np.linalg.norm(self.process.factor_of(marker), axis=1),
+        )
         for term, span in zip(self.terms, self.spans, strict=True):
             change[span] = term.raised(marker, deviation, self.process)
         return change
 
-    def slab(self, records: Records, loadings: Sequence[Array] = ()) -> SubjectBlock:
+    def predict_scores(self, records: Records, loadings: Sequence[Array] = ()) -> SubjectBlock:
         """Predict the scores, with the error variances of some `loadings` and then the terms'
         own."""
         needed = [loading for term in self.terms for loading in term.loadings]
         return SubjectBlock.of(records, self.process, [*loadings, *needed])
 
-    def rows(self, slab: SubjectBlock) -> Array:
+    def rows(self, subjects: SubjectBlock) -> Array:
         """(subject, column): the design matrix."""
-        rows = np.empty((len(slab), len(self)))
+        rows = np.empty((len(subjects), len(self)))
         for term, span in zip(self.terms, self.spans, strict=True):
-            rows[:, span] = term.columns(slab)
-            slab.earlier = rows[:, : span.stop]
+            rows[:, span] = term.columns(subjects)
+            subjects.earlier = rows[:, : span.stop]
         return rows

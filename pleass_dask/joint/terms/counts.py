@@ -34,8 +34,8 @@ class Counts(Term):
             for kind in KINDS
         ]
 
-    def columns(self, slab: SubjectBlock) -> Array:
-        return np.reshape(_counts(slab) - self.centre, (len(slab), self.centre.size))
+    def columns(self, subjects: SubjectBlock) -> Array:
+        return np.reshape(_counts(subjects) - self.centre, (len(subjects), self.centre.size))
 
     def save(self) -> Entries:
         return {
@@ -51,8 +51,8 @@ class Counts(Term):
         return {"count_effects": (("marker", "count"), effects.reshape(self.centre.shape))}
 
 
-def _counts(slab: SubjectBlock) -> Array:
-    return count_columns(slab.counts)
+def _counts(subjects: SubjectBlock) -> Array:
+    return count_columns(subjects.counts)
 
 
 @dataclass(frozen=True)
@@ -79,8 +79,8 @@ class Extremes(Term):
             for kind in EXTREME_KINDS
         ]
 
-    def columns(self, slab: SubjectBlock) -> Array:
-        return extreme_columns(slab.records.extremes, slab.counts, self.sides)
+    def columns(self, subjects: SubjectBlock) -> Array:
+        return extreme_columns(subjects.records.extremes, subjects.counts, self.sides)
 
     def save(self) -> Entries:
         return {"extreme_side": ("extreme", self.sides)}

@@ -73,12 +73,14 @@ class HingeSplines(Term):
             for kind in _IN_TIME
         ]
 
-    def columns(self, slab: SubjectBlock) -> Array:
-        found = np.zeros((len(slab), slab.n_markers, len(KNOTS), len(_IN_TIME)))
+    def columns(self, subjects: SubjectBlock) -> Array:
+        found = np.zeros((len(subjects), subjects.n_markers, len(KNOTS), len(_IN_TIME)))
         weights = _time_weights(_TIMES) / len(_TIMES)
-        for k in slab.process.varying:
-            found[:, k] = (hinged(self.hinges[k], slab.curves(k, _TIMES)) @ weights).swapaxes(0, 1)
-        return found.reshape(len(slab), np.prod(found.shape[1:]))
+        for k in subjects.process.varying:
+            found[:, k] = (hinged(self.hinges[k], subjects.curves(k, _TIMES)) @ weights).swapaxes(
+                0, 1
+            )
+        return found.reshape(len(subjects), np.prod(found.shape[1:]))
 
     def save(self) -> Entries:
         return {"hinges": (("marker", "knot", "hinge"), self.hinges)}
@@ -119,8 +121,8 @@ class CovariateHingeSplines(Term):
             Column(parts[place], kind="covariate's hinge") for place in self.places for _ in KNOTS
         ]
 
-    def columns(self, slab: SubjectBlock) -> Array:
-        return np.vstack(list(map(hinged, self.hinges, slab.given.T[self.places]))).T
+    def columns(self, subjects: SubjectBlock) -> Array:
+        return np.vstack(list(map(hinged, self.hinges, subjects.given.T[self.places]))).T
 
     def save(self) -> Entries:
         return {

@@ -26,8 +26,8 @@ class Covariates(Term):
     def describe(self, design: Design) -> list[Column]:
         return [Column(part) for part in design.given_parts]
 
-    def columns(self, slab: SubjectBlock) -> Array:
-        return slab.given
+    def columns(self, subjects: SubjectBlock) -> Array:
+        return subjects.given
 
     def save(self) -> Entries:
         return {}
@@ -55,8 +55,8 @@ class Scores(Term):
             for share in shares
         ]
 
-    def columns(self, slab: SubjectBlock) -> Array:
-        return slab.scores
+    def columns(self, subjects: SubjectBlock) -> Array:
+        return subjects.scores
 
     def save(self) -> Entries:
         return {}  # All is in the process.

@@ -46,8 +46,8 @@ class MeasurementErrorCorrection(Term):
     def describe(self, design: Design) -> list[Column]:
         return [Column(LINK, variance=_PRIOR_VARIANCE)]
 
-    def columns(self, slab: SubjectBlock) -> Array:
-        return self.given(slab.earlier, slab.variances[:, -1])
+    def columns(self, subjects: SubjectBlock) -> Array:
+        return self.given(subjects.earlier, subjects.variances[:, -1])
 
     def given(self, columns: Array, variance: Array) -> Array:
         """The column, from the others and the error variance of the scores times `loading`."""

@@ -113,7 +113,7 @@ class Term(ABC):
         """Each column's label and penalty."""
 
     @abstractmethod
-    def columns(self, slab: SubjectBlock) -> Array:
+    def columns(self, subjects: SubjectBlock) -> Array:
         """(subject, column): the term's values for a block of subjects."""
 
     @abstractmethod

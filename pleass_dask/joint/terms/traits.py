@@ -56,15 +56,15 @@ class Traits(Term):
             for kind in kinds
         ]
 
-    def columns(self, slab: SubjectBlock) -> Array:
-        standard = (slab.summaries[..., : len(TRAITS)] - self.centre) / self.scale
+    def columns(self, subjects: SubjectBlock) -> Array:
+        standard = (subjects.summaries[..., : len(TRAITS)] - self.centre) / self.scale
         knot, intercept, slope = np.moveaxis(self.hinges, -1, 0)
         latest = standard[..., [LATEST]]
         both = np.concatenate(
             [standard, np.abs(latest - knot) - intercept - slope * latest], axis=2
         )
         both[np.isnan(both)] = 0.0
-        return both.reshape(len(slab), both.shape[1] * both.shape[2])
+        return both.reshape(len(subjects), both.shape[1] * both.shape[2])
 
     def save(self) -> Entries:
         return {
@@ -107,9 +107,9 @@ class Latest(Term):
             Column(Part.of_marker(design.names[self.marker], "latest"), self.marker, "own latest")
         ]
 
-    def columns(self, slab: SubjectBlock) -> Array:
-        latest = slab.summaries[:, self.marker, [LATEST]]
-        return np.asarray(np.nan_to_num(slab.process.standard(self.marker, latest)))
+    def columns(self, subjects: SubjectBlock) -> Array:
+        latest = subjects.summaries[:, self.marker, [LATEST]]
+        return np.asarray(np.nan_to_num(subjects.process.standard(self.marker, latest)))
 
     def save(self) -> Entries:
         return {"latest_of": self.marker}
