@@ -16,5 +16,6 @@ class Options:
     traits: bool = False
     incomplete: str = "drop"
     preset: str | None = None
+    hazards: str | None = None
     tree_memory: int = 400_000_000
     """The setting `pleass.tree-memory`, in bytes."""

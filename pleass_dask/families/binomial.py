@@ -93,7 +93,7 @@ class Binomial(Family):
 
     @classmethod
     def load(cls, stored: Stored) -> Self:
-        return cls(stored.get("link", np.zeros(4)), by_probit="options" not in stored)
+        return cls(stored["link"], by_probit=bool(stored["probit_average"]))
 
     @property
     def has_link_correction(self) -> bool:

@@ -198,6 +198,8 @@ class Request:
         require_choice("outliers", self.outliers, ["drop", "keep"])
         if self.event is not None and not self.family.takes_event:
             raise InputError("event applies only to family='binomial' and family='cox'.")
+        if options.hazards == "varying" and not self.family.is_censored:
+            raise InputError("hazards applies only to family='cox'.")
         if self.censoring is not None and not self.family.is_censored:
             raise InputError("censoring applies only to family='cox'.")
         plain = self.family.is_linear and (options.method, options.effects) == ("fpca", "linear")
@@ -242,6 +244,8 @@ def with_preset(given: dict[str, Any], markers: tuple[str, ...]) -> dict[str, An
     require_choice("preset", given["preset"], PRESETS)
     preset = PRESETS[given["preset"]]
     unset = {name: value for name, value in preset.items() if given[name] == getattr(Options, name)}
+    if given["hazards"] is None and FAMILIES[given["family"]].is_censored:
+        unset["hazards"] = "varying"
     if given["scale"] is None or isinstance(given["scale"], Mapping):
         unset["scale"] = dict.fromkeys(markers, "auto") | dict(given["scale"] or {})
     return given | unset
@@ -282,6 +286,7 @@ def _tree_memory() -> int:
 def _check_options(options: Options) -> None:
     require_choice("method", options.method, METHODS)
     require_choice("effects", options.effects, ["linear", "additive", "boosted"])
+    require_choice("hazards", options.hazards, [None, "proportional", "varying"])
     require_choice("traits", options.traits, [False, True])
     require_choice("incomplete", options.incomplete, ["drop", "keep"])
     require_choice("visit_counts", options.visit_counts, [False, True])

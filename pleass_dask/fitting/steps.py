@@ -21,7 +21,7 @@ from pleass_dask.fitting.training_data import TrainingData, training_scalars
 from pleass_dask.joint import joint_engine
 from pleass_dask.joint.joint_fit import fit_jointly
 from pleass_dask.model import Model
-from pleass_dask.model.stored_form import as_dataset, as_stored
+from pleass_dask.model.stored_form import MODEL_FORMAT, as_dataset, as_stored, upgraded
 from pleass_dask.paper import paper_engine
 from pleass_dask.paper.paper_fit import fit_one_curve
 from pleass_dask.paper.rare_values import Drawn, refine
@@ -55,6 +55,7 @@ def fit(
     traits: bool = False,
     incomplete: str = "drop",
     preset: str | None = None,
+    hazards: str | None = None,
 ) -> Model:
     """Fit a model to a cohort, on whichever Dask scheduler is active.
 
@@ -101,8 +102,10 @@ def fit(
         incomplete: "drop" leaves out a subject with a missing covariate. "keep" uses it, and scores
             subjects with a missing covariate or an unseen level too.
         preset: "readable" is scale="auto", visit_counts, traits, effects="additive" and
-            incomplete="keep". "best" is the same with effects="boosted". It sets the options that
-            are at their defaults.
+            incomplete="keep", and for "cox" hazards="varying". "best" is the same with
+            effects="boosted". It sets the options that are at their defaults.
+        hazards: For "cox". "proportional", the default without a preset, keeps each effect constant
+            over follow-up. "varying" lets `risk` and `time_left` use other effects early and late.
 
     Returns:
         The fitted model, which can predict, explain, evaluate and save itself.
@@ -147,8 +150,8 @@ def _fit_paper_model(data: TrainingData) -> Entries:
     if fitted.solution is None:
         return entries
     # The effects of rare values are refined on the stratified sample, as the model scores it.
-    shared = {"family": request.family.name, "time": design.grid, "options": options}
-    engine = paper_engine.PaperEngine({**as_stored(as_dataset(entries)), **shared}, design)
+    shared = {"family": request.family.name, "format": MODEL_FORMAT, "time": ("time", design.grid)}
+    engine = paper_engine.PaperEngine(as_stored(upgraded(as_dataset(entries | shared))), design)
     drawn = Drawn(data.cleaned, training_scalars(design, data.cleaned), data.inclusion)
     return entries | refine(engine, drawn, fitted.solution, data.scaling)
 
@@ -172,6 +175,7 @@ def _label_model(entries: Entries, data: TrainingData, advice: dict[str, str]) -
         dataset = dataset.assign_attrs(follow_up_end=min(last, design.horizon or last))
     times = {name: (name, *grid) for name in ("time", "time_other") if name in dataset.dims}
     return dataset.assign_coords(times).assign_attrs(
+        format=MODEL_FORMAT,
         version=version("pleass-dask"),
         method=options.method,
         cv="loo" if options.cv == "loo" else data.n_folds,

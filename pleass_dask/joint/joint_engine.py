@@ -205,7 +205,7 @@ class JointEngine(Engine):
 
     @property
     def freedom(self) -> float:
-        return float(self.stored.get("freedom", _ENDLESS))
+        return float(self.stored["freedom"])
 
     @property
     def importance(self) -> Array:
@@ -245,10 +245,9 @@ class JointEngine(Engine):
         return partial(predictor.prepare, self.design, self.terms.process, scales)
 
     def linear(self) -> Callable[[Records], Linear]:
-        stored = {"true_shift": np.zeros(1), **self.stored}
         names = "coefficients", "coefficient_covariance", "centre", "attenuation", "true_shift"
         return predictor.OutcomePredictor(
-            self.terms, self.family, self.blend, *(stored[name] for name in names)
+            self.terms, self.family, self.blend, *(self.stored[name] for name in names)
         )
 
     def scores(self) -> Function:

@@ -229,4 +229,4 @@ class Blend:
             return None
         texts = tuple(stored["trees"].tobytes().decode().split("\0"))
         forest = Forest(texts, stored["tree_start"], stored["tree_rounds"], stored["tree_unit"])
-        return cls(forest, *stored["blend"], stored.get("tree_disagreement", 0.25))
+        return cls(forest, *stored["blend"], stored["tree_disagreement"])

@@ -6,8 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pleass_dask.cohort.storage.zarr_store import FORMAT_VERSIONS
 from pleass_dask.core.entries import Entries, Stored
 
+MODEL_FORMAT = FORMAT_VERSIONS["model"]
+"""The format of a model that is fitted today."""
 # So many degrees of freedom make Student's t the normal distribution.
 _NORMAL_FREEDOM = 1e9
 
@@ -60,6 +63,8 @@ def upgraded(dataset: xr.Dataset) -> xr.Dataset:
     else:
         # A model of one curve is fitted to the subjects who have it.
         defaults["share_measured"] = 1.0
+    if "trees" in dataset:
+        defaults["tree_disagreement"] = 0.25
     if dataset.attrs["family"] == "binomial":
         # Formats 1 and 2 average the risk over a normal error by the probit approximation.
         defaults["probit_average"] = int(model_format < 3)
@@ -70,7 +75,7 @@ def upgraded(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def _format_of(dataset: xr.Dataset) -> int:
-    """1, 2 or 3. An old pickle carries no version, so the attributes that each one added tell."""
+    """A model says its format from 4 on. Before that, the attributes that each one added tell."""
     if "format" in dataset.attrs:
         return int(dataset.attrs["format"])
     if "options" in dataset.attrs:

@@ -235,7 +235,7 @@ class PaperEngine(Engine):
 
     def parts(self) -> tuple[list[str], Function]:
         # A model of format 1 or 2 keeps the parts that it had.
-        has_link = "options" in self.stored and not self.family.is_linear
+        has_link = self.stored["format"] >= 3 and not self.family.is_linear
         parts = self.design.given_parts
         names, belongs = membership(parts + [LINK] * has_link, self.design.names)
         return names, partial(self.linear().parts, belongs[: len(parts)], has_link)

@@ -30,7 +30,7 @@ from pleass_dask.cohort.storage.places import Options, Path, Place
 from pleass_dask.errors import InputError, OutputExistsError, StoreError, listing
 from pleass_dask.kernels.jit import Array
 
-FORMAT_VERSIONS = {"cohort": 3, "model": 3, "scores": 1}
+FORMAT_VERSIONS = {"cohort": 4, "model": 4, "scores": 1}
 
 _CHUNK_CELLS = {"obs": 2**17}
 _OTHER_CHUNK_CELLS = 2**15
