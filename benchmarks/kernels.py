@@ -55,7 +55,7 @@ def cases(args):
 
 def score(model, cohort):
     """Compute every variable of the prediction."""
-    return model.predict(cohort).compute()
+    return model.predict(cohort, unusable="skip").compute()
 
 
 def main(argv=None):
