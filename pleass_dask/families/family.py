@@ -106,6 +106,8 @@ class Trial:
     """The design effect of the groups."""
     unit: float
     """The response's standard deviation in the user's units, if it was divided by that."""
+    centre: float = 0.0
+    """What was subtracted from the response before that."""
 
 
 class Family(ABC):
@@ -123,6 +125,8 @@ class Family(ABC):
     """Whether its last column holds labels, of which `event=` names one."""
     takes_marker: ClassVar[bool] = False
     """Whether the response is a marker, and not a variable with one value for each subject."""
+    outcome_column: ClassVar[int] = -1
+    """The column of the outcome that says whether a subject had the event, or how many."""
     in_paper: ClassVar[bool] = False
     """Whether the paper's model of one curve can fit it."""
 

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -114,9 +115,10 @@ def _coefficients(regression: Regression, response: Scaling) -> Entries:
         outcome_models[0].sums,
         outcome_models[0].penalty.terms.design.membership.group,
     )
+    trials = [replace(trial, centre=float(centre)) for trial in regression.trials]
     census = outcome_models[0].penalty.family.census([model.sums for model in outcome_models])
     return (
-        regression.calibration
+        outcome_models[0].penalty.family.calibrate(trials)
         | census
         | {
             "coefficients": (("cause", "column"), coefficients),

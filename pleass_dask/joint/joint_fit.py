@@ -9,10 +9,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pleass_dask.core.entries import Entries
 from pleass_dask.core.options import Options
 from pleass_dask.errors import InputError
-from pleass_dask.families import Family
+from pleass_dask.families import Family, Trial
 from pleass_dask.joint.boosting import Boosted, boost
 from pleass_dask.joint.correlation import correlate
 from pleass_dask.joint.cross_validation import CrossValidation, cross_validate
@@ -48,8 +47,8 @@ class Regression:
     cross_validation: CrossValidation
     inference: Inference
     boosted: Boosted | None
-    calibration: Entries
-    """What the family stores to turn a linear predictor into a prediction and its intervals."""
+    trials: list[Trial]
+    """From these the family calibrates the link, the baseline hazard or the intervals."""
 
 
 @dataclass(frozen=True)
@@ -94,14 +93,13 @@ def fit_jointly(
     deattenuations, trials = deattenuate(models, sample, records, held_out.eta, unit)
     inference = infer(model, population, sample, score_information)
 
-    # The trees, and last the link, the baseline hazard or the intervals of whatever predicts.
+    # The trees, and their blend with the additive model.
     boosted = None
     if options.effects == "boosted":
         boosted = boost(population, model, trials[0], options.tree_memory)
         trials[0] = boosted.trial or trials[0]
-    calibration = model.penalty.family.calibrate(trials)
 
-    regression = Regression(models, deattenuations, held_out, inference, boosted, calibration)
+    regression = Regression(models, deattenuations, held_out, inference, boosted, trials)
     components = with_unit_variance(model.components, terms, sample.columns, sample.weight)
     return Fit(curves, terms, components, regression)
 
