@@ -21,7 +21,7 @@ RESERVED = ("subject", "obs", "time", "rowsize", ROW_NUMBER)
 MARKER_NAMES = "\0markers"
 """Among a cohort's flat arrays, the names that the codes of its marker stand for."""
 
-_SINGLE_ROLES = ("marker", "status", "group", "weight", "entry")
+_SINGLE_ROLES = ("marker", "status", "group", "weight", "entry", "known_at")
 
 Names = str | Iterable[str] | None
 
@@ -69,6 +69,13 @@ class Roles:
     """What became of results in words: "events", or None if they were refused."""
     codes_only: bool = False
     """Whether the table had no column of values, so that all values are NaN."""
+    known_at: str | None = None
+    """The variable that says when each result became known, on the visits' clock.
+
+    Where it is NaN, the result was known at its own time.
+    """
+    last_seen: str | None = None
+    """The column of last contact, or the one date, at which those with no event were censored."""
 
     @classmethod
     def named(
@@ -106,13 +113,14 @@ class Roles:
         return cls(
             cohort.attrs.get("pleass_subject", "subject"),
             cohort.attrs.get("pleass_time", "time"),
-            present("values") or tuple(name for name in on_obs if name != marker),
+            present("values") or tuple(n for n in on_obs if n not in (marker, single["known_at"])),
             present("responses"),
             present("covariates"),
             as_names(cohort.attrs.get("pleass_keys")),
             marker_keys=as_names(cohort.attrs.get("pleass_marker_keys")),
             words=cohort.attrs.get("pleass_words"),
             codes_only=bool(cohort.attrs.get("pleass_codes_only")),
+            last_seen=cohort.attrs.get("pleass_last_seen"),
             **single,
         )
 
@@ -124,8 +132,8 @@ class Roles:
 
     @property
     def per_visit(self) -> tuple[str, ...]:
-        """The time, the values and the marker, by their names in a cohort."""
-        return ("time", *self.values, *as_names(self.marker))
+        """The time, the values, the marker and `known_at`, by their names in a cohort."""
+        return ("time", *self.values, *as_names(self.marker), *as_names(self.known_at))
 
     def attrs(self) -> dict[str, Any]:
         """The roles as attributes of a dataset."""
@@ -140,30 +148,45 @@ class Roles:
 class Landmarking:
     """How a cohort of windows was cut at its landmark times (van Houwelingen 2007).
 
-    Both lengths are in the unit of the cohort's clock.
+    The lengths are in the unit of the cohort's clock.
 
     Example:
         >>> windows = xr.Dataset(attrs=Landmarking(lookback=2.0).attrs())
         >>> Landmarking.of(windows), Landmarking.of(xr.Dataset())
-        (Landmarking(lookback=2.0, horizon=None), None)
+        (Landmarking(lookback=2.0, horizon=None, gap=0.0, moments='fixed'), None)
     """
 
     lookback: float
     """How far before its landmark time a window's results reach."""
     horizon: float | None = None
     """How long after the landmark time follow-up is censored, or None if it is not."""
+    gap: float = 0.0
+    """The results of this last stretch before the landmark time are left out."""
+    moments: str = "fixed"
+    """How the landmark times were chosen: "last", "visits", or "fixed" for any other way."""
 
     @classmethod
     def of(cls, cohort: xr.Dataset) -> "Landmarking | None":
         """How a cohort's windows were cut, or None if it holds whole subjects."""
-        lookback = cohort.attrs.get("pleass_lookback")
-        return None if lookback is None else cls(lookback, cohort.attrs.get("pleass_horizon"))
+        attrs = cohort.attrs
+        if attrs.get("pleass_lookback") is None:
+            return None
+        return cls(
+            attrs["pleass_lookback"],
+            attrs.get("pleass_horizon"),
+            attrs.get("pleass_gap", 0.0),
+            attrs.get("pleass_moments", "fixed"),
+        )
 
-    def attrs(self) -> dict[str, float]:
+    def attrs(self) -> dict[str, Any]:
         """The attributes that mark a dataset as windows, which `of` reads back."""
-        attrs = {"pleass_lookback": self.lookback}
+        attrs: dict[str, Any] = {"pleass_lookback": self.lookback}
         if self.horizon is not None:
             attrs["pleass_horizon"] = self.horizon
+        if self.gap:
+            attrs["pleass_gap"] = self.gap
+        if self.moments != "fixed":
+            attrs["pleass_moments"] = self.moments
         return attrs
 
 

@@ -64,6 +64,7 @@ def cut(
     *,
     horizon: float | None = None,
     while_followed: bool = True,
+    gap: float = 0.0,
 ) -> xr.Dataset:
     """The windows of a cohort.
 
@@ -75,6 +76,7 @@ def cut(
         horizon: Where follow-up is censored, counted from the moment.
         while_followed: False, as for scoring, also keeps the moments outside a subject's
             follow-up. The time that is left may then be zero or negative.
+        gap: The results of this last stretch before each moment are left out.
 
     Returns:
         A cohort with one subject for each window.
@@ -93,7 +95,7 @@ def cut(
     tolerance = tolerance_of(Clock.of(cohort["time"].attrs))
     # With a row per result, one that has no value is a code, or a result in words.
     values = roles.values if rule.reads_values and not roles.marker else ()
-    selector = Selector(rule, lookback, values, since, until, tolerance)
+    selector = Selector(rule, lookback, values, since, until, tolerance, gap)
     for name in values:
         schema.check_variable(cohort, name, "obs", "biuf")
     for name in filter(None, (since, end)):
@@ -107,7 +109,7 @@ def cut(
             Censoring(horizon, code, tolerance) if horizon and code is not None else Censoring()
         )
         variables |= cutter.follow_up(end, roles.status, censoring)
-    windows = _labelled(variables, source, schema.Landmarking(lookback, horizon))
+    windows = _labelled(variables, source, schema.Landmarking(lookback, horizon, gap, rule.kind))
     memory_limit = max(2 * cohort.nbytes, _BYTES_PER_ROW * settings.count("partition-size"))
     return windows if schema.is_lazy(cohort) or windows.nbytes > memory_limit else _loaded(windows)
 

@@ -134,6 +134,8 @@ class Rule(ABC):
     """A way to choose landmark times. Those outside a subject's follow-up are dropped later."""
 
     reads_values = False
+    kind = "fixed"
+    """What `Landmarking.moments` calls the rule."""
 
     @abstractmethod
     def candidates(self, history: History, values: tuple[str, ...]) -> Candidates:
@@ -208,6 +210,7 @@ class Fixed(Rule):
 class Last(Rule):
     """The time of the last result. A subject without one gets an empty window, at NaN."""
 
+    kind = "last"
     reads_values = True
 
     def candidates(self, history: History, values: tuple[str, ...]) -> Candidates:
@@ -218,6 +221,7 @@ class Last(Rule):
 class Visits(Rule):
     """Each time at which the subject has a result."""
 
+    kind = "visits"
     reads_values = True
 
     def candidates(self, history: History, values: tuple[str, ...]) -> Candidates:

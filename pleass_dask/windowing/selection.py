@@ -79,6 +79,7 @@ class Selector:
     entry: str | None
     end: str | None
     tolerance: float
+    gap: float = 0.0
 
     @property
     def names(self) -> list[str]:
@@ -103,6 +104,8 @@ class Selector:
         # Only the far end needs a subtraction, and so only that end allows for its rounding.
         earliest = moment - self.lookback - (rounding_error(moment, self.lookback) + self.tolerance)
         latest = moment + self.tolerance
+        if self.gap:
+            latest += rounding_error(moment, self.gap) - self.gap
         first, size = kernels.find_rows(history.time, history.starts, subject, earliest, latest)
         return Selection(subject, moment, index, first, size, history.order)
 
