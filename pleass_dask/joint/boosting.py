@@ -84,8 +84,8 @@ class _Draw:
             np.arange(len(subjects)), self.folds[records.bucket]
         ]
         outcome = records.scalars[:, self.terms.covariates.stop :]
-        subjects = outcome, records.weight, records.bucket, records.sampling_key
-        return _Drawn(features(subjects), eta, subjects.variances[:, 0], *subjects)
+        of_records = outcome, records.weight, records.bucket, records.sampling_key
+        return _Drawn(features(subjects), eta, subjects.variances[:, 0], *of_records)
 
 
 def _refits(model: OutcomeModel, folds: Array) -> Array:
