@@ -31,6 +31,10 @@ _LEAST_GAP, _GAP_IN_Z = 5.0, 1.5
 """A wide gap between values: as a ratio of their distances from the median, and in z."""
 # A marker's level and spread change with time, so it has fences for each stretch of so many values.
 _PER_STRETCH, _MOST_STRETCHES = 400, 32
+# A tail is heavy if it is more skewed than the exponential distribution's, which has this g.
+_EXPONENTIAL_SKEW = 0.52
+_HEAVY_FALSE_ALARM = 1e-3
+"""The probability that a clean cohort with a heavy tail has a value past the fence."""
 
 _FEWEST_IN_A_CLUSTER, _LEAST_SHARE = 8, 0.01
 # Medians this many times the sum of the clusters' standard deviations apart leave a clear gap.
@@ -140,6 +144,26 @@ def _widening(ratios: Array, scatter_is_real: bool) -> float:
         factor = float(wider)
 
 
+def _heavy_reach(distances: Array, reach: float, share: float) -> float:
+    """How far a plainly heavy tail may go, or else `reach`, the distance of the usual fence.
+
+    Wide gaps are natural in such a tail. It is extrapolated as Pareto's: k of the sorted
+    `distances` pass u, so k (d / u)^(-1 / ξ) are expected to pass d. The index ξ is Hill's (1975)
+    estimate, the mean of log(distance / u) over those k, plus its standard error.
+    """
+    inside = distances[distances <= reach]
+    _, _, skew, error = _tail(inside, np.inf)
+    if not skew - error > _EXPONENTIAL_SKEW:
+        return reach
+    count = min(round(2 * math.sqrt(len(inside))), len(inside) // 2)
+    start = inside[-count - 1]
+    index = np.log(inside[-count:] / start).mean() * (1 + count**-0.5)
+    heavy = start * (count / share / _HEAVY_FALSE_ALARM) ** min(index, _MOST_SKEW)
+    # Real amounts so far out do not repeat, and a missing-value code does.
+    beyond, repeats = np.unique(distances[distances > reach], return_counts=True)
+    return float(max(reach, np.min(beyond[repeats > 1] / _STEP, initial=heavy)))
+
+
 def _without_codes(value: Array) -> Array:
     """A mask of the values that are not missing-value codes, such as -999.
 
@@ -163,6 +187,7 @@ def find_fences(
     *,
     of_times: bool = False,
     share: float = 1.0,
+    heavy_tail_is_real: bool = False,
 ) -> Fences:
     """Find the outlier fences of one variable.
 
@@ -173,12 +198,15 @@ def find_fences(
         of_times: Whether the values are times of visits. A thin scatter of those is common, so
             only a gap ends them.
         share: The share of all the variable's values that the sample holds.
+        heavy_tail_is_real: Whether to keep the rare large values of a plainly heavy tail, such as
+            that of costs. It is for a variable without `time`.
 
     Returns:
         The fences, which are infinite if there are too few values.
     """
     if len(value) < 2 * _FEWEST:
         return Fences()
+    with_codes = value
     if not of_times and not (kept := _without_codes(value)).all():
         value, time = value[kept], None if time is None else time[kept]
     edges, parts = np.empty(0), [np.sort(value)]
@@ -211,6 +239,9 @@ def find_fences(
         if time is None and not of_times:  # This costs a whole subject, so it takes a wide gap.
             factor = max(factor, _LEAST_GAP * ratios[ratios <= factor].max(initial=0))
         reach *= factor
+        if heavy_tail_is_real and time is None:
+            distances = np.sort(sign * (with_codes - centres[0]))
+            reach[0] = _heavy_reach(distances[distances > 0], reach[0], share)
         # A visit at the end of a stretch may be like those of the next, and one stretch's own
         # quantiles may be narrow by chance.
         level, reach = (
