@@ -36,6 +36,11 @@ class Ragged:
         """Each subject's number of visits."""
         return np.diff(self.starts)
 
+    @property
+    def n_rows(self) -> Array:
+        """How many of each subject's rows in the cohort are used."""
+        return self.visits
+
     def run(self, start: int, stop: int) -> Self:
         """The subjects from one row up to another. Their visits are not copied."""
         starts = self.starts[start : stop + 1]

@@ -17,5 +17,6 @@ class Options:
     incomplete: str = "drop"
     preset: str | None = None
     hazards: str | None = None
+    codes: bool | None = None
     tree_memory: int = 400_000_000
     """The setting `pleass.tree-memory`, in bytes."""

@@ -1,12 +1,13 @@
 """Some subjects' records: their usable results of several markers, ready for the kernels."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from pleass_dask.core.batch import Batch, Ragged
+from pleass_dask.core.codes import CodeHistory
 from pleass_dask.kernels.jit import Array
 from pleass_dask.kernels.several_markers import split_markers
 
@@ -27,9 +28,20 @@ class Records(Ragged):
     bucket: Array
     sampling_key: Array
     """From 0 to 1, at random. The lowest are the first to be sampled."""
+    codes: CodeHistory = field(default_factory=lambda: CodeHistory.empty(0))
+    """The subjects' codes. By default they have none."""
 
     _per_visit = ("position", "value", "marker")
-    _per_subject = ("scalars", "fold", "extremes", "weight", "bucket", "sampling_key")
+    _per_subject = ("scalars", "fold", "extremes", "weight", "bucket", "sampling_key", "codes")
+
+    def __post_init__(self) -> None:
+        if not self.codes.n_codes and len(self.codes) != len(self):
+            object.__setattr__(self, "codes", CodeHistory.empty(len(self)))
+
+    @property
+    def n_rows(self) -> Array:
+        """Each subject's number of results and of rows of codes."""
+        return self.visits + self.codes.n_rows if self.codes.n_codes else self.visits
 
     def typical(self, count: int) -> Array:
         """The rows of at most `count` subjects, drawn in proportion to their weights."""
@@ -51,7 +63,7 @@ class Records(Ragged):
     def counts(self, n_markers: int) -> Array:
         """(subject, marker): the number of results."""
         cells = np.repeat(np.arange(len(self)) * n_markers, self.visits) + self.marker
-        return np.bincount(cells, minlength=len(self) * n_markers).reshape(-1, n_markers)
+        return np.bincount(cells, minlength=len(self) * n_markers).reshape(len(self), n_markers)
 
     def by_marker(self, n_markers: int, n_given: int) -> Iterator[tuple[Array, Batch]]:
         """For each marker, the subjects that have it, and their batch with `n_given` scalars."""

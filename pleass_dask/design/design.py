@@ -11,6 +11,7 @@ from scipy.sparse import csr_array
 from pleass_dask.cohort.clock import Clock
 from pleass_dask.cohort.partitions import POSITION
 from pleass_dask.core.batch import Batch
+from pleass_dask.core.codes import CodeHistory
 from pleass_dask.core.count_columns import count_columns
 from pleass_dask.core.fences import Fences
 from pleass_dask.core.parts import BASELINE, Part
@@ -18,7 +19,17 @@ from pleass_dask.core.process import Process, weights_at
 from pleass_dask.core.records import Records
 from pleass_dask.core.scales import Scale, apply_scales
 from pleass_dask.design.follow_up import FollowUp
-from pleass_dask.design.gathering import CODE, EXTREMES, VALUE, owners, sum_by_subject
+from pleass_dask.design.gathering import (
+    CODE,
+    CODE_ROWS,
+    CODE_TIME,
+    EXTREMES,
+    MARKER,
+    VALUE,
+    marker_places,
+    owners,
+    sum_by_subject,
+)
 from pleass_dask.design.membership import Membership
 from pleass_dask.design.variables import Marker, Scalar, Status
 from pleass_dask.kernels.jit import Array
@@ -40,7 +51,7 @@ class Design:
     subject: str
     time: str
     value: str
-    """The first marker."""
+    """The first marker, or "" if there is none."""
     covariates: tuple[Scalar, ...]
     response: Scalar | None
     clock: Clock
@@ -77,6 +88,10 @@ class Design:
     codes_only: bool = False
     target: str | None = None
     """The marker whose curve is the response, if one is."""
+    n_codes: int = 0
+    """The number of codes. Their names, which may be a million, are stored beside the design."""
+    has_old_rules: bool = False
+    """Whether the model is of formats 1 to 3, which read a cohort as they always have."""
 
     @property
     def events(self) -> tuple[str, ...]:
@@ -158,8 +173,10 @@ class Design:
 
     def past_fences(self, block: Block) -> Array:
         """The rows whose value is a gross error or is not valid."""
+        if not self.markers:
+            return np.empty(0, np.int64)
         return np.flatnonzero(
-            past_fences(block["time"], block[VALUE], block[CODE], *self._fence_tables)
+            past_fences(block["time"], block[VALUE], block[MARKER], *self._fence_tables)
         )
 
     def cleaned(self, block: Block, rows: Array) -> Block:
@@ -168,7 +185,7 @@ class Design:
         if len(rows):
             value = value.copy()
             value[rows] = np.nan
-        scaled = apply_scales([marker.scale for marker in self.markers], value, block[CODE])
+        scaled = apply_scales([marker.scale for marker in self.markers], value, block[MARKER])
         return block | {VALUE: scaled, EXTREMES: self._extremes(block, rows)}
 
     def _extremes(self, block: Block, rows: Array) -> Any:
@@ -179,7 +196,7 @@ class Design:
         if not len(rows):
             return csr_array(shape)
         time, value = block["time"][rows], block[VALUE][rows]
-        codes = block[CODE][rows].astype(int) if len(block[CODE]) else np.zeros(len(rows), int)
+        codes = block[MARKER][rows].astype(int) if len(block[MARKER]) else np.zeros(len(rows), int)
         sides = 2 * codes
         for k in np.unique(codes):
             of_marker = codes == k
@@ -296,7 +313,7 @@ class Design:
         """
         time, value, sizes = block["time"], block[VALUE], block["rowsize"]
         first, last = self.reach
-        code = block[CODE] if len(block[CODE]) else np.zeros(len(value), np.int16)
+        code = marker_places(block)
         complete = ~np.isnan(scalars).any(axis=1) | (fold is None)
         usable, outside = (first <= time) & (time <= last) & ~np.isnan(value), np.zeros_like(sizes)
         if not (usable.all() and complete.all()):
@@ -304,13 +321,19 @@ class Design:
             usable &= np.repeat(complete, sizes)
             sizes, scalars = sum_by_subject(usable, sizes)[complete], scalars[complete]
             time, value, code = time[usable], value[usable], code[usable]
+        codes = CodeHistory.empty(len(complete))
+        if self.n_codes:
+            rows = block[CODE_ROWS], block[CODE], block[CODE_TIME]
+            codes, codes_outside = CodeHistory.of(*rows, self.n_codes, self.domain, self.reach)
+            outside = outside + codes_outside
         membership = Membership() if fold is None else self.membership
-        per_subject = {
+        per_subject: dict[str, Any] = {
             "fold": np.zeros(complete.size, np.int64) if fold is None else fold,
             "extremes": block[EXTREMES],
             "weight": membership.weights(block),
             "bucket": membership.buckets(block),
             "sampling_key": sampling_keys_of(block[POSITION]),
+            "codes": codes,
         }
         per_subject = (
             per_subject
@@ -330,6 +353,7 @@ class Design:
         found = json.loads(text, object_hook=_with_tuples)
         markers = found.get("markers", [{"name": found["value"]}])
         found |= {
+            "has_old_rules": found.get("has_old_rules", True),
             "covariates": tuple(_variable(Scalar, fields) for fields in found["covariates"]),
             "markers": tuple(_variable(Marker, fields) for fields in markers),
             "response": _variable(Scalar, found["response"]),

@@ -1,9 +1,11 @@
 """Gather the wanted markers of a partition into one form: a row per result.
 
 A cohort may hold a variable for each marker, or one of values beside one of markers' codes. A
-gathered block hides that difference. A marker's place is its index among the wanted markers.
+gathered block hides that difference. A marker's place is its index among the wanted markers. The
+rows of a model's codes are gathered apart from the results, as they hold no value.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,12 +21,16 @@ from pleass_dask.kernels.jit import Array
 from pleass_dask.runtime.graphs import Block
 from pleass_dask.text import plain
 
-VALUE, CODE = "\0value", "\0marker"
-"""In a gathered block: each result's value, and its marker's place. One marker has no codes."""
+VALUE, MARKER = "\0value", "\0marker"
+"""In a gathered block: each result's value, and its marker's place. One marker needs no places."""
+CODE_ROWS, CODE, CODE_TIME = "\0code rows", "\0code", "\0code time"
+"""If there are codes: each subject's number of their rows, and each row's code and time."""
+UNKNOWN = "\0unknown"
+"""If they are counted: each subject's number of results of markers that are not wanted."""
 EXTREMES = "\0extremes"
 """In a cleaned block: each subject's counts of extreme results, as in `Records.extremes`."""
-NO_CODES = np.empty(0, np.int16)
-ON_OBS = ("time", VALUE, CODE)
+ONE_MARKER = np.empty(0, np.int16)
+_OF_RESULTS, _OF_CODES = ("time", VALUE, MARKER), (CODE, CODE_TIME)
 
 
 @dataclass(frozen=True)
@@ -36,12 +42,14 @@ class Source:
     """The variables of values that are read, each with its marker's place, or -1."""
     marker: str | None
     places: Array
-    """With a row per result: for each of the cohort's codes, its marker's place, or -1."""
+    """For each of the cohort's markers, its place, or -1. The codes' follow the markers'."""
     clocks: tuple[Clock, Clock]
     """The cohort's clock, and the model's."""
     landmark: float | None
     events: tuple[str, ...] = ()
     """The markers that have no values. Each of their rows counts as a 1."""
+    n_codes: int = 0
+    counts_unknown: bool = False
 
     @classmethod
     def of(
@@ -53,45 +61,61 @@ class Source:
         *,
         may_lack: bool = False,
         events: tuple[str, ...] = (),
+        codes: Sequence[str] = (),
+        counts_unknown: bool = False,
     ) -> "Source":
-        """Find the markers `names` in a cohort, to be read on a model's `clock` up to `landmark`.
+        """Find markers and codes in a cohort, to be read on a model's `clock` up to `landmark`.
 
         With `may_lack`, as in a batch to score, a marker may be absent from the cohort, or be spelt
-        in another case or spacing.
+        in another case or spacing. A code may always be absent, and is matched exactly.
         """
         roles, cohort_clock = schema.Roles.of(cohort), Clock.of(cohort["time"].attrs)
         offered, clocks = schema.markers(cohort), (cohort_clock, clock or cohort_clock)
-        index = {name: k for k, name in enumerate(names)}
-        index = (_respelt(offered, names) if may_lack else {}) | index
+        index = {name: k for k, name in enumerate((*names, *codes))}
+        if may_lack and names:
+            index |= _respelt([name for name in offered if name not in index], names)
+        # `from_lists` and `from_dense` take no names, so "value" and a lone name match.
+        is_lone = len(names) == len(offered) == 1 and "value" in (*names, *offered)
+        if may_lack and is_lone and not roles.marker and names[0] not in cohort:
+            index = {offered[0]: 0}
+        places = np.array([index.get(name, -1) for name in offered], np.int32)
         if roles.marker:
-            found = tuple(names[index[name]] for name in offered if name in index)
+            found = set(places[places < len(names)].tolist())
             columns = {roles.values[0]: 0}
         else:
-            # `from_lists` and `from_dense` take no names, so "value" and a lone name match.
-            lone = len(names) == len(offered) == 1 and "value" in (*names, *offered)
-            if may_lack and lone and names[0] not in cohort:
-                index = {offered[0]: 0}
             present = {k: name for name, k in index.items() if name in cohort}
-            if not (may_lack and names[1:]):
+            present |= {k: name for k, name in enumerate(names) if name in cohort}
+            if not (may_lack and (names[1:] or len(codes))):
                 present = dict(enumerate(names)) | present
-            columns = {name: k for k, name in sorted(present.items())}
-            found = tuple(names[k] for k in columns.values())
-            if cohort_clock.restarts(clocks[1]):  # Any marker may be the first that was measured.
+            columns, found = {name: k for k, name in sorted(present.items())}, set(present)
+            # On a clock that restarts, any marker may be the first that was measured.
+            if counts_unknown or cohort_clock.restarts(clocks[1]):
                 columns = dict.fromkeys(offered, -1) | columns
         for name in columns:
             schema.check_variable(cohort, name, "obs", "biuf")
-        absent = [name for name in names if name not in found]
-        if absent and not (may_lack and (len(absent) < len(names) or not cohort.sizes["obs"])):
+        absent = [name for k, name in enumerate(names) if k not in found]
+        has_something = len(absent) < len(names) or len(codes) or not cohort.sizes["obs"]
+        if absent and not (may_lack and has_something):
             raise InputError(
                 f"The cohort has no marker {listing(absent)}. It has {listing(offered)}."
             )
-        places = np.array([index.get(name, -1) for name in offered], np.int16)
-        return cls(names, columns, roles.marker, places, clocks, landmark, events)
+        return cls(
+            names,
+            columns,
+            roles.marker,
+            places,
+            clocks,
+            landmark,
+            events,
+            len(codes),
+            counts_unknown,
+        )
 
     @property
-    def found(self) -> set[int]:
+    def found(self) -> list[int]:
         """The places of the markers that the cohort has."""
-        return set(self.places.tolist() if self.marker else self.columns.values()) - {-1}
+        places = self.places if self.marker else np.array(list(self.columns.values()), int)
+        return list(places[(places >= 0) & (places < len(self.names))])
 
     def arrays(self, cohort: xr.Dataset, scalars: tuple[str, ...]) -> dict[str, Any]:
         """The aligned arrays of these markers, and of some per-subject variables."""
@@ -102,35 +126,51 @@ class Source:
         )
 
     def gather(self, block: Block) -> Block:
-        """The block with `VALUE` and `CODE` in place of the cohort's own variables of values."""
+        """The block with `VALUE` and `MARKER` in place of the cohort's own variables of values."""
         block = dict(block)
         cohort_clock, model_clock = self.clocks
         values = {name: block.pop(name).astype(float, copy=False) for name in self.columns}
         time, rowsize = block["time"].astype(float, copy=False), block["rowsize"]
         if cohort_clock.restarts(model_clock):
             time = time - np.repeat(first_measured(time, rowsize, values.values()), rowsize)
-        time, code, kept = cohort_clock.convert(time, model_clock), NO_CODES, None
+        time = cohort_clock.convert(time, model_clock)
+        early = None if self.landmark is None else ~(time > self.landmark)
+        if self.counts_unknown:
+            block[UNKNOWN] = self._count_unknown(block, values, early)
         wanted = {place: values[name] for name, place in self.columns.items() if place >= 0}
-        value = wanted.get(0, time)
+        value, place = wanted.get(0, time), ONE_MARKER
         if self.marker:
-            code = self.places.take(block.pop(self.marker)) if len(time) else NO_CODES
-            kept = code >= 0 if (self.places < 0).any() else None
-            if self.events:
-                is_event = np.isin(self.names, self.events)
-                value = np.where(is_event[code], 1.0, value)
-        elif len(self.names) > 1:
-            results, value, code = _interleave(wanted, len(time))
+            place = self.places.take(block.pop(self.marker)) if len(time) else ONE_MARKER
+        elif len(self.names) != 1 or self.n_codes:
+            results, value, place = _interleave(wanted, len(time))
             rowsize, time = sum_by_subject(results, rowsize), np.repeat(time, results)
-        if self.landmark is not None:
-            early = ~(time > self.landmark)
-            kept = early if kept is None else kept & early
-        code = code if self.names[1:] else NO_CODES
-        if kept is not None and not kept.all():
-            rowsize, rows = sum_by_subject(kept, rowsize), np.flatnonzero(kept)
-            time, value, code = (
-                array.take(rows) if len(array) else array for array in (time, value, code)
-            )
-        return block | {"rowsize": rowsize, "time": time, VALUE: value, CODE: code}
+            early = None if early is None else np.repeat(early, results)
+        if self.n_codes:
+            is_code = _both(early, place >= len(self.names))
+            block[CODE_ROWS], code, block[CODE_TIME] = select_rows(is_code, rowsize, place, time)
+            block[CODE] = (code - len(self.names)).astype(np.int32, copy=False)
+        kept = early
+        if self.n_codes or (self.marker and (self.places < 0).any()):
+            kept = _both(early, (place >= 0) & (place < len(self.names)))
+        place = place if self.names[1:] else ONE_MARKER
+        rowsize, time, value, place = select_rows(kept, rowsize, time, value, place)
+        if self.events and self.marker:
+            is_event = np.isin(self.names, self.events)
+            value = np.where(is_event[place if len(place) else 0], 1.0, value)
+        if len(self.names) <= np.iinfo(np.int16).max:
+            place = place.astype(np.int16, copy=False)
+        return block | {"rowsize": rowsize, "time": time, VALUE: value, MARKER: place}
+
+    def _count_unknown(self, block: Block, values: dict[str, Array], early: Array | None) -> Array:
+        """Each subject's number of results, up to the landmark, of markers that are not wanted."""
+        if not self.marker:
+            masks = [~np.isnan(values[name]) for name, k in self.columns.items() if k < 0]
+        elif (is_unknown := self.places < 0).any():
+            masks = [is_unknown.take(block[self.marker])]
+        else:
+            masks = []
+        counts = (sum_by_subject(_both(early, mask), block["rowsize"]) for mask in masks)
+        return sum(counts, np.zeros(len(block["rowsize"]), np.int64))
 
     def follow_up(self, block: Block, end: Array) -> Array:
         """The time at which each subject's follow-up ended, on the model's clock."""
@@ -143,28 +183,49 @@ class Source:
     def check_finite(self, gathered: Block) -> None:
         """Refuse infinite times and values."""
         finite(gathered, "time")
+        if self.n_codes:
+            finite({"time": gathered[CODE_TIME]}, "time")
         if (bad := np.isinf(gathered[VALUE])).any():
-            name = self.names[gathered[CODE][bad][0] if self.names[1:] else 0]
+            name = self.names[gathered[MARKER][bad][0] if self.names[1:] else 0]
             finite({name: gathered[VALUE]}, name)
+
+
+def _both(first: Array | None, second: Array) -> Array:
+    return second if first is None else first & second
+
+
+def select_rows(kept: Array | None, rowsize: Array, *arrays: Array) -> tuple[Array, ...]:
+    """The subjects' sizes, and some arrays, with only the rows in a mask. None keeps all."""
+    if kept is None or kept.all():
+        return rowsize, *arrays
+    rows = np.flatnonzero(kept)
+    sizes = sum_by_subject(kept, rowsize) if len(rows) else np.zeros_like(rowsize)
+    return sizes, *(array.take(rows) if len(array) else array for array in arrays)
+
+
+def marker_places(block: Block) -> Array:
+    """Each result's marker's place in a gathered block, also where there is only one marker."""
+    return block[MARKER] if len(block[MARKER]) else np.zeros(len(block[VALUE]), np.int16)
 
 
 def _interleave(columns: dict[int, Array], n_rows: int) -> tuple[Array, Array, Array]:
     """Each row's number of results; and, row by row, their values and their columns' places."""
     filled = [np.flatnonzero(column == column) for column in columns.values()]
     results = np.bincount(np.concatenate([np.empty(0, int), *filled]), minlength=n_rows)
-    value, code = np.empty(results.sum()), np.empty(results.sum(), np.int16)
+    value, places = np.empty(results.sum()), np.empty(results.sum(), np.int32)
     following = np.cumsum(results) - results
     for (place, column), rows in zip(columns.items(), filled, strict=True):
         to = following[rows]
-        value[to], code[to], following[rows] = column[rows], place, to + 1
-    return results, value, code
+        value[to], places[to], following[rows] = column[rows], place, to + 1
+    return results, value, places
 
 
-def _respelt(offered: tuple[str, ...], names: tuple[str, ...]) -> dict[str, int]:
+def _respelt(offered: Sequence[str], names: tuple[str, ...]) -> dict[str, int]:
     """The place among `names` of each offered name that matches just one of them loosely."""
     loose = [_loose(name) for name in names]
     index = {name: k for k, name in enumerate(loose) if loose.count(name) == 1}
-    return {name: index[_loose(name)] for name in offered if _loose(name) in index}
+    places = {name: index.get(_loose(name)) for name in offered}
+    return {name: place for name, place in places.items() if place is not None}
 
 
 def _loose(name: str) -> str:
@@ -181,10 +242,10 @@ def sum_by_subject(counts: Array, rowsize: Array) -> Array:
 
 def by_marker(block: Block, count: int) -> list[Array]:
     """The rows of each marker in a gathered block."""
-    if count == 1:
-        return [np.arange(len(block[VALUE]))]
-    ends = np.cumsum(np.bincount(block[CODE], minlength=count))
-    return np.split(np.argsort(block[CODE], kind="stable"), ends[:-1])
+    if count <= 1:
+        return [np.arange(len(block[VALUE]))] * count
+    ends = np.cumsum(np.bincount(block[MARKER], minlength=count))
+    return np.split(np.argsort(block[MARKER], kind="stable"), ends[:-1])
 
 
 def owners(block: Block, rows: Array) -> Array:
@@ -196,8 +257,35 @@ def take_subjects(block: Block, rows: Array) -> Block:
     """Some subjects of a gathered block."""
     if np.array_equal(rows, np.arange(len(block["rowsize"]))):
         return dict(block)
-    visits = visit_rows(block["rowsize"], rows)
-    return {n: a[visits if n in ON_OBS else rows] if len(a) else a for n, a in block.items()}
+    taken = dict.fromkeys(_OF_RESULTS, visit_rows(block["rowsize"], rows))
+    if CODE_ROWS in block:
+        taken |= dict.fromkeys(_OF_CODES, visit_rows(block[CODE_ROWS], rows))
+    return {n: array[taken.get(n, rows)] if len(array) else array for n, array in block.items()}
+
+
+def with_only(block: Block, markers: Array, codes: Array) -> Block:
+    """A gathered block with only the markers and codes in two masks, which are numbered anew."""
+    block = dict(block)
+    if not markers.all():
+        place = marker_places(block)
+        block["rowsize"], block["time"], block[VALUE], place = select_rows(
+            markers[place], block["rowsize"], block["time"], block[VALUE], place
+        )
+        renumbered = (np.cumsum(markers, dtype=np.int16) - 1)[place]
+        block[MARKER] = renumbered if markers.sum() > 1 else ONE_MARKER
+    if not codes.all():
+        block[CODE_ROWS], code, block[CODE_TIME] = select_rows(
+            codes[block[CODE]], block[CODE_ROWS], block[CODE], block[CODE_TIME]
+        )
+        block[CODE] = (np.cumsum(codes, dtype=np.int32) - 1)[code]
+    return block
+
+
+def code_times(block: Block) -> Block:
+    """The rows of a gathered block's codes, in the form of the results of one marker."""
+    time = block.get(CODE_TIME, np.empty(0))
+    sizes = block[CODE_ROWS] if CODE_ROWS in block else np.zeros_like(block["rowsize"])
+    return {"rowsize": sizes, "time": time, VALUE: np.ones(len(time))}
 
 
 def one_marker(

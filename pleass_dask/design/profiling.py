@@ -12,10 +12,22 @@ from pleass_dask.core.records import BUCKETS
 from pleass_dask.core.statistic import Extent, Keyed
 from pleass_dask.design.design import slack
 from pleass_dask.design.follow_up import ENDED, FollowUp
-from pleass_dask.design.gathering import CODE, VALUE, Source, by_marker, take_subjects
+from pleass_dask.design.gathering import (
+    CODE,
+    CODE_ROWS,
+    CODE_TIME,
+    MARKER,
+    VALUE,
+    Source,
+    by_marker,
+    code_times,
+    marker_places,
+    take_subjects,
+)
 from pleass_dask.design.membership import Membership
 from pleass_dask.design.sampling import Strata
 from pleass_dask.design.variables import factorize, finite, is_text
+from pleass_dask.kernels.code_rows import count_holders
 from pleass_dask.kernels.jit import Array
 from pleass_dask.kernels.visits import sampling_keys_of, scan_visits
 from pleass_dask.runtime import graphs, settings
@@ -62,7 +74,9 @@ class CohortProfile:
     """The range or levels of the usable subjects' time, `VALUE` and per-subject variables."""
     tallies: Keyed
     """The `weight` of each bucket; each marker's `rows` and `values`; and by status, the subjects
-    that have one (`status`) and those with no end to their follow-up (`open`)."""
+    that have one (`status`) and those with no end to their follow-up (`open`). Where codes
+    are wanted, also the usable subjects who have each marker (`holders`) and each of the
+    `codes`."""
     samples: tuple[Block, ...]
     """The subjects that were drawn from each partition."""
     strata: Strata
@@ -90,6 +104,11 @@ class CohortProfile:
         return take_subjects(
             drawn, np.flatnonzero(sampling_keys_of(drawn[POSITION]) < self.strata.base)
         )
+
+    @property
+    def code_subjects(self) -> Array:
+        """For each code that was profiled, the number of usable subjects who have it."""
+        return np.asarray(self.tallies.get("codes", np.zeros(0, np.int64)))
 
     @property
     def is_whole(self) -> bool:
@@ -144,6 +163,8 @@ class Profiler:
     membership: Membership = field(default_factory=Membership)
     keep_incomplete: bool = False
     """Whether a subject who lacks a covariate stays."""
+    counts_holders: bool = False
+    """Whether the subjects who have each marker are counted."""
 
     def _profile(self, strata: Strata, arrays: dict[str, Any]) -> CohortProfile:
         return graphs.reduce_partitions("survey", Checked(partial(self._block, strata)), arrays)
@@ -153,11 +174,13 @@ class Profiler:
         most, source = settings.count("sample-size", 100), self.source
 
         def share(subjects: int, visits: int, markers: int) -> float:
-            budget = most * _VISITS_PER_SUBJECT * min(max(markers, 1), _MOST_MARKERS)
+            markers = _MOST_MARKERS if source.n_codes else min(max(markers, 1), _MOST_MARKERS)
+            budget = most * _VISITS_PER_SUBJECT * markers
             by_visits = budget * subjects / max(visits, 1)
             return min(min(most, max(by_visits, _FEWEST_SAMPLED)) / max(subjects, 1), 1.0)
 
-        cells = arrays["time"].size * (1 if source.marker else len(source.names))
+        cells = arrays["time"].size * (1 if source.marker else len(source.names) + source.n_codes)
+        cells = cells if source.names or source.n_codes else 0
         planned = share(arrays["rowsize"].size, cells, len(source.names))
         planned = planned if source.landmark is None else min(2 * planned, 1.0)
         found = self._profile(Strata(planned), arrays)
@@ -214,22 +237,35 @@ class Profiler:
             leave_out({f"subjects with a negative {end!r}": block[end] < 0})
         leave_out(self.follow_up.not_at_risk(block, self.source.landmark))
         margin, visits = slack(self.domain), (block["rowsize"], block["time"], block[VALUE])
-        used, missing, outside, ranges = scan_visits(
-            *visits, wanted, self.domain[0] - margin, self.domain[1] + margin
-        )
-        counts[f"rows with a missing time or {'value' if names[1:] else repr(names[0])}"] = missing
+        reach = self.domain[0] - margin, self.domain[1] + margin
+        used, missing, outside, ranges = scan_visits(*visits, wanted, *reach)
+        extents = {"time": Extent(*ranges[:2]), VALUE: Extent(*ranges[2:])}
+        undated_codes = 0
+        if self.source.n_codes:
+            found = scan_visits(*code_times(block).values(), wanted, *reach)
+            used, undated_codes, outside = used + found[0], found[1], outside + found[2]
+            extents["time"] += Extent(*found[3][:2])
+        what = repr(names[0]) if len(names) == 1 else "value"
+        counts[f"rows with a missing time or {what}"] = missing
         counts[OUTSIDE] = outside
         if not self.keep_unseen:
             leave_out({UNSEEN: used == 0})
         counts["subjects"], counts["visits"] = int(np.count_nonzero(wanted)), int(used.sum())
+        counts["visits"] += undated_codes
         counts["repeated"] = int(np.count_nonzero(used > 1))
         counts |= self.follow_up.overrun(raw)
 
-        extents = {"time": Extent(*ranges[:2]), VALUE: Extent(*ranges[2:])}
         for name in dict.fromkeys((*scalars, *self.follow_up.names)):
             known = wanted & ~blank[name] if name in blank else wanted
             extents[name] = _extent(block[name], known, coded.get(name))
         tallies = Keyed(_count_results(block, len(names)), weight=self._weights(block, wanted))
+        if self.counts_holders:
+            time = np.where(np.isnan(block[VALUE]), np.inf, block["time"])
+            results = block["rowsize"], marker_places(block), time
+            tallies["holders"] = _holders(*results, len(names), wanted, reach)
+        if self.source.n_codes:
+            codes = block[CODE_ROWS], block[CODE], block[CODE_TIME]
+            tallies["codes"] = _holders(*codes, self.source.n_codes, wanted, reach)
         if self.follow_up.is_outcome:
             tallies |= self.follow_up.open_ends(block, self.outcomes[-1])
         inclusion = strata.base if strata.is_plain else strata.inclusion(block)
@@ -255,12 +291,20 @@ def _blank(block: Block, name: str, coded: dict[str, tuple[Array, list[str]]]) -
     return np.asarray(np.array([label == "" for label in labels])[codes])
 
 
+def _holders(
+    sizes: Array, place: Array, time: Array, count: int, wanted: Array, reach: tuple[float, float]
+) -> Array:
+    """For each of `count` places, the `wanted` subjects with a row of it that is within reach."""
+    is_outside = (time < reach[0]) | (time > reach[1]) | np.isinf(time)
+    return count_holders(sizes, place, np.repeat(wanted, sizes) & ~is_outside, count)
+
+
 def _count_results(block: Block, n_markers: int) -> dict[str, Array]:
     blank = np.isnan(block[VALUE])
     if n_markers == 1:
         return {"rows": np.array([len(blank)]), "values": np.array([len(blank) - blank.sum()])}
-    rows = np.bincount(block[CODE], minlength=n_markers)
-    return {"rows": rows, "values": rows - np.bincount(block[CODE][blank], minlength=n_markers)}
+    rows = np.bincount(block[MARKER], minlength=n_markers)
+    return {"rows": rows, "values": rows - np.bincount(block[MARKER][blank], minlength=n_markers)}
 
 
 def _extent(array: Array, usable: Array, coded: tuple[Array, list[str]] | None) -> Extent:

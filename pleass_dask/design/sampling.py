@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pleass_dask.design.gathering import CODE, by_marker, owners
+from pleass_dask.design.gathering import CODE, by_marker, marker_places, owners
 from pleass_dask.design.variables import factorize
 from pleass_dask.kernels.jit import Array
 from pleass_dask.runtime.graphs import Block
@@ -40,10 +40,11 @@ class Strata:
         """The inclusion probability of each subject of a gathered block."""
         probability = np.full(len(block["rowsize"]), self.base)
         if self.markers:
-            table = np.full(max(*self.markers, block[CODE].max(initial=0)) + 1, self.base)
+            place = marker_places(block)
+            table = np.full(max(*self.markers, place.max(initial=0)) + 1, self.base)
             table[list(self.markers)] = list(self.markers.values())
-            rows = np.flatnonzero((table > self.base)[block[CODE]])
-            np.maximum.at(probability, owners(block, rows), table[block[CODE][rows]])
+            rows = np.flatnonzero((table > self.base)[place])
+            np.maximum.at(probability, owners(block, rows), table[place[rows]])
         for name, by_level in self.levels.items():
             codes, labels = factorize(block[name])
             probability = np.maximum(
@@ -64,7 +65,7 @@ class Strata:
 
         A marker's rarity is judged from a simple random `sample`.
         """
-        if len(present) < 2:
+        if len(present) < 2 and CODE not in sample:
             return self
         owner = np.repeat(np.arange(len(sample["rowsize"])), sample["rowsize"])
         drawn = [

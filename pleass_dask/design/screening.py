@@ -11,7 +11,7 @@ from pleass_dask.cohort.partitions import POSITION
 from pleass_dask.core.fences import Fences, find_fences
 from pleass_dask.core.scales import NEARLY_NORMAL, Scale, pick_scale
 from pleass_dask.design.design import Design
-from pleass_dask.design.gathering import CODE, VALUE, owners
+from pleass_dask.design.gathering import MARKER, VALUE, owners
 from pleass_dask.design.profiling import Series
 from pleass_dask.design.variables import Marker
 from pleass_dask.errors import InputError, listing
@@ -83,7 +83,7 @@ class SetAside:
         """What is set aside in a gathered block, of which `rows` hold values past their fences."""
         found, time, (first, last) = cls(), block["time"], design.reach
         rows = rows[(first <= time[rows]) & (time[rows] <= last)]
-        codes = block[CODE][rows] if len(block[CODE]) else np.zeros(len(rows), int)
+        codes = block[MARKER][rows] if len(block[MARKER]) else np.zeros(len(rows), int)
         positions = block[POSITION][owners(block, rows)] if len(rows) else rows
         for k in np.unique(codes):
             marker, of_marker = design.markers[k], codes == k

@@ -1,8 +1,9 @@
 """Check the arguments of `fit`, and fill in their defaults and those of a preset."""
 
 import warnings
-from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import dask
@@ -19,7 +20,7 @@ from pleass_dask.design.membership import Membership
 from pleass_dask.design.screening import Range
 from pleass_dask.errors import DataWarning, InputError, listing, require_choice, require_count
 from pleass_dask.families import FAMILIES, Family
-from pleass_dask.fitting.marker_choice import most_measured
+from pleass_dask.fitting.marker_choice import CodeRule, choose_markers
 from pleass_dask.paper.components import METHODS
 from pleass_dask.smoothers.base import Smoother
 from pleass_dask.smoothers.face import Face
@@ -34,7 +35,7 @@ SMOOTHERS: dict[str, type[Smoother]] = {
 }
 _READABLE = {"visit_counts": True, "traits": True, "effects": "additive", "incomplete": "keep"}
 PRESETS = {"readable": _READABLE, "best": _READABLE | {"effects": "boosted"}}
-"""Sets of options that go well together. Each also has scale="auto"."""
+"""Sets of options that go well together. Each also has scale="auto" and codes=True."""
 _GRID_FOR_SEVERAL = 101
 
 
@@ -52,6 +53,9 @@ class Variables:
     membership: Membership
     target: str | None = None
     """The marker whose curve is the response, if one is."""
+    codes: tuple[str, ...] = field(default=(), repr=False)
+    """The markers that predict by whether and how lately they were seen, with no curve."""
+    code_rule: CodeRule = field(default_factory=CodeRule)
 
     @classmethod
     def pick(
@@ -61,21 +65,23 @@ class Variables:
         response: str | None,
         covariates: schema.Names,
         family: type[Family],
-        has_landmark: bool,
+        landmark: float | None,
         landmarking: schema.Landmarking | None,
+        code_rule: CodeRule,
     ) -> "Variables":
         """Fill in the cohort's defaults, and check that each variable suits its role."""
         roles = schema.Roles.of(cohort)
-        markers = most_measured(cohort) if value is None else schema.as_names(value)
+        named = None if value is None else schema.as_names(value)
+        markers, codes = choose_markers(cohort, named, code_rule, landmark)
         target = _target(cohort, response, landmarking) if family.takes_marker else None
-        if target and not has_landmark:
+        if target and landmark is None:
             markers = _others(markers, target, were_named=value is not None)
-        if not 0 < len(markers) <= limits.MARKERS:
+        if len(markers) > limits.MARKERS or (target and not markers):
             raise InputError(
                 f"A model takes from 1 to the limit of {limits.MARKERS} markers, not "
                 f"{len(markers):,}. Name those to use with value=."
             )
-        several = len(markers) > 1 or not (value is None or isinstance(value, str))
+        several = len(markers) != 1 or bool(codes) or not (value is None or isinstance(value, str))
         follow_up = roles.responses[0] if roles.status and roles.responses else None
         if family.is_censored and not roles.status:
             raise InputError(
@@ -98,11 +104,13 @@ class Variables:
             FollowUp(response if status else follow_up, roles.entry, family.is_censored),
             Membership(roles.group, roles.weight),
             target,
+            codes,
+            code_rule,
         )
         for name in picked.per_subject:
             schema.check_variable(cohort, name, "subject")
-        for names in (picked.scalars, markers):
-            if twice := [name for name in names if names.count(name) > 1]:
+        for names in (picked.scalars, named or ()):
+            if twice := [name for name, count in Counter(names).items() if count > 1]:
                 raise InputError(
                     f"{twice[0]!r} is named twice among the markers, covariates and response."
                 )
@@ -159,12 +167,24 @@ class Request:
         require_choice("family", given["family"], FAMILIES)
         family = FAMILIES[given["family"]]
         schema.check_layout(cohort)
-        landmarking, has_landmark = schema.Landmarking.of(cohort), given["landmark"] is not None
+        landmarking, clock = schema.Landmarking.of(cohort), Clock.of(cohort["time"].attrs)
+        landmark = _landmark(given["landmark"], clock, landmarking)
+        require_choice("codes", given["codes"], [None, False, True])
+        if given["codes"] and family.takes_marker:
+            raise InputError("codes does not apply to family='curve'. Leave it out.")
+        code_rule = CodeRule.of(
+            _wants_codes(given), bool(given["codes"]), names["value"] is not None
+        )
         variables = Variables.pick(
-            cohort, **names, family=family, has_landmark=has_landmark, landmarking=landmarking
+            cohort,
+            **names,
+            family=family,
+            landmark=landmark,
+            landmarking=landmarking,
+            code_rule=code_rule,
         )
         given = with_preset(given, variables.scaled) | {"tree_memory": _tree_memory()}
-        options = Options(**{field.name: given.pop(field.name) for field in fields(Options)})
+        options = Options(**{option.name: given.pop(option.name) for option in fields(Options)})
         smoother = given["smoother"]
         if not isinstance(smoother, Smoother):
             require_choice("smoother", smoother, SMOOTHERS)
@@ -172,21 +192,18 @@ class Request:
         if given["grid_size"] is not None:
             require_count("grid_size", given["grid_size"], 5, limits.GRID_SIZE)
         domain, size = smoother.grid()
-        size = min(size, _GRID_FOR_SEVERAL) if len(variables.markers) > 1 else size
-        clock = Clock.of(cohort["time"].attrs)
+        size = (
+            min(size, _GRID_FOR_SEVERAL) if len(variables.markers) != 1 or variables.codes else size
+        )
         if landmarking:
-            if given["landmark"] not in (None, 0):
-                raise InputError("Windows count from their moments, so they take no landmark=.")
-            domain, given["landmark"] = domain or (-float(landmarking.lookback), 0.0), 0.0
+            domain = domain or (-float(landmarking.lookback), 0.0)
         checked: dict[str, Any] = {
             "family": family,
             "options": options,
             "smoother": smoother,
             "grid_size": int(given["grid_size"] or size),
             "domain": domain if given["domain"] is None else _domain(given["domain"], clock),
-            "landmark": None
-            if given["landmark"] is None
-            else clock.one_time("landmark", given["landmark"]),
+            "landmark": landmark,
             "scale": _scales(given["scale"], variables),
             "valid": _ranges(given["valid"], variables),
         }
@@ -212,6 +229,12 @@ class Request:
                 "The cohort has no response. Name one with response=, or pass method='fpca' to "
                 "estimate only the curves and their components."
             )
+        if not (self.variables.markers or self.variables.response):
+            raise InputError("With no marker that has a curve, a fit needs a response.")
+        if not (self.variables.markers or self.variables.codes or self.variables.covariates):
+            raise InputError(
+                "There is nothing to predict from. Name markers with value=, or covariates=."
+            )
         if not self.smoother.refits and (
             len(self.variables.markers) > 1 or "auto" in self.scale.values()
         ):
@@ -232,9 +255,11 @@ class Request:
         """What the arguments change in `dask.config`."""
         return {} if self.progress is None else {"pleass.progress": self.progress}
 
-    def source(self, markers: tuple[str, ...]) -> Source:
-        """Where the cohort keeps these markers."""
-        return Source.of(self.cohort, markers, landmark=self.landmark, events=self.events)
+    def source(self, markers: tuple[str, ...], codes: Sequence[str] = ()) -> Source:
+        """Where the cohort keeps these markers and codes."""
+        return Source.of(
+            self.cohort, markers, landmark=self.landmark, events=self.events, codes=codes
+        )
 
 
 def with_preset(given: dict[str, Any], markers: tuple[str, ...]) -> dict[str, Any]:
@@ -248,7 +273,23 @@ def with_preset(given: dict[str, Any], markers: tuple[str, ...]) -> dict[str, An
         unset["hazards"] = "varying"
     if given["scale"] is None or isinstance(given["scale"], Mapping):
         unset["scale"] = dict.fromkeys(markers, "auto") | dict(given["scale"] or {})
-    return given | unset
+    return given | unset | {"codes": _wants_codes(given)}
+
+
+def _wants_codes(given: dict[str, Any]) -> bool:
+    """Whether `codes` is on, by the argument itself or by a preset."""
+    if given.get("codes") is not None:
+        return bool(given["codes"])
+    return given["preset"] is not None and not FAMILIES[given["family"]].takes_marker
+
+
+def _landmark(given: Any, clock: Clock, landmarking: schema.Landmarking | None) -> float | None:
+    """The landmark on the cohort's clock. That of windows is their moment."""
+    if landmarking:
+        if given not in (None, 0):
+            raise InputError("Windows count from their moments, so they take no landmark=.")
+        return 0.0
+    return None if given is None else clock.one_time("landmark", given)
 
 
 def _target(

@@ -3,6 +3,7 @@
 import json
 import warnings
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 import xarray as xr
@@ -15,6 +16,8 @@ from pleass_dask.design.profiling import CohortProfile, Profiler
 from pleass_dask.design.variables import is_text
 from pleass_dask.errors import ConvergenceWarning, DataWarning, InputError, listing
 from pleass_dask.fitting.arguments import Request
+from pleass_dask.fitting.marker_choice import FEWEST_FOR_A_CURVE
+from pleass_dask.kernels.jit import Array
 
 # With fewer groups, their spread says next to nothing about the errors.
 FEWEST_GROUPS = 8
@@ -23,13 +26,14 @@ FEWEST_GROUPS = 8
 def profile_cohort(request: Request) -> tuple[Request, CohortProfile]:
     """Make the profiling pass, and check what it found.
 
-    The request comes back too, with `events` set to any markers that turn out to have no values.
+    The request comes back too, with the markers that turn out to have no values as its codes or
+    its `events`.
     """
     variables, family = request.variables, request.family
     for name in variables.follow_up.names:
         if is_text(request.cohort[name].data):
             raise InputError(f"A time of follow-up needs numbers, but {name!r} is text.")
-    source = request.source(variables.markers)
+    source = request.source(variables.markers, variables.codes)
     profiler = Profiler(
         source,
         variables.covariates,
@@ -40,11 +44,16 @@ def profile_cohort(request: Request) -> tuple[Request, CohortProfile]:
         follow_up=variables.follow_up,
         membership=variables.membership,
         keep_incomplete=request.options.incomplete == "keep",
+        counts_holders=variables.code_rule.spare and variables.several,
     )
     arrays = source.arrays(request.cohort, variables.per_subject)
     profile = profiler.run(arrays)
     valueless = (profile.tallies["rows"] > 0) & (profile.tallies["values"] == 0)
-    if source.marker and valueless.any() and not request.events:
+    valueless &= bool(source.marker)
+    if variables.code_rule.valueless:
+        if (is_code := valueless | _too_rare(profile, len(source.names))).any():
+            return profile_cohort(_with_codes(request, is_code))
+    elif valueless.any() and not request.events:
         events = tuple(source.names[place] for place in np.flatnonzero(valueless))
         return profile_cohort(replace(request, events=events))
     check_follow_up(profile, variables.follow_up, request.landmark)
@@ -54,6 +63,22 @@ def profile_cohort(request: Request) -> tuple[Request, CohortProfile]:
     if request.is_joint or (variables.covariates and not family.is_linear):
         profile = profiler.stratify(profile, arrays)
     return request, profile
+
+
+def _too_rare(profile: CohortProfile, n_markers: int) -> Array:
+    """Which markers some subjects have, but too few for a curve, if those were counted."""
+    holders = profile.tallies.get("holders", np.zeros(n_markers))
+    return np.asarray((holders > 0) & (holders < FEWEST_FOR_A_CURVE))
+
+
+def _with_codes(request: Request, is_code: Array) -> Request:
+    """The request with some of its markers as codes."""
+    variables = request.variables
+    markers = tuple(compress(variables.markers, ~is_code))
+    codes = (*variables.codes, *compress(variables.markers, is_code))
+    return replace(
+        request, variables=replace(variables, markers=markers, codes=codes, several=True)
+    )
 
 
 def check_follow_up(profile: CohortProfile, follow_up: FollowUp, landmark: float | None) -> None:
@@ -100,12 +125,24 @@ def _check_enough(profile: CohortProfile, request: Request) -> None:
             f"Too few groups: {group!r} has {n_groups}, and errors that allow for groups need "
             f"{FEWEST_GROUPS}. Make it a covariate, and not the group."
         )
+    if variables.markers or variables.codes:
+        _check_visits(profile, request, why)
+    for name in variables.scalars:
+        if profile.extents[name] == Extent():
+            raise InputError(f"The covariate {name!r} is missing for every usable subject.")
+        if profile.extents[name].is_constant and name != variables.status:
+            role = "response" if name == variables.response else "covariate"
+            raise InputError(f"The {role} {name!r} is constant among the usable subjects.")
+
+
+def _check_visits(profile: CohortProfile, request: Request, why: str) -> None:
+    """Refuse visits that can predict nothing. `why` says what was left out."""
+    variables = request.variables
     if not profile.counts["visits"]:
         when = "" if request.landmark is None else " by the landmark"
         raise InputError(f"No visit is usable{when}.{why}")
-    if profile.extents["time"].is_constant and not (
-        request.is_joint and (request.domain or request.landmark is not None)
-    ):
+    has_domain = request.is_joint and (request.domain or request.landmark is not None)
+    if variables.markers and profile.extents["time"].is_constant and not has_domain:
         raise InputError(
             f"There is a single distinct time ({profile.extents['time'].lowest:g}), so the visits "
             "trace no curve. Is the right column used as the time?"
@@ -116,19 +153,15 @@ def _check_enough(profile: CohortProfile, request: Request) -> None:
             "Is the right column used as the subject?"
         )
     if profile.extents[VALUE].is_constant and not (
-        request.is_joint and request.options.visit_counts
+        variables.codes or (request.is_joint and request.options.visit_counts)
     ):
-        advice = " Codes with no value need visit_counts=True." if request.events else ""
+        advice = (
+            " Codes with no value need codes=True, or visit_counts=True." if request.events else ""
+        )
         raise InputError(
             f"The value {listing(variables.markers)} is constant, so it can predict nothing."
             + advice
         )
-    for name in variables.scalars:
-        if profile.extents[name] == Extent():
-            raise InputError(f"The covariate {name!r} is missing for every usable subject.")
-        if profile.extents[name].is_constant and name != variables.status:
-            role = "response" if name == variables.response else "covariate"
-            raise InputError(f"The {role} {name!r} is constant among the usable subjects.")
 
 
 def check_results(dataset: xr.Dataset) -> None:

@@ -10,7 +10,7 @@ from pleass_dask.core.fences import Fences, find_fences
 from pleass_dask.core.grid import crowded_nodes
 from pleass_dask.core.statistic import Extent
 from pleass_dask.design import Design
-from pleass_dask.design.gathering import VALUE, Source, owners
+from pleass_dask.design.gathering import VALUE, Source, code_times, owners
 from pleass_dask.design.profiling import CohortProfile
 from pleass_dask.fitting.arguments import Request
 from pleass_dask.kernels.jit import Array
@@ -23,9 +23,8 @@ _GRACE = 0.05
 _FEWEST_LATE = 3
 
 
-def _sampled_times(profile: CohortProfile) -> Array:
-    time = profile.sample["time"]
-    found: Array = time[~np.isnan(time + profile.sample[VALUE])]
+def _sampled_times(sample: Block) -> Array:
+    found: Array = sample["time"][~np.isnan(sample["time"] + sample[VALUE])]
     return found
 
 
@@ -35,17 +34,20 @@ def find_domain(request: Request, profile: CohortProfile) -> tuple[float, float]
     landmark = np.inf if request.landmark is None else request.landmark
     if request.domain:
         return request.domain[0], min(request.domain[1], landmark)
+    if extent.lowest > extent.highest:  # No row has a time, so any domain will do.
+        last = 1.0 if request.landmark is None else request.landmark
+        return last - 1, last
     if request.outliers == "drop":
         extent = _without_errors(extent, request, profile)
     first, last = extent.lowest, extent.highest
     if first == last:  # Only a landmark gives these visits a domain.
-        return (first, landmark) if first < landmark else (first - 1, first)
+        return (first, landmark) if first < landmark < np.inf else (first - 1, first)
     return first, landmark if landmark - last <= _GRACE * (last - first) else last
 
 
 def _without_errors(extent: Extent, request: Request, profile: CohortProfile) -> Extent:
     """The range of the times within their fences, widened by any real long stays."""
-    time = _sampled_times(profile)
+    time = np.append(_sampled_times(profile.sample), _sampled_times(code_times(profile.sample)))
     fences = find_fences(time, of_times=True)
     kept, ends = time[~fences.excludes(time)], np.array([extent.lowest, extent.highest])
     if not (fences.excludes(ends).any() and len(kept) and np.ptp(kept)):
@@ -53,7 +55,7 @@ def _without_errors(extent: Extent, request: Request, profile: CohortProfile) ->
     if profile.is_whole:
         real = _long_stays(fences, None, profile.sample)
     else:  # A long stay is rare, so the sample cannot tell that there is none.
-        source = request.source(request.variables.markers)
+        source = request.source(request.variables.markers, request.variables.codes)
         task = Checked(partial(_long_stays, fences, source))
         real = graphs.reduce_partitions("long-stays", task, source.arrays(request.cohort, ()))
     plain = Extent(*np.where(fences.excludes(ends), [kept.min(), kept.max()], ends).tolist())
@@ -64,6 +66,11 @@ def _without_errors(extent: Extent, request: Request, profile: CohortProfile) ->
 def _long_stays(fences: Fences, source: Source | None, block: Block) -> Extent:
     """The range of the times past the fences that belong to a long stay, and to no typing error."""
     block = source.gather(block) if source else block
+    return _runs_past(fences, block) + _runs_past(fences, code_times(block))
+
+
+def _runs_past(fences: Fences, block: Block) -> Extent:
+    """The range of the runs of a subject's times that lie past the fences."""
     time = np.where(np.isnan(block[VALUE]), np.nan, block["time"])
     outside, ends = np.flatnonzero(fences.excludes(time)), np.cumsum(block["rowsize"])
     subjects, counts = np.unique(owners(block, outside), return_counts=True)
@@ -87,8 +94,8 @@ def with_grid(design: Design, request: Request, profile: CohortProfile) -> Desig
 
     For a smoother that can use them, the nodes lie closer together where the visits do.
     """
-    (first, last), time = design.domain, _sampled_times(profile)
-    if request.smoother.follows_visits:
+    (first, last), time = design.domain, _sampled_times(profile.sample)
+    if request.smoother.follows_visits and len(time):
         inside = time[(first <= time) & (time <= last)]
         design = replace(design, nodes=crowded_nodes(inside, design.domain, design.grid_size))
     if request.domain:

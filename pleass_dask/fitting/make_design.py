@@ -19,13 +19,15 @@ from pleass_dask.design.variables import Observed
 from pleass_dask.errors import DataWarning, InputError, listing
 from pleass_dask.fitting.arguments import Request
 from pleass_dask.fitting.domain import find_domain, with_grid
+from pleass_dask.fitting.marker_choice import FEWEST_FOR_A_CURVE
 from pleass_dask.fitting.status_codes import interpret_status
 from pleass_dask.runtime.threads import on_all_cores
 
 # The effect of being missing is not shrunk, so it must rest on some subjects of the sample.
 _FEWEST_MISSING = 10
-_FEWEST_FOR_A_MARKER = 10
-_AN_EVENT = "without values, which only visit_counts=True (--visit-counts) can use"
+_AN_EVENT = (
+    "without values, which only codes=True (--codes) or visit_counts=True (--visit-counts) can use"
+)
 
 
 def make_design(
@@ -53,7 +55,7 @@ def make_design(
     design = Design(
         roles.subject,
         roles.time,
-        variables.markers[0],
+        "",
         _covariates(request, profile),
         response,
         Clock.of(cohort["time"].attrs),
@@ -74,13 +76,14 @@ def make_design(
         words=roles.words,
         target=variables.target,
         codes_only=roles.codes_only,
+        n_codes=int(np.count_nonzero(profile.code_subjects)),
     )
     if after is not None:
         design = replace(design, domain=(after, design.domain[1]))
     design = with_grid(design, request, profile)
     design = design if after is None else replace(design, grace=(0.0, design.grace[1]))
     markers, advice = _markers(design, request, profile)
-    design = replace(design, markers=markers, value=markers[0].name)
+    design = replace(design, markers=markers, value=markers[0].name if markers else "")
     if request.options.visit_counts and not request.is_joint:
         design = _with_counts(design, profile)
     return design, advice
@@ -168,7 +171,7 @@ def _markers(
     for name, series, (marker, kept, kind, units_warning) in zip(
         names, found, screened, strict=True
     ):
-        if len(names) > 1 and series.n_subjects < _FEWEST_FOR_A_MARKER:
+        if (names[1:] or design.n_codes) and series.n_subjects < FEWEST_FOR_A_CURVE:
             useless[name] = "too rare"
         elif not len(kept.value):
             useless[name] = "never within its valid range"
@@ -181,7 +184,7 @@ def _markers(
             if kind:
                 advice[name] = kind
     causes = _in_words(useless)
-    if not markers:
+    if names and not (markers or design.n_codes):
         raise InputError(f"No marker can predict anything: {causes}.")
     if useless:
         warnings.warn(f"Markers left out of the fit: {causes}.", DataWarning, stacklevel=4)

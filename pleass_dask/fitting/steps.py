@@ -7,6 +7,7 @@ from importlib.metadata import version
 from typing import Any
 
 import dask
+import numpy as np
 import xarray as xr
 
 from pleass_dask.cohort.schema import Names
@@ -17,7 +18,7 @@ from pleass_dask.fitting.arguments import Request
 from pleass_dask.fitting.curve_response import fit_curve_model
 from pleass_dask.fitting.data_checks import check_results, profile_cohort
 from pleass_dask.fitting.make_design import make_design
-from pleass_dask.fitting.training_data import TrainingData, training_scalars
+from pleass_dask.fitting.training_data import TrainingData, code_names, training_scalars
 from pleass_dask.joint import joint_engine
 from pleass_dask.joint.joint_fit import fit_jointly
 from pleass_dask.model import Model
@@ -56,6 +57,7 @@ def fit(
     incomplete: str = "drop",
     preset: str | None = None,
     hazards: str | None = None,
+    codes: bool | None = None,
 ) -> Model:
     """Fit a model to a cohort, on whichever Dask scheduler is active.
 
@@ -75,7 +77,8 @@ def fit(
             the times, and a new visit a little past that is used.
         grid_size: The number of times at which results are held. By default 201 for one marker
             with the likelihood smoother, and otherwise 101.
-        value: The marker to use, or a list of them. By default, all of the cohort's.
+        value: The marker to use, or a list of them. By default, all of the cohort's. With an
+            empty list, the covariates predict alone.
         response: The response to use, if the cohort has several. For "curve", a marker.
         variance_fraction: Cross-validation tries only as many components as there are
             eigenfunctions needed to explain this share of the curves' variance. By default 0.95,
@@ -101,11 +104,15 @@ def fit(
         traits: Let each marker's latest, lowest and highest result, and their spread, predict too.
         incomplete: "drop" leaves out a subject with a missing covariate. "keep" uses it, and scores
             subjects with a missing covariate or an unseen level too.
-        preset: "readable" is scale="auto", visit_counts, traits, effects="additive" and
+        preset: "readable" is scale="auto", visit_counts, traits, effects="additive", codes and
             incomplete="keep", and for "cox" hazards="varying". "best" is the same with
             effects="boosted". It sets the options that are at their defaults.
         hazards: For "cox". "proportional", the default without a preset, keeps each effect constant
             over follow-up. "varying" lets `risk` and `time_left` use other effects early and late.
+        codes: Let every code predict, by whether and how lately it was seen. The codes are the
+            markers that get no curve: those with no values, those too rare, and those past the
+            limit of 250. If `value` names markers, a preset alone takes as codes only the named
+            ones with no values, and True takes all with no values. It does not apply to "curve".
 
     Returns:
         The fitted model, which can predict, explain, evaluate and save itself.
@@ -173,6 +180,9 @@ def _label_model(entries: Entries, data: TrainingData, advice: dict[str, str]) -
     if design.status and design.response:
         last = profile.extents[design.response.name].highest
         dataset = dataset.assign_attrs(follow_up_end=min(last, design.horizon or last))
+    if design.n_codes:
+        dataset = dataset.assign_coords(code=np.array(code_names(request, profile), object))
+        dataset["code_subjects"] = "code", profile.code_subjects[profile.code_subjects > 0]
     times = {name: (name, *grid) for name in ("time", "time_other") if name in dataset.dims}
     return dataset.assign_coords(times).assign_attrs(
         format=MODEL_FORMAT,
@@ -187,7 +197,7 @@ def _label_model(entries: Entries, data: TrainingData, advice: dict[str, str]) -
         left_out=json.dumps(profile.causes),
         n_subjects=census.subjects,
         n_visits=census.visits,
-        share_outside=outside / (profile.counts["visits"] + outside),
+        share_outside=outside / max(profile.counts["visits"] + outside, 1),
         set_aside=json.dumps(dict(sorted(census.set_aside.counts.items()))),
         scale_advice=json.dumps(advice),
     )

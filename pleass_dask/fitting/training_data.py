@@ -4,20 +4,20 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from pleass_dask import limits
-from pleass_dask.cohort.clock import Clock
 from pleass_dask.cohort.partitions import POSITION, Checked
 from pleass_dask.core.batch import Batch
 from pleass_dask.core.records import Records
 from pleass_dask.core.scales import Scaling
 from pleass_dask.core.study import Study, Units
 from pleass_dask.design import Design
-from pleass_dask.design.gathering import CODE, VALUE, Source, take_subjects
+from pleass_dask.design.gathering import VALUE, Source, take_subjects, with_only
 from pleass_dask.design.profiling import CohortProfile, unremarkable
 from pleass_dask.design.screening import SetAside
 from pleass_dask.errors import DataWarning, InputError
@@ -133,7 +133,7 @@ class _Preparation:
             data = self.design.records(block, scalars, fold)[0]
         else:
             data = self.design.place(block, scalars, self.value_units, fold)[0]
-        return data, Census(len(data), len(data.value), set_aside)
+        return data, Census(len(data), int(data.n_rows.sum()), set_aside)
 
     def _screened(
         self, block: Block, positions: Array | None = None
@@ -212,15 +212,17 @@ class TrainingData:
     def of(cls, request: Request, design: Design, profile: CohortProfile) -> "TrainingData":
         """Prepare the sample that the profiling pass drew. This reads nothing from the cohort."""
         n_folds, counts = _count_folds(request, profile), profile.counts
-        drawn = _only(profile.stratified, request.variables.markers, design.names)
+        kept = np.isin(request.variables.markers, design.names), profile.code_subjects > 0
+        drawn = with_only(profile.stratified, *kept)
         cleaned = {} if request.is_joint else design.cleaned(drawn, design.past_fences(drawn))
         scaling, inclusion = _scaling(request, design, profile, cleaned if design.counts else drawn)
         value_units = None
         if not request.is_joint:
             value = design.place(cleaned, np.ones((len(cleaned["rowsize"]), 1)))[0].value
             value_units = float(value.mean()), float(value.std())
-            drawn = _only(profile.sample, request.variables.markers, design.names)
-        source, weights = request.source(design.names), profile.tallies["weight"]
+            drawn = with_only(profile.sample, *kept)
+        source = request.source(design.names, code_names(request, profile))
+        weights = profile.tallies["weight"]
         preparation = _Preparation(
             source, design, scaling, n_folds, weights, counts["subjects"], value_units
         )
@@ -349,12 +351,9 @@ def _left_out(profile: CohortProfile, design: Design) -> str:
     return profile.left_out(*unremarkable(design.follow_up))
 
 
-def _only(sample: Block, profiled: tuple[str, ...], kept: tuple[str, ...]) -> Block:
-    """The sample without the markers that were left out."""
-    if profiled == kept:
-        return sample
-    places = np.array([kept.index(name) if name in kept else -1 for name in profiled], np.int16)
-    return Source(kept, {VALUE: 0}, CODE, places, (Clock(), Clock()), None).gather(sample)
+def code_names(request: Request, profile: CohortProfile) -> list[str]:
+    """A model's codes: those that some usable subject has."""
+    return list(compress(request.variables.codes, (profile.code_subjects > 0).tolist()))
 
 
 def _count_folds(request: Request, profile: CohortProfile) -> int:

@@ -125,6 +125,8 @@ def _alike_pairs(rank: Array) -> Iterator[tuple[Array, Array]]:
 
 def correlate(process: JointProcess, population: Population) -> tuple[Array, list[Array]]:
     """The correlation of all scores, and for each marker the sum of A over everyone."""
+    if not population.n_markers:
+        return process.correlation, []
     sums = population.reduce_resampled(
         "correlate", partial(_collect, process, _inclusion(population))
     )

@@ -110,6 +110,8 @@ class JointProcess:
 
     def as_curves(self, coefficients: Array) -> Array:
         """(marker, node, ...): the functions that coefficients (score, ...) stand for."""
+        if not self.blocks:
+            return np.empty((0, self.factor.shape[1], *coefficients.shape[1:]))
         return np.array(
             [self.beta_map(k) @ coefficients[block] for k, block in enumerate(self.blocks)]
         )
@@ -117,7 +119,8 @@ class JointProcess:
     def through_curves(self) -> Array:
         """(covariate, score): how far each covariate moves each score's part of the mean curves."""
         weighted = trapezoid_weights(self.factor.shape[1]) * self.effects[:, :, 1:].mT
-        return np.hstack([effects @ self.beta_map(k) for k, effects in enumerate(weighted)])
+        moved = [effects @ self.beta_map(k) for k, effects in enumerate(weighted)]
+        return np.hstack([np.empty((weighted.shape[1], 0)), *moved])
 
     def residuals(self, records: Records) -> Records:
         """The results less their means, over their noise's standard deviation."""
@@ -142,12 +145,14 @@ class JointProcess:
         scores, found = self._solve(
             residuals, np.eye(len(owner)), np.argwhere(owner[:, None] == owner)
         )
-        parts = np.split(found, np.cumsum(self.rank**2)[:-1], axis=1)
+        parts = np.split(found, np.cumsum(self.rank**2), axis=1)[:-1]
         return scores, [
             p.reshape(len(p), size, size) for p, size in zip(parts, self.rank, strict=True)
         ]
 
     def _solve(self, residuals: Records, loadings: Array, pairs: Array) -> tuple[Array, Array]:
+        if not self.blocks:
+            return np.empty((len(residuals), 0)), np.zeros((len(residuals), len(pairs)))
         visits = residuals.starts, residuals.position, residuals.value, residuals.marker
         return solve_jointly(visits, self.whitened, self.bounds, self.correlation, loadings, pairs)
 

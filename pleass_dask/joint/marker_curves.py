@@ -96,6 +96,9 @@ def _smoother_for(batch: Batch, smoother: Smoother, n_markers: int) -> Smoother:
 
 def smooth_markers(population: Population, smoother: Smoother, fraction: float | None) -> Curves:
     """Smooth every marker, and keep the eigenfunctions that hold `fraction` of its variance."""
+    if not population.n_markers:
+        nothing = np.empty(0)
+        return Curves(_join([], [], np.empty(0, np.int64), population), nothing, [], [], nothing)
     design, sample = population.design, population.sample.resampled()
     batches, sampling_keys = [], []
     for (subjects, batch), inclusion in zip(
@@ -183,7 +186,10 @@ def _join(
 ) -> JointProcess:
     """The markers' estimates as one process with uncorrelated scores, on the markers' scales."""
     shape = population.n_markers, population.design.grid_size
-    effects, factor = np.zeros((*shape, population.n_given)), np.zeros((*shape, max(rank.max(), 1)))
+    effects, factor = (
+        np.zeros((*shape, population.n_given)),
+        np.zeros((*shape, rank.max(initial=1))),
+    )
     noise = np.ones(population.n_markers)
     for k, (estimated, standard) in enumerate(zip(moments, standards, strict=True)):
         if estimated:

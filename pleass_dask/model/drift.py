@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pleass_dask.design import Design
-from pleass_dask.design.gathering import CODE, VALUE, by_marker
+from pleass_dask.design.gathering import MARKER, VALUE, by_marker
 from pleass_dask.errors import DataWarning, listing
 from pleass_dask.families.engine import ResultSample
 from pleass_dask.kernels.jit import Array
@@ -82,7 +82,10 @@ class Expectation:
                 f"Many times lie outside {domain}, and are ignored (see n_outside). Are they in "
                 "another unit, or counted from another origin?"
             )
-        position, subjects = seen.position[_sample_rows(len(seen.position))], seen.subjects.max()
+        position, subjects = (
+            seen.position[_sample_rows(len(seen.position))],
+            seen.subjects.max(initial=0),
+        )
         repeated = subjects >= 10 and len(seen.position) >= 2 * seen.subjects.sum()
         if repeated and np.ptp(position) < 0.04 * self.design.grid_size:
             warn(f"The times cover only a sliver of {domain}. Are they in another unit?")
@@ -95,7 +98,7 @@ class Expectation:
         """
         marker_rows = [_sample_rows(len(seen.value))]
         if seen.marker is not None:
-            marker_rows = by_marker({VALUE: seen.value, CODE: seen.marker}, len(results))
+            marker_rows = by_marker({VALUE: seen.value, MARKER: seen.marker}, len(results))
         each = zip(self.design.names, self.typical_residual, marker_rows, strict=True)
         for k, (name, typical, rows) in enumerate(each):
             many_set_aside = set_aside[k] >= max(_FEWEST_OUTSIDE, _EXTRA_OUTSIDE * results[k])

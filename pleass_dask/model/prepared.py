@@ -6,12 +6,13 @@ import numpy as np
 
 from pleass_dask.core.batch import Ragged
 from pleass_dask.core.statistic import Keyed
-from pleass_dask.design.gathering import CODE, VALUE
+from pleass_dask.design.gathering import MARKER, UNKNOWN, VALUE
 from pleass_dask.families.engine import Function, ResultSample
 from pleass_dask.kernels.jit import Array
 from pleass_dask.runtime.graphs import Block
 
 COUNTS = ("n_used", "n_outside", "n_set_aside")
+N_UNKNOWN = "n_unknown"
 
 
 def holders(block: Block, n_markers: int, owner: Array) -> Array:
@@ -20,10 +21,10 @@ def holders(block: Block, n_markers: int, owner: Array) -> Array:
     `owner` numbers the block's subjects. The windows of one subject may share a number.
     """
     cells = np.repeat(owner * n_markers, block["rowsize"])
-    cells += block[CODE] if len(block[CODE]) else 0
-    found = np.zeros((owner.max(initial=-1) + 1) * n_markers, bool)
-    found[cells[~np.isnan(block[VALUE])]] = True
-    return found.reshape(-1, n_markers)
+    cells += block[MARKER] if len(block[MARKER]) else 0
+    found = np.zeros((owner.max(initial=-1) + 1, n_markers), bool)
+    found.ravel()[cells[~np.isnan(block[VALUE])]] = True
+    return found
 
 
 @dataclass(frozen=True)
@@ -53,8 +54,9 @@ class Prepared:
         found = function(self.data)
         for array in found.values():
             array[self.unusable] = np.nan
-        counts = self.data.visits, self.outside, self.set_aside
-        return found | dict(zip(COUNTS, counts, strict=True))
+        counts = self.data.n_rows, self.outside, self.set_aside
+        unknown = {N_UNKNOWN: self.block[UNKNOWN]} if UNKNOWN in self.block else {}
+        return found | dict(zip(COUNTS, counts, strict=True)) | unknown
 
     def profile(self, weight: Array) -> Keyed:
         """The sums by which a cohort is compared with the one that the model was fitted to."""
@@ -69,7 +71,7 @@ class Prepared:
             looked_at=np.bincount(codes, minlength=size),
             residuals=np.bincount(codes, sample.residual, size),
             distances=np.bincount(codes, np.abs(sample.residual), size),
-            n_used=int(self.data.visits[~self.unusable].sum()),
+            n_used=int(self.data.n_rows[~self.unusable].sum()),
             n_outside=int(self.outside.sum()),
             n_set_aside=int(self.set_aside.sum()),
         )

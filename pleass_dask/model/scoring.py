@@ -1,6 +1,6 @@
 """Apply a model's arithmetic to each partition of a cohort, and label the results."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,18 +11,20 @@ from pleass_dask.cohort import partitions, schema
 from pleass_dask.cohort.clock import Clock
 from pleass_dask.design import Design
 from pleass_dask.design.follow_up import FollowUp
-from pleass_dask.design.gathering import CODE, VALUE, Source, owners
+from pleass_dask.design.gathering import MARKER, VALUE, Source, owners
 from pleass_dask.errors import InputError, listing, require_choice
 from pleass_dask.families.engine import Function, Prepare, ResultSample
 from pleass_dask.kernels.jit import Array
 from pleass_dask.model.drift import Expectation, warn
-from pleass_dask.model.prepared import COUNTS, Prepared, holders
+from pleass_dask.model.prepared import COUNTS, N_UNKNOWN, Prepared, holders
 from pleass_dask.model.scored_windows import censoring_horizon, moment_clocks
 from pleass_dask.runtime import graphs
 from pleass_dask.runtime.graphs import Block
 from pleass_dask.windowing.landmark_times import MOMENT
 
 AT_RISK = "at_risk"
+# So many names of unknown markers go to the tasks, to suggest which one is misspelt.
+_MOST_UNKNOWN = 1_000
 
 
 @dataclass(frozen=True)
@@ -57,15 +59,24 @@ class Scorer:
         means: Array,
         expectation: Expectation,
         unusable: str,
+        codes: Sequence[str] = (),
     ) -> "Scorer":
-        """Check that a cohort has what the model needs."""
+        """Check that a cohort has what the model needs. `codes` are the names of its codes."""
+        assert len(codes) == design.n_codes
         require_choice("unusable", unusable, ["refuse", "skip"])
         schema.check_layout(cohort)
         clock, roles = Clock.of(cohort["time"].attrs), schema.Roles.of(cohort)
         if cohort.sizes["obs"]:
             clock.check_convertible(design.clock)
         source = Source.of(
-            cohort, design.names, design.clock, design.landmark, may_lack=True, events=design.events
+            cohort,
+            design.names,
+            design.clock,
+            design.landmark,
+            may_lack=True,
+            events=design.events,
+            codes=codes,
+            counts_unknown=not (design.has_old_rules or design.target),
         )
         offered = schema.markers(cohort)
         end = roles.responses[0] if roles.status and roles.responses else None
@@ -82,7 +93,7 @@ class Scorer:
             horizon=float(horizon) if np.isfinite(horizon) else None,
             moment_clocks=moment_clocks(design, cohort),
             unknown_markers=tuple(
-                name for name, k in zip(offered, source.places, strict=True) if k < 0
+                offered[k] for k in np.flatnonzero(source.places < 0)[:_MOST_UNKNOWN]
             ),
         )
 
@@ -132,7 +143,7 @@ class Scorer:
         scalars[unusable, 1:] = 0.0
         data, seen, outside = self.prepare(cleaned, scalars)
         if len(scalars):
-            self._check_drift(block, seen, errors, len(data.value), int(outside.sum()))
+            self._check_drift(block, seen, errors, int(data.n_rows.sum()), int(outside.sum()))
         return Prepared(cleaned, scalars, data, seen, unusable, outside, set_aside)
 
     def _moments(self, moments: Array, source: Clock, target: Clock) -> Array:
@@ -160,10 +171,12 @@ class Scorer:
             copies, n_subjects = n_subjects / (owner[-1] + 1), int(owner[-1] + 1)
         if not seen.subjects.all():
             valued = ~np.isnan(block[VALUE])
-            codes = block[CODE][valued] if len(block[CODE]) else np.zeros(int(valued.any()), int)
+            codes = (
+                block[MARKER][valued] if len(block[MARKER]) else np.zeros(int(valued.any()), int)
+            )
             absent = np.bincount(codes, minlength=size) == 0
             if not (self.is_one_partition or absent.all()):  # Another partition may have them.
-                absent[list(self.source.found)] = False
+                absent[self.source.found] = False
             self.expectation.check_markers(absent, n_subjects, self.unknown_markers)
         self.expectation.check_times(seen, n_used / copies, n_outside / copies)
         set_aside, results = self._by_marker(block, errors)
@@ -195,7 +208,7 @@ class Scorer:
 
     def _warn_of_extremes(self, block: Block, errors: Array) -> None:
         """Warn of values past the fences. With no count in it, all partitions give one message."""
-        places = np.unique(block[CODE][errors]) if len(block[CODE]) else [0]
+        places = np.unique(block[MARKER][errors]) if len(block[MARKER]) else [0]
         warn(
             f"Some values of {listing((self.design.names[k] for k in places), 8)} are set aside "
             "as extreme (see n_set_aside). They stay out of the curves, and count as far as such "
@@ -204,7 +217,7 @@ class Scorer:
 
     def _by_marker(self, block: Block, errors: Array) -> tuple[Array, Array]:
         """For each marker, the number of results set aside, and the number of all results."""
-        codes, size = block[CODE], len(self.design.markers)
+        codes, size = block[MARKER], len(self.design.markers)
         if not (len(codes) and len(errors)):
             return np.full(size, len(errors)), np.full(size, len(block["time"]))
         return np.bincount(codes[errors], minlength=size), np.bincount(codes, minlength=size)
@@ -262,6 +275,8 @@ class Scorer:
         shapes: dict[str, tuple[Any, tuple[int, ...]]]
         shapes = dict.fromkeys(outputs, (float, tuple(axis.size for axis in axes)))
         shapes |= dict.fromkeys(COUNTS, (np.int64, ())) | ({AT_RISK: (bool, ())} if flag else {})
+        if self.source.counts_unknown:
+            shapes[N_UNKNOWN] = np.int64, ()
         data = graphs.map_partitions(name, task, arrays, shapes)
         labels = {"subject": cohort["subject"].variable}
         if self.design.lookback is not None:
