@@ -161,7 +161,10 @@ def _regression(design: Design, study: Study, estimate: Estimate, solution: Solu
     per_unit = y_scale / units.scalar_scale[1:given]
     centre, losses = estimate.gram[0] / estimate.gram[0, 0], solution.losses
     through_curve = (moments.process.weights * solution.beta) @ moments.effects[:, 1:]
-    return solution.spread.save(y_scale) | {
+    intervals = solution.spread.save(y_scale)
+    if solution.held_out:
+        intervals |= solution.held_out.departures(solution.spread, y_centre, y_scale)
+    return intervals | {
         "cross_covariance": ("time", units.value_scale * y_scale * moments.cross_covariance),
         "beta": ("time", per_area * solution.beta),
         "beta_stderr": ("time", per_area * solution.beta_stderr),

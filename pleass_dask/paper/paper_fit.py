@@ -13,6 +13,7 @@ from pleass_dask.core.study import Study
 from pleass_dask.design import Design
 from pleass_dask.errors import InputError
 from pleass_dask.families import Family
+from pleass_dask.families.gaussian import HeldOutResponses
 from pleass_dask.families.residual_quantiles import ResidualQuantiles
 from pleass_dask.kernels.jit import Array
 from pleass_dask.paper.components import (
@@ -60,6 +61,8 @@ class Solution:
     """For a yes/no response, the posterior covariance of the link's coefficients."""
     link_prior: Array | None = None
     """For a yes/no response, the prior precision of the link's coefficients."""
+    held_out: HeldOutResponses | None = None
+    """For a numeric response, what shows the shape of its errors."""
 
 
 def solve(
@@ -97,6 +100,11 @@ def solve(
             spread,
             missed,
             True,
+            held_out=HeldOutResponses(
+                held_out.scalars[:, -1],
+                held_out.baseline + held_out.curve_term[:, chosen],
+                held_out.variance[:, chosen],
+            ),
         )
 
     baseline, scale = links.coefficients[chosen, :-1], float(links.coefficients[chosen, -1])

@@ -54,14 +54,26 @@ class Smoother(ABC):
 
     @property
     def follows_visits(self) -> bool:
-        """True if the grid's nodes may be denser where visits crowd."""
+        """True if the grid's nodes may be denser where visits crowd.
+
+        Example:
+            >>> import pleass_dask as pleass
+            >>> pleass.LocalLinear().follows_visits
+            False
+        """
         return False
 
     def for_many(self) -> "Smoother":
         """The smoother to use for each of several markers, which may be a cheaper variant.
 
         Returns:
-            This smoother, unless a subclass has such a variant.
+            This smoother, unless its class has such a variant, as `Likelihood` does.
+
+        Example:
+            >>> import pleass_dask as pleass
+            >>> smoother = pleass.Face()
+            >>> smoother.for_many() is smoother
+            True
         """
         return self
 
@@ -70,16 +82,31 @@ class Smoother(ABC):
 
         Returns:
             The domain, or None for the range of the observed times, and the number of nodes.
+
+        Example:
+            >>> import pleass_dask as pleass
+            >>> pleass.Likelihood().grid()
+            (None, 101)
         """
         return None, self.grid_size
 
     @abstractmethod
     def estimate(self, study: Study) -> Estimate:
-        """Estimate the surfaces. `fit` calls this.
+        """Estimate the surfaces. `fit` calls this, and a subclass may extend it.
 
         Args:
             study: The sample of subjects, and the means to sum a statistic over all of them.
 
         Returns:
             The surfaces in standard units, and a function that refits them without a fold.
+
+        Example:
+            >>> import pleass_dask as pleass
+            >>> class Reporting(pleass.Face):
+            ...     def estimate(self, study):
+            ...         found = super().estimate(study)
+            ...         print(study.n_subjects, "subjects,", found.settings["n_basis"], "splines")
+            ...         return found
+            >>> model = pleass.fit(pleass.simulate(100), smoother=Reporting(n_basis=6))
+            100 subjects, 6 splines
         """

@@ -66,6 +66,13 @@ class Face(BinnedSmoother):
 
     @property
     def follows_visits(self) -> bool:
+        """True if the grid's nodes may be denser where visits crowd: unless `n_basis` is set.
+
+        Example:
+            >>> import pleass_dask as pleass
+            >>> pleass.Face().follows_visits, pleass.Face(n_basis=6).follows_visits
+            (True, False)
+        """
         return self.n_basis is None
 
     def _per_subject(self) -> tuple[bool, bool]:

@@ -82,6 +82,13 @@ class Likelihood(Smoother):
 
     @property
     def follows_visits(self) -> bool:
+        """True, as the grid's nodes may always be denser where visits crowd.
+
+        Example:
+            >>> import pleass_dask as pleass
+            >>> pleass.Likelihood().follows_visits
+            True
+        """
         return True
 
     def for_many(self) -> Smoother:

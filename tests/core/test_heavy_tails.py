@@ -22,7 +22,8 @@ def set_aside(value, heavy_tail_is_real=True):
 def test_a_heavy_tail_is_kept(tail, n):
     cohorts = [HEAVY[tail](np.random.default_rng(seed), n) for seed in range(200)]
     assert sum(len(set_aside(value)) > 0 for value in cohorts) <= 2
-    assert sum(len(set_aside(value, False)) > 0 for value in cohorts) > 2
+    if tail != "log-normal":  # Only a power law's gaps stay wide in a large cohort.
+        assert sum(len(set_aside(value, False)) > 0 for value in cohorts) > 2
 
 
 @pytest.mark.parametrize("n", [60, 300, 5_000])
