@@ -61,8 +61,10 @@ class ResponseRange:
 
     def save(self) -> Entries:
         """The entries that `load` reads."""
+        is_bounded = np.isfinite(self.bounds)  # Every stored number is finite.
         return {
-            "response_bounds": ("bound_side", self.bounds),
+            "is_bounded": ("bound_side", is_bounded.astype(int)),
+            "response_bounds": ("bound_side", np.where(is_bounded, self.bounds, 0.0)),
             "bound_knot": ("bound_knot", self.knots),
             "share_on_bound": (("bound_side", "bound_knot"), self.on_bound),
         }
@@ -70,5 +72,7 @@ class ResponseRange:
     @classmethod
     def load(cls, stored: Stored) -> "ResponseRange | None":
         """The inverse of `save`. None for a model that has no bound."""
-        names = "response_bounds", "bound_knot", "share_on_bound"
-        return cls(*(stored[name] for name in names)) if names[0] in stored else None
+        if "response_bounds" not in stored:
+            return None
+        bounds = np.where(stored["is_bounded"], stored["response_bounds"], [-np.inf, np.inf])
+        return cls(bounds, stored["bound_knot"], stored["share_on_bound"])

@@ -86,7 +86,7 @@ class Smoother(ABC):
         Example:
             >>> import pleass_dask as pleass
             >>> pleass.Likelihood().grid()
-            (None, 101)
+            (None, 201)
         """
         return None, self.grid_size
 
