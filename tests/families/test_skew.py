@@ -133,7 +133,7 @@ def costs(n, seed, markers):
 def test_a_stored_model_of_costs_covers_the_top_tenth(markers, tmp_path):
     pleass.fit(costs(2_000, 0, markers)).save(tmp_path / "model")
     new = costs(8_000, 1, markers)
-    found = pleass.load(tmp_path / "model").predict(new).compute()
+    found = pleass.load_model(tmp_path / "model").predict(new).compute()
     order = np.argsort(found.prediction.values)
     ends = {name: found[name].values[order] for name in ("response_lower", "response_upper")}
     assert ends["response_lower"].min() >= 0
