@@ -61,7 +61,8 @@ class Ragged:
 
     def _part(self, starts: Array, subjects: Array | slice, visits: Array | slice) -> Self:
         fields = {name: getattr(self, name)[visits] for name in self._per_visit}
-        fields |= {name: getattr(self, name)[subjects] for name in self._per_subject}
+        whole = {name: getattr(self, name) for name in self._per_subject}
+        fields |= {name: array[subjects] for name, array in whole.items() if array is not None}
         return replace(self, starts=starts, **fields)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from pleass_dask.core.batch import Batch, Ragged
 from pleass_dask.core.codes import CodeHistory
 from pleass_dask.kernels.jit import Array
+from pleass_dask.kernels.result_summaries import summarise
 from pleass_dask.kernels.several_markers import split_markers
 
 BUCKETS = 1_024
@@ -30,9 +31,22 @@ class Records(Ragged):
     """From 0 to 1, at random. The lowest are the first to be sampled."""
     codes: CodeHistory = field(default_factory=lambda: CodeHistory.empty(0))
     """The subjects' codes. By default they have none."""
+    exposure: Array | None = None
+    """For a count, what each subject's rate is multiplied by, if the model has an exposure."""
+    averages_ties: bool = True
+    """Whether a marker's latest value is the mean of its results at its latest time."""
 
     _per_visit = ("position", "value", "marker")
-    _per_subject = ("scalars", "fold", "extremes", "weight", "bucket", "sampling_key", "codes")
+    _per_subject = (
+        "scalars",
+        "fold",
+        "extremes",
+        "weight",
+        "bucket",
+        "sampling_key",
+        "codes",
+        "exposure",
+    )
 
     def __post_init__(self) -> None:
         if not self.codes.n_codes and len(self.codes) != len(self):
@@ -42,6 +56,11 @@ class Records(Ragged):
     def n_rows(self) -> Array:
         """Each subject's number of results and of rows of codes."""
         return self.visits + self.codes.n_rows if self.codes.n_codes else self.visits
+
+    def summaries(self, n_markers: int) -> Array:
+        """(subject, marker, summary): what `kernels.result_summaries.summarise` gives."""
+        results = self.starts, self.position, self.value, self.marker
+        return summarise(*results, n_markers, self.averages_ties)
 
     def typical(self, count: int) -> Array:
         """The rows of at most `count` subjects, drawn in proportion to their weights."""

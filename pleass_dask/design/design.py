@@ -92,6 +92,23 @@ class Design:
     """The number of codes. Their names, which may be a million, are stored beside the design."""
     has_old_rules: bool = False
     """Whether the model is of formats 1 to 3, which read a cohort as they always have."""
+    gap: float = 0.0
+    """The windows left out the results of this last stretch before their landmark times."""
+    known_at: str | None = None
+    """This and `last_seen` say how the table was read, as in `schema.Roles`."""
+    last_seen: str | None = None
+    stalest: float | None = None
+    """For windows, the greatest `staleness` in the sample."""
+
+    @property
+    def exposure(self) -> str | None:
+        """For a count, the variable that its rate is multiplied by."""
+        return self.follow_up.exposure
+
+    @property
+    def static(self) -> tuple[str, ...]:
+        """The markers that have no time."""
+        return tuple(marker.name for marker in self.markers if marker.is_static)
 
     @property
     def events(self) -> tuple[str, ...]:
@@ -213,7 +230,7 @@ class Design:
         """(subject, scalar): a constant, the covariates' columns, counts, and perhaps outcomes.
 
         A covariate past its fences becomes its entry in `errors`. By default that is NaN, as a
-        response past its fences always is.
+        response past its fences always is. Any exposure follows the outcomes.
         """
         columns = [np.ones((1, len(block["rowsize"])))]
 
@@ -231,6 +248,8 @@ class Design:
             columns.append(count_columns(self.used(block), self.counts).T)
         for outcome in self.outcomes if with_response else ():
             add(outcome, None)
+        if with_response and self.exposure:
+            columns.append(self.follow_up.exposures(block)[None])
         # Each column is contiguous, as the next steps work on one at a time.
         scalars = np.vstack(columns).T
         if with_response:
@@ -321,7 +340,7 @@ class Design:
             usable &= np.repeat(complete, sizes)
             sizes, scalars = sum_by_subject(usable, sizes)[complete], scalars[complete]
             time, value, code = time[usable], value[usable], code[usable]
-        codes = CodeHistory.empty(len(complete))
+        codes = CodeHistory.empty(complete.size)
         if self.n_codes:
             rows = block[CODE_ROWS], block[CODE], block[CODE_TIME]
             codes, codes_outside = CodeHistory.of(*rows, self.n_codes, self.domain, self.reach)
@@ -335,13 +354,22 @@ class Design:
             "sampling_key": sampling_keys_of(block[POSITION]),
             "codes": codes,
         }
+        if self.exposure:
+            per_subject["exposure"] = np.nan_to_num(self.follow_up.exposures(block), nan=1.0)
         per_subject = (
             per_subject
             if complete.all()
             else {name: array[complete] for name, array in per_subject.items()}
         )
         visits = np.append(0, np.cumsum(sizes)), self.positions(time), value
-        return Records(*visits, np.ascontiguousarray(scalars), marker=code, **per_subject), outside
+        records = Records(
+            *visits,
+            np.ascontiguousarray(scalars),
+            marker=code,
+            averages_ties=not self.has_old_rules,
+            **per_subject,
+        )
+        return records, outside
 
     def to_json(self) -> str:
         """The design as it is stored with a model."""

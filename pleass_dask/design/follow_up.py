@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pleass_dask.core.statistic import Keyed
-from pleass_dask.design.variables import factorize
+from pleass_dask.design.variables import factorize, finite, is_text
 from pleass_dask.errors import InputError
 from pleass_dask.kernels.jit import Array
 from pleass_dask.runtime.graphs import Block
@@ -26,15 +26,37 @@ class FollowUp:
     entry: str | None = None
     is_outcome: bool = False
     """Whether the end is what is predicted, so that it must lie after the landmark."""
+    exposure: str | None = None
+    """The variable that a count's rate is multiplied by, such as the years of follow-up."""
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The names of the end and the entry, as far as the cohort has them."""
-        return tuple(name for name in (self.end, self.entry) if name)
+        """The names of the end, the entry and the exposure, as far as there are any."""
+        return tuple(name for name in (self.end, self.entry, self.exposure) if name)
+
+    def exposures(self, block: Block) -> Array:
+        """Each subject's exposure, with NaN where it is missing, zero or negative."""
+        if is_text(block[name := str(self.exposure)]):
+            raise InputError(f"The exposure {name!r} must hold numbers, and holds text.")
+        exposure = finite(block, name)
+        return np.where(exposure > 0, exposure, np.nan)
+
+    def unexposed(self, block: Block) -> dict[str, Array]:
+        """By cause, which subjects have no usable exposure."""
+        if self.exposure is None or self.exposure not in block:
+            return {}
+        is_missing = np.isnan(self.exposures(block)) & ~(block[self.exposure] <= 0)
+        return {
+            f"subjects with a missing {self.exposure!r}": is_missing,
+            f"subjects with a zero or negative {self.exposure!r}": block[self.exposure] <= 0,
+        }
 
     def not_at_risk(self, block: Block, landmark: float | None) -> dict[str, Array]:
-        """By cause, which subjects were not followed at the landmark. A blank time is no cause."""
-        found = {}
+        """By cause, who had no exposure or was not followed at the landmark.
+
+        A blank end or entry is no cause.
+        """
+        found = self.unexposed(block)
         if landmark is not None and self.end in block:
             is_over = np.less_equal if self.is_outcome else np.less
             found[ENDED] = is_over(block[self.end], landmark)

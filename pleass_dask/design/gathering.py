@@ -6,7 +6,7 @@ rows of a model's codes are gathered apart from the results, as they hold no val
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ import xarray as xr
 from pleass_dask.cohort import partitions, schema
 from pleass_dask.cohort.clock import Clock, first_measured
 from pleass_dask.core.batch import visit_rows
+from pleass_dask.design.repeats import copied_rows, corrected_rows
 from pleass_dask.design.variables import finite
 from pleass_dask.errors import InputError, listing
 from pleass_dask.kernels.jit import Array
@@ -50,6 +51,13 @@ class Source:
     """The markers that have no values. Each of their rows counts as a 1."""
     n_codes: int = 0
     counts_unknown: bool = False
+    known_at: str | None = None
+    """The variable that says when each result became known."""
+    drops_copies: bool = False
+    """Whether a result that repeats another in subject, marker, time and value is dropped."""
+    static: tuple[str, ...] = ()
+    """The markers, such as a height, whose results with no time are put at `static_time`."""
+    static_time: float = 0.0
 
     @classmethod
     def of(
@@ -91,7 +99,7 @@ class Source:
             # On a clock that restarts, any marker may be the first that was measured.
             if counts_unknown or cohort_clock.restarts(clocks[1]):
                 columns = dict.fromkeys(offered, -1) | columns
-        for name in columns:
+        for name in (*columns, *schema.as_names(roles.known_at)):
             schema.check_variable(cohort, name, "obs", "biuf")
         absent = [name for k, name in enumerate(names) if k not in found]
         has_something = len(absent) < len(names) or len(codes) or not cohort.sizes["obs"]
@@ -109,7 +117,12 @@ class Source:
             events,
             len(codes),
             counts_unknown,
+            roles.known_at,
         )
+
+    def for_model(self, static: tuple[str, ...], static_time: float) -> "Source":
+        """This source as a model reads it: without copied rows, and with its static markers."""
+        return replace(self, drops_copies=True, static=static, static_time=static_time)
 
     @property
     def found(self) -> list[int]:
@@ -117,24 +130,41 @@ class Source:
         places = self.places if self.marker else np.array(list(self.columns.values()), int)
         return list(places[(places >= 0) & (places < len(self.names))])
 
+    @property
+    def per_visit(self) -> tuple[str, ...]:
+        """The variables with an entry for each row that are read, beside the time."""
+        return *self.columns, *schema.as_names(self.marker), *schema.as_names(self.known_at)
+
     def arrays(self, cohort: xr.Dataset, scalars: tuple[str, ...]) -> dict[str, Any]:
         """The aligned arrays of these markers, and of some per-subject variables."""
         for name in scalars:
             schema.check_variable(cohort, name, "subject")
-        return partitions.block_arrays(
-            cohort, [*self.columns, *schema.as_names(self.marker), *scalars]
-        )
+        return partitions.block_arrays(cohort, [*self.per_visit, *scalars])
 
     def gather(self, block: Block) -> Block:
         """The block with `VALUE` and `MARKER` in place of the cohort's own variables of values."""
+        return self.without_copies(self.gather_with_copies(block))
+
+    def without_copies(self, block: Block) -> Block:
+        """A gathered block in which copied rows count once, if this source drops them."""
+        if not self.drops_copies:
+            return block
+        rowsize, time, value, place = (block[name] for name in ("rowsize", *_OF_RESULTS))
+        if not len(copies := copied_rows(rowsize, time, place, len(self.names), value)):
+            return block
+        kept = np.ones(len(time), bool)
+        kept[copies] = False
+        rows = select_rows(kept, rowsize, time, value, place)
+        return block | dict(zip(("rowsize", *_OF_RESULTS), rows, strict=True))
+
+    def gather_with_copies(self, block: Block) -> Block:
+        """The block as `gather` gives it, but with any copied rows still in it."""
         block = dict(block)
-        cohort_clock, model_clock = self.clocks
         values = {name: block.pop(name).astype(float, copy=False) for name in self.columns}
-        time, rowsize = block["time"].astype(float, copy=False), block["rowsize"]
-        if cohort_clock.restarts(model_clock):
-            time = time - np.repeat(first_measured(time, rowsize, values.values()), rowsize)
-        time = cohort_clock.convert(time, model_clock)
-        early = None if self.landmark is None else ~(time > self.landmark)
+        rowsize, (time, known_at) = block["rowsize"], self._times(block, values)
+        early = None
+        if self.landmark is not None:
+            early = ~((time if known_at is None else np.fmax(time, known_at)) > self.landmark)
         if self.counts_unknown:
             block[UNKNOWN] = self._count_unknown(block, values, early)
         wanted = {place: values[name] for name, place in self.columns.items() if place >= 0}
@@ -145,6 +175,9 @@ class Source:
             results, value, place = _interleave(wanted, len(time))
             rowsize, time = sum_by_subject(results, rowsize), np.repeat(time, results)
             early = None if early is None else np.repeat(early, results)
+            known_at = None if known_at is None else np.repeat(known_at, results)
+        if known_at is not None:
+            early = self._standing(rowsize, time, place, known_at, early)
         if self.n_codes:
             is_code = _both(early, place >= len(self.names))
             block[CODE_ROWS], code, block[CODE_TIME] = select_rows(is_code, rowsize, place, time)
@@ -157,9 +190,36 @@ class Source:
         if self.events and self.marker:
             is_event = np.isin(self.names, self.events)
             value = np.where(is_event[place if len(place) else 0], 1.0, value)
+        if self.static:
+            is_static = np.isin(self.names, self.static)[place if len(place) else 0]
+            time = np.where(is_static & np.isnan(time), self.static_time, time)
         if len(self.names) <= np.iinfo(np.int16).max:
             place = place.astype(np.int16, copy=False)
         return block | {"rowsize": rowsize, "time": time, VALUE: value, MARKER: place}
+
+    def _times(self, block: Block, values: dict[str, Array]) -> tuple[Array, Array | None]:
+        """Each row's time on the model's clock, and when it became known, which leaves `block`."""
+        cohort_clock, model_clock = self.clocks
+        times, rowsize = [block["time"].astype(float, copy=False)], block["rowsize"]
+        if self.known_at:
+            known_at = block.pop(self.known_at).astype(float, copy=False)
+            times.append(np.where(np.isnan(known_at), times[0], known_at))
+        if cohort_clock.restarts(model_clock):
+            first = np.repeat(first_measured(times[0], rowsize, values.values()), rowsize)
+            times = [time - first for time in times]
+        times = [cohort_clock.convert(time, model_clock) for time in times]
+        return times[0], times[1] if self.known_at else None
+
+    def _standing(
+        self, rowsize: Array, time: Array, place: Array, known_at: Array, early: Array | None
+    ) -> Array:
+        """Which rows are `early` enough, and have no correction that is early enough too."""
+        standing = np.ones(len(time), bool) if early is None else early.copy()
+        known_at = np.where(standing & ~np.isnan(known_at), known_at, -np.inf)
+        # The markers that are not wanted share the place 0.
+        n_places = len(self.names) + self.n_codes + 1
+        standing[corrected_rows(rowsize, time, place + 1, n_places, known_at)] = False
+        return standing
 
     def _count_unknown(self, block: Block, values: dict[str, Array], early: Array | None) -> Array:
         """Each subject's number of results, up to the landmark, of markers that are not wanted."""

@@ -27,6 +27,7 @@ from pleass_dask.design.gathering import (
 from pleass_dask.design.membership import Membership
 from pleass_dask.design.sampling import Strata
 from pleass_dask.design.variables import factorize, finite, is_text
+from pleass_dask.design.window_subjects import DistinctSubjects, windows_of
 from pleass_dask.kernels.code_rows import count_holders
 from pleass_dask.kernels.jit import Array
 from pleass_dask.kernels.visits import sampling_keys_of, scan_visits
@@ -42,6 +43,7 @@ _FEWEST_SAMPLED = 300
 # and likewise markers, share a budget as large as the sample's.
 _OF_AN_OUTCOME, _OF_A_LEVEL, _OF_A_MARKER = 800, 100, 400
 OUTSIDE = "rows with a time outside the domain"
+COPIES = "rows with the subject, marker, time and value of another"
 UNSEEN = "subjects with no usable visit"
 
 
@@ -73,13 +75,15 @@ class CohortProfile:
     extents: dict[str, Extent]
     """The range or levels of the usable subjects' time, `VALUE` and per-subject variables."""
     tallies: Keyed
-    """The `weight` of each bucket; each marker's `rows` and `values`; and by status, the subjects
-    that have one (`status`) and those with no end to their follow-up (`open`). Where codes
-    are wanted, also the usable subjects who have each marker (`holders`) and each of the
-    `codes`."""
+    """The `weight` of each bucket; each marker's `rows`, `values` and `undated` values; and by
+    status, the subjects that have one (`status`) and those with no end to their follow-up (`open`).
+    Where codes are wanted, also the usable subjects who have each marker (`holders`) and each of
+    the `codes`."""
     samples: tuple[Block, ...]
     """The subjects that were drawn from each partition."""
     strata: Strata
+    distinct: Keyed
+    """For windows, the `DistinctSubjects` behind those of each of the `counts` of subjects."""
 
     def __add__(self, other: "CohortProfile") -> "CohortProfile":
         return CohortProfile(
@@ -88,6 +92,7 @@ class CohortProfile:
             self.tallies + other.tallies,
             self.samples + other.samples,
             self.strata,
+            self.distinct + other.distinct,
         )
 
     @cached_property
@@ -140,11 +145,22 @@ class CohortProfile:
 
     def left_out(self, *unsaid: str) -> str:
         """How much is left out for each cause, in words, without the causes in `unsaid`."""
-        return "; ".join(
-            f"{count:,} {cause if count > 1 else cause.replace('s w', ' w', 1)}"
+        return "; ".join(self._in_words(cause) for cause in self.causes if cause not in unsaid)
+
+    def _in_words(self, cause: str) -> str:
+        count = self.counts[cause]
+        if cause in self.distinct:
+            reason = cause.removeprefix("subjects ")
+            return f"{windows_of(count, self.distinct[cause].count)} {reason}"
+        return f"{count:,} {cause if count > 1 else cause.replace('s w', ' w', 1)}"
+
+    @property
+    def named_causes(self) -> dict[str, int]:
+        """The `causes`, which say "windows" where that is what they count."""
+        return {
+            cause.replace("subjects", "windows", cause in self.distinct): count
             for cause, count in self.causes.items()
-            if cause not in unsaid
-        )
+        }
 
 
 @dataclass(frozen=True)
@@ -165,6 +181,8 @@ class Profiler:
     """Whether a subject who lacks a covariate stays."""
     counts_holders: bool = False
     """Whether the subjects who have each marker are counted."""
+    of_windows: bool = False
+    """Whether the cohort holds windows. The arrays then include their subjects' ids."""
 
     def _profile(self, strata: Strata, arrays: dict[str, Any]) -> CohortProfile:
         return graphs.reduce_partitions("survey", Checked(partial(self._block, strata)), arrays)
@@ -216,16 +234,20 @@ class Profiler:
 
     def _block(self, strata: Strata, raw: Block) -> CohortProfile:
         """The profile of one partition."""
-        block, names = self.source.gather(raw), self.source.names
+        with_copies = self.source.gather_with_copies(raw)
+        block, names = self.source.without_copies(with_copies), self.source.names
+        ids = block.get("subject") if self.of_windows else None
         self.source.check_finite(block)
         scalars = (*self.covariates, *self.outcomes)
         coded = {n: factorize(block[n]) for n in scalars if is_text(block[n]) or n in self.labelled}
         wanted = np.ones(len(block["rowsize"]), bool)
-        counts: dict[str, int] = {}
+        counts, distinct = {COPIES: len(with_copies["time"]) - len(block["time"])}, Keyed()
 
         def leave_out(causes: dict[str, Array]) -> None:
             for cause, mask in causes.items():
                 counts[cause] = counts.get(cause, 0) + int(np.count_nonzero(wanted & mask))
+                if ids is not None:
+                    distinct.setdefault(cause, DistinctSubjects.of(ids[wanted & mask]))
                 wanted[:] &= ~mask
 
         blank = {name: _blank(block, name, coded) for name in scalars}
@@ -242,7 +264,8 @@ class Profiler:
         extents = {"time": Extent(*ranges[:2]), VALUE: Extent(*ranges[2:])}
         undated_codes = 0
         if self.source.n_codes:
-            found = scan_visits(*code_times(block).values(), wanted, *reach)
+            codes = code_times(block)
+            found = scan_visits(codes["rowsize"], codes["time"], codes[VALUE], wanted, *reach)
             used, undated_codes, outside = used + found[0], found[1], outside + found[2]
             extents["time"] += Extent(*found[3][:2])
         what = repr(names[0]) if len(names) == 1 else "value"
@@ -252,6 +275,8 @@ class Profiler:
             leave_out({UNSEEN: used == 0})
         counts["subjects"], counts["visits"] = int(np.count_nonzero(wanted)), int(used.sum())
         counts["visits"] += undated_codes
+        if ids is not None:
+            distinct["subjects"] = DistinctSubjects.of(ids[wanted])
         counts["repeated"] = int(np.count_nonzero(used > 1))
         counts |= self.follow_up.overrun(raw)
 
@@ -259,18 +284,23 @@ class Profiler:
             known = wanted & ~blank[name] if name in blank else wanted
             extents[name] = _extent(block[name], known, coded.get(name))
         tallies = Keyed(_count_results(block, len(names)), weight=self._weights(block, wanted))
+        tallies["undated"] = np.zeros(len(names), np.int64)
+        if missing:
+            is_undated = np.isnan(block["time"]) & ~np.isnan(block[VALUE])
+            tallies["undated"] += np.bincount(marker_places(block)[is_undated], None, len(names))
         if self.counts_holders:
             time = np.where(np.isnan(block[VALUE]), np.inf, block["time"])
             results = block["rowsize"], marker_places(block), time
             tallies["holders"] = _holders(*results, len(names), wanted, reach)
         if self.source.n_codes:
-            codes = block[CODE_ROWS], block[CODE], block[CODE_TIME]
-            tallies["codes"] = _holders(*codes, self.source.n_codes, wanted, reach)
+            rows_of_codes = block[CODE_ROWS], block[CODE], block[CODE_TIME]
+            tallies["codes"] = _holders(*rows_of_codes, self.source.n_codes, wanted, reach)
         if self.follow_up.is_outcome:
             tallies |= self.follow_up.open_ends(block, self.outcomes[-1])
         inclusion = strata.base if strata.is_plain else strata.inclusion(block)
         rows = np.flatnonzero(wanted & (sampling_keys_of(block[POSITION]) < inclusion))
-        return CohortProfile(counts, extents, tallies, (take_subjects(block, rows),), strata)
+        samples = (take_subjects(block, rows),)
+        return CohortProfile(counts, extents, tallies, samples, strata, distinct)
 
     def _weights(self, block: Block, wanted: Array) -> Array:
         if not self.membership.names:
@@ -281,7 +311,7 @@ class Profiler:
 
 def unremarkable(follow_up: FollowUp) -> tuple[str, ...]:
     """The causes that need no warning. A study of the time to an event expects some to end."""
-    return (ENDED,) if follow_up.is_outcome else ()
+    return (COPIES, ENDED) if follow_up.is_outcome else (COPIES,)
 
 
 def _blank(block: Block, name: str, coded: dict[str, tuple[Array, list[str]]]) -> Array:

@@ -84,6 +84,8 @@ class Marker:
     """Whether the user stated the lower and the upper fence, so that nothing past it is real."""
     is_event: bool = False
     """Whether it is a code with no value, such as a diagnosis."""
+    is_static: bool = False
+    """Whether it has no time, such as a height. Its results count as at the end of the domain."""
 
 
 @dataclass(frozen=True)

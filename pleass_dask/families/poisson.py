@@ -1,7 +1,7 @@
 """A count."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -14,17 +14,34 @@ from pleass_dask.families.measures import Deviances, Measures
 from pleass_dask.kernels.jit import Array
 
 
+def _offset(outcome: Array) -> Array | float:
+    """The logarithm of each subject's exposure, which is 1 if the outcome has none."""
+    return np.log(outcome[:, 1]) if outcome.shape[1] > 1 else 0.0
+
+
+def at_exposure(linear: Linear, exposure: Array | None) -> Linear:
+    """The logarithms of the mean counts, from those of the rates and any exposure."""
+    if exposure is None:
+        return linear
+    offset = np.log(exposure)[:, None]
+    return replace(linear, eta=linear.eta + offset, centre=linear.centre + offset)
+
+
 @dataclass(frozen=True)
 class Poisson(Family):
     """The logarithm of the mean is linear. Counts may be overdispersed.
 
     A subject's log rate varies by `floor` plus `slope` times the model's own variance for it.
+
+    An outcome may have a second column, the exposure. The linear predictor is then the log of the
+    rate, and the mean is the rate times the exposure.
     """
 
     slope: float = 1.0
     floor: float = 0.0
 
     name = "poisson"
+    outcome_column = 0
     least_dispersion = 1.0
     columns = ALL_COLUMNS
     scale_label, ratio = "log rate", "rate_ratio"
@@ -37,14 +54,15 @@ class Poisson(Family):
         return 0.0
 
     def intercept(self, outcome: Array, weight: Array) -> float:
-        return float(np.log((weight @ outcome[:, 0] + 0.5 * weight.min()) / weight.sum()))
+        events = weight @ outcome[:, 0] + 0.5 * weight.min()
+        return float(np.log(events / np.sum(weight * np.exp(_offset(outcome)))))
 
     def losses(self, eta: Array, outcome: Array) -> Array:
-        count = outcome[:, 0]
+        count, eta = outcome[:, 0], eta + _offset(outcome)
         return np.asarray(bounded_exp(eta) - count * (eta + 1) + xlogy(count, count))
 
     def derivatives(self, eta: Array, outcome: Array) -> tuple[Array, Array]:
-        mean = bounded_exp(eta)
+        mean = bounded_exp(eta + _offset(outcome))
         return outcome[:, 0] - mean, mean
 
     def mean(self, eta: Array) -> Array:
@@ -56,7 +74,8 @@ class Poisson(Family):
     def calibrate(self, trials: Sequence[Trial]) -> Entries:
         """The spread of the log rate, from the counts' excess variance around held-out means."""
         (trial,) = trials
-        counts, mean = trial.outcome[trial.few, 0], bounded_exp(trial.held_out[trial.few])
+        outcome = trial.outcome[trial.few]
+        counts, mean = outcome[:, 0], bounded_exp(trial.held_out[trial.few] + _offset(outcome))
         modelled = max(float(trial.variance.mean()), 1e-300)
         weight = 1 / (1 + mean * (modelled + 0.1)) ** 2
         excess = weight @ ((counts - mean) ** 2 - counts) / (weight @ mean**2)

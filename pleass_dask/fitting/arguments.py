@@ -20,7 +20,9 @@ from pleass_dask.design.membership import Membership
 from pleass_dask.design.screening import Range
 from pleass_dask.errors import DataWarning, InputError, listing, require_choice, require_count
 from pleass_dask.families import FAMILIES, Family
+from pleass_dask.families.poisson import Poisson
 from pleass_dask.fitting.marker_choice import CodeRule, choose_markers
+from pleass_dask.model.scored_windows import on_clock
 from pleass_dask.paper.components import METHODS
 from pleass_dask.smoothers.base import Smoother
 from pleass_dask.smoothers.face import Face
@@ -64,6 +66,7 @@ class Variables:
         value: schema.Names,
         response: str | None,
         covariates: schema.Names,
+        exposure: str | None,
         family: type[Family],
         landmark: float | None,
         landmarking: schema.Landmarking | None,
@@ -94,6 +97,7 @@ class Variables:
         if not family.is_censored and response and response == follow_up:
             message = f"{response!r} is a censored time, which only family='cox' takes as such."
             warnings.warn(message, DataWarning, stacklevel=4)
+        _check_exposure(exposure, response, family)
         status = roles.status if family.is_censored else None
         picked = cls(
             markers,
@@ -101,7 +105,7 @@ class Variables:
             response,
             status,
             schema.as_names(covariates),
-            FollowUp(response if status else follow_up, roles.entry, family.is_censored),
+            FollowUp(response if status else follow_up, roles.entry, family.is_censored, exposure),
             Membership(roles.group, roles.weight),
             target,
             codes,
@@ -159,11 +163,15 @@ class Request:
     censoring: Any
     events: tuple[str, ...] = ()
     """The markers that the profiling pass found to have no values."""
+    static: tuple[str, ...] = ()
+    """Those that it found to have no time."""
+    dated_domain: tuple[float, float] | None = None
+    """If there are static markers, the domain of the other rows, at whose end they are put."""
 
     @classmethod
     def check(cls, cohort: xr.Dataset, **given: Any) -> "Request":
         """Refuse arguments that cannot be used, before any data is read."""
-        names = {name: given.pop(name) for name in ("value", "response", "covariates")}
+        names = {name: given.pop(name) for name in ("value", "response", "covariates", "exposure")}
         require_choice("family", given["family"], FAMILIES)
         family = FAMILIES[given["family"]]
         schema.check_layout(cohort)
@@ -257,9 +265,10 @@ class Request:
 
     def source(self, markers: tuple[str, ...], codes: Sequence[str] = ()) -> Source:
         """Where the cohort keeps these markers and codes."""
-        return Source.of(
+        source = Source.of(
             self.cohort, markers, landmark=self.landmark, events=self.events, codes=codes
         )
+        return source.for_model(self.static, self.dated_domain[1] if self.dated_domain else 0.0)
 
 
 def with_preset(given: dict[str, Any], markers: tuple[str, ...]) -> dict[str, Any]:
@@ -289,7 +298,7 @@ def _landmark(given: Any, clock: Clock, landmarking: schema.Landmarking | None) 
         if given not in (None, 0):
             raise InputError("Windows count from their moments, so they take no landmark=.")
         return 0.0
-    return None if given is None else clock.one_time("landmark", given)
+    return None if given is None else clock.one_time("landmark", on_clock("landmark", given, clock))
 
 
 def _target(
@@ -320,6 +329,17 @@ def _others(markers: tuple[str, ...], target: str, were_named: bool) -> tuple[st
     return others
 
 
+def _check_exposure(exposure: str | None, response: str | None, family: type[Family]) -> None:
+    if exposure is None:
+        return
+    if not issubclass(family, Poisson):
+        raise InputError("exposure applies only to family='poisson'.")
+    if not isinstance(exposure, str) or exposure == response:
+        raise InputError(
+            f"exposure names one per-subject variable other than the response, not {exposure!r}."
+        )
+
+
 def _tree_memory() -> int:
     return int(dask.utils.parse_bytes(dask.config.get("pleass.tree-memory")))
 
@@ -342,7 +362,7 @@ def _check_options(options: Options) -> None:
 
 
 def _domain(domain: Any, clock: Clock) -> tuple[float, float]:
-    ends = clock.user_times("domain", domain)
+    ends = on_clock("domain", domain, clock)
     if ends.shape != (2,) or not np.isfinite(ends).all() or not ends[0] < ends[1]:
         raise InputError(f"domain must be two finite times, the earlier first, not {domain!r}.")
     return float(ends[0]), float(ends[1])

@@ -12,7 +12,7 @@ import numpy as np
 from pleass_dask.core.entries import Entries
 from pleass_dask.core.options import Options
 from pleass_dask.design.gathering import VALUE
-from pleass_dask.design.profiling import CohortProfile, Profiler
+from pleass_dask.design.profiling import COPIES, CohortProfile, Profiler
 from pleass_dask.errors import InputError
 from pleass_dask.fitting.arguments import Request
 from pleass_dask.fitting.make_design import make_design
@@ -64,6 +64,8 @@ def _smooth_response(request: Request) -> tuple[ResponseMarker, Curves, float]:
         landmark=None,
         domain=None,
         events=(),
+        static=(),
+        dated_domain=None,
         options=Options(method="fpca"),
     )
     source = alone.source((name,))
@@ -72,7 +74,9 @@ def _smooth_response(request: Request) -> tuple[ResponseMarker, Curves, float]:
     profile = profiler.run(source.arrays(alone.cohort, alone.variables.per_subject))
     _check_response(profile, name, landmark)
     # What is left out has been said of the predictors, and earlier visits are no loss.
-    profile = replace(profile, counts=profile.counts | dict.fromkeys(profile.causes, 0))
+    profile = replace(
+        profile, counts=profile.counts | dict.fromkeys(set(profile.causes) - {COPIES}, 0)
+    )
     design = make_design(alone, profile, after=landmark)[0]
     population = TrainingData.of(alone, design, profile).as_population()
     # A likelihood would fill in those who left, as `families.curve` explains.

@@ -16,6 +16,7 @@ from pleass_dask.design.profiling import CohortProfile, Profiler
 from pleass_dask.design.variables import is_text
 from pleass_dask.errors import ConvergenceWarning, DataWarning, InputError, listing
 from pleass_dask.fitting.arguments import Request
+from pleass_dask.fitting.domain import find_domain
 from pleass_dask.fitting.marker_choice import FEWEST_FOR_A_CURVE
 from pleass_dask.kernels.jit import Array
 
@@ -26,13 +27,14 @@ FEWEST_GROUPS = 8
 def profile_cohort(request: Request) -> tuple[Request, CohortProfile]:
     """Make the profiling pass, and check what it found.
 
-    The request comes back too, with the markers that turn out to have no values as its codes or
-    its `events`.
+    The request comes back too, with what the pass found: the markers that have no values, as
+    its codes or its `events`, and those that are `static`.
     """
     variables, family = request.variables, request.family
     for name in variables.follow_up.names:
         if is_text(request.cohort[name].data):
-            raise InputError(f"A time of follow-up needs numbers, but {name!r} is text.")
+            role = "An exposure" if name == variables.follow_up.exposure else "A time of follow-up"
+            raise InputError(f"{role} needs numbers, but {name!r} is text.")
     source = request.source(variables.markers, variables.codes)
     profiler = Profiler(
         source,
@@ -45,9 +47,16 @@ def profile_cohort(request: Request) -> tuple[Request, CohortProfile]:
         membership=variables.membership,
         keep_incomplete=request.options.incomplete == "keep",
         counts_holders=variables.code_rule.spare and variables.several,
+        of_windows=request.landmarking is not None,
     )
-    arrays = source.arrays(request.cohort, variables.per_subject)
+    ids = ("subject",) if request.landmarking else ()
+    arrays = source.arrays(request.cohort, (*variables.per_subject, *ids))
     profile = profiler.run(arrays)
+    # Where most of a marker's results have a time, a blank one is a slip and is left out.
+    is_static = 2 * profile.tallies["undated"] > profile.tallies["values"]
+    if is_static.any() and variables.several and not request.static:
+        static, domain = tuple(compress(source.names, is_static)), find_domain(request, profile)
+        return profile_cohort(replace(request, static=static, dated_domain=domain))
     valueless = (profile.tallies["rows"] > 0) & (profile.tallies["values"] == 0)
     valueless &= bool(source.marker)
     if variables.code_rule.valueless:
@@ -56,6 +65,7 @@ def profile_cohort(request: Request) -> tuple[Request, CohortProfile]:
     elif valueless.any() and not request.events:
         events = tuple(source.names[place] for place in np.flatnonzero(valueless))
         return profile_cohort(replace(request, events=events))
+    _warn_of_last_visits(request)
     check_follow_up(profile, variables.follow_up, request.landmark)
     _check_enough(profile, request)
     if family.is_censored and request.landmark is None:
@@ -63,6 +73,18 @@ def profile_cohort(request: Request) -> tuple[Request, CohortProfile]:
     if request.is_joint or (variables.covariates and not family.is_linear):
         profile = profiler.stratify(profile, arrays)
     return request, profile
+
+
+def _warn_of_last_visits(request: Request) -> None:
+    if request.landmarking and request.landmarking.moments == "last":
+        warnings.warn(
+            "These windows are at each subject's last visit, which is known to be the last only "
+            "afterwards, and often is so because of the outcome. A model fitted to them can be far "
+            "off at any other moment. Fit windows at moments that the outcome does not choose: "
+            "every= (--every), fixed times, or at='visits'. Scoring at='last' is fine.",
+            DataWarning,
+            stacklevel=4,
+        )
 
 
 def _too_rare(profile: CohortProfile, n_markers: int) -> Array:
@@ -116,8 +138,9 @@ def _check_enough(profile: CohortProfile, request: Request) -> None:
     if ENDED in profile.causes:
         why += " If follow-up seldom ends by the landmark, is it in the unit of the visits?"
     if count < limits.FEWEST_SUBJECTS:
+        noun = "windows" if request.landmarking else "subjects"
         raise InputError(
-            f"Too few subjects: {count} usable, and a fit needs {limits.FEWEST_SUBJECTS}.{why}"
+            f"Too few {noun}: {count} usable, and a fit needs {limits.FEWEST_SUBJECTS}.{why}"
         )
     group, n_groups = variables.membership.group, np.count_nonzero(profile.tallies["weight"])
     if group and n_groups < FEWEST_GROUPS:
@@ -141,7 +164,9 @@ def _check_visits(profile: CohortProfile, request: Request, why: str) -> None:
     if not profile.counts["visits"]:
         when = "" if request.landmark is None else " by the landmark"
         raise InputError(f"No visit is usable{when}.{why}")
-    has_domain = request.is_joint and (request.domain or request.landmark is not None)
+    has_domain = request.is_joint and (
+        request.domain or request.static or request.landmark is not None
+    )
     if variables.markers and profile.extents["time"].is_constant and not has_domain:
         raise InputError(
             f"There is a single distinct time ({profile.extents['time'].lowest:g}), so the visits "

@@ -30,6 +30,8 @@ def _sampled_times(sample: Block) -> Array:
 
 def find_domain(request: Request, profile: CohortProfile) -> tuple[float, float]:
     """The domain that was asked for, or else the range of the times that are not gross errors."""
+    if request.dated_domain:
+        return request.dated_domain
     extent = profile.extents["time"]
     landmark = np.inf if request.landmark is None else request.landmark
     if request.domain:

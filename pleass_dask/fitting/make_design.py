@@ -13,14 +13,18 @@ from pleass_dask.core.count_columns import KINDS
 from pleass_dask.core.fences import Fences, find_fences, two_clusters
 from pleass_dask.core.scales import FAR_FROM_NORMAL, pick_scale
 from pleass_dask.design import Design, Marker, Scalar
+from pleass_dask.design.design import slack
+from pleass_dask.design.gathering import with_only
 from pleass_dask.design.profiling import CohortProfile, Series
 from pleass_dask.design.screening import screen_marker
+from pleass_dask.design.staleness import staleness
 from pleass_dask.design.variables import Observed
 from pleass_dask.errors import DataWarning, InputError, listing
 from pleass_dask.fitting.arguments import Request
 from pleass_dask.fitting.domain import find_domain, with_grid
 from pleass_dask.fitting.marker_choice import FEWEST_FOR_A_CURVE
 from pleass_dask.fitting.status_codes import interpret_status
+from pleass_dask.kernels.jit import Array
 from pleass_dask.runtime.threads import on_all_cores
 
 # The effect of being missing is not shrunk, so it must rest on some subjects of the sample.
@@ -76,6 +80,9 @@ def make_design(
         words=roles.words,
         target=variables.target,
         codes_only=roles.codes_only,
+        gap=landmarking.gap if landmarking else 0.0,
+        known_at=roles.known_at,
+        last_seen=roles.last_seen,
         n_codes=int(np.count_nonzero(profile.code_subjects)),
     )
     if after is not None:
@@ -84,6 +91,10 @@ def make_design(
     design = design if after is None else replace(design, grace=(0.0, design.grace[1]))
     markers, advice = _markers(design, request, profile)
     design = replace(design, markers=markers, value=markers[0].name if markers else "")
+    if landmarking:
+        kept = np.isin(variables.markers, design.names), profile.code_subjects > 0
+        ages = staleness(design, with_only(profile.stratified, *kept))
+        design = replace(design, stalest=float(ages.max()))
     if request.options.visit_counts and not request.is_joint:
         design = _with_counts(design, profile)
     return design, advice
@@ -98,13 +109,26 @@ def _fenced(scalar: Scalar, request: Request, profile: CohortProfile) -> Scalar:
     values = profile.sample[scalar.name].astype(float)
     valid = request.valid.get(scalar.name, (None, None))
     values = values[~np.isnan(values) & ~Fences().stated(*valid).excludes(values)]
-    fences = (find_fences(values) if request.outliers == "drop" else Fences()).stated(*valid)
+    fences = _limits_of_errors(scalar.name, values, request, profile).stated(*valid)
     kept = values[~fences.excludes(values)]
     if len(kept) < limits.FEWEST_SUBJECTS or (profile.is_whole and not np.ptp(kept)):
         raise InputError(f"{scalar.name!r} is constant, or all but absent, within its valid range.")
     if scalar.name == request.variables.response:
         fences = fences.stated(max(fences.lower[0], request.family.lowest(scalar.name, kept)), None)
     return replace(scalar, fences=fences)
+
+
+def _limits_of_errors(name: str, values: Array, request: Request, profile: CohortProfile) -> Fences:
+    """The fences that the sample's `values` of a variable call for."""
+    if request.outliers != "drop":
+        return Fences()
+    is_response, exposure = name == request.variables.response, request.variables.follow_up.exposure
+    fences = find_fences(values, heavy_tail_is_real=is_response)
+    if not (is_response and exposure):
+        return fences
+    # The longest exposure explains a count that is so many times that of a usual subject.
+    ratio = profile.extents[exposure].highest / float(np.median(profile.sample[exposure]))
+    return Fences().stated(None, fences.upper[0] * ratio)
 
 
 def _covariates(request: Request, profile: CohortProfile) -> tuple[Scalar, ...]:
@@ -160,6 +184,10 @@ def _markers(
         marker = Marker(name, is_event=True)
         if name not in request.events:
             marker = screen_marker(name, series, scale, valid, drop)
+        # Windows have put the rows with no time at their end.
+        at_end = np.isclose(series.time, -design.gap, rtol=1e-9, atol=slack(design.domain)).all()
+        if name in request.static or (request.landmarking and at_end):
+            marker = replace(marker, is_static=True)
         kept = series[~marker.fences.excludes(series.value, series.time)]
         kind = "" if scale else pick_scale(kept.value, kept.time, FAR_FROM_NORMAL)
         return marker, kept, kind, _two_units_warning(name, kept)

@@ -58,6 +58,7 @@ def fit(
     preset: str | None = None,
     hazards: str | None = None,
     codes: bool | None = None,
+    exposure: str | None = None,
 ) -> Model:
     """Fit a model to a cohort, on whichever Dask scheduler is active.
 
@@ -113,6 +114,8 @@ def fit(
             markers that get no curve: those with no values, those too rare, and those past the
             limit of 250. If `value` names markers, a preset alone takes as codes only the named
             ones with no values, and True takes all with no values. It does not apply to "curve".
+        exposure: For "poisson", the per-subject variable that the rate is multiplied by, such as
+            the years of follow-up. Subjects for whom it is not positive are left out.
 
     Returns:
         The fitted model, which can predict, explain, evaluate and save itself.
@@ -183,6 +186,7 @@ def _label_model(entries: Entries, data: TrainingData, advice: dict[str, str]) -
     if design.n_codes:
         dataset = dataset.assign_coords(code=np.array(code_names(request, profile), object))
         dataset["code_subjects"] = "code", profile.code_subjects[profile.code_subjects > 0]
+    distinct = profile.distinct.get("subjects")
     times = {name: (name, *grid) for name in ("time", "time_other") if name in dataset.dims}
     return dataset.assign_coords(times).assign_attrs(
         format=MODEL_FORMAT,
@@ -194,8 +198,9 @@ def _label_model(entries: Entries, data: TrainingData, advice: dict[str, str]) -
         design=design.to_json(),
         converged=int(not json.loads(entries["unsettled"])),
         options=json.dumps(asdict(options), default=int),
-        left_out=json.dumps(profile.causes),
+        left_out=json.dumps(profile.named_causes),
         n_subjects=census.subjects,
+        n_distinct_subjects=min(distinct.count, census.subjects) if distinct else census.subjects,
         n_visits=census.visits,
         share_outside=outside / max(profile.counts["visits"] + outside, 1),
         set_aside=json.dumps(dict(sorted(census.set_aside.counts.items()))),

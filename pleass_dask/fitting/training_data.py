@@ -18,7 +18,7 @@ from pleass_dask.core.scales import Scaling
 from pleass_dask.core.study import Study, Units
 from pleass_dask.design import Design
 from pleass_dask.design.gathering import VALUE, Source, take_subjects, with_only
-from pleass_dask.design.profiling import CohortProfile, unremarkable
+from pleass_dask.design.profiling import COPIES, CohortProfile, unremarkable
 from pleass_dask.design.screening import SetAside
 from pleass_dask.errors import DataWarning, InputError
 from pleass_dask.fitting.arguments import Request
@@ -222,6 +222,8 @@ class TrainingData:
             value_units = float(value.mean()), float(value.std())
             drawn = with_only(profile.sample, *kept)
         source = request.source(design.names, code_names(request, profile))
+        # Data without copied rows is searched for them only once.
+        source = replace(source, drops_copies=bool(profile.counts[COPIES]))
         weights = profile.tallies["weight"]
         preparation = _Preparation(
             source, design, scaling, n_folds, weights, counts["subjects"], value_units

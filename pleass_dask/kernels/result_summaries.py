@@ -8,22 +8,32 @@ SUMMARIES = ("latest", "lowest", "highest", "spread", "first", "mean", "slope", 
 LATEST, LOWEST, HIGHEST, SPREAD, FIRST, MEAN, SLOPE, LAST_SEEN = range(len(SUMMARIES))
 
 # The columns of a marker's running sums. Times T and values X are measured from its first listed
-# result, because raw products lose their digits far from zero.
-_COUNT, _TIME_0, _VALUE_0, _EARLIEST, _T, _X, _TT, _TX, _XX = range(9)
+# result, because raw products lose their digits far from zero. The last two count the results at
+# the earliest and at the latest time.
+_COUNT, _TIME_0, _VALUE_0, _EARLIEST, _T, _X, _TT, _TX, _XX, _AT_FIRST, _AT_LAST = range(11)
 
 
 @kernel
-def summarise(starts: Array, position: Array, value: Array, marker: Array, count: int) -> Array:
+def summarise(
+    starts: Array,
+    position: Array,
+    value: Array,
+    marker: Array,
+    count: int,
+    averages_ties: bool = False,
+) -> Array:
     """The `SUMMARIES` of each subject's results of `count` markers, as (subject, marker, summary).
 
     The spread is the sample standard deviation, and the slope is that of least squares, per grid
-    step. A summary that needs more results than there are is NaN.
+    step. A summary that needs more results than there are is NaN. With `averages_ties`, the first
+    and the latest value are the means of the results at those times. Without it, they are the
+    first and the last that is listed.
     """
     found = np.full((len(starts) - 1, count, LAST_SEEN + 1), np.nan)
-    sums = np.empty((count, _XX + 1))
+    sums = np.empty((count, _AT_LAST + 1))
     for i in range(len(starts) - 1):
         for k in range(count):
-            for m in range(_XX + 1):
+            for m in range(_AT_LAST + 1):
                 sums[k, m] = 0.0
         for j in range(starts[i], starts[i + 1]):
             k, time, result = marker[j], position[j], value[j]
@@ -33,8 +43,16 @@ def summarise(starts: Array, position: Array, value: Array, marker: Array, count
                 found[i, k, LAST_SEEN] = time
             if time < sums[k, _EARLIEST]:
                 sums[k, _EARLIEST], found[i, k, FIRST] = time, result
-            if time >= found[i, k, LAST_SEEN]:
+                sums[k, _AT_FIRST] = 1
+            elif averages_ties and time == sums[k, _EARLIEST]:
+                sums[k, _AT_FIRST] += 1
+                found[i, k, FIRST] += (result - found[i, k, FIRST]) / sums[k, _AT_FIRST]
+            if averages_ties and sums[k, _COUNT] and time == found[i, k, LAST_SEEN]:
+                sums[k, _AT_LAST] += 1
+                found[i, k, LATEST] += (result - found[i, k, LATEST]) / sums[k, _AT_LAST]
+            elif time >= found[i, k, LAST_SEEN]:
                 found[i, k, LAST_SEEN], found[i, k, LATEST] = time, result
+                sums[k, _AT_LAST] = 1
             found[i, k, LOWEST] = min(found[i, k, LOWEST], result)
             found[i, k, HIGHEST] = max(found[i, k, HIGHEST], result)
             t, x = time - sums[k, _TIME_0], result - sums[k, _VALUE_0]

@@ -1,6 +1,6 @@
 """What a careful analyst checks first in a cohort: sizes, ranges, quantiles, skew and errors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -127,6 +127,7 @@ def of_cohort(cohort: xr.Dataset) -> Summary:
     if counted:
         names = tuple(sorted(names, key=lambda name: -counted[name]["results"])[:_PROFILED])
     source = Source.of(cohort, names or roles.values[:1], may_lack=not counted)
+    source = replace(source, known_at=None)  # A summary counts the corrected results too.
     arrays = source.arrays(cohort, roles.per_subject)
     profile = Profiler(source, keep_unseen=True).run(arrays)
     markers, shapes = [], {}

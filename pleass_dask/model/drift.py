@@ -13,9 +13,11 @@ import numpy as np
 
 from pleass_dask.design import Design
 from pleass_dask.design.gathering import MARKER, VALUE, by_marker
+from pleass_dask.design.staleness import staleness
 from pleass_dask.errors import DataWarning, listing
 from pleass_dask.families.engine import ResultSample
 from pleass_dask.kernels.jit import Array
+from pleass_dask.runtime.graphs import Block
 
 _EXTRA_OUTSIDE = 0.2
 _FEWEST_OUTSIDE = 5
@@ -27,6 +29,9 @@ _COMMON = 0.2
 _BY_CHANCE = 1e-4
 # That probability caps the share at this, so that a handful of subjects may lack any marker.
 _SUREST = 0.8
+# A window is unlike those of training if its latest row is more than twice as old as any of theirs,
+# and this share of the lookback more.
+_STALE_MARGIN = 0.1
 _collecting: ContextVar[Counter[str] | None] = ContextVar("collecting", default=None)
 
 
@@ -70,6 +75,19 @@ class Expectation:
             f"This batch has no result of {listing(names, 8)}, which many subjects had in "
             f"training. They are scored as if it was not measured.{''.join(guesses)}"
         )
+
+    def check_windows(self, block: Block) -> None:
+        """Warn of windows that are empty, or long without a result, if none was in training."""
+        stalest = self.design.stalest
+        if stalest is None or (limit := 2 * stalest + _STALE_MARGIN) >= 1:
+            return
+        if (staleness(self.design, block) > limit).any():
+            warn(
+                "Some windows are empty, or their latest result is much older than in any window "
+                "of training, as when a model that was fitted at visits is scored between them. "
+                "Their predictions may be far off. Score at visits, or fit windows at moments like "
+                "these, with every= (--every)."
+            )
 
     def check_times(self, seen: ResultSample, n_used: float, n_outside: float) -> None:
         """Warn of times that seem to be in another unit."""

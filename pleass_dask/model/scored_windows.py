@@ -1,6 +1,8 @@
 """What a model of windows scores: windows of its own lookback, which it cuts on request."""
 
+import re
 from dataclasses import replace
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,8 @@ from pleass_dask.windowing.landmark_times import MOMENT
 from pleass_dask.windowing.landmarking import moments_at
 from pleass_dask.windowing.moments_table import MomentsTable
 
+_DURATION = re.compile(r"\s*[-+]?[\d.]+\s*[a-zA-Z].*")
+
 
 def as_scored(
     design: Design, cohort: xr.Dataset, at: Any, more: tuple[str, ...] = ()
@@ -23,7 +27,7 @@ def as_scored(
     """What a model scores: the cohort itself, or its windows `at` some landmark times.
 
     A table of moments may hold the covariates, and the variables that `more` names. Windows are
-    refused if the model is not of windows, or has another lookback.
+    refused if the model is not of windows, or has another lookback or gap.
     """
     schema.check_layout(cohort)
     landmarking = schema.Landmarking.of(cohort)
@@ -37,9 +41,10 @@ def as_scored(
             )
         return cohort
     clock = Clock.of(cohort["time"].attrs)
-    lookback = float(design.clock.convert(np.array(design.lookback), Clock(unit=clock.unit)))
+    lengths = np.array([design.lookback, design.gap])
+    lookback, gap = design.clock.convert(lengths, Clock(unit=clock.unit)).tolist()
     if at is not None:
-        return _cut(design, cohort, lookback, at, more)
+        return _cut(design, cohort, lookback, gap, at, more)
     wanted = durations.in_words(design.lookback, design.clock)
     if found is None:
         raise InputError(
@@ -51,6 +56,12 @@ def as_scored(
             f"These windows have a lookback of {durations.in_words(found, clock)}, and the model's "
             f"is {wanted}. Pass the cohort itself, with at=."
         )
+    if landmarking and not np.isclose(landmarking.gap, gap, rtol=1e-9, atol=0):
+        raise InputError(
+            f"These windows have a gap of {durations.in_words(landmarking.gap, clock)}, and the "
+            f"model's is {durations.in_words(design.gap, design.clock)}. Pass the cohort itself, "
+            "with at=."
+        )
     return cohort
 
 
@@ -61,30 +72,54 @@ def censoring_horizon(cohort: xr.Dataset) -> float:
 
 
 def times_ahead(design: Design, name: str, times: Any) -> Array:
-    """An argument as times on a model's clock. For windows they may be durations in words."""
-    if design.lookback is not None:
-        items = times if isinstance(times, list | tuple) else [times]
-        if any(isinstance(item, str) for item in items):
-            return np.array([durations.length(name, item, design.clock) for item in items])
-    return design.clock.user_times(name, times)
+    """The argument `name` as times on a model's clock."""
+    return on_clock(name, times, design.clock)
+
+
+def on_clock(name: str, times: Any, clock: Clock) -> Array:
+    """The argument `name` as times on a clock: numbers, durations such as "13 years", or dates.
+
+    A duration counts from the clock's zero. The calendar has none that a user could mean.
+    """
+    items = list(times) if np.ndim(times) == 1 else [times]
+    in_words = [isinstance(item, str) and bool(_DURATION.fullmatch(item)) for item in items]
+    if clock.on_calendar and any(in_words):
+        raise InputError(
+            f"{name} is a duration, but the times are on the calendar, so it is not known what it "
+            "counts from. Give a date."
+        )
+    if clock.on_calendar or not any(isinstance(item, str | timedelta) for item in items):
+        return clock.user_times(name, times)
+    return np.array([_elapsed(name, item, clock) for item in items])
+
+
+def _elapsed(name: str, item: Any, clock: Clock) -> float:
+    """One time on a clock that is not the calendar."""
+    if not isinstance(item, str | timedelta):
+        return clock.one_time(name, item)
+    if isinstance(item, str) and not (durations.is_time(item) and _DURATION.fullmatch(item)):
+        return durations.length(name, item, clock)
+    durations.check_placeable(name, "m", clock)
+    return float(durations.fixed_moments(item, clock)[0])
 
 
 def _cut(
-    design: Design, cohort: xr.Dataset, lookback: float, at: Any, more: tuple[str, ...]
+    design: Design, cohort: xr.Dataset, lookback: float, gap: float, at: Any, more: tuple[str, ...]
 ) -> xr.Dataset:
     cutting.check_cuttable(cohort)
     moments = moments_at(at, Clock.of(cohort["time"].attrs))
     if isinstance(moments, MomentsTable):
+        more = (*schema.as_names(design.exposure), *more)
         names = tuple(dict.fromkeys((*(covariate.name for covariate in design.covariates), *more)))
         labels = tuple(covariate.name for covariate in design.covariates if covariate.levels)
         moments = replace(moments, names=names, categorical=labels)
     entry = schema.Roles.of(cohort).entry
     if entry is None:
-        return cutting.cut(cohort, lookback, moments, while_followed=False)
+        return cutting.cut(cohort, lookback, moments, while_followed=False, gap=gap)
     # Windows drop the entry, but these may come before it, and are then not at risk.
     joined = f"{entry} from the moment"
     cohort = cohort.assign({joined: cohort[entry].variable})
-    windows = cutting.cut(cohort, lookback, moments, while_followed=False)
+    windows = cutting.cut(cohort, lookback, moments, while_followed=False, gap=gap)
     wait = windows[joined].variable - windows[MOMENT].variable
     return windows.assign({joined: wait}).assign_attrs(pleass_entry=joined)
 

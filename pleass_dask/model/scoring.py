@@ -1,6 +1,6 @@
 """Apply a model's arithmetic to each partition of a cohort, and label the results."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,8 +10,10 @@ import xarray as xr
 from pleass_dask.cohort import partitions, schema
 from pleass_dask.cohort.clock import Clock
 from pleass_dask.design import Design
-from pleass_dask.design.follow_up import FollowUp
+from pleass_dask.design.design import slack
+from pleass_dask.design.follow_up import ENDED, FollowUp
 from pleass_dask.design.gathering import MARKER, VALUE, Source, owners
+from pleass_dask.design.window_subjects import DistinctSubjects, counted, windows_of
 from pleass_dask.errors import InputError, listing, require_choice
 from pleass_dask.families.engine import Function, Prepare, ResultSample
 from pleass_dask.kernels.jit import Array
@@ -49,6 +51,8 @@ class Scorer:
     is_one_partition: bool = False
     names_subjects: bool = True
     """Whether a warning may hold an id."""
+    status: str | None = None
+    """The scored cohort's variable that says how follow-up ended."""
 
     @classmethod
     def of(
@@ -78,6 +82,8 @@ class Scorer:
             codes=codes,
             counts_unknown=not (design.has_old_rules or design.target),
         )
+        if not design.has_old_rules:
+            source = source.for_model(design.static, design.domain[1])
         offered = schema.markers(cohort)
         end = roles.responses[0] if roles.status and roles.responses else None
         horizon = clock.convert(np.array(censoring_horizon(cohort)), design.clock)
@@ -91,6 +97,7 @@ class Scorer:
             skip=unusable == "skip",
             follow_up=FollowUp(end, roles.entry, design.status is not None),
             horizon=float(horizon) if np.isfinite(horizon) else None,
+            status=roles.status if end and design.status else None,
             moment_clocks=moment_clocks(design, cohort),
             unknown_markers=tuple(
                 offered[k] for k in np.flatnonzero(source.places < 0)[:_MOST_UNKNOWN]
@@ -98,11 +105,16 @@ class Scorer:
         )
 
     def arrays(self, cohort: xr.Dataset, *more: str) -> dict[str, Any]:
-        """What the model reads, lined up. Only covariates and windows call for subjects' ids."""
+        """What the model reads, lined up. Subjects' ids are read only for messages and windows."""
         scalars = (*(covariate.name for covariate in self.design.covariates), *more)
-        follow_up = () if self.design.landmark is None else self.follow_up.names
-        arrays = self.source.arrays(cohort, (*scalars, *follow_up))
-        if self.design.covariates or self.design.lookback is not None:
+        follow_up = (
+            ()
+            if self.design.landmark is None
+            else (*self.follow_up.names, *schema.as_names(self.status))
+        )
+        exposure = schema.as_names(self.design.exposure)
+        arrays = self.source.arrays(cohort, (*scalars, *follow_up, *exposure))
+        if self.design.covariates or exposure or self.design.lookback is not None:
             chunks = {"subject": arrays["rowsize"].chunks[0]}
             arrays["subject"] = partitions.rechunked(cohort["subject"].variable, chunks).data
         return arrays
@@ -115,11 +127,8 @@ class Scorer:
         """Some subjects of a partition."""
         if wanted.all():
             return block
-        rows, on_obs = np.repeat(wanted, block["rowsize"]), ("time", *self.source.columns)
-        return {
-            name: array[rows if name in on_obs or name == self.source.marker else wanted]
-            for name, array in block.items()
-        }
+        rows, on_obs = np.repeat(wanted, block["rowsize"]), ("time", *self.source.per_visit)
+        return {name: array[rows if name in on_obs else wanted] for name, array in block.items()}
 
     def prepared(self, block: Block) -> Prepared:
         """A partition as the model's functions take it. It warns of what looks wrong."""
@@ -136,6 +145,8 @@ class Scorer:
         cleaned = design.cleaned(block, errors)
         scalars = design.scalars(cleaned, with_response=False, errors=self.means)
         unusable = np.isnan(scalars.sum(axis=1))
+        if design.exposure:
+            unusable |= np.isnan(design.follow_up.exposures(block))
         if unusable.any():
             self._refuse_or_skip(block, unusable)
         set_aside += self._odd_covariates(block)
@@ -178,15 +189,26 @@ class Scorer:
             if not (self.is_one_partition or absent.all()):  # Another partition may have them.
                 absent[self.source.found] = False
             self.expectation.check_markers(absent, n_subjects, self.unknown_markers)
+        self.expectation.check_windows(block)
         self.expectation.check_times(seen, n_used / copies, n_outside / copies)
         set_aside, results = self._by_marker(block, errors)
         self.expectation.check_values(seen, set_aside / copies, results / copies)
 
     def not_at_risk(self, block: Block) -> dict[str, Array]:
-        """By cause, which subjects of a partition were not followed at the landmark."""
+        """By cause, which subjects of a partition were not followed at the landmark.
+
+        Whoever is censored at the landmark itself was still there, as with a stay that is open.
+        """
         names = [name for name in self.follow_up.names if name in block]
         times = {name: self.source.follow_up(block, block[name].astype(float)) for name in names}
-        return self.follow_up.not_at_risk(times, self.design.landmark)
+        design, causes = self.design, self.follow_up.not_at_risk(times, self.design.landmark)
+        if design.status and design.landmark is not None and self.status in block:
+            place = replace(design.status, name=str(self.status)).places(block)
+            is_open = np.abs(times[str(self.follow_up.end)] - design.landmark) <= slack(
+                design.domain
+            )
+            causes[ENDED] &= ~(is_open & ((place == 0) | (place == -1)))
+        return causes | design.follow_up.unexposed(block)
 
     def outcomes(self, block: Block) -> Array:
         """(subject, outcome), with NaN for what is not known. Follow-up is on the model's clock."""
@@ -223,21 +245,37 @@ class Scorer:
         return np.bincount(codes[errors], minlength=size), np.bincount(codes, minlength=size)
 
     def _refuse_or_skip(self, block: Block, unusable: Array) -> None:
-        """Raise an error, or with `skip` warn, about subjects whose covariates are unusable."""
-        row = np.flatnonzero(unusable)[:1]
-        values = {scalar.name: block[scalar.name][row] for scalar in self.design.covariates}
-        scalar = next(s for s in self.design.covariates if np.isnan(s.encode(values)).any())
-        unseen = scalar.levels and scalar.places(values)[0] == -2
-        cause = scalar.unseen(values[scalar.name]) if unseen else f"{scalar.name!r} is missing"
-        cause = f"covariate {cause}{self._who(block, row)}"
-        if not self.skip:
-            raise InputError(
-                f"The {cause}. Correct it, or pass unusable='skip' (--unusable skip) to score the "
-                "other subjects."
-            )
-        count = int(unusable.sum())
-        noun = "subject" if count == 1 else "subjects"
-        warn(f"Skipped {count:,} {noun} that cannot be scored. In the first, the {cause}.")
+        """Raise an error about those who cannot be scored, or with `skip` count them by reason."""
+        left, reasons = unusable.copy(), []
+        for applies, cause in self._reasons(block):
+            if not (mask := applies & left).any():
+                continue
+            left &= ~mask
+            cause += self._who(block, mask)
+            if not self.skip:
+                raise InputError(
+                    f"The {cause}. Correct it, or pass unusable='skip' (--unusable skip) to score "
+                    "the other subjects."
+                )
+            reasons.append((int(mask.sum()), cause))
+        skipped = counted(int(unusable.sum()), "subject")
+        if self.design.lookback is not None:
+            subjects = DistinctSubjects.of(block["subject"][unusable])
+            skipped = windows_of(int(unusable.sum()), subjects.count)
+        why = [f"In the first of {count:,}, the {cause}." for count, cause in reasons]
+        why = why if why[1:] else [f"In the first, the {reasons[0][1]}."]
+        warn(f"Skipped {skipped} that cannot be scored. {' '.join(why)}")
+
+    def _reasons(self, block: Block) -> Iterator[tuple[Array, str]]:
+        """For each reason that a subject may not be scored, whom it applies to, and its words."""
+        for scalar in self.design.covariates:
+            is_unknown = np.isnan(scalar.encode(block).sum(axis=1))
+            if scalar.levels and (unseen := is_unknown & (scalar.places(block) == -2)).any():
+                yield unseen, f"covariate {scalar.unseen(block[scalar.name][unseen][:1])}"
+            yield is_unknown, f"covariate {scalar.name!r} is missing"
+        if name := self.design.exposure:
+            yield block[name] <= 0, f"exposure {name!r} is zero or negative"
+            yield np.isnan(block[name]), f"exposure {name!r} is missing"
 
     def _odd_covariates(self, block: Block) -> Array | int:
         """Warn of unseen levels and of covariates past their fences. Count the latter."""

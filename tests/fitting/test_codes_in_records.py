@@ -137,3 +137,16 @@ def test_rows_may_be_unordered_undated_or_outside():
         vars(CodeHistory.concatenate(parts)).values(), vars(history[::-1]).values(), strict=True
     ):
         np.testing.assert_array_equal(joined, turned)
+
+
+def test_a_batch_may_hold_only_codes_only_markers_or_new_codes():
+    frame = table()
+    model = pleass.fit(cohort_of(frame), codes=True)
+    assert model._dataset.code_subjects.sel(code="rare") == 3
+    batch = frame[frame.id == 5].drop_duplicates(["test", "t"])
+    is_code, whole = batch.test.str.startswith("c"), model.predict(cohort_of(batch))
+    assert model.predict(cohort_of(batch[is_code])).n_used.item() == is_code.sum()
+    assert model.predict(cohort_of(batch[~is_code])).n_used.item() == (~is_code).sum()
+    with_new = model.predict(cohort_of(pd.concat([batch, batch[:2].assign(test="new")])))
+    assert (with_new.n_unknown.item(), whole.n_unknown.item()) == (2, 0)
+    assert with_new.prediction.item() == whole.prediction.item()
