@@ -114,7 +114,7 @@ def test_windows_are_cut_as_they_were():
         np.testing.assert_array_equal(found[key], then, err_msg=key)
 
 
-@pytest.mark.filterwarnings("ignore:Set aside")
+@pytest.mark.filterwarnings("ignore:Set aside", "ignore:Some values of")
 @pytest.mark.parametrize(("preset", "effects"), [("readable", "additive"), ("best", "boosted")])
 def test_the_presets_set_what_they_did(preset, effects, tmp_path):
     study = pleass.datasets.pbc_study()

@@ -26,6 +26,8 @@ class Part(NamedTuple):
 
 
 BASELINE = Part(0, "(baseline)")
+CODES = Part(2, "(codes)")
+"""All codes together."""
 LINK = Part(4, "(link)")
 """What a nonlinear link adds: the measurement-error correction, and risks that level off."""
 

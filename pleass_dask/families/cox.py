@@ -22,7 +22,7 @@ _BINS_IN_MEMORY, _BINS_SENT = 10_000, 1_000
 
 @dataclass(frozen=True)
 class Cox(PartialLikelihood):
-    """Proportional hazards for each cause. The prediction is the log of the relative hazard."""
+    """A Cox model for each cause. The prediction is the log of the relative hazard."""
 
     hazards: Hazards | None = None
 
@@ -57,15 +57,19 @@ class Cox(PartialLikelihood):
         return np.asarray(hazard @ means / max(hazard.sum(), 1e-300))
 
     def calibrate(self, trials: Sequence[Trial]) -> Entries:
-        steps, variances, _ = zip(*(self.baseline(t.sums, t.move) for t in trials), strict=True)
-        events, first = np.array([self.count_events(trial.sums) for trial in trials]), trials[0]
-        times, used = self.event_times([trial.sums for trial in trials]), events.any(axis=0)
-        fading = frailty.Fading.of(
-            first.eta[first.few], first.variance, first.level, np.cumsum(steps[0])
-        )
-        errors = np.array(variances) * [[trial.design_effect] for trial in trials]
-        hazards = Hazards(times[used], np.array(steps)[:, used], errors[:, used], fading)
-        return hazards.save()
+        """Each cause's baseline hazard. Where hazards vary, each period supplies its own steps."""
+        steps, variances = np.zeros((2, len(trials), len(self.edges)))
+        for cause, trial in enumerate(trials):
+            for sums, move in trial.periods or [(trial.sums, trial.move)]:
+                hazard, variance, _ = self.baseline(sums, move)
+                steps[cause] += hazard
+                variances[cause] += variance * trial.design_effect
+        times, first, fading = self.event_times([trial.sums for trial in trials]), trials[0], None
+        if not first.periods:  # Periods already let the hazard of the sickest fade.
+            baseline = np.cumsum(steps[0])
+            fading = frailty.Fading.of(first.eta[first.few], first.variance, first.level, baseline)
+        used = np.any([self.count_events(trial.sums) for trial in trials], axis=0)
+        return Hazards(times[used], steps[:, used], variances[:, used], fading).save()
 
     def census(self, causes: Sequence[Sums]) -> Entries:
         return {"n_events": ("cause", [int(self.count_events(sums).sum()) for sums in causes])}

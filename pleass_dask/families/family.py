@@ -73,9 +73,15 @@ class Linear:
     """The variance of that guess, from what the results leave unknown."""
     fit: Array
     """Its variance from the error of the fit."""
+    periods: Array | None = None
+    """(subject, cause, period): `eta` in each period of follow-up, if hazards vary."""
 
     def __getitem__(self, which: Any) -> "Linear":
-        return Linear(self.eta[which], self.centre[which], self.curves[which], self.fit[which])
+        return Linear(**{name: array[which] for name, array in self.arrays().items()})
+
+    def arrays(self) -> dict[str, Array]:
+        """The fields that are there, by name."""
+        return {name: array for name, array in vars(self).items() if array is not None}
 
     def reach(self, level: float, wald: bool) -> Array:
         """Half the width of an interval. Wald's takes the fit as known."""
@@ -108,6 +114,8 @@ class Trial:
     """The response's standard deviation in the user's units, if it was divided by that."""
     centre: float = 0.0
     """What was subtracted from the response before that."""
+    periods: Sequence[tuple[Sums, Array]] = ()
+    """If hazards vary, the sums and the move of each period of follow-up."""
 
 
 class Family(ABC):
@@ -191,6 +199,10 @@ class Family(ABC):
     def settled(self, sums: Sums) -> Self:
         """The family with those parameters from `sums`, which `centred` and `score_sums` need."""
         return self
+
+    def losses_as_prepared(self, eta: Array, outcome: Array) -> Array:
+        """The losses whose slopes `derivatives` gives, with the nuisance parameters held fixed."""
+        return self.losses(eta, outcome)
 
     def best_losses(self, eta: Array, outcome: Array, weight: Array) -> Array:
         """The losses, with the nuisance parameters at their best for each linear predictor."""

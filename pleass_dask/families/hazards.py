@@ -4,7 +4,7 @@ With H_c a subject's cumulative hazard of cause c, the cumulative incidence of t
 ∫ exp(-Σ_c H_c(s)) dH_1(s) (Aalen and Johansen 1978). Its interval comes from the delta method.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -36,6 +36,10 @@ class Hazards:
     """Of the first cause."""
     fit_share: Array | float = 1.0
     """For each cause, the share of the fit's error variance that passes on to a risk."""
+    period_starts: Array = field(default_factory=lambda: np.empty(0))
+    """If hazards vary, when each period of follow-up after the first begins."""
+    period_errors: Array | None = None
+    """(source, cause, period): the factors on the standard errors from the curves and the fit."""
 
     def save(self) -> Entries:
         """The stored form."""
@@ -50,26 +54,51 @@ class Hazards:
         """The inverse of `save`."""
         names = "event_time", "hazard", "hazard_variance"
         times, steps, variances = (stored[name] for name in names)
-        return cls(times, steps, variances, Fading.load(stored), stored["attenuation"] ** 2)
+        hazards = cls(times, steps, variances, Fading.load(stored), stored["attenuation"] ** 2)
+        if "period_start" not in stored:
+            return hazards
+        errors = stored["period_errors"]
+        return replace(hazards, period_starts=stored["period_start"], period_errors=errors)
+
+    @property
+    def _period_of_step(self) -> Array:
+        return np.searchsorted(self.period_starts, self.times, side="right")
+
+    def _with_periods(self, cuts: Array) -> Array:
+        """Some cuts, as numbers of steps, with those between periods added."""
+        between = np.searchsorted(self.times, self.period_starts)
+        return np.union1d(cuts, between[between < cuts.max()])
+
+    def _error_factors(self, ends: Array) -> Array:
+        """(source, cause, time): the periods' factors, averaged over the hazard up to each end."""
+        if self.period_errors is None:
+            return np.ones((2, len(self.steps), 1))
+        by_step = self.period_errors[:, :, self._period_of_step] * self.steps
+        total = np.maximum(_from_zero(self.steps)[:, ends], 1e-300)
+        return np.asarray([_from_zero(source)[:, ends] / total for source in by_step])
 
     def risks(self, times: Array, level: float, linear: Linear) -> dict[str, Array]:
         """(subject, time): the `risk` of the event by each time, from `lower` to `upper`."""
         ends = np.searchsorted(self.times, times, side="right")
         competing = np.linspace(0, ends.max(), _STEPS if len(self.steps) > 1 else 1).astype(int)
-        cuts = np.unique(np.append(competing, ends))
+        cuts = self._with_periods(np.append(competing, ends))
         total, variance = _from_zero(self.steps), _from_zero(self.variances)
-        incidence = partial(self._incidence, total[:, cuts], np.searchsorted(cuts, ends))
+        incidence = partial(self._incidence, cuts, np.searchsorted(cuts, ends))
+        of_curves, of_fit = self._error_factors(ends) ** 2
         baseline_error = variance[:, ends] / np.maximum(total[:, ends], 1e-100) ** 2
 
         def with_reach(part: Linear) -> tuple[Array, Array]:
-            centre = incidence(part.eta, part.curves)
-            errors = part.curves + self.fit_share * part.fit
+            eta, fit = _by_period(part), self.fit_share * part.fit
+            centre = incidence(eta, part.curves)
             spread = np.zeros_like(centre)
             for cause, nudge in enumerate(_NUDGE * np.eye(len(self.steps))):
                 slope: Array | float = 1.0
                 if len(self.steps) > 1:
-                    slope = (centre - incidence(part.eta - nudge, part.curves)) / _NUDGE
-                spread += slope**2 * (errors[:, [cause]] + baseline_error[cause])
+                    slope = (centre - incidence(eta - nudge[:, None], part.curves)) / _NUDGE
+                errors = (
+                    part.curves[:, [cause]] * of_curves[cause] + fit[:, [cause]] * of_fit[cause]
+                )
+                spread += slope**2 * (errors + baseline_error[cause])
             return centre, ndtri((1 + level) / 2) * np.sqrt(spread)
 
         size = max(_CELLS_AT_ONCE // len(cuts), 1)
@@ -89,7 +118,7 @@ class Hazards:
         cuts = np.arange(count + 1)
         if count > _KNOTS:  # Those at the highest risk leave within the first few steps.
             spaced = np.linspace(0, count, _KNOTS // 2), np.geomspace(1, count, _KNOTS // 2)
-            cuts = np.unique(np.concatenate(spaced).round().astype(int))
+            cuts = self._with_periods(np.concatenate(spaced).round().astype(int))
         total = _from_zero(self.steps)
         times, baseline = self.times[:count], total[0, : count + 1]
         rise = np.maximum(np.diff(baseline[cuts]), 1e-300)
@@ -97,7 +126,7 @@ class Hazards:
         lost = np.diff(np.append(0, np.cumsum(self.steps[0, :count] * (end - times)))[cuts]) / rise
 
         def of(part: Linear) -> tuple[Array, Array]:
-            shifted = self._incidence(total[:, cuts], np.arange(len(cuts)), part.eta, part.curves)
+            shifted = self._incidence(cuts, np.arange(len(cuts)), _by_period(part), part.curves)
             risk = -np.expm1(-np.exp(shifted))
             median, rows = np.full(len(risk), np.inf), np.flatnonzero(risk[:, -1] >= 0.5)
             last = np.argmax(risk[rows] >= 0.5, axis=1) - 1
@@ -112,20 +141,29 @@ class Hazards:
         median, mean = map(np.concatenate, zip(*parts, strict=True))
         return {"median": median, "restricted_mean": mean}
 
-    def _incidence(self, baseline: Array, wanted: Array, eta: Array, variance: Array) -> Array:
-        """At some `wanted` cuts of the cumulative `baseline` (cause, cut). It is on the scale
-        log(-log(1 - risk)), where a lone cause's `eta` is about a shift."""
-        relative = bounded_exp(eta)
-        of_event = relative[:, :1] * baseline[0]
+    def _incidence(self, cuts: Array, wanted: Array, eta: Array, variance: Array) -> Array:
+        """(subject, cut): log(-log(1 - risk)) at the `wanted` ones of some `cuts`.
+
+        A cut is a number of the baseline's steps, and no period begins between two cuts. `eta` is
+        (subject, cause, period). On this scale a lone cause's `eta` is about a shift.
+        """
+        baseline = _from_zero(self.steps)[:, cuts]
+        period = np.append(0, self._period_of_step)[cuts]
+        hazards = bounded_exp(eta)[:, :, period] * np.diff(baseline, prepend=0)
         if self.fading:
-            of_event = self.fading.cumulative(eta[:, 0], variance[:, 0], baseline[0])
-        of_event = np.diff(of_event, prepend=0)
-        any_cause = of_event + relative[:, 1:] @ np.diff(baseline[1:], prepend=0)
+            faded = self.fading.cumulative(eta[:, 0, 0], variance[:, 0], baseline[0])
+            hazards[:, 0] = np.diff(faded, prepend=0)
+        any_cause = hazards.sum(axis=1)
         before = np.cumsum(np.pad(any_cause[:, :-1], [(0, 0), (1, 0)]), axis=1)
         leaving = np.exp(-before) * -np.expm1(-any_cause)
-        risk = np.cumsum(leaving * of_event / np.maximum(any_cause, 1e-300), axis=1)[:, wanted]
+        risk = np.cumsum(leaving * hazards[:, 0] / np.maximum(any_cause, 1e-300), axis=1)[:, wanted]
         return np.asarray(np.log(-np.log1p(-np.clip(risk, 1e-300, 1 - 1e-15))))
 
 
 def _from_zero(steps: Array) -> Array:
     return np.cumsum(np.pad(steps, [(0, 0), (1, 0)]), axis=1)
+
+
+def _by_period(linear: Linear) -> Array:
+    """(subject, cause, period). Proportional hazards have one period."""
+    return linear.eta[..., None] if linear.periods is None else linear.periods

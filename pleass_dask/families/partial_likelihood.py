@@ -70,13 +70,26 @@ class PartialLikelihood(Family):
 
     edges: Array = field(default_factory=lambda: np.empty(0))
     cause: int = 1
+    period: tuple[float, float] = (-np.inf, np.inf)
+    """Only the events from the first of these times, and before the second, count."""
     steps: Array = field(default_factory=lambda: np.empty((2, 0)))
     """From `prepared`: the hazard in each bin, and the part of it that a tied event escapes."""
     means: Array = field(default_factory=lambda: np.empty((2, 0, 0)))
     """From `settled`: the columns' mean among those at risk in each bin, and up to it."""
 
+    def _is_event(self, outcome: Array) -> Array:
+        time, (first, last) = outcome[:, 0], self.period
+        return np.asarray((outcome[:, 1] == self.cause) & (first <= time) & (time < last))
+
+    def period_starts(self, origin: float, shares: Array) -> Array:
+        """Cut follow-up, from `origin` to the last event, at the first edge past each share."""
+        cuts = origin + shares * (self.edges[-1] - origin)
+        places = np.unique(np.searchsorted(self.edges, cuts, side="right"))
+        return np.asarray(self.edges[places[(places > 0) & (places < len(self.edges))]])
+
     def _bins(self, outcome: Array) -> tuple[Array, Array]:
-        event = outcome[:, 1] == self.cause
+        """Each subject's last bin at risk, and whether its follow-up ends there in an event."""
+        event = self._is_event(outcome)
         return np.maximum(np.searchsorted(self.edges, outcome[:, 0], side="right"), event), event
 
     def _steps(self, eta: Array, bins: Array, event: Array, weight: Array) -> Array:
@@ -111,7 +124,11 @@ class PartialLikelihood(Family):
 
     def losses(self, eta: Array, outcome: Array) -> Array:
         """Only the events' own part. `finished` adds that of the sets at risk."""
-        return np.asarray(-eta * (outcome[:, 1] == self.cause))
+        return np.asarray(-eta * self._is_event(outcome))
+
+    def losses_as_prepared(self, eta: Array, outcome: Array) -> Array:
+        """With the baseline hazard held fixed, the likelihood is a Poisson one."""
+        return np.asarray(self.losses(eta, outcome) + self.derivatives(eta, outcome)[1])
 
     def best_losses(self, eta: Array, outcome: Array, weight: Array) -> Array:
         (bins, event), found = self._bins(outcome), []
@@ -197,8 +214,13 @@ class PartialLikelihood(Family):
         return np.asarray(self.edges + delay - 1e-9 * np.abs(delay))
 
     @staticmethod
+    def event_weight(sums: Sums) -> float:
+        """The total weight of the events."""
+        return float(sums.bins[1, :, _WEIGHT].sum())
+
+    @staticmethod
     def count_events(sums: Sums) -> Array:
-        """For each edge."""
+        """The number of events in the bin after each edge."""
         return np.asarray(sums.bins[1, 1:, _COUNT])
 
 

@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from pleass_dask.core.linear_algebra import inverse
+from pleass_dask.core.records import BUCKETS, Records
 from pleass_dask.core.statistic import Losses
 from pleass_dask.joint.krylov import component_path
 from pleass_dask.joint.outcome_model import OutcomeModel
@@ -18,6 +19,14 @@ from pleass_dask.joint.penalty import Quadratic
 from pleass_dask.joint.sandwich import Rows
 from pleass_dask.kernels.jit import Array
 from pleass_dask.runtime.threads import on_all_cores
+
+FOLDS = 4
+"""The folds of the trees and of the codes' ridge, each of which costs a fit of its own."""
+
+
+def folds_of_buckets(sample: Records) -> Array:
+    """Deal the buckets that hold someone out to the `FOLDS`. A group then stays in one."""
+    return np.asarray(np.cumsum(np.bincount(sample.bucket, minlength=BUCKETS) > 0) % FOLDS)
 
 
 @dataclass(frozen=True)
@@ -29,9 +38,10 @@ class CrossValidation:
     losses: Losses
     """For each number of components from none to the chosen number, or to one."""
     changes: Array
-    """(marker, subject): how `eta` changes when the model is refitted without the marker."""
+    """(marker, subject): how `eta` changes when the model is refitted without a marker. If there
+    are codes, a last row is for all of them."""
     importance: Array
-    """For each marker, how much that refit raises the mean loss."""
+    """For each of those refits, how much it raises the mean loss."""
 
 
 def cross_validate(
@@ -65,7 +75,7 @@ def cross_validate(
         return np.asarray(family.best_losses(eta, sample.outcome, sample.weight) * sample.weight)
 
     if not chosen:  # No marker is in the model.
-        by_marker[:] = by_count[0]
+        by_marker[: len(penalty.terms.design.markers)] = by_marker[-1]
     mean_losses = losses(by_marker).mean(axis=1)
     return CrossValidation(
         by_count[chosen],
@@ -87,16 +97,16 @@ def _share_of(part: Rows, model: OutcomeModel) -> Quadratic:
 
 
 def _without_each_marker(model: OutcomeModel, quadratic: Quadratic) -> Array:
-    """(marker, column): the refit without each marker, and in a last row the fit with all.
+    """(marker, column): the refit without each marker or all codes, and in a last row the fit with
+    all.
 
     A refit is the posterior mean given that the marker's coefficients b_k are zero, which is
     b - V[:, k] V[k, k]⁻¹ b_k.
     """
     terms = model.penalty.terms
     mean, covariance = model.penalty.posterior(quadratic)
-    refits = np.tile(mean, (len(terms.design.markers) + 1, 1))
-    for k in np.unique(terms.marker[terms.marker >= 0]):
-        dropped = np.flatnonzero(terms.marker == k)
+    refits = np.tile(mean, (len(terms.predictors) + 1, 1))
+    for k, dropped in enumerate(terms.predictors):
         pull = inverse(covariance[np.ix_(dropped, dropped)]) @ mean[dropped]
         refits[k] -= covariance[:, dropped] @ pull
     return refits

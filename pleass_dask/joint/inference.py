@@ -49,6 +49,8 @@ class Inference:
     covariates: Effects
     markers: Effects
     """The effect of a whole curve that is one standard deviation higher."""
+    raised: Array
+    """(marker, column): how the columns change with that."""
 
 
 def infer(
@@ -60,28 +62,28 @@ def infer(
     scores: the sum of A, as `JointProcess.alone` defines it.
     """
     posterior, terms = _Posterior(model, sample), model.penalty.terms
-    p_values, ratios = posterior.markers()
     contrasts = np.zeros((terms.covariates.stop - 1, len(terms)))
     contrasts[:, 1 : terms.covariates.stop] = np.eye(len(contrasts))
     contrasts[:, terms.scores] = -terms.process.through_curves()
     from_curves = _error_of_curves(
         model, population, score_information, posterior.relaxed, contrasts[:, terms.scores]
     )
-    beta_stderr = posterior.beta_stderr() * np.sqrt(np.maximum(ratios, 1))[:, None]
-    raised = np.array([terms.raised(k) for k in range(population.n_markers)])
+    covariates = posterior.effects(contrasts, from_curves, with_profiles=True)
+
+    on_curves = posterior.without_noisy_columns()
+    p_values, ratios = on_curves.markers()
+    covariance = np.atleast_2d(
+        np.cov(sample.columns[:, terms.covariates].T, aweights=sample.weight)
+    )
+    raised = np.zeros((population.n_markers, len(terms)))
+    for k in range(population.n_markers):
+        raised[k] = terms.raised(k, covariance)
     # A standard deviation is itself estimated, and so is how much of it is noise.
-    revealed = np.array(
-        [np.linalg.eigvalsh(information).max(initial=0) for information in score_information]
-    )
-    from_spread = (
-        (raised @ posterior.relaxed) ** 2 * model.penalty.design_effect / np.maximum(revealed, 1)
-    )
-    return Inference(
-        beta_stderr,
-        p_values,
-        posterior.effects(contrasts, from_curves, with_profiles=True),
-        posterior.effects(raised, from_spread, with_profiles=False),
-    )
+    revealed = [np.linalg.eigvalsh(each).max(initial=1) for each in score_information]
+    from_spread = (raised @ on_curves.relaxed) ** 2 * model.penalty.design_effect / revealed
+    markers = on_curves.effects(raised, from_spread, with_profiles=False)
+    beta_stderr = posterior.beta_stderr() * np.sqrt(np.maximum(ratios, 1))[:, None]
+    return Inference(beta_stderr, p_values, covariates, markers, raised)
 
 
 @dataclass(frozen=True)
@@ -91,10 +93,24 @@ class _Posterior:
     model: OutcomeModel
     sample: Rows
 
+    def without_noisy_columns(self) -> "_Posterior":
+        """The posterior of the model without raw results, such as a marker's latest one.
+
+        Those carry measurement error. Beside them, a marker that merely follows the one that
+        matters helps to correct that error, and so would seem to have an effect of its own.
+        """
+        model = self.model
+        noisy = np.array([column.is_noisy for column in model.penalty.terms.columns])
+        if not noisy.any():
+            return self
+        sums = model.penalty.family.finished(model.sums)
+        tuned = replace(model.penalty.with_variance_floor(), omitted=noisy).tuned(model.last, sums)
+        penalty = replace(tuned, dispersion=model.penalty.dispersion)
+        return _Posterior(replace(model, penalty=penalty), self.sample)
+
     @cached_property
     def without_decay(self) -> Penalty:
-        """The penalty with no decay, which is a choice and no evidence that faint scores are
-        idle."""
+        """The penalty with no decay, as a decay is no evidence that faint scores are idle."""
         model = self.model
         sums = model.penalty.family.finished(model.sums)
         tuned = replace(model.penalty, decay=0.0).tuned(model.last, sums)
@@ -151,8 +167,9 @@ class _Posterior:
         penalty = self.model.penalty.with_variance_floor()
         mean, covariance = penalty.posterior(self.model.quadratic)
         p_values, ratios = np.ones((2, len(penalty.terms.design.markers)))
-        for k in np.unique(penalty.terms.marker[penalty.terms.marker >= 0]):
-            tested = np.flatnonzero(penalty.terms.marker == k)
+        omitted = np.zeros(len(mean), bool) if penalty.omitted is None else penalty.omitted
+        for k in np.unique(penalty.terms.marker[(penalty.terms.marker >= 0) & ~omitted]):
+            tested = np.flatnonzero((penalty.terms.marker == k) & ~omitted)
             precision, root = (
                 inverse(covariance[np.ix_(tested, tested)]),
                 np.sqrt(penalty.shape[tested]),
@@ -172,7 +189,9 @@ class _Posterior:
             for k, block in enumerate(process.blocks)
         ]
         gap = process.as_curves((mean - self.model.coefficients)[terms.scores])
-        return np.asarray(np.sqrt(variance + np.mean(gap**2, axis=1, keepdims=True)))
+        return np.asarray(
+            np.sqrt(np.reshape(variance, gap.shape) + np.mean(gap**2, 1, keepdims=True))
+        )
 
     def effects(self, contrasts: Array, other: Array, *, with_profiles: bool) -> Effects:
         """Estimate each row of `contrasts`. `other` is its variance from outside the outcome

@@ -9,7 +9,7 @@ import numpy as np
 
 from pleass_dask.core import significance
 from pleass_dask.core.entries import Entries
-from pleass_dask.core.parts import BASELINE, LINK, membership
+from pleass_dask.core.parts import BASELINE, CODES, LINK, membership
 from pleass_dask.core.process import Process, trapezoid_weights
 from pleass_dask.core.records import Records
 from pleass_dask.core.scales import Scaling
@@ -20,7 +20,8 @@ from pleass_dask.joint import predictor
 from pleass_dask.joint.forecasting.forecaster import Forecaster
 from pleass_dask.joint.joint_fit import Fit, Regression
 from pleass_dask.joint.terms import Terms
-from pleass_dask.joint.trees import Blend, feature_parts
+from pleass_dask.joint.tree_features import Imputer, feature_parts
+from pleass_dask.joint.trees import SMALLEST_LEAF, Blend
 from pleass_dask.kernels.jit import Array
 
 _ENDLESS = 1e9
@@ -55,6 +56,7 @@ def label(fit: Fit, scaling: Scaling) -> Entries:
         | _coefficients(fit.regression, response)
         | _effects(fit.regression, terms, covariates, response.scale[0])
         | _validation(fit.regression, response.scale[0])
+        | _periods(fit.regression)
         | _trees(fit.regression, response)
     )
 
@@ -145,7 +147,10 @@ def _effects(regression: Regression, terms: Terms, covariates: Scaling, unit: fl
     entries: Entries = {
         "beta": (("marker", "time"), true_unit * _as_curves(terms, coefficients)),
         "beta_stderr": (("marker", "time"), true_unit * inference.beta_stderr * _per_time(terms)),
-        "cross_covariance": (("marker", "time"), with_curves),
+        "cross_covariance": (
+            ("marker", "time"),
+            np.reshape(with_curves, inference.beta_stderr.shape),
+        ),
         "covariate_effects": ("covariate", true_unit * effects.estimates / covariates.scale),
         "covariate_stderr": ("covariate", true_unit * effects.stderr / covariates.scale),
         "p_value": ("marker", inference.p_values),
@@ -161,30 +166,55 @@ def _effects(regression: Regression, terms: Terms, covariates: Scaling, unit: fl
 def _validation(regression: Regression, unit: float) -> Entries:
     model, losses = regression.outcome_models[0], regression.cross_validation.losses
     factor = model.penalty.family.loss_factor * unit**2
-    return {
+    importance, n_markers = factor * regression.importance, len(model.penalty.terms.design.markers)
+    of_codes = {"code_importance": float(importance[-1])} if importance[n_markers:].size else {}
+    return of_codes | {
         "n_components": ("n_components", np.arange(len(losses.mean))),
         "cv_error": ("n_components", factor * losses.mean),
         "cv_stderr": ("n_components", factor * losses.stderr_from(model.components.shape[1])),
-        "importance": ("marker", factor * regression.cross_validation.importance),
+        "importance": ("marker", importance[:n_markers]),
     }
 
 
 def _trees(regression: Regression, response: Scaling) -> Entries:
-    """What the trees added. Importance then covers both parts, each by its weight."""
+    """The trees, and what they added."""
     if (boosted := regression.boosted) is None:
         return {}
     centre, unit = float(response.centre[0]), float(response.scale[0])
     factor = regression.outcome_models[0].penalty.family.loss_factor * unit**2
-    saved = (
-        1 - boosted.weight
-    ) * regression.cross_validation.importance + boosted.weight * boosted.saved
-    entries = {
+    entries: Entries = {
         "tree_weight": boosted.weight,
         "tree_rounds": 0,
         "tree_gain": factor * boosted.gain,
-        "importance": ("marker", factor * saved),
     }
+    if boosted.period_weights is not None:
+        entries["period_weights"] = (("period", "period_weight"), boosted.period_weights)
     return entries | (boosted.blend.in_units(centre, unit).save() if boosted.blend else {})
+
+
+def _periods(regression: Regression) -> Entries:
+    """Each period's departures from the proportional fit, and the markers' effects in it."""
+    if (periods := regression.periods) is None:
+        return {}
+    causes = list(zip(regression.outcome_models, periods.models, strict=True))
+    departures = np.array([[period.departure for period in fits] for _, fits in causes])
+    errors = [[period.error_factors(common) for period in fits] for common, fits in causes]
+    raised, average = regression.inference.raised, regression.inference.markers
+    variances = [np.sum((raised @ period.covariance) * raised, 1) for period in periods.models[0]]
+    effects = average.estimates + departures[0] @ raised.T
+    deattenuation = regression.deattenuations[0].slope
+    events = [period.family.count_events(period.sums).sum() for period in periods.models[0]]
+    return {
+        "period_start": ("period_start", periods.starts),
+        "period_departures": (("cause", "period", "column"), departures),
+        "period_errors": (("error_source", "cause", "period"), np.moveaxis(errors, -1, 0)),
+        "period_events": ("period", np.array(events, int)),
+        "period_effect": (("period", "marker"), deattenuation * effects),
+        "period_stderr": (
+            ("period", "marker"),
+            deattenuation * np.sqrt(average.stderr**2 + variances),
+        ),
+    }
 
 
 class JointEngine(Engine):
@@ -204,6 +234,18 @@ class JointEngine(Engine):
     def blend(self) -> Blend | None:
         """The trees, if there are any."""
         return Blend.load(self.stored)
+
+    @cached_property
+    def imputer(self) -> Imputer | None:
+        """What completes the trees' features, where too few training subjects lacked something."""
+        if self.blend is None:
+            return None
+        stored, too_few = self.stored, 2 * SMALLEST_LEAF / self.stored["n_subjects"]
+        lacking, flagged = 1 - stored["share_measured"], stored["covariate_means"]
+        ranges = self.blend.forest.ranges
+        return Imputer.of(
+            self.design, self.terms.process, ranges, lacking < too_few, flagged < too_few
+        )
 
     @property
     def freedom(self) -> float:
@@ -249,7 +291,13 @@ class JointEngine(Engine):
     def linear(self) -> Callable[[Records], Linear]:
         names = "coefficients", "coefficient_covariance", "centre", "attenuation", "true_shift"
         return predictor.OutcomePredictor(
-            self.terms, self.family, self.blend, *(self.stored[name] for name in names)
+            self.terms,
+            self.family,
+            self.blend,
+            self.imputer,
+            *(self.stored[name] for name in names),
+            self.stored.get("period_departures"),
+            self.stored.get("period_weights"),
         )
 
     def scores(self) -> Function:
@@ -261,9 +309,12 @@ class JointEngine(Engine):
     def parts(self) -> tuple[list[str], Function]:
         terms = self.terms
         parts = [column.part for column in terms.columns]
-        of_trees = [*feature_parts(self.design, terms.process), BASELINE] if self.blend else []
+        of_trees = []
+        if self.blend:
+            of_codes = CODES if self.design.n_codes else BASELINE
+            of_trees = [*feature_parts(self.design, terms.process), of_codes, BASELINE]
         link = [LINK] * self.family.has_link_correction
         names, belongs = membership(parts + of_trees + link, self.design.names)
         additive, trees, _ = np.split(belongs, np.cumsum([len(parts), len(of_trees)]))
         weights = predictor.part_weights(terms, self.stored["coefficients"][0], additive)
-        return names, predictor.Parts(terms, self.family, self.blend, weights, trees)
+        return names, predictor.Parts(terms, self.family, self.blend, self.imputer, weights, trees)

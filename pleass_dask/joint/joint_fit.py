@@ -13,12 +13,14 @@ from pleass_dask.core.options import Options
 from pleass_dask.errors import InputError
 from pleass_dask.families import Family, Trial
 from pleass_dask.joint.boosting import Boosted, boost
+from pleass_dask.joint.code_ridge import with_code_scores
 from pleass_dask.joint.correlation import correlate
-from pleass_dask.joint.cross_validation import CrossValidation, cross_validate
+from pleass_dask.joint.cross_validation import CrossValidation, cross_validate, folds_of_buckets
 from pleass_dask.joint.inference import Inference, infer
 from pleass_dask.joint.krylov import with_unit_variance
 from pleass_dask.joint.marker_curves import Curves, smooth_markers
 from pleass_dask.joint.outcome_model import OutcomeModel, fit_outcome_models
+from pleass_dask.joint.periods import Periods, fit_periods
 from pleass_dask.joint.population import Population
 from pleass_dask.joint.regression_calibration import (
     Deattenuation,
@@ -27,6 +29,7 @@ from pleass_dask.joint.regression_calibration import (
 )
 from pleass_dask.joint.sandwich import Rows
 from pleass_dask.joint.terms import Scores, SubjectBlock, Terms
+from pleass_dask.joint.tree_importance import blend_importance
 from pleass_dask.joint.tuning import Start, tune
 from pleass_dask.kernels.jit import Array
 from pleass_dask.smoothers.base import Smoother
@@ -45,7 +48,10 @@ class Regression:
     outcome_models: list[OutcomeModel]
     deattenuations: list[Deattenuation]
     cross_validation: CrossValidation
+    importance: Array
+    """For each marker, and last for any codes, what a refit without it adds to the loss."""
     inference: Inference
+    periods: Periods | None
     boosted: Boosted | None
     trials: list[Trial]
     """From these the family calibrates the link, the baseline hazard or the intervals."""
@@ -83,6 +89,7 @@ def fit_jointly(
     sample = Rows.of(records, terms.rows(block), population.n_given)
     starts = _tune_each_cause(population, terms, family, sample)
     if options.n_components != 0:
+        starts, sample = with_code_scores(population, starts, block, sample)
         starts, sample = with_error_correction(starts, sample, records)
     models = fit_outcome_models(population, starts, sample, options)
     model, terms = models[0], models[0].penalty.terms
@@ -93,13 +100,26 @@ def fit_jointly(
     deattenuations, trials = deattenuate(models, sample, records, held_out.eta, unit)
     inference = infer(model, population, sample, score_information)
 
-    # The trees, and their blend with the additive model.
-    boosted = None
-    if options.effects == "boosted":
-        boosted = boost(population, model, trials[0], options.tree_memory)
-        trials[0] = boosted.trial or trials[0]
+    # Other coefficients for each period of follow-up, if hazards vary.
+    periods = None
+    if options.hazards == "varying" and options.n_components != 0:
+        periods = fit_periods(population, models, sample)
+    for cause, by_period in enumerate(periods.models if periods else ()):
+        trials[cause] = replace(trials[cause], periods=[(p.sums, p.move) for p in by_period])
 
-    regression = Regression(models, deattenuations, held_out, inference, boosted, trials)
+    # The trees, and their blend with the additive model.
+    boosted, importance = None, held_out.importance
+    if options.effects == "boosted":
+        of_event = periods.models[0] if periods else []
+        boosted = boost(population, model, of_event, trials[0], options.tree_memory)
+    if boosted and boosted.blend and boosted.trial:
+        trials[0], fold = boosted.trial, folds_of_buckets(records)[records.bucket]
+        family_of_event = model.penalty.family
+        importance = blend_importance(boosted.blend, family_of_event, block, sample, fold, held_out)
+
+    regression = Regression(
+        models, deattenuations, held_out, importance, inference, periods, boosted, trials
+    )
     components = with_unit_variance(model.components, terms, sample.columns, sample.weight)
     return Fit(curves, terms, components, regression)
 

@@ -76,6 +76,12 @@ class OutcomeModel:
         return self.penalty.terms.columns[int(np.argmax(moved))].part.name
 
 
+def evaluate_in_memory(rows: Rows, family: Family, at: Array) -> Evaluation:
+    """Evaluate a likelihood on some rows."""
+    settled, sums = rows.sums(family, at)
+    return Evaluation(at, sums, Buckets.of(settled, rows, at))
+
+
 def share_passes(
     population: Population,
     sample: Rows,
@@ -84,17 +90,13 @@ def share_passes(
 ) -> list[Fitted]:
     """Run some fits, each with a way to evaluate its likelihood on everyone. They share passes."""
 
-    def in_memory(family: Family, at: Array) -> Evaluation:
-        settled, sums = sample.sums(family, at)
-        return Evaluation(at, sums, Buckets.of(settled, sample, at))
-
     def by_pass(ask: Ask, family: Family, at: Array) -> Evaluation:
         # A Cox likelihood's partitions need a baseline hazard, which the sample supplies.
         found = ask("regress", (sample.sums(family, at)[0], at))
         return Evaluation(at, found["sums"], found["buckets"])
 
     if population.sample_is_all:
-        return [fit(in_memory) for fit in fits]
+        return [fit(partial(evaluate_in_memory, sample)) for fit in fits]
     return in_lockstep(
         [partial(lambda fit, ask: fit(partial(by_pass, ask)), fit) for fit in fits],
         lambda name, wanted, _: population.reduce(name, partial(_collect, terms, wanted)),

@@ -120,6 +120,8 @@ class Penalty:
     """How quickly a score's prior variance falls with its eigenvalue. See `shape`."""
     extra_variance: Array | None = None
     """For each column in a group, what is added to its prior variance."""
+    omitted: Array | None = None
+    """A mask of the columns whose coefficients are held at zero."""
 
     @classmethod
     def initial(cls, terms: Terms, family: Family) -> "Penalty":
@@ -130,9 +132,10 @@ class Penalty:
         against_separation[0] = 0.0
         return cls(terms, family, groups, variances, np.zeros(len(terms)), against_separation)
 
-    def extended(self, terms: Terms, mean: float) -> "Penalty":
-        """The penalty for `terms` with one more column, whose prior is fixed and has this mean."""
-        return replace(self, terms=terms, means=np.append(self.means, mean))
+    def extended(self, terms: Terms, means: Array | float) -> "Penalty":
+        """The penalty for `terms` with more columns, whose priors are fixed and have these
+        means."""
+        return replace(self, terms=terms, means=np.append(self.means, means))
 
     @cached_property
     def shape(self) -> Array:
@@ -154,6 +157,8 @@ class Penalty:
             variances[shrunk] += self.extra_variance[shrunk]
         variances[self.terms.covariates] = 1 / (covariate**-2 + self.separation_precision)
         variances[0] = intercept**2
+        if self.omitted is not None:
+            variances[self.omitted] = _LEAST_VARIANCE
         return np.asarray(1 / variances)
 
     def objective(self, loss: float, coefficients: Array) -> float:

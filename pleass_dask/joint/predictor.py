@@ -8,13 +8,14 @@ import numpy as np
 from pleass_dask.core.linear_algebra import quadratic_forms
 from pleass_dask.core.process import interpolate, slopes
 from pleass_dask.core.records import Records, lowest
-from pleass_dask.design import Design
+from pleass_dask.design import Design, Scalar
 from pleass_dask.families import Family, Linear
 from pleass_dask.families.engine import ResultSample
 from pleass_dask.joint.joint_process import JointProcess
 from pleass_dask.joint.regression_calibration import without_error_correction
 from pleass_dask.joint.terms import Terms
-from pleass_dask.joint.trees import Blend, features
+from pleass_dask.joint.tree_features import Imputer, ScoredRecords
+from pleass_dask.joint.trees import Blend
 from pleass_dask.kernels.jit import Array
 from pleass_dask.runtime.graphs import Block
 
@@ -31,10 +32,21 @@ def prepare(
     number of results outside the domain. `scales` are those of the constant and the covariates.
     """
     records, outside = design.records(block, scalars / scales)
+    missing = [_is_missing(covariate, block) for covariate in design.covariates]
+    is_missing = np.reshape(missing, (len(missing), len(records))).T.astype(bool)
+    records = ScoredRecords(**vars(records), is_missing=is_missing)
     few = records.take(lowest(records.sampling_key, _SUBJECTS_FOR_DRIFT))
     residual = process.residuals(few).value * np.sqrt(process.noise)[few.marker]
     subjects = np.count_nonzero(few.counts(len(process.rank)), axis=0)
     return records, ResultSample(few.position, few.value, residual, few.marker, subjects), outside
+
+
+def _is_missing(covariate: Scalar, block: Block) -> Array:
+    """Which subjects have a mean in place of this covariate."""
+    if covariate.levels:
+        return np.asarray(covariate.places(block) < 0)
+    values = block[covariate.name].astype(float)
+    return np.asarray(np.isnan(values) | covariate.fences.excludes(values))
 
 
 def in_blocks(
@@ -56,6 +68,7 @@ class OutcomePredictor:
     terms: Terms
     family: Family
     blend: Blend | None
+    imputer: Imputer | None
     coefficients: Array
     covariance: Array
     origins: Array
@@ -63,6 +76,10 @@ class OutcomePredictor:
     attenuation: Array
     shift: Array
     """The true curves would give a linear predictor over its `attenuation`, plus this."""
+    period_departures: Array | None
+    """If hazards vary, (cause, period, column): what each period adds to the coefficients."""
+    period_weights: Array | None
+    """With trees too, as in `Boosted`."""
 
     def __call__(self, records: Records) -> Linear:
         return Linear(**in_blocks(records, len(self.terms), self._on_block))
@@ -77,13 +94,25 @@ class OutcomePredictor:
         for cause, covariance in enumerate(self.covariance):
             origin = self.origins[cause]
             fit[:, cause] = quadratic_forms(rows - origin if origin.any() else rows, covariance)
-        if self.blend:
-            boosters = self.blend.forest.predict(features(subjects))
-            fit[:, 0] += self.blend.variance(eta[:, 0], boosters)
-            eta[:, 0] = self.blend(eta[:, 0], boosters.mean(axis=0))
+        curves, periods = subjects.variances[:, : len(attenuation)].copy(), None
+        if self.period_departures is not None:
+            periods = eta[..., None] + np.tensordot(rows, self.period_departures, (1, 2))
+        if self.blend and self.imputer:
+            completed, additive = self.imputer.complete(subjects), eta[:, 0].copy()
+            by_row = self.blend.forest.predict(completed.features)
+            boosters = (completed.average @ by_row.T).T
+            trees = boosters.mean(axis=0)
+            between = np.maximum(completed.average @ by_row.mean(axis=0) ** 2 - trees**2, 0)
+            curves[:, 0] += self.blend.trees**2 * between * completed.is_imputed
+            fit[:, 0] += self.blend.variance(additive, boosters)
+            # An average over imputations needs the same correction as one over the scores.
+            eta[:, 0] = self.blend(additive, trees + correction[:, 0] * completed.is_imputed)
+            if periods is not None and self.period_weights is not None:
+                on_additive, on_gap = self.period_weights.T
+                periods[:, 0] = on_additive * periods[:, 0] + np.outer(eta[:, 0] - additive, on_gap)
         centre = self.family.corrected(eta - correction) / attenuation + self.shift
-        curves = subjects.variances[:, : len(attenuation)] / attenuation**2
-        return vars(Linear(self.family.corrected(eta), centre, curves, fit / attenuation**2))
+        variances = curves / attenuation**2, fit / attenuation**2
+        return Linear(self.family.corrected(eta), centre, *variances, periods).arrays()
 
 
 def weighted_rows(terms: Terms, name: str, weights: Array, records: Records) -> dict[str, Array]:
@@ -102,10 +131,11 @@ class Parts:
     terms: Terms
     family: Family
     blend: Blend | None
+    imputer: Imputer | None
     weights: Array
     """(column, part)."""
     of_trees: Array
-    """(feature and last the baseline, part), with 1 where it belongs."""
+    """For each column of `Forest.contributions`, 1 at the part that it belongs to."""
 
     def __call__(self, records: Records) -> dict[str, Array]:
         return in_blocks(records, len(self.terms), self._on_block)
@@ -113,10 +143,14 @@ class Parts:
     def _on_block(self, records: Records) -> dict[str, Array]:
         subjects = self.terms.predict_scores(records)
         parts = self.terms.rows(subjects) @ self.weights
-        if blend := self.blend:
-            table, folds = features(subjects), range(len(blend.forest.texts))
-            trees = np.mean([blend.forest.contributions(k, table) for k in folds], axis=0)
-            parts = blend.additive * parts + blend.trees * trees @ self.of_trees
+        if (blend := self.blend) and self.imputer:
+            completed = self.imputer.complete(subjects)
+            trees = (
+                completed.average @ blend.forest.contributions(completed.features) @ self.of_trees
+            )
+            if self.terms.corrects_error:
+                trees[:, -1] += parts[:, -1] * completed.is_imputed
+            parts = blend.additive * parts + blend.trees * trees
             parts[:, 0] += blend.shift
         total = parts.sum(axis=1)
         parts[:, -1] += self.family.corrected(total) - total

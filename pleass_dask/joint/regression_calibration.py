@@ -103,7 +103,7 @@ def with_error_correction(
 def without_error_correction(terms: Terms, coefficients: Array) -> Array:
     """Coefficients (..., column), with that of the correction at zero."""
     kept = np.ones(len(terms))
-    kept[-1] = not isinstance(terms.terms[-1], MeasurementErrorCorrection)
+    kept[-1] = not terms.corrects_error
     return np.asarray(coefficients * kept)
 
 

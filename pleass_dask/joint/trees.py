@@ -1,4 +1,4 @@
-"""Gradient-boosted trees (Friedman 2001): their features, their growth, and their stored form.
+"""Gradient-boosted trees (Friedman 2001): their growth, their predictions and their stored form.
 
 LightGBM grows one booster for each fold, on the gradient and the Hessian of the family's own loss.
 The boosters' mean is blended with the additive model.
@@ -6,55 +6,27 @@ The boosters' mean is blended with the additive model.
 
 import importlib
 import os
+import re
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from pleass_dask.core.entries import Entries, Stored
-from pleass_dask.core.parts import Part
-from pleass_dask.design import Design
 from pleass_dask.families import Family
-from pleass_dask.joint.joint_process import JointProcess
-from pleass_dask.joint.terms import SubjectBlock
+from pleass_dask.joint.cross_validation import FOLDS
+from pleass_dask.joint.tree_features import Features
 from pleass_dask.kernels.jit import Array
-from pleass_dask.kernels.result_summaries import SUMMARIES
 
-_TIMES = np.array([0.0, 0.5, 1.0])
-# A marker's summaries, its curve at those times, its count, and its values past either fence.
-_PER_MARKER = len(SUMMARIES) + len(_TIMES) + 3
-
-
-def feature_parts(design: Design, process: JointProcess) -> list[Part]:
-    """What `explain` counts each feature towards."""
-    markers = list(map(Part.of_marker, design.names))
-    scores = [part for part, rank in zip(markers, process.rank, strict=True) for _ in range(rank)]
-    return [*design.given_parts[1:], *scores, *(p for p in markers for _ in range(_PER_MARKER))]
-
-
-def features(subjects: SubjectBlock) -> Array:
-    """(subject, feature): the covariates, the scores, and each marker's own."""
-    of_markers = np.empty((len(subjects), subjects.n_markers, _PER_MARKER), np.float32)
-    summaries, curves, count, extremes = np.split(
-        of_markers, np.cumsum([len(SUMMARIES), len(_TIMES), 1]), 2
-    )
-    summaries[:] = subjects.summaries
-    for k in range(subjects.n_markers):
-        curves[:, k] = subjects.curves(k, _TIMES)
-    count[..., 0] = subjects.counts
-    extremes[:] = subjects.records.extremes.toarray().reshape(extremes.shape)
-    flat = of_markers.reshape(len(subjects), subjects.n_markers * _PER_MARKER)
-    return np.hstack([subjects.given[:, 1:], subjects.scores, flat], dtype=np.float32)
-
-
-FOLDS = 4
+SMALLEST_LEAF = 30
 SETTINGS: dict[str, Any] = {
     "objective": "none",
     "learning_rate": 0.06,
     "num_leaves": 15,
-    "min_data_in_leaf": 30,
+    "min_data_in_leaf": SMALLEST_LEAF,
     "lambda_l2": 5.0,
     "max_bin": 63,
     "max_delta_step": 5.0,
@@ -65,8 +37,10 @@ SETTINGS: dict[str, Any] = {
 }
 # A tree sees this many times the root of the number of features.
 _FEATURES_SEEN = 3.3
-# The held-out loss is looked at after each stride. Growth ends once a few have not lowered it.
+# The held-out loss is checked after each stride. Growth ends once a few have not lowered it.
 _STRIDE, _PATIENCE, _MOST_ROUNDS = 20, 2, 1_200
+# The trees get the commonest codes. They would seldom find the rest, which the ridge has.
+_MOST_CODES = 2_000
 
 
 def lightgbm() -> Any:
@@ -81,30 +55,49 @@ def _booster(text: str) -> Any:
 
 @dataclass(frozen=True)
 class Forest:
-    """Each booster left one fold out. Their mean predicts new subjects."""
+    """One booster for each fold, grown without it. Their mean predicts new subjects."""
 
     texts: tuple[str, ...]
     start: float
     """The linear predictor before any tree."""
     rounds: int
+    codes: Array
+    """The places of the codes that the trees were given."""
     unit: float = 1.0
     """What the trees' own output is multiplied by."""
 
-    def predict(self, features: Array) -> Array:
-        """(booster, subject). Dask has the cores, so each runs on one thread."""
+    def predict(self, features: Features, folds: Any = range(FOLDS)) -> Array:
+        """(booster, subject), for some `folds`. Dask has the cores, so each runs on one thread."""
         if not len(features):
-            return np.empty((len(self.texts), 0))
-        each = [_booster(text).predict(features, num_threads=1) for text in self.texts]
+            return np.empty((len(folds), 0))
+        matrix = features.matrix(self.codes)
+        each = [_booster(self.texts[k]).predict(matrix, num_threads=1) for k in folds]
         return np.asarray(self.unit * np.array(each) + self.start)
 
-    def contributions(self, fold: int, features: Array) -> Array:
-        """(subject, feature and last the baseline): one booster's Shapley values."""
+    def contributions(self, features: Features) -> Array:
+        """The boosters' mean Shapley values (Lundberg and others 2020), with a row a subject.
+
+        The columns are the dense features, all codes together, and the baseline.
+        """
+        width = features.dense.shape[1]
+        found = np.zeros((len(features), width + 2))
         if not len(features):
-            return np.empty((0, features.shape[1] + 1))
-        found = _booster(self.texts[fold]).predict(features, pred_contrib=True, num_threads=1)
-        found *= self.unit
+            return found
+        target = np.r_[:width, [width] * len(self.codes), width + 1].astype(int)
+        merge = sparse.eye_array(width + 2, format="csr")[target]
+        matrix = features.matrix(self.codes)
+        for text in self.texts:
+            each = _booster(text).predict(matrix, pred_contrib=True, num_threads=1) @ merge
+            found += each.toarray() if sparse.issparse(each) else each
+        found *= self.unit / len(self.texts)
         found[:, -1] += self.start
-        return np.asarray(found)
+        return found
+
+    @property
+    def ranges(self) -> Array:
+        """(feature, 2): each one's least and greatest value in training, or zeros if constant."""
+        listed = re.findall("^feature_infos=(.*)$", self.texts[0], re.MULTILINE)[0].split()
+        return np.array([[0, 0] if x == "none" else x[1:-1].split(":") for x in listed], float)
 
 
 @dataclass(frozen=True)
@@ -154,28 +147,39 @@ def _hush() -> None:
     lightgbm().Dataset(np.eye(2), params={"verbose": -1}).construct()
 
 
+def _codes_to_split_on(features: Features) -> Array:
+    """The commonest of the codes that enough subjects have to fill a leaf."""
+    n_subjects = np.bincount(features.codes.indices, minlength=features.codes.shape[1])
+    commonest = np.argsort(-n_subjects, kind="stable")[:_MOST_CODES]
+    return np.sort(commonest[n_subjects[commonest] >= SMALLEST_LEAF])
+
+
 def grow(
-    family: Family, features: Array, outcome: Array, weight: Array, fold: Array
+    family: Family, features: Features, outcome: Array, weight: Array, fold: Array
 ) -> tuple[Forest, Array]:
     """Grow the forest until its held-out loss stops falling. Returns it, and that held-out eta."""
     start, folds = family.intercept(outcome, weight), [fold == k for k in range(FOLDS)]
-    data = lightgbm().Dataset(features, np.zeros(len(features)), params=SETTINGS).construct()
+    codes, size = _codes_to_split_on(features), len(features)
+    data = lightgbm().Dataset(features.matrix(codes), np.zeros(size), params=SETTINGS).construct()
     growing = [
         _Growing(_new_booster(data, number, rows), family, outcome[~rows], weight[~rows], start)
         for number, rows in enumerate(folds)
     ]
-    best, least, rounds = np.full(len(features), start), np.inf, _STRIDE
+    best, least, rounds, lengths = np.full(size, start), np.inf, _STRIDE, [1] * FOLDS
     with ThreadPoolExecutor(min(os.cpu_count() or 1, FOLDS), initializer=_hush) as pool:
         for grown in range(_STRIDE, _MOST_ROUNDS + 1, _STRIDE):
-            eta = np.empty(len(features))
+            eta = np.empty(size)
             for rows, found in zip(folds, pool.map(_Growing.stride, growing), strict=True):
                 eta[rows] = found
             if (loss := float(weight @ family.best_losses(eta, outcome, weight))) < least:
                 best, least, rounds = eta, loss, grown
+                # LightGBM does not count a round that found no split, so each has its own length.
+                lengths = [each.booster.current_iteration() for each in growing]
             elif grown >= rounds + _PATIENCE * _STRIDE:
                 break
-    texts = tuple(fold.booster.model_to_string(num_iteration=rounds) for fold in growing)
-    return Forest(texts, start, rounds), best
+    pairs = zip(growing, lengths, strict=True)
+    texts = tuple(each.booster.model_to_string(num_iteration=length) for each, length in pairs)
+    return Forest(texts, start, rounds, codes), best
 
 
 @dataclass(frozen=True)
@@ -197,15 +201,14 @@ class Blend:
         """What the trees add to the error variance, from each booster's linear predictor.
 
         It is the boosters' jackknife variance, plus the square of their disagreement with the
-        additive model. The jackknife alone misses the trees' bias, and its 95% intervals cover
-        under 80%.
+        additive model. The jackknife alone misses the trees' bias, and can cover under 80%.
         """
-        resampled = (len(boosters) - 1) * boosters.var(axis=0)
+        jackknife = (len(boosters) - 1) * boosters.var(axis=0)
         squared_gap = (boosters.mean(axis=0) - additive) ** 2
-        return np.asarray(self.trees**2 * (resampled + self.disagreement * squared_gap))
+        return np.asarray(self.trees**2 * (jackknife + self.disagreement * squared_gap))
 
     def in_units(self, centre: float, unit: float) -> "Blend":
-        """For a response that was fitted less this centre and over this unit."""
+        """The blend for a response that was fitted less this centre and over this unit."""
         forest = replace(self.forest, start=centre + unit * self.forest.start, unit=unit)
         shift = unit * self.shift + centre * (1 - self.additive - self.trees)
         return replace(self, forest=forest, shift=shift)
@@ -215,6 +218,7 @@ class Blend:
         text = "\0".join(self.forest.texts).encode()
         return {
             "trees": ("tree_byte", np.frombuffer(text, np.uint8)),
+            "tree_codes": ("tree_code", self.forest.codes),
             "tree_start": self.forest.start,
             "tree_unit": self.forest.unit,
             "tree_disagreement": self.disagreement,
@@ -228,5 +232,7 @@ class Blend:
         if "trees" not in stored:
             return None
         texts = tuple(stored["trees"].tobytes().decode().split("\0"))
-        forest = Forest(texts, stored["tree_start"], stored["tree_rounds"], stored["tree_unit"])
-        return cls(forest, *stored["blend"], stored["tree_disagreement"])
+        names = "tree_start", "tree_rounds", "tree_codes", "tree_unit"
+        forest = Forest(texts, *(stored[name] for name in names))
+        shift, additive, trees = stored["blend"]
+        return cls(forest, shift, additive, trees, stored["tree_disagreement"])

@@ -37,10 +37,10 @@ class Start:
         coefficients[0] = family.intercept(sample.outcome, sample.weight)
         return cls(Penalty.initial(terms, family), coefficients)
 
-    def extended(self, terms: Terms, mean: float) -> "Start":
-        """The start for `terms` with one more column, whose prior is fixed and has this mean."""
+    def extended(self, terms: Terms, means: Array | float) -> "Start":
+        """The start for `terms` with more columns, whose priors are fixed and have these means."""
         return Start(
-            self.penalty.extended(terms, mean), np.append(self.coefficients, mean), self.steps
+            self.penalty.extended(terms, means), np.append(self.coefficients, means), self.steps
         )
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import stdtr, stdtrit
 
+from pleass_dask.core.parts import CODES
 from pleass_dask.core.process import weights_at
 from pleass_dask.core.significance import along
 from pleass_dask.design import Design
@@ -359,7 +360,10 @@ class Estimates:
 
     @property
     def importance(self) -> xr.DataArray:
-        """For each `marker`, the held-out loss that it saves, in the units of `cv_error`.
+        """For each `marker`, what a refit without it adds to the held-out loss, as in `cv_error`.
+
+        So a marker that another one repeats has little. A last row, "(codes)", is for all codes
+        together, if the model has any. With trees, it is estimated on a sample.
 
         Example:
             >>> import pleass_dask as pleass
@@ -369,7 +373,11 @@ class Estimates:
             'm1'
         """
         self._get("cv_error")
-        return xr.DataArray(self._engine.importance, {"marker": self._markers}, name="importance")
+        values, names = self._engine.importance, self._markers
+        if "code_importance" in self._dataset.attrs:
+            values = np.append(values, self._dataset.attrs["code_importance"])
+            names = np.append(names, CODES.name)
+        return xr.DataArray(values, {"marker": names}, name="importance")
 
     @property
     def count_effects(self) -> xr.DataArray:
@@ -511,15 +519,18 @@ class Estimates:
     def marker_table(self, level: float = 0.95) -> pd.DataFrame:
         """The effect of each marker's whole curve being one standard deviation higher.
 
-        The other curves are held fixed. The `p_value` is for the marker's having no effect of any
-        shape, so it may be small where an early and a late effect cancel. A model that was stored
-        without these errors gives NaN for them.
+        The standard deviation is the marker's own, whatever the covariates, and the other curves
+        are held fixed. `effect_p_value` tests this effect, and so agrees with its interval.
+        `p_value` tests the marker's having no effect of any shape, so it may be small where an
+        early and a late effect cancel. A model that was stored without these errors gives NaN for
+        them.
 
         Args:
             level: The coverage of the intervals, between 0 and 1.
 
         Returns:
-            A row for each marker, with the columns of `covariate_table` and `importance`.
+            A row for each marker, with the columns of `covariate_table`, and then `importance` and
+            `effect_p_value`.
 
         Example:
             >>> import pleass_dask as pleass
@@ -547,7 +558,97 @@ class Estimates:
             "p_value": stored["p_value"] if self._format >= 2 else unknown,
         }
         table = self._with_ratios(pd.DataFrame(columns, pd.Index(names, name="marker")))
-        return table.assign(importance=self._engine.importance)
+        of_effect = 2 * stdtr(self._engine.freedom, -np.abs(effect) / np.maximum(stderr, 1e-300))
+        return table.assign(importance=self._engine.importance, effect_p_value=of_effect)
+
+    def period_table(self, level: float = 0.95) -> pd.DataFrame:
+        """How each marker's effect changes over follow-up, in a model with `hazards="varying"`.
+
+        It is the effect of `marker_table`, within each period. The periods are shrunk towards their
+        common effect, so with few events they hardly differ.
+
+        Args:
+            level: The coverage of the intervals, between 0 and 1.
+
+        Returns:
+            A row for each `marker` and `period`: the period's `start`, `end` and `n_events`, and
+            the `effect` with its `stderr`, interval and hazard ratio.
+
+        Example:
+            >>> import pleass_dask as pleass
+            >>> windows = pleass.windows(pleass.datasets.pbc_study(), 730, every=365, horizon=1600)
+            >>> model = pleass.fit(
+            ...     windows, family="cox", event=2, value="bili", scale="log", hazards="varying"
+            ... )
+            >>> bool((model.period_table().loc["bili", "hazard_ratio"] > 1).all())
+            True
+        """
+        stored, design = self._engine.stored, self._design
+        if "period_start" not in stored:
+            raise InputError(
+                "This model's hazards are proportional. Fit family='cox' with hazards='varying' "
+                "(--hazards varying), to events that are spread over follow-up."
+            )
+        first = design.domain[1] if design.landmark is None else design.landmark
+        bounds = np.r_[first, stored["period_start"], stored["follow_up_end"]]
+        varies = np.atleast_2d(self.eigenvalues).any(axis=1)
+        effect, stderr = np.where(
+            varies, [stored["period_effect"], stored["period_stderr"]], np.nan
+        )
+        reach = stdtrit(self._engine.freedom, (1 + check_level(level)) / 2) * stderr
+        periods = {"start": bounds[:-1], "end": bounds[1:], "n_events": stored["period_events"]}
+        effects = {
+            "effect": effect,
+            "stderr": stderr,
+            "lower": effect - reach,
+            "upper": effect + reach,
+        }
+        columns = {name: np.tile(values, len(design.names)) for name, values in periods.items()}
+        columns |= {name: values.T.ravel() for name, values in effects.items()}
+        levels = design.names, range(1, len(bounds))
+        index = pd.MultiIndex.from_product(levels, names=["marker", "period"])
+        return self._with_ratios(pd.DataFrame(columns, index))
+
+    def code_table(self) -> pd.DataFrame:
+        """The effect of having each code, in a model with `codes=True`, with the leading ones
+        first.
+
+        The effects come from one ridge regression, so they are shrunk towards zero, a rare code's
+        most, and codes that go together share theirs. They describe prediction, and have no
+        intervals. Codes lead by how much they move the cohort: by |effect| √(p (1 - p)), where p
+        is the share of subjects who have the code.
+
+        Returns:
+            A row for each `code`: `n_subjects` who had it in training; its `effect` when it was
+            last seen as long ago as is usual; the family's ratio, such as `odds_ratio`; and
+            `recency_effect`, which is how much more it counts if seen at the end of the domain than
+            at its start.
+
+        Example:
+            >>> import pandas as pd
+            >>> import pleass_dask as pleass
+            >>> rows = pd.DataFrame({"subject": range(200), "time": [0, 1] * 100})
+            >>> rows["code"] = ["cough", "fever", "rash", "fall"] * 50
+            >>> rows["days"] = 3 * (rows.code == "fever") + rows.subject % 3
+            >>> cohort = pleass.from_dataframe(rows, marker="code", value=None, response="days")
+            >>> pleass.fit(cohort, codes=True).code_table().index[0]
+            'fever'
+        """
+        stored = self._engine.stored
+        if "code_effect" not in stored:
+            raise InputError(
+                "This model has no codes. Fit it with codes=True (--codes), to a cohort that has "
+                "markers without values."
+            )
+        count, effect = stored["code_subjects"], stored["code_effect"]
+        table = pd.DataFrame(
+            {"n_subjects": count, "effect": effect}, pd.Index(stored["code"], name="code")
+        )
+        if ratio := FAMILIES[self.family].ratio:
+            table[ratio] = np.exp(np.minimum(effect, 700))
+        table["recency_effect"] = stored["code_recency_effect"]
+        share = np.minimum(count / stored["n_subjects"], 1)
+        return table.iloc[np.argsort(-(effect**2) * share * (1 - share), kind="stable")]
 
     def _with_ratios(self, table: pd.DataFrame) -> pd.DataFrame:
         if ratio := FAMILIES[self.family].ratio:

@@ -16,7 +16,18 @@ from pleass_dask.windowing.durations import in_words
 
 _MOST_ROWS = 40
 _SETTINGS = (
-    *("family", "method", "smoother", "effects", "preset", "time", "domain", "lookback", "horizon"),
+    *(
+        "family",
+        "method",
+        "smoother",
+        "effects",
+        "hazards",
+        "preset",
+        "time",
+        "domain",
+        "lookback",
+        "horizon",
+    ),
     *("group", "weight", "n_components", "cv", "design_effect", "noise_variance", "settings"),
     "converged",
 )
@@ -30,6 +41,8 @@ def of_model(model: Estimates) -> Summary:
         parts.append(summary_tables.marker_effects(model).shortened(_MOST_ROWS))
     elif "response" in facts:
         parts.append(summary_tables.importances(model).shortened(_MOST_ROWS))
+    if "n_codes" in facts:
+        parts.append(leading_codes(model))
     if "covariate_table" in facts:
         parts.append(summary_tables.covariate_effects(model).shortened(_MOST_ROWS))
     elif "covariate_effects" in facts:
@@ -55,6 +68,10 @@ def facts_of(model: Estimates) -> dict[str, Any]:
     known |= vars(design.membership) | {"preset": options.get("preset")}
     facts |= {name: value for name, value in known.items() if value is not None}
     facts |= {name: attrs[name] for name in ("n_subjects", "n_visits")}
+    facts |= {"n_codes": design.n_codes} if "code_effect" in dataset else {}
+    facts |= {"hazards": "varying"} if "period_start" in dataset else {}
+    if "n_distinct_subjects" in attrs:
+        facts["n_distinct_subjects"] = attrs["n_distinct_subjects"]
     facts |= {"n_events": int(dataset["n_events"][0])} if design.status else {}
     facts |= {name: attrs[name] for name in ("method", "family", "smoother")}
     facts |= {"effects": "additive"} if dataset.sizes.get("knot") else {}
@@ -98,7 +115,7 @@ def facts_of(model: Estimates) -> dict[str, Any]:
         )
     if design.response and design.names[1:] and options and not options.get("preset"):
         facts["presets"] = (
-            'preset="readable" (--preset) also uses scales, counts, latest values and bends, and '
+            'preset="readable" (--preset) also uses scales, counts, latest values and splines, and '
             'preset="best" adds boosted trees. They often predict better.'
         )
     return facts
@@ -153,7 +170,9 @@ def outcome(model: Estimates) -> str:
 def task(model: Estimates, facts: dict[str, Any]) -> str:
     """Sentences on what a model predicts, from what, and what it was fitted to."""
     design = model.design
-    source = counted(len(design.names), "marker") if design.names[1:] else design.names[0]
+    sources = [counted(len(design.names), "marker")] if design.names[1:] else [*design.names]
+    sources += [counted(design.n_codes, "code")] if design.n_codes else []
+    source = " and ".join(sources) or "no marker"
     if design.lookback is not None:
         source += f" in the {in_words(design.lookback, design.clock)} before a moment"
     elif design.landmark is not None:
@@ -171,6 +190,8 @@ def task(model: Estimates, facts: dict[str, Any]) -> str:
     if "competing" in facts:
         said += f" The status {' or '.join(facts['competing'])} competes."
     size = counted(facts["n_subjects"], "subject" if design.lookback is None else "window")
+    if design.lookback is not None and "n_distinct_subjects" in facts:
+        size += f" of {counted(facts['n_distinct_subjects'], 'subject')},"
     events = f" and {counted(facts['n_events'], 'event')}" if "n_events" in facts else ""
     return f"{said} Fitted to {size} with {counted(facts['n_visits'], 'result')}{events}."
 
@@ -181,12 +202,29 @@ def finding(model: Estimates, facts: dict[str, Any]) -> str:
         return ""
     family = FAMILIES[model.family]
     loss, without = (facts[f"cv_{family.loss_name}{end}"] for end in ("", "_without_curve"))
+    if "n_codes" in facts:
+        saved = float(model.importance[-1])
+        of_codes = f"the codes lower it by {number(saved)}" if saved > 0 else "no code lowers it"
+        return f"The held-out {family.loss_label} is {number(loss, 4)}, and {of_codes}."
     if not (facts["n_components"] and loss < without):
         return f"No curve lowers the held-out {family.loss_label}, which is {number(loss, 4)}."
     change = f"the held-out {family.loss_label} from {number(without, 4)} to {number(loss, 4)}"
     if not model.design.names[1:]:
         return f"The marker lowers {change}."
     return f"The markers lower {change}, and {model.importance.to_series().idxmax()} matters most."
+
+
+def leading_codes(model: Estimates, count: int = 10) -> Table:
+    """The codes that move the cohort's predictions most."""
+    table = model.code_table().head(count)
+    shown = FAMILIES[model.family].ratio or "effect"
+    rows = [
+        [str(code), words(int(size)), number(effect)]
+        for code, size, effect in zip(table.index, table["n_subjects"], table[shown], strict=True)
+    ]
+    noun = "subjects" if model.design.lookback is None else "windows"
+    note = "The effects are shrunk towards none, a rare code's most."
+    return Table("Leading codes", ("code", noun, shown.replace("_", " ")), rows, note)
 
 
 def left_out(facts: dict[str, Any]) -> Table:

@@ -92,7 +92,15 @@ class Predictions(Estimates):
         measured = np.nan_to_num(recorded, nan=float(len(typical) == 1))
         expectation = Expectation(self._design, typical, engine.stored["share_outside"], measured)
         means = engine.stored["covariate_means"]
-        return Scorer.of(cohort, self._design, engine.prepare, means, expectation, unusable)
+        return Scorer.of(
+            cohort,
+            self._design,
+            engine.prepare,
+            means,
+            expectation,
+            unusable,
+            engine.stored.get("code", ()),
+        )
 
     def _map(
         self,
@@ -180,7 +188,7 @@ class Predictions(Estimates):
     def risk(
         self,
         new: xr.Dataset,
-        time: Any,
+        time: Any = None,
         level: float = 0.95,
         *,
         unusable: str = "refuse",
@@ -195,7 +203,7 @@ class Predictions(Estimates):
         Args:
             new: A cohort with the model's covariates, and at least one of its markers.
             time: One or more times on the visits' clock. For windows they count from the moment,
-                and may be durations such as "1 year".
+                and may be durations such as "1 year". By default it is the windows' horizon.
             level: The coverage of the intervals, between 0 and 1.
             unusable: For a subject with a missing covariate or an unseen level, "refuse" raises an
                 error, and "skip" gives NaN and counts such subjects in a warning.
@@ -216,7 +224,11 @@ class Predictions(Estimates):
             >>> bool((risk.sel(time=1826) <= risk.sel(time=2922)).all())
             True
         """
-        times, function = self._risks("time", time, level)
+        if time is None and self._design.status:
+            if self._design.horizon is None:
+                raise InputError("Say by when with time=: this model has no horizon of windows.")
+            time = self._dataset.attrs["follow_up_end"]
+        times, function = self._risks("time", 0 if time is None else time, level)
         outputs, axis = ("risk", "lower", "upper"), self._axis(times)
         return self._map(
             "risk", new, at, unusable, self._through(function), outputs, axis, flag=True

@@ -65,6 +65,7 @@ def upgraded(dataset: xr.Dataset) -> xr.Dataset:
         defaults["share_measured"] = 1.0
     if "trees" in dataset:
         defaults["tree_disagreement"] = 0.25
+        defaults["tree_codes"] = ("tree_code", np.empty(0, int))
     if dataset.attrs["family"] == "binomial":
         # Formats 1 and 2 average the risk over a normal error by the probit approximation.
         defaults["probit_average"] = int(model_format < 3)

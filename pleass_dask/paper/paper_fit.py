@@ -142,10 +142,13 @@ def _whole_curve(
 ) -> tuple[float, float]:
     """The effect of a curve that is one standard deviation higher throughout, and its error.
 
+    That standard deviation includes what the covariates explain.
     The variance adds the jackknife's, that of the estimated standard deviation, and the square
     of what one more component would change.
     """
-    raised = moments.process.weights * np.linalg.norm(moments.process.factor, axis=1)
+    given = np.atleast_2d(np.cov(study.sample.scalars[:, : study.n_given].T))
+    explained = np.sum((moments.effects @ given) * moments.effects, axis=1)
+    raised = moments.process.weights * np.sqrt(np.sum(moments.process.factor**2, 1) + explained)
     effects, noise = raised @ betas, jackknife_variance(raised @ refits)
     withheld = effects[min(chosen + 1, len(effects) - 1)] - effects[chosen]
     variance = noise[max(chosen, 1)] + withheld**2 + effects[chosen] ** 2 / study.n_subjects / 2

@@ -108,3 +108,20 @@ def test_a_covariate_that_a_site_never_records_is_kept_without_a_flag():
     assert model.design.covariate_labels == ["site=y", "dose"]
     with pytest.raises(pleass.InputError, match="'dose' is missing for every"):
         pleass.fit(cohort.assign(dose=cohort.dose * np.nan), covariates="dose", incomplete="keep")
+
+
+@pytest.mark.parametrize("value", ["a", ["a", "b"]])
+def test_a_markers_standard_deviation_is_its_own_whatever_the_covariates(value):
+    sex = np.arange(4_000) % 2
+    draw = Draw(4_000, shift=2.0 * sex)
+    cohort = draw.cohort(draw.level + draw.rng.normal(size=4_000), sex=sex)
+    row = pleass.fit(cohort, value=value, covariates="sex").marker_table().loc["a"]
+    assert row.effect == pytest.approx(1.5, abs=0.12)  # The curve's variance is 1 + 1 + 0.25.
+
+
+def test_the_effects_p_value_agrees_with_its_interval():
+    draw = Draw(300)
+    model = pleass.fit(draw.cohort(0.3 * draw.level + draw.rng.normal(size=300)))
+    for name, p in model.marker_table().effect_p_value.items():
+        ends = model.marker_table(1 - p).loc[name, ["lower", "upper"]]
+        assert ends.abs().min() == pytest.approx(0, abs=1e-8)

@@ -9,10 +9,12 @@ import numpy as np
 
 from pleass_dask.core.entries import Entries, Stored
 from pleass_dask.core.options import Options
+from pleass_dask.core.parts import CODES
 from pleass_dask.core.records import Records
 from pleass_dask.design import Design
 from pleass_dask.errors import StoreError
 from pleass_dask.joint.joint_process import JointProcess
+from pleass_dask.joint.terms.code_terms import CodeScores, CodeTotals
 from pleass_dask.joint.terms.counts import Counts, Extremes
 from pleass_dask.joint.terms.hinge_splines import CovariateHingeSplines, HingeSplines
 from pleass_dask.joint.terms.linear import Covariates, Scores
@@ -29,6 +31,7 @@ TERMS: list[type[Term]] = [
     Extremes,
     Traits,
     CovariateHingeSplines,
+    CodeTotals,
 ]
 """In the order of their columns, which stored coefficients depend on. Add a new one last."""
 
@@ -57,7 +60,7 @@ class Terms:
     @classmethod
     def load(cls, design: Design, stored: Stored) -> "Terms":
         """The inverse of `save`."""
-        kinds: list[type[Term]] = [*TERMS, Latest, MeasurementErrorCorrection]
+        kinds: list[type[Term]] = [*TERMS, CodeScores, Latest, MeasurementErrorCorrection]
         found = (kind.load(stored) for kind in kinds)
         terms = cls(design, JointProcess.load(stored), [term for term in found if term])
         if "coefficients" in stored and stored["coefficients"].shape[-1] != len(terms):
@@ -92,6 +95,11 @@ class Terms:
         return next((term, span) for term, span in pairs if isinstance(term, kind))
 
     @property
+    def corrects_error(self) -> bool:
+        """Whether the last column is the measurement-error correction."""
+        return isinstance(self.terms[-1], MeasurementErrorCorrection)
+
+    @property
     def scores(self) -> slice:
         """The columns of the scores."""
         return self.find(Scores)[1]
@@ -106,15 +114,26 @@ class Terms:
         """Each column's marker, or -1."""
         return np.array([column.marker for column in self.columns])
 
-    def raised(self, marker: int) -> Array:
-        """How the columns change when a marker's whole curve is one standard deviation higher."""
-        change, deviation = (
-            np.zeros(len(self)),
-            np.linalg.norm(self.process.factor_of(marker), axis=1),
-        )
+    def raised(self, marker: int, covariance: Array) -> Array:
+        """How the columns change when a marker's whole curve is one standard deviation higher.
+
+        That is the marker's own, so it includes what the covariates explain. `covariance` is that
+        of the constant and the covariates.
+        """
+        shifts, factor = self.process.effects[marker], self.process.factor_of(marker)
+        variance = np.sum(factor**2, axis=1) + np.sum((shifts @ covariance) * shifts, axis=1)
+        change = np.zeros(len(self))
         for term, span in zip(self.terms, self.spans, strict=True):
-            change[span] = term.raised(marker, deviation, self.process)
+            change[span] = term.raised(marker, np.sqrt(np.maximum(variance, 0)), self.process)
         return change
+
+    @cached_property
+    def predictors(self) -> list[Array]:
+        """The columns of each marker, and last of the codes if there are any."""
+        found = [np.flatnonzero(self.marker == k) for k in range(len(self.design.markers))]
+        if self.design.n_codes:
+            found.append(np.flatnonzero([column.part == CODES for column in self.columns]))
+        return found
 
     def predict_scores(self, records: Records, loadings: Sequence[Array] = ()) -> SubjectBlock:
         """Predict the scores, with the error variances of some `loadings` and then the terms'

@@ -53,6 +53,12 @@ class SubjectBlock:
     def __len__(self) -> int:
         return len(self.records)
 
+    def take(self, rows: Array) -> "SubjectBlock":
+        """Some of the subjects."""
+        return SubjectBlock(
+            self.records.take(rows), self.process, self.scores[rows], self.variances[rows]
+        )
+
     @property
     def n_markers(self) -> int:
         """The number of the model's markers."""
@@ -98,6 +104,8 @@ class Column:
     faintness: float = 1.0
     """A score's eigenvalue over its marker's first. The prior variance has a power of it as a
     factor."""
+    is_noisy: bool = False
+    """Whether it is a raw result, with its measurement error. Tests of markers leave those out."""
 
 
 class Term(ABC):

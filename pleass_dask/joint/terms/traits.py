@@ -51,7 +51,7 @@ class Traits(Term):
     def describe(self, design: Design) -> list[Column]:
         kinds = [*TRAITS, *["latest's hinge"] * self.hinges.shape[1]]
         return [
-            Column(Part.of_marker(name, "traits"), k, kind)
+            Column(Part.of_marker(name, "traits"), k, kind, is_noisy=kind != TRAITS[SPREAD])
             for k, name in enumerate(design.names)
             for kind in kinds
         ]
@@ -80,7 +80,9 @@ class Traits(Term):
         return cls(*(stored[name] for name in names)) if names[0] in stored else None
 
     def label(self, effects: Array) -> Entries:
-        straight = effects.reshape(len(self.scale), -1)[:, : len(TRAITS)]
+        straight = effects.reshape(len(self.scale), len(TRAITS) + self.hinges.shape[1])[
+            :, : len(TRAITS)
+        ]
         return {"trait_effects": (("marker", "trait"), straight / self.scale)}
 
     def raised(self, marker: int, by: Array, process: JointProcess) -> Array:
