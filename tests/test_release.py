@@ -29,6 +29,10 @@ def recorded(file):
 @pytest.mark.parametrize(("name", "then"), recorded("names.json"))
 def test_each_name_takes_the_arguments_that_it_took(name, then):
     then, now = then or [], interface.describe(name) or []
+    required = {parameter for parameter, _, default in then if default is None}
+    now = [
+        [p, kind, None if p in required else default] for p, kind, default in now
+    ]  # May gain one.
     positional = [p for p in then if p[1] == "POSITIONAL_OR_KEYWORD"]
     assert now[: len(positional)] == positional
     assert [p for p in then if p not in now] == []

@@ -284,7 +284,7 @@ def _newton_direction(
     def precondition(residual: Array) -> Array:
         solved = inverse * (residual - means * residual[0])
         solved[0] -= means[:, 0] @ solved
-        return solved
+        return np.asarray(solved)
 
     def operator(function: Callable[[Array], Array]) -> Any:
         size = gradient.size, gradient.size

@@ -207,7 +207,7 @@ def _periods(regression: Regression) -> Entries:
     return {
         "period_start": ("period_start", periods.starts),
         "period_departures": (("cause", "period", "column"), departures),
-        "period_errors": (("error_source", "cause", "period"), np.moveaxis(errors, -1, 0)),
+        "period_errors": (("error_source", "cause", "period"), np.transpose(errors, (2, 0, 1))),
         "period_events": ("period", np.array(events, int)),
         "period_effect": (("period", "marker"), deattenuation * effects),
         "period_stderr": (
@@ -289,15 +289,19 @@ class JointEngine(Engine):
         return partial(predictor.prepare, self.design, self.terms.process, scales)
 
     def linear(self) -> Callable[[Records], Linear]:
-        names = "coefficients", "coefficient_covariance", "centre", "attenuation", "true_shift"
+        stored = self.stored
         return predictor.OutcomePredictor(
             self.terms,
             self.family,
             self.blend,
             self.imputer,
-            *(self.stored[name] for name in names),
-            self.stored.get("period_departures"),
-            self.stored.get("period_weights"),
+            coefficients=stored["coefficients"],
+            covariance=stored["coefficient_covariance"],
+            origins=stored["centre"],
+            attenuation=stored["attenuation"],
+            shift=stored["true_shift"],
+            period_departures=stored.get("period_departures"),
+            period_weights=stored.get("period_weights"),
         )
 
     def scores(self) -> Function:

@@ -4,7 +4,7 @@ It starts from the fit to the sample. Each Newton step takes one pass over the c
 within a few components, which `krylov` builds.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeVar
@@ -86,7 +86,7 @@ def share_passes(
     population: Population,
     sample: Rows,
     terms: Terms,
-    fits: list[Callable[[Evaluate], Fitted]],
+    fits: Sequence[Callable[[Evaluate], Fitted]],
 ) -> list[Fitted]:
     """Run some fits, each with a way to evaluate its likelihood on everyone. They share passes."""
 
@@ -143,7 +143,6 @@ def fit_outcome_models(
     population: Population, starts: list[Start], sample: Rows, options: Options
 ) -> list[OutcomeModel]:
     """A model for the outcome, and one for each event that competes with it."""
-    fits: list[Callable[[Evaluate], OutcomeModel]]
     fits = [partial(_fit, start, sample, options, population.sample_is_all) for start in starts]
     return share_passes(population, sample, starts[0].penalty.terms, fits)
 

@@ -107,7 +107,7 @@ class ScoredRecords(Records):
     is_missing: Array
     """(subject, covariate)."""
 
-    _per_subject = (*Records._per_subject, "is_missing")
+    _per_subject = (*Records._per_subject, "is_missing")  # type: ignore[assignment]
 
 
 @dataclass(frozen=True)
@@ -177,7 +177,7 @@ class Imputer:
         scores, variances = process.predict(process.residuals(copies), leading)
         owner = np.repeat(np.arange(len(copies)), copies.visits)
         results = [(owner, copies.position, copies.value, copies.marker)]
-        for k, variance in zip(markers, variances.T, strict=True):
+        for k, variance in zip(markers.tolist(), variances.T, strict=True):
             rows, count = np.flatnonzero(absent[:, k]), self.n_results[k]
             # The marker's leading score is drawn from its posterior, given all other results.
             drawn = scores[rows, process.blocks[k]]

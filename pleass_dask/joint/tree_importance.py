@@ -65,9 +65,10 @@ def blend_importance(
     def without(k: int) -> float:
         redrawn = predict(redraw(features, k))
         noise = np.average(curvature * (blend.trees * (redrawn - trees)) ** 2, weights=weight)
-        return loss(blend(additive + held_out.changes[k, rows], redrawn)) - noise / 4
+        return loss(blend(additive + held_out.changes[k, rows], redrawn)) - float(noise) / 4
 
-    return np.array(on_all_cores([partial(without, k) for k in range(count)])) - loss(whole)
+    losses = on_all_cores([partial(without, k) for k in range(count)])
+    return np.asarray(np.subtract(losses, loss(whole)))
 
 
 @dataclass(frozen=True)
