@@ -61,6 +61,8 @@ def profile_cohort(request: Request) -> tuple[Request, CohortProfile]:
     valueless &= bool(source.marker)
     if variables.code_rule.valueless:
         if (is_code := valueless | _too_rare(profile, len(source.names))).any():
+            # A code that first occurs after the landmark has no rows here, and is no loss.
+            is_code |= (profile.tallies["rows"] == 0) & variables.code_rule.spare
             return profile_cohort(_with_codes(request, is_code))
     elif valueless.any() and not request.events:
         events = tuple(source.names[place] for place in np.flatnonzero(valueless))

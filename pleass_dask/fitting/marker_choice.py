@@ -51,8 +51,9 @@ def choose_markers(
     names = offered if named is None else named
     if not rule.valueless:
         return (_most_measured(cohort, names) if named is None else named), ()
-    has_unnamed = rule.unnamed and bool(schema.Roles.of(cohort).marker)
-    if len(names) <= limits.MARKERS and not has_unnamed:
+    roles = schema.Roles.of(cohort)
+    has_unnamed = rule.unnamed and bool(roles.marker)
+    if len(names) <= limits.MARKERS and not (has_unnamed or roles.codes_only):
         return names, ()
     if named:
         Source.of(cohort, named)  # It refuses a name that the cohort lacks.
@@ -61,7 +62,7 @@ def choose_markers(
         wanted = set(named)
         is_named = np.array([name in wanted for name in offered])
     holders = np.zeros(len(offered), np.int64)
-    if not schema.Roles.of(cohort).codes_only:
+    if not roles.codes_only:
         holders = _holders(cohort, offered, landmark, of_values=True)
     has_curve = is_named & (holders >= (FEWEST_FOR_A_CURVE if rule.spare else 1))
     if rule.spare:

@@ -58,11 +58,14 @@ def as_scored(
         )
     if landmarking and not np.isclose(landmarking.gap, gap, rtol=1e-9, atol=0):
         raise InputError(
-            f"These windows have a gap of {durations.in_words(landmarking.gap, clock)}, and the "
-            f"model's is {durations.in_words(design.gap, design.clock)}. Pass the cohort itself, "
-            "with at=."
+            f"These windows have {_gap_in_words(landmarking.gap, clock)}, and the model has "
+            f"{_gap_in_words(design.gap, design.clock)}. Pass the cohort itself, with at=."
         )
     return cohort
+
+
+def _gap_in_words(gap: float, clock: Clock) -> str:
+    return f"a gap of {durations.in_words(gap, clock)}" if gap else "no gap"
 
 
 def censoring_horizon(cohort: xr.Dataset) -> float:

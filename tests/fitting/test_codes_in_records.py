@@ -150,3 +150,10 @@ def test_a_batch_may_hold_only_codes_only_markers_or_new_codes():
     with_new = model.predict(cohort_of(pd.concat([batch, batch[:2].assign(test="new")])))
     assert (with_new.n_unknown.item(), whole.n_unknown.item()) == (2, 0)
     assert with_new.prediction.item() == whole.prediction.item()
+
+
+def test_a_code_that_nobody_has_by_the_landmark_is_not_kept():
+    frame = table()
+    late = frame[:30].assign(test="late", x=np.nan, t=9.0)
+    data, names = training(cohort_of(pd.concat([frame, late])), codes=True, landmark=8)
+    assert "late" not in (*names, *data.design.names)

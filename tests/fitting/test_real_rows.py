@@ -180,5 +180,5 @@ def test_the_model_remembers_the_gap():
     windows = pleass.windows(cohort, 10, at=10, gap=2)
     model = pleass.fit(windows, family="cox")
     assert model.predict(cohort, at=10).identical(model.predict(windows))
-    with pytest.raises(pleass.InputError, match="a gap of 0 days, and the model's is 2 days"):
+    with pytest.raises(pleass.InputError, match="have no gap, and the model has a gap of 2 days"):
         model.predict(pleass.windows(cohort, 10, at=10))
