@@ -4,6 +4,7 @@ import warnings
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 import pleass_dask as pleass
@@ -15,10 +16,12 @@ from pleass_dask.cohort.storage.zarr_store import store_kind
 from pleass_dask.design import Design
 from pleass_dask.errors import DataWarning, InputError, listing
 from pleass_dask.model.scored_windows import as_scored
+from pleass_dask.windowing.durations import is_time
 from pleass_dask.windowing.landmark_times import MOMENT
 from pleass_dask.windowing.moments_table import MomentsTable, is_table
 
 _DIALECT = ("missing", "decimal", "date_order", "delimiter", "encoding")
+_OPTIONAL_ROLES = ("group", "weight", "entry", "known_at")
 
 
 def is_store(inputs: list[str]) -> bool:
@@ -112,7 +115,14 @@ def to_fit(inputs: list[str], options: dict[str, Any], flags: Windows) -> xr.Dat
     per_window = _window_variables(at := moments(flags.at), inputs, options)
     cohort = read(inputs, _without(options, per_window))
     return _cut(
-        cohort, flags.lookback, options, per_window, every=flags.every, at=at, horizon=flags.horizon
+        cohort,
+        flags.lookback,
+        options,
+        per_window,
+        every=flags.every,
+        at=at,
+        horizon=flags.horizon,
+        gap=flags.gap,
     )
 
 
@@ -129,13 +139,38 @@ def _training_options(design: Design, table: Table) -> dict[str, Any]:
         "marker": design.marker_keys or marker,
         "words": design.words,
         "time_origin": design.clock.column or None,
-        "covariates": [covariate.name for covariate in design.covariates],
+        "covariates": [*(c.name for c in design.covariates), *as_names(design.exposure)],
         "categorical": [covariate.name for covariate in design.covariates if covariate.levels],
     }
+    if design.known_at:
+        found["known_at"] = design.known_at
     if clock := design.moment_clock:  # Moments are then given on the clock of training.
         origin = clock.column or (None if clock.origin in ("", EPOCH) else clock.origin)
         found |= {"time_origin": origin, "time_unit": clock.unit or None}
     return found
+
+
+def _follow_up(design: Design, options: dict[str, Any]) -> dict[str, Any]:
+    """The arguments `status` and `last_seen` of training, as far as the user's leave them open."""
+    if not design.status:
+        return {}
+    # Such a status was made from the last contact, and is in no file.
+    is_derived = design.status.name == f"{design.outcome_names[0]}_status"
+    if not design.last_seen or (is_derived and "status" in options):
+        return {} if "last_seen" in options else {"status": design.status.name}
+    return {"last_seen": design.last_seen} | ({} if is_derived else {"status": design.status.name})
+
+
+def _warn_of_old_cutoff(cohort: xr.Dataset, inputs: list[str], options: dict[str, Any]) -> None:
+    """A date from training is seldom right for a later export, so say that it was used."""
+    last_seen = Roles.of(cohort).last_seen
+    if last_seen and is_time(last_seen) and "last_seen" not in options and not is_store(inputs):
+        warnings.warn(
+            f"Follow-up is taken to end at {last_seen}, as in training. If these tables go on, "
+            "pass their own date as --last-seen.",
+            DataWarning,
+            stacklevel=2,
+        )
 
 
 def _outcomes(design: Design, options: dict[str, Any]) -> dict[str, Any]:
@@ -143,8 +178,7 @@ def _outcomes(design: Design, options: dict[str, Any]) -> dict[str, Any]:
     found: dict[str, Any] = {"response": list(design.outcome_names[:1])}
     if design.target and not design.long:
         found["value"] = list(dict.fromkeys((*design.names, design.target)))
-    if design.status and "last_seen" not in options:
-        found["status"] = design.status.name
+    found |= _follow_up(design, options)
     optional = vars(design.membership) | {"entry": design.follow_up.entry}
     return found | {role: name for role, name in optional.items() if name not in (None, "subject")}
 
@@ -156,11 +190,13 @@ def to_score(
     at: Any,
     outcomes: dict[str, Any] | None = None,
     by: tuple[str, ...] = (),
+    last_seen: str | None = None,
 ) -> xr.Dataset:
     """Read a cohort as the model's training data was read, and cut windows `at` some moments.
 
     With `outcomes`, even an empty one, the outcomes are read too, for an evaluation. `by` names
-    further variables to read, by which the evaluation is split.
+    further variables to read, by which the evaluation is split. Without outcomes, `last_seen`
+    replaces that of training in telling who is at risk.
     """
     options, defaults = given(table) | (outcomes or {}), _training_options(design, table)
     if outcomes is not None:
@@ -172,9 +208,14 @@ def to_score(
         set() if design.lookback is None else _window_variables(at, inputs, defaults | options)
     )
     cohort_options, cohort_defaults = _without(options, per_window), _without(defaults, per_window)
+    if last_seen:
+        if not design.status:
+            raise InputError("--last-seen is for a model of the time to an event.")
+        cohort_options["last_seen"] = last_seen
     cohort = _with_follow_up(design, inputs, cohort_options, cohort_defaults)
     if cohort is None:
         cohort = _read_with_optional_roles(inputs, cohort_options, cohort_defaults)
+    _warn_of_old_cutoff(cohort, inputs, cohort_options)
     if table.value and not (design.several or Roles.of(cohort).marker):
         if table.value[1:]:
             raise InputError(f"The model has one value, not {listing(table.value)}.")
@@ -183,33 +224,39 @@ def to_score(
     if design.lookback is None or per_window == {MOMENT} or outcomes is None:
         return as_scored(design, cohort, at)
     unit = Clock(unit=Clock.of(cohort["time"].attrs).unit)
-    lookback: Any = design.lookback
-    return _cut(cohort, design.clock.convert(lookback, unit), defaults | options, per_window, at=at)
+    lookback, gap = design.clock.convert(np.array([design.lookback, design.gap]), unit).tolist()
+    return _cut(cohort, lookback, defaults | options, per_window, at=at, gap=gap)
 
 
 def _with_follow_up(
     design: Design, inputs: list[str], options: dict[str, Any], defaults: dict[str, Any]
 ) -> xr.Dataset | None:
-    """The cohort with its follow-up, if a file of subjects has that, to tell who is at risk."""
-    if not (design.status and "subjects" in options) or "response" in defaults:
+    """The cohort with its follow-up, if the tables have that, to tell who is at risk."""
+    may_have_it = design.last_seen or options.keys() & {"subjects", "last_seen"}
+    if not (design.status and may_have_it) or "response" in defaults:
         return None
+    follow_up = {"response": design.outcome_names[0]} | _follow_up(design, options)
     try:
-        return read(
-            inputs, options, **defaults, response=design.outcome_names[0], status=design.status.name
-        )
-    except InputError:  # Scoring does not need it, and any other fault is met again.
+        return _read_with_optional_roles(inputs, options, defaults | follow_up)
+    except InputError as error:  # Scoring does not need it, and any other fault is met again.
+        if "last_seen" in options:
+            raise
+        lacks_response = repr(follow_up["response"]) in str(error).partition(". ")[0]
+        if design.last_seen and not (lacks_response and "column" in str(error)):
+            message = f"Follow-up cannot be read, so it is not known who is at risk. {error}"
+            warnings.warn(message, DataWarning, stacklevel=2)
         return None
 
 
 def _read_with_optional_roles(
     inputs: list[str], options: dict[str, Any], defaults: dict[str, Any]
 ) -> xr.Dataset:
-    """Read a cohort, with a warning if it lacks the group, weight or entry that training had."""
+    """Read a cohort, with a warning if it lacks one of the optional roles that training had."""
     try:
         return read(inputs, options, **defaults)
     except InputError as error:
         first = str(error).partition(". ")[0]
-        roles = [role for role in ("group", "weight", "entry") if role in defaults.keys() - options]
+        roles = [role for role in _OPTIONAL_ROLES if role in defaults.keys() - options]
         absent = [role for role in roles if "no column" in first and repr(defaults[role]) in first]
         if not absent:
             raise

@@ -115,13 +115,17 @@ def fit(
             options["value"] = [*table.value, response]
     elif not stored:  # A table's one response may be kept under another name.
         response = None
+    covariates = options.get("covariates")
+    if settings.exposure and not stored:  # It is read like a covariate, but is none.
+        covariates = covariates or []
+        options["covariates"] = list(dict.fromkeys((*covariates, settings.exposure)))
     cohort = to_fit(inputs, options, windows)
     names = settings.use or (table.value if stored else None)
     model = pleass.fit(
         cohort,
         value=names[0] if names and len(names) == 1 else names,
         response=response,
-        covariates=options.get("covariates"),
+        covariates=covariates,
         **fit_arguments(settings, names or list(markers(cohort))),
     )
     model.save(output, overwrite)
@@ -148,11 +152,14 @@ def _by_horizon(found: xr.Dataset, name: str, horizons: list[str]) -> dict[str, 
 
 def _predictions(model: pleass.Model, cohort: xr.Dataset, scoring: Scoring) -> xr.Dataset:
     scores = model.predict(cohort, scoring.level, scoring.interval, unusable=scoring.unusable)
-    if not scoring.horizon:
+    horizons = scoring.horizon
+    if not horizons and model.design.status and model.design.horizon:
+        horizons = [repr(float(model.design.horizon))]
+    if not horizons:
         return scores
-    times = list(map(as_time, scoring.horizon))
+    times = list(map(as_time, horizons))
     risks = model.risk(cohort, times, scoring.level, unusable=scoring.unusable)
-    return scores.assign(_by_horizon(risks[["risk", "lower", "upper"]], "risk", scoring.horizon))
+    return scores.assign(_by_horizon(risks[["risk", "lower", "upper"]], "risk", horizons))
 
 
 def _forecasts(model: pleass.Model, cohort: xr.Dataset, scoring: Scoring) -> xr.Dataset:
@@ -172,7 +179,7 @@ def predict(
     if Place.of(output) in map(Place.of, [*inputs, *(table.subjects or []), *(scoring.at or [])]):
         raise InputError(f"{output} is an input, so it is not replaced by the scores.")
     model, at = pleass.load_model(model_path), moments(scoring.at)
-    cohort = to_score(model.design, inputs, table, at)
+    cohort = to_score(model.design, inputs, table, at, last_seen=scoring.last_seen)
     scores = (_forecasts if model.design.target else _predictions)(model, cohort, scoring)
     if scoring.explain:
         parts = model.explain(cohort, unusable=scoring.unusable)

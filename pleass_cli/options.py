@@ -51,6 +51,7 @@ class Table:
         None
     )
     time_unit: Annotated[str | None, _column("From seconds to years.")] = None
+    known_at: Annotated[str | None, _column("When each result became known.")] = None
     missing: Annotated[list[str] | None, _format("A cell that means missing. Repeatable.")] = None
     censored: Annotated[str | None, _format("What <0.5 means: limit, half or missing.")] = None
     decimal: Annotated[str | None, _format("The decimal mark: . or ,")] = None
@@ -70,7 +71,7 @@ class Outcomes:
     ] = None
     status: Annotated[str | None, _column("How follow-up ended; 0 is censored.")] = None
     last_seen: Annotated[
-        str | None, _column("The last contact, if the response is blank for no event.")
+        str | None, _column("The last contact, or one date, if the response is blank for no event.")
     ] = None
     entry: Annotated[str | None, _column("When follow-up began.")] = None
     group: Annotated[str | None, _column("Marks subjects that belong together.")] = None
@@ -113,6 +114,9 @@ class Fit:
     cv: Annotated[str, _model("The number of folds, or loo.")] = "10"
     domain: Annotated[tuple[str, str] | None, _model("The first and last time.")] = None
     grid_size: Annotated[int | None, _model("The number of times in the results.")] = None
+    hazards: Annotated[str | None, _model("proportional, or varying over follow-up.")] = None
+    exposure: Annotated[str | None, _model("The column that multiplies a count's rate.")] = None
+    codes: Annotated[bool | None, _model("Let every code predict.", "--codes/--no-codes")] = None
 
 
 @dataclass(frozen=True)
@@ -125,6 +129,7 @@ class Windows:
     every: Annotated[str | None, _window("The step between regular moments.")] = None
     at: Annotated[list[str] | None, _window(_MOMENTS)] = None
     horizon: Annotated[str | None, _window("How far ahead to look. Also that of --report.")] = None
+    gap: Annotated[str | None, _window("Leave out the results this close to the moment.")] = None
 
 
 @dataclass(frozen=True)
@@ -134,11 +139,13 @@ class Scoring:
     level: Annotated[float, option("The coverage of the intervals.")] = 0.95
     interval: Annotated[str, option("calibrated, or wald for the paper's.")] = "calibrated"
     horizon: Annotated[
-        list[str] | None, option("Add the risk by this time, or the forecast at it. Repeatable.")
+        list[str] | None,
+        option("Add the risk by this time (by default the windows'), or a forecast. Repeatable."),
     ] = None
     unusable: Annotated[str, option("refuse or skip a subject who cannot be scored.")] = "refuse"
     at: Annotated[list[str] | None, _window(_MOMENTS)] = None
     explain: Annotated[bool, option("Add each term's part of the score.", "--explain")] = False
+    last_seen: Annotated[str | None, _column("The last contact, if not as in training.")] = None
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,7 @@
 """Estimators for scikit-learn's model selection, which need the `sklearn` extra."""
 
+import warnings
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -8,7 +10,7 @@ import xarray as xr
 
 from pleass_dask.cohort import schema
 from pleass_dask.cohort.subsets import subset
-from pleass_dask.errors import InputError, missing_extra, require_choice
+from pleass_dask.errors import DataWarning, InputError, missing_extra, require_choice
 from pleass_dask.fitting import fit
 from pleass_dask.kernels.jit import Array
 from pleass_dask.smoothers.base import Smoother
@@ -24,6 +26,9 @@ _TARGET, _STATUS = "sklearn_target", "sklearn_status"
 
 class Subjects:
     """A cohort as scikit-learn's `X`: each sample is a subject, with all its visits.
+
+    With windows each sample is a window. Split them by `groups`, as with `GroupKFold`, so that none
+    is tested on a subject that was trained on. A selection that parts a group gets a warning.
 
     Args:
         cohort: Any cohort.
@@ -43,8 +48,49 @@ class Subjects:
     def __len__(self) -> int:
         return self.shape[0]
 
+    @cached_property
+    def groups(self) -> Array:
+        """Each sample's group, for the argument `groups` of scikit-learn's splitters.
+
+        That is the cohort's `group`, which for windows is by default their subject. If the cohort
+        has none, or some are missing, the groups are numbered, and such a sample is alone in its.
+
+        Example:
+            >>> import pleass_dask as pleass
+            >>> from pleass_dask.sklearn import Subjects
+            >>> cohort = pleass.from_lists([[1, 2], [1]], [[5, 6], [7]])
+            >>> Subjects(pleass.windows(cohort, 1, at="visits")).groups.tolist()
+            [0, 0, 1]
+        """
+        if (name := schema.Roles.of(self.cohort).group) is None:
+            return np.arange(len(self))
+        groups = self.cohort[name].to_numpy()
+        if not (is_missing := pd.isna(groups) | (groups.astype(object) == "")).any():
+            return groups
+        return np.where(is_missing, len(self) + np.arange(len(self)), pd.factorize(groups)[0])
+
     def __getitem__(self, rows: Any) -> "Subjects":
-        return Subjects(subset(self.cohort, rows[0] if isinstance(rows, tuple) else rows))
+        rows = rows[0] if isinstance(rows, tuple) else rows
+        part = Subjects(subset(self.cohort, rows))
+        if schema.Roles.of(self.cohort).group:
+            self._warn_of_parted_groups(rows)
+        return part
+
+    def _warn_of_parted_groups(self, rows: Any) -> None:
+        chosen, codes = np.zeros(len(self), bool), pd.factorize(self.groups)[0]
+        if isinstance(rows, slice) or np.size(rows):
+            chosen[rows if isinstance(rows, slice) else np.asarray(rows)] = True
+        if parted := len(np.intersect1d(codes[chosen], codes[~chosen])):
+            what = "groups"
+            if schema.Roles.of(self.cohort).group == "subject":
+                what = "subjects' windows"
+            warnings.warn(
+                f"This split parts {parted:,} {what}, so a model would be tested on subjects that "
+                "it was trained on, and look too good. Use a splitter such as GroupKFold or "
+                "GroupShuffleSplit, with groups=X.groups.",
+                DataWarning,
+                stacklevel=3,
+            )
 
 
 def _cohort(X: Subjects | xr.Dataset) -> xr.Dataset:
@@ -77,6 +123,9 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         incomplete: str = "drop",
         preset: str | None = None,
         censoring: Any = None,
+        hazards: str | None = None,
+        codes: bool | None = None,
+        exposure: str | None = None,
     ) -> None:
         self.method = method
         self.smoother = smoother
@@ -99,6 +148,9 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         self.incomplete = incomplete
         self.preset = preset
         self.censoring = censoring
+        self.hazards = hazards
+        self.codes = codes
+        self.exposure = exposure
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # An estimator that an earlier release pickled lacks the parameters that came since.

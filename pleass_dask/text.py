@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 FIXED_SPACES = "\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{FIGURE SPACE}"
+TRUTH_VALUES = {"true": "1", "false": "0"}
 _SPREADSHEET_ERRORS = (
     "#n/a",
     "#div/0!",
@@ -45,12 +46,13 @@ def plain(name: str) -> str:
 
 
 def inert_cells(cells: pd.Series) -> pd.Series:
-    """Put an apostrophe before text that a spreadsheet would run as a formula.
+    """Put an apostrophe before text that a spreadsheet would run as a formula. A number is none.
 
-    >>> inert_cells(pd.Series(["=1+1", "007"])).tolist()
-    ["'=1+1", '007']
+    >>> inert_cells(pd.Series(["=1+1", "007", "-12"])).tolist()
+    ["'=1+1", '007', '-12']
     """
-    return cells.mask(cells.str.match(r"[\t\r]|\s*[=+\-@]"), "'" + cells)
+    is_formula = cells.str.match(r"[\t\r]|\s*[=+\-@]") & ~cells.str.fullmatch(r"-[0-9]+(\.[0-9]+)?")
+    return cells.mask(is_formula, "'" + cells)
 
 
 def with_unit(name: str, unit: str | None) -> str:
@@ -67,13 +69,24 @@ def without_math(text: str) -> str:
     return printable(text).replace("$", r"\$")
 
 
-def plain_label(label: str) -> str:
-    """A level as every format spells it: with ordinary spaces, and no ".0" on a whole number.
+def stored_label(label: str) -> str:
+    """A level as a cohort keeps it: with ordinary spaces, and no ".0" on a whole number.
 
-    >>> plain_label("10.0"), plain_label("arm\N{NO-BREAK SPACE}A")
+    >>> stored_label("10.0"), stored_label("arm\N{NO-BREAK SPACE}A")
     ('10', 'arm A')
     """
     return re.sub(r"^(-?\d+)\.0+$", r"\1", re.sub(f"[{FIXED_SPACES}]", " ", label))
+
+
+def plain_label(label: str) -> str:
+    """What all formats' spellings of a level have in common, by which levels are matched.
+
+    Typed formats keep a truth value as 1 or 0, and text spells it out in any case.
+
+    >>> plain_label("TRUE"), plain_label("True"), plain_label("1.0"), plain_label("false")
+    ('1', '1', '1', '0')
+    """
+    return TRUTH_VALUES.get(label.lower()) or stored_label(label)
 
 
 def as_text(column: pd.Series) -> NDArray[Any]:

@@ -228,3 +228,33 @@ def test_help_loads_no_heavy_library():
     loaded = {line.rpartition("|")[2].strip() for line in result.stderr.splitlines()}
     assert "typer" in loaded
     assert not loaded & {"numpy", "pandas", "dask", "xarray", "numba"}
+
+
+def test_a_model_remembers_how_its_times_were_read():
+    rows = pleass.datasets.pbcseq()
+    rows = rows.assign(died=rows.futime.where(rows.status == 2), stored=rows.day + 30)
+    rows[["id", "day", "bili", "died", "futime", "stored"]].to_csv("labs.csv", index=False)
+    names = "--subject id --time day --value bili --response died --last-seen futime"
+    cut = "--known-at stored --lookback 1500 --at 1000 --horizon 900 --gap 100"
+    run(f"fit labs.csv {names} {cut} --family cox --scale log --no-codes -o model.zarr")
+    run("predict model.zarr labs.csv --at 1000 -o scores.csv")
+    options = {"response": "died", "last_seen": "futime", "known_at": "stored"}
+    cohort = pleass.read_table("labs.csv", subject="id", time="day", value="bili", **options)
+    model, scores = pleass.load_model("model.zarr"), pd.read_csv("scores.csv")
+    assert model.design.gap == 100
+    np.testing.assert_allclose(scores.risk, model.risk(cohort, 900, at=1000).risk[:, 0])
+    assert scores.at_risk.tolist() == (cohort.died > 1000).values.tolist()
+    concordance = report("evaluate model.zarr labs.csv --at 1000")["concordance"]
+    assert concordance == pytest.approx(float(model.evaluate(cohort, at=1000)["concordance"]))
+
+
+def test_an_exposure_is_read_but_is_no_covariate(visits):
+    rows = visits.assign(years=1 + visits.id % 3, count=visits.id % 3 + visits.id % 2)
+    rows.to_csv("counts.csv", index=False)
+    names = "--subject id --time day --value alk_phos --response count"
+    run(f"fit counts.csv {names} --family poisson --exposure years -o model.zarr")
+    design = pleass.load_model("model.zarr").design
+    assert (design.exposure, design.covariates) == ("years", ())
+    run("predict model.zarr counts.csv -o scores.csv")
+    scores = pd.read_csv("scores.csv")
+    assert scores.groupby(scores.subject % 3).prediction.mean().is_monotonic_increasing

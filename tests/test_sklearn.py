@@ -61,3 +61,14 @@ def test_the_survival_estimator_takes_other_codes_for_censoring():
         study, np.column_stack([study.futime, 1 + died])
     )
     np.testing.assert_allclose(as_in_r.predict(study), usual.predict(study))
+
+
+def test_a_split_that_parts_a_subjects_windows():
+    from sklearn.model_selection import GroupKFold, train_test_split
+
+    windows = pleass.windows(pleass.simulate(40).compute(), 1, at=[0.5, 0.75, 1])
+    X = Subjects(windows)
+    with pytest.warns(pleass.DataWarning, match="groups=X.groups"):
+        train_test_split(X, random_state=0)
+    for train, test in GroupKFold(3).split(X, groups=X.groups):
+        assert not np.isin(X[test].cohort.subject, X[train].cohort.subject).any()

@@ -4,7 +4,7 @@ import datetime
 import re
 import warnings
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,13 @@ DAYS_IN = {
     "months": 365.25 / 12,
     "years": 365.25,
 }
+DAY = 86_400_000_000
+"""The microseconds in a day."""
+ZONED, LOCAL, DAYS_ONLY = "with offsets", "without offsets", "without hours"
+"""How dates are written: with an offset from UTC, with a time of day alone, or with neither."""
+OFFSET_ADVICE = "They could be hours apart. Give all times an offset, or none."
+WITHOUT_HOURS = "pleass_without_hours"
+"""The attribute of `time` that lists the columns and markers whose dates have no time of day."""
 
 
 @dataclass(frozen=True)
@@ -33,16 +40,18 @@ class Clock:
     """What a cohort's times count from, and in which unit.
 
     `origin` is a date, "first_visit", "column:" and a column's name, or "" for plain numbers.
-    `unit` is a key of `DAYS_IN`, or "" if it is unknown.
+    `unit` is a key of `DAYS_IN`, or "" if it is unknown. `written` is how the table wrote its dates
+    (`ZONED`, `LOCAL` or `DAYS_ONLY`), or "" if it had none or that is unknown.
     """
 
     origin: str = ""
     unit: str = ""
+    written: str = field(default="", compare=False)
 
     @classmethod
     def of(cls, attrs: Mapping[Any, Any]) -> "Clock":
         """The clock that the attributes of a `time` variable record."""
-        return cls(attrs.get("pleass_origin", ""), attrs.get("pleass_unit", ""))
+        return cls(*(attrs.get(f"pleass_{name}", "") for name in ("origin", "unit", "written")))
 
     @classmethod
     def choose(cls, kind: str, origin: Any, unit: str | None) -> "Clock":
@@ -73,6 +82,34 @@ class Clock:
         """The column that each subject's times count from, or ""."""
         return self.origin.removeprefix(COLUMN) if self.origin.startswith(COLUMN) else ""
 
+    @property
+    def microseconds(self) -> int:
+        """The length of the unit."""
+        return round(DAYS_IN[self.unit] * DAY)
+
+    def resolving(self, day: float) -> "Clock":
+        """A clock like this one, whose numbers tell microseconds apart up to a day since 1970.
+
+        From 2149 on, successive floats of days since 1970 are more than a microsecond apart. The
+        origin then moves to the start of that day's century.
+        """
+        if not self.on_calendar:
+            return self
+        date = np.datetime64(int(day) + 1, "D")
+        if np.spacing(abs(self.numbers([date])[0])) * self.microseconds < 1:
+            return self
+        return replace(self, origin=f"{str(date)[:2]}00-01-01")
+
+    def check_offsets(self, name: str, written: str) -> None:
+        """Refuse dates that have an offset from UTC where the cohort's have none, or the
+        reverse."""
+        if {written, self.written} == {ZONED, LOCAL}:
+            theirs, ours = ("an", "none") if written == ZONED else ("no", "one")
+            raise InputError(
+                f"{name} has {theirs} offset from UTC, and the cohort's times have {ours}. "
+                + OFFSET_ADVICE
+            )
+
     def attrs(self) -> dict[str, str]:
         """The clock as attributes. CF's `units` would make xarray turn the numbers into dates."""
         return {f"pleass_{name}": value for name, value in vars(self).items() if value}
@@ -101,28 +138,39 @@ class Clock:
             elapsed = pd.DatetimeIndex(index).as_unit("us").to_numpy("datetime64[us]") - origin
         else:
             elapsed = pd.TimedeltaIndex(index).values
-        return np.asarray(elapsed / np.timedelta64(1, "D") / DAYS_IN[self.unit], float)
+        return np.asarray(elapsed / np.timedelta64(self.microseconds, "us"), float)
+
+    def in_microseconds(self, times: Array) -> Array:
+        """Times as whole microseconds since the origin, in floats. It undoes `numbers`.
+
+        Where a number could stand for several microseconds, it is a whole millisecond if one fits.
+        """
+        whole = np.floor(times)
+        nearest = whole * self.microseconds + np.round((times - whole) * self.microseconds)
+        rounded = np.round(nearest / 1000) * 1000
+        return np.where(rounded / self.microseconds == times, rounded, nearest)
 
     def shown(self, times: Array) -> Array:
         """Times as a reader knows them: dates on the calendar, and otherwise the numbers."""
         if not self.on_calendar:
             return times
-        since = pd.to_timedelta(times * DAYS_IN[self.unit], "D")
-        return np.asarray(pd.Timestamp(self.origin) + since.as_unit("us"))
+        since = self.in_microseconds(np.asarray(times, float)).astype("m8[us]")
+        return np.asarray(np.datetime64(self.origin, "us") + since)
 
     def user_times(self, name: str, times: Any) -> Array:
         """An argument as numbers. It may hold dates if this clock is on the calendar."""
         try:
             index = pd.Index(np.atleast_1d(times).tolist() if np.ndim(times) == 0 else times)
-            if (
-                index.dtype.kind in "iuf"
-                or self.on_calendar
-                or (index.dtype.kind == "m" and self.unit)
-            ):
-                return self.numbers(index)
+            is_length = index.dtype.kind in "iuf" or (index.dtype.kind == "m" and self.unit)
+            numbers = self.numbers(index) if is_length or self.on_calendar else None
         except (TypeError, ValueError) as error:
             raise InputError(f"{name} must hold times, not {times!r}.") from error
-        raise InputError(f"{name} must hold numbers, as the times are not on the calendar.")
+        if numbers is None:
+            raise InputError(f"{name} must hold numbers, as the times are not on the calendar.")
+        for item in () if is_length else index.dropna():
+            if isinstance(item, str | datetime.date):
+                self.check_offsets(name, how_written(item))
+        return numbers
 
     def one_time(self, name: str, time: Any) -> float:
         """The argument called `name` as one finite number on this clock."""
@@ -182,6 +230,18 @@ def _timestamp(value: Any) -> pd.Timestamp:
             f"{FIRST_VISIT!r})."
         ) from None
     return stamp.tz_convert(None) if stamp.tz else stamp
+
+
+def how_written(date: Any) -> str:
+    """The form of one date, as `Clock.written` names it.
+
+    >>> how_written("2020-01-31 08:00+01:00"), how_written("2020-01-31")
+    ('with offsets', 'without hours')
+    """
+    if isinstance(date, pd.Period):
+        date = date.to_timestamp()
+    stamp = pd.Timestamp(datetime.datetime.fromisoformat(date) if isinstance(date, str) else date)
+    return ZONED if stamp.tz else DAYS_ONLY if stamp == stamp.normalize() else LOCAL
 
 
 def origin_column(origin: Any) -> str | None:

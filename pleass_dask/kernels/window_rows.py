@@ -61,3 +61,23 @@ def gather_times(time: Array, first: Array, size: Array, moment: Array, lookback
     result = gather(time, first, size)
     result -= np.repeat(moment, size)
     return result.clip(-lookback, 0.0, out=result)
+
+
+@kernel
+def available_rows(
+    ranges: Array, since: Array, until: Array, now: Array, rows: tuple[Array]
+) -> Array:
+    """Count each window's rows with `since <= now < until`, and list them in `rows` unless empty.
+
+    `ranges` (window, 4) has the start and the stop of two runs of rows, which are searched in turn.
+    """
+    size, done = np.zeros(len(now), np.int64), 0
+    for window in range(len(now)):
+        for run in range(0, 4, 2):
+            for row in range(ranges[window, run], ranges[window, run + 1]):
+                if since[row] <= now[window] < until[row]:
+                    if len(rows[0]):
+                        rows[0][done] = row
+                    size[window] += 1
+                    done += 1
+    return size

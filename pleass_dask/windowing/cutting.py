@@ -25,6 +25,7 @@ from pleass_dask.runtime import graphs, settings
 from pleass_dask.runtime.graphs import Block
 from pleass_dask.windowing.landmark_times import MOMENT, N_LISTED, Listed, Rule, Table, tolerance_of
 from pleass_dask.windowing.selection import Censoring, Selection, Selector, censored_code
+from pleass_dask.windowing.time_checks import ResultTimes, coarse_date_warnings
 from pleass_dask.windowing.window_partitions import LISTED, Partitioner, Piece, slice_by_piece
 
 # Keys in a block, for `Piece.skipped` and `Piece.windows`. No variable can have these names.
@@ -91,27 +92,51 @@ def cut(
         )
     source = in_partitions(cohort)
     rule, table = (moments, None) if isinstance(moments, Rule) else (Listed(), moments(source))
+    given = table.given if table else rule.given
+    source = _on_clock(source, given.clock, end) if given.clock else source
     since, until = (roles.entry, end) if end and while_followed else (None, None)
-    tolerance = tolerance_of(Clock.of(cohort["time"].attrs))
-    # With a row per result, one that has no value is a code, or a result in words.
-    values = roles.values if rule.reads_values and not roles.marker else ()
-    selector = Selector(rule, lookback, values, since, until, tolerance, gap)
-    for name in values:
+    clock = Clock.of(source["time"].attrs)
+    selector = Selector(rule, lookback, gap, roles, since, until, clock)
+    for name in (*selector.values, *schema.as_names(roles.known_at)):
         schema.check_variable(cohort, name, "obs", "biuf")
     for name in filter(None, (since, end)):
         schema.check_variable(cohort, name, "subject", "iuf")
 
-    cutter, codes = _Cutter.of(source, selector, table, roles.status if horizon else None, end)
-    variables = cutter.variables(lookback, table)
+    cutter, codes, times = _Cutter.of(
+        source, selector, table, roles.status if horizon else None, end
+    )
+    times.check_numbers(given, clock)
+    lengths = {"gap": gap, "every": getattr(rule, "every", None), "horizon": horizon}
+    messages = times.untimed_warning(cohort), *coarse_date_warnings(cohort, given, lengths, until)
+    for message in filter(None, messages):
+        warnings.warn(message, DataWarning, stacklevel=3)
+    variables = cutter.variables(lookback, gap, table)
     if end and roles.status:
-        code = censored_code(cohort[roles.status], codes)
-        censoring = (
-            Censoring(horizon, code, tolerance) if horizon and code is not None else Censoring()
+        code = censored_code(cohort[roles.status], codes) if horizon else None
+        limit = horizon if horizon and code is not None else np.inf
+        variables |= cutter.follow_up(
+            end, roles.status, Censoring(limit, code, tolerance_of(clock))
         )
-        variables |= cutter.follow_up(end, roles.status, censoring)
     windows = _labelled(variables, source, schema.Landmarking(lookback, horizon, gap, rule.kind))
     memory_limit = max(2 * cohort.nbytes, _BYTES_PER_ROW * settings.count("partition-size"))
     return windows if schema.is_lazy(cohort) or windows.nbytes > memory_limit else _loaded(windows)
+
+
+def _on_clock(cohort: xr.Dataset, target: Clock, end: str | None) -> xr.Dataset:
+    """A lazy cohort with all its times counted from another date, to the microsecond."""
+    roles, clock = schema.Roles.of(cohort), Clock.of(cohort["time"].attrs)
+    moved = {}
+    for name in filter(None, ("time", roles.known_at, roles.entry, end)):
+        variable = cohort[name].variable
+        data = variable.data.map_blocks(_from_other_date, clock, target, dtype=float)
+        attrs = variable.attrs | (target.attrs() if name == "time" else {})
+        moved[name] = xr.Variable(variable.dims, data, attrs)
+    return schema.mark_aligned(cohort.assign(moved))
+
+
+def _from_other_date(times: Array, clock: Clock, target: Clock) -> Array:
+    shift = np.datetime64(target.origin, "us") - np.datetime64(clock.origin, "us")
+    return np.asarray((clock.in_microseconds(times) - shift.astype(np.int64)) / target.microseconds)
 
 
 def _select(selector: Selector, block: Block) -> Selection:
@@ -137,8 +162,9 @@ class _Cutter:
         table: Table | None,
         status: str | None,
         end: str | None,
-    ) -> tuple["_Cutter", set[Any]]:
-        """Count the windows in one pass, which also finds the codes of the status."""
+    ) -> tuple["_Cutter", set[Any], ResultTimes]:
+        """Count the windows in one pass, which also finds the status codes and the results'
+        times."""
         inputs = {name: (source[name].data, str(source[name].dims[0])) for name in selector.names}
         if table:
             inputs |= {N_LISTED: (table.counts, "subject"), MOMENT: (table.moments, LISTED)}
@@ -148,7 +174,15 @@ class _Cutter:
         partitioner = Partitioner(
             selector, status, follow_up, row_weight, settings.count("partition-size")
         )
-        arrays = partitions.block_arrays(source, (*schema.as_names(status), *follow_up.names))
+        roles = selector.roles
+        measured = [
+            n
+            for n in schema.as_names(roles.marker) or roles.values
+            if source[n].dtype.kind in "biuf" and source[n].ndim == 1
+        ]
+        arrays = partitions.block_arrays(
+            source, (*schema.as_names(status), *follow_up.names, *measured)
+        )
         arrays |= {name: array for name, (array, _) in inputs.items()}
         counts = graphs.reduce_partitions("windows", partitions.Checked(partitioner.count), arrays)
         overrun = sum((count.overrun for count in counts), Counter[str]())
@@ -160,14 +194,19 @@ class _Cutter:
         arrays[_SKIPPED] = da.from_array(np.array([piece.skipped for piece in pieces]), 1)
         arrays[_COUNT] = da.from_array(np.array([piece.windows for piece in pieces]), 1)
         selections = graphs.apply("select", partial(_select, selector), arrays)
-        return cls(source, pieces, selections), {code for c in counts for code in c.codes}
+        codes = {code for count in counts for code in count.codes}
+        return cls(source, pieces, selections), codes, sum((c.times for c in counts), ResultTimes())
 
-    def variables(self, lookback: float, table: Table | None) -> dict[str, xr.Variable]:
+    def variables(self, lookback: float, gap: float, table: Table | None) -> dict[str, xr.Variable]:
         """All of the cohort's variables for each window, the moment, and the table's columns."""
-        variables = {str(name): self._inherited(v) for name, v in self.source.variables.items()}
+        known_at = schema.Roles.of(self.source).known_at
+        names = [str(name) for name in self.source.variables if name != known_at]
+        variables = {name: self._inherited(name) for name in names}
         time, clock = self._input("time"), Clock.of(self.source["time"].attrs)
-        times = self._column(partial(Selection.times, lookback=lookback), "obs", float, time)
-        attrs = {k: v for k, v in self.source["time"].attrs.items() if k not in clock.attrs()}
+        times = self._column(
+            partial(Selection.times, lookback=lookback, gap=gap), "obs", float, time
+        )
+        attrs = {k: v for k, v in self.source["time"].attrs.items() if not k.startswith("pleass_")}
         variables["time"] = xr.Variable("obs", times, attrs | Clock(unit=clock.unit).attrs())
         sizes = self._column(attrgetter("size"), "subject", np.int64)
         variables["rowsize"] = xr.Variable("subject", sizes, self.source["rowsize"].attrs)
@@ -193,13 +232,14 @@ class _Cutter:
     def _input(self, name: str) -> Any:
         return slice_by_piece(self.source[name].data, str(self.source[name].dims[0]), self.pieces)
 
-    def _inherited(self, variable: xr.Variable) -> xr.Variable:
+    def _inherited(self, name: str) -> xr.Variable:
         """A variable of the cohort, repeated for each window or for each window's rows."""
+        variable = self.source.variables[name]
         dim = next((dim for dim in ("subject", "obs") if dim in variable.dims), None)
         if dim is None:
             return variable
         transposed = variable.transpose(dim, ...)
-        take = Selection.of_rows if dim == "obs" else Selection.of_subjects
+        take = partial(Selection.of_rows, variable=name) if dim == "obs" else Selection.of_subjects
         column = self._column(
             take, dim, variable.dtype, slice_by_piece(transposed.data, dim, self.pieces)
         )
@@ -230,10 +270,14 @@ def _labelled(
 ) -> xr.Dataset:
     """The windows' variables as a cohort, in which one subject's windows form a group."""
     original = schema.Roles.of(source)
-    roles = replace(original, group=original.group or "subject", entry=None)
+    roles = replace(original, group=original.group or "subject", entry=None, known_at=None)
     if original.entry and original.entry not in roles.per_subject:
         del variables[original.entry]
-    attrs = {key: value for key, value in source.attrs.items() if key != "pleass_entry"}
+    attrs = {
+        key: value
+        for key, value in source.attrs.items()
+        if key not in ("pleass_entry", "pleass_known_at")
+    }
     attrs |= roles.attrs() | landmarking.attrs()
     names = [name for name in variables if name in source.coords or name == MOMENT]
     coords = xr.Coordinates({name: variables.pop(name) for name in names}, indexes={})

@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pleass_dask.cohort.clock import DAYS_IN, Clock
+from pleass_dask.cohort.clock import DAYS_IN, DAYS_ONLY, EPOCH, LOCAL, ZONED, Clock, how_written
 from pleass_dask.errors import InputError, listing
+from pleass_dask.io.ingest.date_checks import is_impossible
 from pleass_dask.kernels.jit import Array
+from pleass_dask.windowing.landmark_times import Fixed, Given
 
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _DATE = re.compile(r"\d{4}-\d\d-\d\d(?:[T ][\d:.+\-Z]+)?")
@@ -103,16 +105,54 @@ def in_words(number: float, clock: Clock) -> str:
     return f"{number:,g} {unit.removesuffix('s') if number == 1 else unit}"
 
 
+def gap_length(gap: Any, lookback: float, clock: Clock) -> float:
+    """The argument `gap`, which may be None or zero, and is shorter than the lookback."""
+    if gap is None or _elapsed("gap", gap, clock) == 0:
+        return 0.0
+    if (number := length("gap", gap, clock)) >= lookback:
+        raise InputError(
+            f"gap={gap!r} leaves nothing of a lookback of {in_words(lookback, clock)}. Both count "
+            "back from the moment, so the gap must be the shorter."
+        )
+    return number
+
+
 def fixed_moments(at: Any, clock: Clock) -> Array:
     """The argument `at`, which is one time or several, as ascending numbers on the clock."""
-    given = _items(at)
-    if not given:
+    rule = fixed_rule(at, clock)
+    return (rule.given.clock or clock).convert(rule.times, clock)
+
+
+def fixed_rule(at: Any, clock: Clock) -> Fixed:
+    """The rule for an argument `at` that is one time or several."""
+    items = _items(at)
+    if not items:
         raise InputError("at= is empty. Give at least one moment.")
-    times = np.array([_moment(item, clock) for item in given])
+    times = np.array([_moment(item, clock) for item in items])
+    dates = {k: item for k, item in enumerate(items) if _is_date(item)}
+    forms = set(map(how_written, dates.values()))
+    for form in forms:
+        clock.check_offsets("at=", form)
+    written = next((form for form in (ZONED, LOCAL, DAYS_ONLY) if form in forms), "")
+    numbers = [float(item) for item in items if _is_number(item)]
+    finer = None
+    if dates:
+        days = np.array([Clock(EPOCH, "days").numbers([date])[0] for date in dates.values()])
+        if any(is_impossible(int(day)) for day in days):
+            raise InputError("at= holds a placeholder for no date, such as 9999-12-31.")
+        resolving = clock.resolving(days.max())
+        if resolving != clock and any(map(_has_microseconds, dates.values())):
+            finer, times = resolving, clock.convert(times, resolving)
+            times[list(dates)] = [resolving.numbers([date])[0] for date in dates.values()]
     order = np.argsort(times)
     if (repeats := order[1:][np.diff(times[order]) == 0]).size:
-        raise InputError(f"at= repeats the moment {given[repeats[0]]}. Give each one once.")
-    return times[order]
+        raise InputError(f"at= repeats the moment {items[repeats[0]]}. Give each one once.")
+    span = (min(numbers), max(numbers)) if numbers else None
+    return Fixed(times[order], Given("at=", written, span, finer))
+
+
+def _has_microseconds(date: Any) -> bool:
+    return not isinstance(date, pd.Period) and pd.Timestamp(date).microsecond % 1000 != 0
 
 
 def _items(at: Any) -> list[Any]:

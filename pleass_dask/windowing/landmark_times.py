@@ -6,7 +6,7 @@ follow-up, and returns their `Candidates`.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any
 
@@ -18,6 +18,7 @@ from pleass_dask.errors import InputError
 from pleass_dask.kernels.jit import Array
 from pleass_dask.kernels.window_rows import in_order
 from pleass_dask.runtime.graphs import Block
+from pleass_dask.windowing.availability import Availability
 
 MOMENT = "moment"
 N_LISTED = "\0listed"
@@ -45,10 +46,13 @@ def offsets(sizes: Array) -> Array:
 def tolerance_of(clock: Clock) -> float:
     """How far apart two numbers on a clock may be, and yet stand for the same date.
 
-    Dates have whole microseconds. They become days in one rounding, which keeps equal dates equal.
-    A change of unit or a subject's own origin rounds them again, by less than half of one.
+    Dates have whole microseconds. They become numbers in one rounding, which keeps equal dates
+    equal. Times from a subject's own origin meet lengths, which may be off by less than half of
+    one. So may the times of an older store, which lacks `written`, if they are not in days.
     """
-    if not (clock.origin and clock.unit) or (clock.on_calendar and clock.unit == "days"):
+    if not (clock.origin and clock.unit) or (
+        clock.on_calendar and (clock.unit == "days" or clock.written)
+    ):
         return 0.0
     return 0.5e-6 * DAYS_IN["seconds"] / DAYS_IN[clock.unit]
 
@@ -71,6 +75,9 @@ class History:
     """When follow-up ended, or NaN where that sets no bound on the moments."""
     tolerance: float
     """Times this close count as equal. `entry` and `end` are moved earlier by this much."""
+    arrival: Array | None = None
+    """When each row can first be in a window, or NaN for never. None if that is its `time`."""
+    availability: Availability | None = None
 
     @classmethod
     def of(cls, block: Block, entry: str | None, end: str | None, tolerance: float) -> "History":
@@ -105,9 +112,17 @@ class History:
             return self.time, self.starts
         return self.time[~blank], offsets(~blank)[self.starts]
 
+    def arrivals(self, values: tuple[str, ...]) -> tuple[Array, Array]:
+        """Like `results`, with the ascending times at which the results became known."""
+        if self.arrival is None:
+            return self.results(values)
+        order = np.lexsort((self.arrival, np.repeat(np.arange(len(self)), np.diff(self.starts))))
+        rows = np.arange(len(order))[self.order][order]
+        return replace(self, order=rows, time=self.arrival[order]).results(values)
+
     def span(self, values: tuple[str, ...]) -> tuple[Array, Array]:
-        """The times of each subject's first and last result, or NaN."""
-        time, starts = self.results(values)
+        """The times of each subject's first and last result, as they became known, or NaN."""
+        time, starts = self.arrivals(values)
         first, last = np.full((2, len(self)), np.nan)
         seen = starts[1:] > starts[:-1]
         first[seen], last[seen] = time[starts[:-1][seen]], time[starts[1:][seen] - 1]
@@ -130,12 +145,27 @@ class Candidates:
     moment: Callable[[Array], Array]
 
 
+@dataclass(frozen=True)
+class Given:
+    """How the user wrote some moments."""
+
+    name: str = "at="
+    """What a message calls them."""
+    written: str = ""
+    """The form of their dates, as in `Clock.written`."""
+    numbers: tuple[float, float] | None = None
+    """The least and the greatest of them, if they are plain numbers."""
+    clock: Clock | None = None
+    """The clock that they were put on, if the cohort's is too coarse for their microseconds."""
+
+
 class Rule(ABC):
     """A way to choose landmark times. Those outside a subject's follow-up are dropped later."""
 
     reads_values = False
     kind = "fixed"
     """What `Landmarking.moments` calls the rule."""
+    given = Given()
 
     @abstractmethod
     def candidates(self, history: History, values: tuple[str, ...]) -> Candidates:
@@ -200,6 +230,7 @@ class Fixed(Rule):
 
     times: Array
     """Distinct and ascending."""
+    given: Given = Rule.given
 
     def candidates(self, history: History, values: tuple[str, ...]) -> Candidates:
         first = np.searchsorted(self.times, np.nan_to_num(history.entry, nan=-np.inf))
@@ -225,7 +256,7 @@ class Visits(Rule):
     reads_values = True
 
     def candidates(self, history: History, values: tuple[str, ...]) -> Candidates:
-        time, starts = history.results(values)
+        time, starts = history.arrivals(values)
         is_new = np.diff(time, prepend=np.nan) != 0
         is_new[starts[starts < len(time)]] = True
         starts = offsets(is_new)[starts]
@@ -250,6 +281,7 @@ class Table:
     moments: Any
     columns: Mapping[str, Any]
     """The table's other columns, which become variables of the windows."""
+    given: Given
 
 
 NAMED_RULES = {"last": Last(), "visits": Visits()}

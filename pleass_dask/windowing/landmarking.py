@@ -12,8 +12,8 @@ from pleass_dask.cohort.storage.places import Options
 from pleass_dask.errors import InputError, listing
 from pleass_dask.io.tables.dialect import Dialect
 from pleass_dask.windowing import cutting
-from pleass_dask.windowing.durations import fixed_moments, length
-from pleass_dask.windowing.landmark_times import MOMENT, NAMED_RULES, Fixed, Regular, Rule
+from pleass_dask.windowing.durations import fixed_rule, gap_length, length
+from pleass_dask.windowing.landmark_times import MOMENT, NAMED_RULES, Regular, Rule
 from pleass_dask.windowing.moments_table import MomentsTable, is_table
 
 
@@ -35,15 +35,17 @@ def windows(
     encoding: str | None = None,
     sheet: str | None = None,
     storage_options: Options = None,
+    gap: Any = None,
 ) -> xr.Dataset:
     """Each subject as it was seen at some moments, as a cohort with one subject for each.
 
     This is landmarking (van Houwelingen 2007), and a moment is a landmark time.
 
-    A window holds the results with `moment - lookback <= time <= moment`. Its times and its
-    follow-up count from the moment, which is the coordinate `moment`. With a status, there is no
-    window before entry, or from the end of follow-up on. A lazy cohort gives lazy windows, and so
-    does one in memory whose windows would be far larger.
+    A window holds the results with `moment - lookback <= time <= moment - gap`, and those with no
+    time. With the cohort's `known_at`, it holds them as they were known at the moment. Its times
+    and its follow-up count from the moment, which is the coordinate `moment`. With a status, there
+    is no window before entry, or from the end of follow-up on. A lazy cohort gives lazy windows,
+    and so does one in memory whose windows would be far larger.
 
     Args:
         cohort: Any cohort.
@@ -68,6 +70,8 @@ def windows(
         encoding: The encoding of the files' text.
         sheet: The sheet of a workbook that holds the table.
         storage_options: Passed to fsspec.
+        gap: The results of this last stretch before the moment are left out: a number or a
+            duration, shorter than the lookback. A model remembers it.
 
     Returns:
         A cohort whose subjects are the windows, in the order of subject and then of moment.
@@ -87,6 +91,7 @@ def windows(
     clock = Clock.of(cohort["time"].attrs)
     lookback = length("lookback", lookback, clock)
     horizon = None if horizon is None else length("horizon", horizon, clock)
+    gap = gap_length(gap, lookback, clock)
     if (every is None) == (at is None):
         raise InputError("Choose the moments with one of every= and at=.")
     responses, covariates = as_names(response), as_names(covariates)
@@ -108,7 +113,7 @@ def windows(
             f"The cohort has no variable {listing(absent)}. For windows to have their own, pass a "
             "table of moments as at=."
         )
-    result = cutting.cut(cohort, lookback, moments, horizon=horizon)
+    result = cutting.cut(cohort, lookback, moments, horizon=horizon, gap=gap)
     for name in names:
         schema.check_variable(result, name, "subject", "biuf" if name == weight else "biufOUT")
     return _with_roles(result, responses, covariates, weight)
@@ -118,7 +123,7 @@ def moments_at(at: Any, clock: Clock) -> Rule | MomentsTable:
     """What an argument `at` means for a cohort on this clock, in the form that `cut` takes."""
     if isinstance(at, str) and at in NAMED_RULES:
         return NAMED_RULES[at]
-    return MomentsTable(at) if is_table(at) else Fixed(fixed_moments(at, clock))
+    return MomentsTable(at) if is_table(at) else fixed_rule(at, clock)
 
 
 def _with_roles(

@@ -13,19 +13,20 @@ import xarray as xr
 from pleass_dask.cohort import schema
 from pleass_dask.cohort.clock import Clock
 from pleass_dask.cohort.storage.places import Options
-from pleass_dask.errors import InputError, listing
-from pleass_dask.io.ingest import columns, scratch
+from pleass_dask.errors import InputError, listing, redacted
+from pleass_dask.io.ingest import columns, date_checks, scratch
 from pleass_dask.io.ingest.column_roles import Layout
 from pleass_dask.io.ingest.frames import _as_frame, _header
-from pleass_dask.io.ingest.table_checks import describe
+from pleass_dask.io.ingest.table_checks import check_offsets, describe
 from pleass_dask.io.tables.cell_conventions import Reading
 from pleass_dask.io.tables.dialect import Dialect
 from pleass_dask.io.tables.files import find_files
 from pleass_dask.io.tables.header import Wanted
 from pleass_dask.io.tables.parallel_reading import Tables
 from pleass_dask.runtime.graphs import inline
+from pleass_dask.text import printable
 from pleass_dask.windowing.durations import check_placeable, is_time
-from pleass_dask.windowing.landmark_times import MOMENT, NAMED_RULES, Table
+from pleass_dask.windowing.landmark_times import MOMENT, NAMED_RULES, Given, Table
 from pleass_dask.windowing.routing import TableLayout, route
 
 TIME_COLUMNS = (MOMENT, "prediction_time")
@@ -59,11 +60,32 @@ class MomentsTable:
     storage_options: Options = None
 
     def __call__(self, cohort: xr.Dataset) -> Table:
-        roles, clock = schema.Roles.of(cohort), Clock.of(cohort["time"].attrs)
+        roles = schema.Roles.of(cohort)
         keys = roles.keys or (roles.subject,)
         wanted = tuple(name for name in self.names if name not in (*keys, *TIME_COLUMNS))
         read = self._read_files if _are_files(self.source) else self._read_frame
         held, present = read(keys, wanted)
+        try:
+            return self._routed(cohort, held, present, wanted)
+        except InputError as error:
+            if not _are_files(self.source):
+                raise
+            raise InputError(f"{self._file_names}: {error}") from None
+
+    @property
+    def _file_names(self) -> str:
+        paths = [self.source] if _is_path(self.source) else self.source
+        more = f" and {len(paths) - 3:,} more" if paths[3:] else ""
+        return redacted(", ".join(printable(os.fspath(path)) for path in paths[:3])) + more
+
+    def _routed(
+        self,
+        cohort: xr.Dataset,
+        held: list[scratch.Held],
+        present: set[str],
+        wanted: tuple[str, ...],
+    ) -> Table:
+        roles, clock = schema.Roles.of(cohort), Clock.of(cohort["time"].attrs)
         times = [name for name in TIME_COLUMNS if name in present]
         if not times:
             raise InputError("The table of moments has no column 'moment' or 'prediction_time'.")
@@ -83,7 +105,19 @@ class MomentsTable:
                 dated = pa.types.is_timestamp(kind)
                 check_placeable(f"The column {times[0]!r}", "M" if dated else "m", clock)
         types = {name: _common_type(held, name) for name in taken_columns}
-        return route(held, TableLayout(roles.subject, times[0], types, clock), cohort)
+        place = self._file_names if _are_files(self.source) else "the table of moments"
+        given = Given(f"The column {times[0]!r} of {place}")
+        if dates := date_checks.by_column(part.facts.dates for part in held).get(times[0]):
+            check_offsets({times[0]: dates})
+            clock.check_offsets(f"The column {times[0]!r} of the table of moments", dates.written)
+            date_checks.refuse_placeholders(times[0], dates)
+            finer = clock.resolving(dates.last) if dates.has_microseconds else clock
+            given = Given(given.name, dates.written, clock=None if finer == clock else finer)
+        holds_numbers = all(map(pa.types.is_floating, _types(held, times[0])))
+        layout = TableLayout(
+            roles.subject, times[0], types, given.clock or clock, given, holds_numbers
+        )
+        return route(held, layout, cohort)
 
     def columns_among(self, keys: tuple[str, ...], names: tuple[str, ...]) -> set[str]:
         """Read the table, whose ids are in `keys`, and return those of `names` that it has."""
@@ -115,7 +149,10 @@ class MomentsTable:
         frame = _as_frame(self.source)
         present = [name for name in (*TIME_COLUMNS, *wanted) if name in _header(frame)]
         names = [*keys, *present]
-        columns.require_columns(names, _header(frame))
+        try:
+            columns.require_columns(names, _header(frame))
+        except InputError as error:
+            raise InputError(f"In the table of moments: {error}") from None
         job = partial(inline, partial(_converted, keys, present, self.categorical))
         facts = partial(describe, "/".join(keys))
         if isinstance(frame, pa.Table):

@@ -6,7 +6,7 @@ each partition looks its own subjects up in the parts, which stay in scratch fil
 
 import operator
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NoReturn
 
@@ -23,7 +23,7 @@ from pleass_dask.kernels.jit import Array
 from pleass_dask.runtime import graphs
 from pleass_dask.runtime.graphs import Block, inline, opaque_array, task
 from pleass_dask.text import as_text
-from pleass_dask.windowing.landmark_times import MOMENT, Table, offsets
+from pleass_dask.windowing.landmark_times import MOMENT, Given, Table, offsets
 
 _KEY, _ID, _POSITION = "\0key", "\0id", "\0subject"
 _IDS_NAMED = 5
@@ -38,6 +38,8 @@ class TableLayout:
     types: dict[str, pa.DataType]
     """The further columns: floats or strings."""
     clock: Clock
+    given: Given
+    holds_numbers: bool
 
 
 def route(held: Sequence[scratch.Held], layout: TableLayout, cohort: xr.Dataset) -> Table:
@@ -85,7 +87,11 @@ def route(held: Sequence[scratch.Held], layout: TableLayout, cohort: xr.Dataset)
         meta=np.empty(0, np.int64),
     )
     columns = {name: column(name, kind) for name, kind in layout.types.items()}
-    return Table(counts, column(MOMENT, pa.float64()), columns)
+    given = layout.given
+    if layout.holds_numbers and parts:
+        ends = [end for part in parts for end in part.facts.moments]
+        given = replace(given, numbers=(min(ends), max(ends)))
+    return Table(counts, column(MOMENT, pa.float64()), columns, given)
 
 
 def _column(table: pa.Table, name: str) -> Array:
@@ -115,7 +121,10 @@ def _unknown(ids: Any) -> InputError:
 
 def _as_type(ids: pa.ChunkedArray, id_type: pa.DataType) -> pa.ChunkedArray:
     try:
-        return ids.cast(id_type)
+        is_float = pa.types.is_floating(ids.type) and id_type == pa.string()
+        return (
+            pa.chunked_array([as_text(ids.to_pandas())], id_type) if is_float else ids.cast(id_type)
+        )
     except pa.ArrowInvalid:
         for item in ids.unique():  # It is no number of the cohort's kind.
             try:
@@ -157,10 +166,13 @@ class _KeyRange:
     n_rows: int
     least: Any
     greatest: Any
+    moments: tuple[float, float]
+    """The earliest and the latest."""
 
 
 def _key_range(part: pa.Table) -> _KeyRange:
-    return _KeyRange(len(part), part[_KEY][0].as_py(), part[_KEY][-1].as_py())
+    keys, moments = part[_KEY], _column(part, MOMENT)
+    return _KeyRange(len(part), keys[0].as_py(), keys[-1].as_py(), (moments.min(), moments.max()))
 
 
 def _ends(block: Block) -> tuple[list[Any]]:

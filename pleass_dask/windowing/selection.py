@@ -1,7 +1,8 @@
 """The windows of one block: which rows each holds, and its follow-up from the landmark time."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,15 @@ import pandas as pd
 import xarray as xr
 
 from pleass_dask import limits
+from pleass_dask.cohort.clock import Clock
 from pleass_dask.cohort.label_conventions import names_censoring, usually_censored
+from pleass_dask.cohort.schema import Roles
 from pleass_dask.kernels import window_rows as kernels
 from pleass_dask.kernels.jit import Array
 from pleass_dask.runtime.graphs import Block
 from pleass_dask.text import as_text
-from pleass_dask.windowing.landmark_times import Candidates, History, Rule, offsets
+from pleass_dask.windowing.availability import Availability
+from pleass_dask.windowing.landmark_times import Candidates, History, Rule, offsets, tolerance_of
 
 
 def rounding_error(moment: Array, length: float) -> Array:
@@ -37,12 +41,24 @@ class Selection:
     """Each window's number of rows."""
     order: Array | slice
     """The block's rows in order of time, which is what `first` counts in."""
+    availability: Availability | None
+    """If there is one, it picks each window's rows among those from `first` up to `stop`."""
+    stop: Array
+    now: Array
+    """The latest time at which a row may have become known."""
 
     def part(self, start: int, stop: int) -> "Selection":
         """The windows at the positions from `start` up to `stop`."""
-        arrays = self.subject, self.moment, self.index, self.first, self.size
-        subject, moment, index, first, size = (array[start:stop] for array in arrays)
-        return Selection(subject, moment, index, first, size, self.order)
+        names = "subject", "moment", "index", "first", "size", "stop", "now"
+        return replace(self, **{name: getattr(self, name)[start:stop] for name in names})
+
+    @cached_property
+    def _rows(self) -> Array:
+        """The rows of all windows, end to end, as places in the order of time."""
+        if self.availability is None:
+            return kernels.gather(np.arange(self.stop.max(initial=0)), self.first, self.size)
+        span = np.column_stack([self.first, self.stop])
+        return self.availability.rows(self.subject, span, self.now, self.size.sum())
 
     def of_subjects(self, column: Array) -> Array:
         """A variable along `subject`, for each window."""
@@ -52,43 +68,78 @@ class Selection:
         """A column of the table of moments, for each window."""
         return column.take(self.index)
 
-    def of_rows(self, column: Array) -> Array:
-        """A variable along `obs`, for the rows of each window."""
+    def of_rows(self, column: Array, variable: str = "") -> Array:
+        """The `variable` along `obs`, for the rows of each window."""
         column = column[self.order]
-        if column.ndim == 1 and column.dtype.isnative and column.dtype.char in "?bBhHiIlLqQfd":
+        is_plain = (
+            column.ndim == 1 and column.dtype.isnative and column.dtype.char in "?bBhHiIlLqQfd"
+        )
+        if is_plain and self.availability is None:
             return kernels.gather(column, self.first, self.size)
-        return column.take(kernels.gather(np.arange(len(column)), self.first, self.size), axis=0)
+        result = column.take(self._rows, axis=0)
+        if self.availability and variable in self.availability.replaced:
+            replaced = self.availability.replaced[variable][self._rows]
+            result = np.where(replaced <= np.repeat(self.now, self.size), np.nan, result)
+        return result
 
-    def times(self, time: Array, lookback: float) -> Array:
-        """The times of each window's rows, counted from its moment."""
-        time = time[self.order].astype(float, copy=False)
-        return kernels.gather_times(time, self.first, self.size, self.moment, lookback)
+    def times(self, time: Array, lookback: float, gap: float) -> Array:
+        """The times of each window's rows, counted from its moment. A row with none is the
+        latest."""
+        time, latest = time[self.order].astype(float, copy=False), 0.0 - gap
+        if self.availability is None:
+            times = kernels.gather_times(time, self.first, self.size, self.moment, lookback)
+        else:
+            times = (time[self._rows] - np.repeat(self.moment, self.size)).clip(-lookback)
+        return np.fmin(times, latest, out=times) if gap or self.availability else times
 
 
 @dataclass(frozen=True)
 class Selector:
-    """Finds the windows of a block: the rows with `moment - lookback <= time <= moment`.
+    """Finds the windows of a block: the rows with `moment - lookback <= time <= moment - gap`.
 
-    `values` names the variables that hold results, and `entry` and `end` those that bound
-    follow-up. Times within `tolerance` of each other count as equal.
+    `entry` and `end` name the variables that bound follow-up.
     """
 
     rule: Rule
     lookback: float
-    values: tuple[str, ...]
+    gap: float
+    roles: Roles
     entry: str | None
     end: str | None
-    tolerance: float
-    gap: float = 0.0
+    clock: Clock
+
+    @property
+    def values(self) -> tuple[str, ...]:
+        """The variables that say whether a row has a result.
+
+        With a row per result there are none: one that has no value is a code, or a word.
+        """
+        return self.roles.values if self.rule.reads_values and not self.roles.marker else ()
 
     @property
     def names(self) -> list[str]:
         """The cohort's variables that decide the windows."""
-        return [name for name in ("rowsize", "time", *self.values, self.entry, self.end) if name]
+        per_visit = self.roles.per_visit if self.roles.known_at else ("time", *self.values)
+        return [name for name in ("rowsize", *per_visit, self.entry, self.end) if name]
 
     def candidates(self, block: Block) -> tuple[History, Candidates]:
         """A block's subjects, and the moments that the rule proposes for them."""
-        history = History.of(block, self.entry, self.end, self.tolerance)
+        history = History.of(block, self.entry, self.end, tolerance_of(self.clock))
+        time, roles = history.time, self.roles
+
+        def ordered(name: str | None) -> Any:
+            return block[name][history.order] if name else None
+
+        known_at, marker, values = ordered(roles.known_at), None, {}
+        if known_at is not None:
+            marker, values = ordered(roles.marker), {name: ordered(name) for name in roles.values}
+            arrival = np.fmax(time, known_at)
+            # A result that is known only when it has left the lookback is in no window.
+            history = replace(
+                history, arrival=np.where(arrival - time <= self.lookback, arrival, np.nan)
+            )
+        availability = Availability.of(time, history.starts, known_at, marker, values)
+        history = replace(history, availability=availability)
         return history, self.rule.candidates(history, self.values)
 
     def select(self, history: History, candidates: Candidates, start: int, stop: int) -> Selection:
@@ -101,13 +152,24 @@ class Selector:
         if self.end:
             kept = history.follows(subject, moment)
             subject, index, moment = subject[kept], index[kept], moment[kept]
-        # Only the far end needs a subtraction, and so only that end allows for its rounding.
-        earliest = moment - self.lookback - (rounding_error(moment, self.lookback) + self.tolerance)
-        latest = moment + self.tolerance
-        if self.gap:
-            latest += rounding_error(moment, self.gap) - self.gap
+        earliest, now = self._before(moment, self.lookback, -1), moment + history.tolerance
+        latest = self._before(moment, self.gap, 1) if self.gap else now
         first, size = kernels.find_rows(history.time, history.starts, subject, earliest, latest)
-        return Selection(subject, moment, index, first, size, history.order)
+        ends, availability = first + size, history.availability
+        if availability:
+            now = np.nan_to_num(now, nan=np.finfo(float).max)  # With no moment, all is known.
+            size = availability.count(subject, np.column_stack([first, ends]), now)
+        return Selection(
+            subject, moment, index, first, size, history.order, availability, ends, now
+        )
+
+    def _before(self, moment: Array, length: float, side: int) -> Array:
+        """The time `length` before each moment, with room on one `side` for its rounding."""
+        clock = self.clock
+        if clock.on_calendar and clock.written:  # In whole microseconds nothing is rounded.
+            exact = clock.in_microseconds(moment) - round(length * clock.microseconds)
+            return exact / clock.microseconds
+        return moment - length + side * (rounding_error(moment, length) + tolerance_of(clock))
 
 
 def _is_known(status: Array) -> Array:
@@ -148,7 +210,9 @@ class Censoring:
 
     def time_left(self, windows: Selection, end: Array) -> Array:
         """The time from each moment to the end of follow-up."""
-        return np.asarray(np.minimum(end[windows.subject] - windows.moment, self.horizon))
+        left = end[windows.subject] - windows.moment
+        # A subject whose follow-up ends at the very moment is still at risk then.
+        return np.where(np.abs(left) <= self.tolerance, 0.0, np.minimum(left, self.horizon))
 
     def status(self, windows: Selection, status: Array, end: Array) -> Array:
         """Each window's status. An event at the horizon itself stands, and so does a blank."""

@@ -24,6 +24,7 @@ from pleass_dask.runtime import settings
 from pleass_dask.runtime.graphs import Block
 from pleass_dask.windowing.landmark_times import N_LISTED, offsets
 from pleass_dask.windowing.selection import Selector, codes_in
+from pleass_dask.windowing.time_checks import ResultTimes
 
 LISTED = "listed"
 """The dimension of a table of moments, beside `subject` and `obs`."""
@@ -55,6 +56,7 @@ class WindowCount:
     """The values of the status."""
     overrun: Counter[str]
     """The counts from which `FollowUp` judges whether follow-up is in the wrong unit."""
+    times: ResultTimes
 
 
 @dataclass(frozen=True)
@@ -83,7 +85,11 @@ class Partitioner:
     def count(self, block: Block) -> tuple[WindowCount]:
         """The task that counts one partition."""
         codes = codes_in(block[self.status]) if self.status else []
-        return (WindowCount(list(self._boundaries(block)), codes, self.follow_up.overrun(block)),)
+        boundaries, times = (
+            list(self._boundaries(block)),
+            ResultTimes.of(block, self.selector.roles),
+        )
+        return (WindowCount(boundaries, codes, self.follow_up.overrun(block), times),)
 
     def _boundaries(self, block: Block) -> Iterator[Boundary]:
         """Evenly spaced places at which a piece may start, and lastly the end of the block."""

@@ -63,11 +63,13 @@ def brute_force(cohort, lookback, every=None, at=None, horizon=np.inf):
                 if window["end"] > horizon:
                     window |= {"end": horizon, "state": 0}
             inside = mine[(moment - lookback <= mine.time) & (mine.time <= moment)]
+            inside = pd.concat([inside, mine[mine.time.isna()]])
             window |= {"moment": moment, "rowsize": len(inside)}
             for name in found.keys() & window.keys():
                 found[name].append(window[name])
             for name in ("time", "a", "b"):
-                found[name] += list(inside[name] - (moment if name == "time" else 0))
+                cells = (inside.time - moment).fillna(0) if name == "time" else inside[name]
+                found[name] += list(cells)
     return found
 
 

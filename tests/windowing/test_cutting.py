@@ -18,7 +18,9 @@ from tests.helpers import assert_same_cohort
 from tests.windowing.formula import assert_windows, awkward, brute_force, random_moments
 
 # Random cohorts have results after their end.
-pytestmark = pytest.mark.filterwarnings("ignore:.*results after their follow-up ends")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*results after their follow-up ends", "ignore:.*have no time, though others do"
+)
 
 CHOICES = [{"every": 1.5}, {"every": 4}, {"at": [7, -1, 3.5]}, {"at": "last"}, {"at": "visits"}]
 
@@ -121,10 +123,10 @@ def test_durations_and_dates(lookback):
     [
         "2024-03-03",
         datetime.date(2024, 3, 3),
-        ["2024-03-03T01:00+01:00"],
+        ["2024-03-03T00:00"],
         np.datetime64("2024-03-03"),
         pd.Series(pd.to_datetime(["2024-03-03"])),
-        pd.DatetimeIndex(["2024-03-03"], tz="UTC"),
+        pd.DatetimeIndex(["2024-03-03"]),
     ],
 )
 def test_a_date_as_the_moment(at):

@@ -11,7 +11,9 @@ from pleass_dask.cohort import schema
 from tests.windowing.formula import assert_windows, awkward, brute_force, random_moments
 
 # Random cohorts have results after their end.
-pytestmark = pytest.mark.filterwarnings("ignore:.*results after their follow-up ends")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*results after their follow-up ends", "ignore:.*have no time, though others do"
+)
 
 
 def saved(table, path):

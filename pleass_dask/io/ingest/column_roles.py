@@ -1,5 +1,7 @@
 """Which column of a table plays which role in a cohort, and whether those roles fit together."""
 
+import datetime
+import re
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -23,7 +25,10 @@ class Layout:
     response_from: str = "constant"
     time_origin: Any = None
     time_unit: str | None = None
-    last_seen: str | None = None
+    last_seen: Any = None
+    """A column, or one time for everyone."""
+    without_hours: tuple[str, ...] = ()
+    """The columns whose dates turned out to have no time of day."""
 
     def __post_init__(self) -> None:
         roles = self.roles
@@ -58,7 +63,8 @@ class Layout:
             *as_names(self.plain_group),
         ]
         named += [name for name in (roles.entry,) if name and name != roles.time]
-        if self.last_seen in (*roles.responses, *roles.covariates, *roles.values, roles.subject):
+        others = *roles.responses, *roles.covariates, *roles.per_visit[1:], roles.subject
+        if self.last_seen_column in others:
             raise InputError(f"The column {self.last_seen!r} is given two roles.")
         if twice := [name for name in named if named.count(name) > 1]:
             raise InputError(
@@ -98,6 +104,24 @@ class Layout:
         return self.roles.responses[0] if self.roles.status or self.last_seen else None
 
     @property
+    def cutoff(self) -> pd.Timestamp | float | None:
+        """The one date or number at which everyone was last seen, if `last_seen` is no column."""
+        text = str(self.last_seen)
+        if re.fullmatch(r"\d+(\.\d*)?", text):
+            return float(text)
+        if not re.fullmatch(r"\d{4}-\d\d-\d\d([T ][\d:.+\-Z]+)?", text):
+            return None
+        try:
+            return pd.Timestamp(datetime.datetime.fromisoformat(text))
+        except ValueError:
+            raise InputError(f"last_seen={text!r} is not a date like 2020-01-31.") from None
+
+    @property
+    def last_seen_column(self) -> str | None:
+        """The column of last contacts."""
+        return self.last_seen if self.cutoff is None else None
+
+    @property
     def has_intervals(self) -> bool:
         """Whether rows may be in counting-process form, each with a stop time and a status."""
         return bool(self.roles.status) and self.response_from == "last" and not self.last_seen
@@ -105,26 +129,27 @@ class Layout:
     @property
     def follow_up_times(self) -> tuple[str, ...]:
         """The columns that say when follow-up ended or began."""
-        return tuple(name for name in (self.follow_up, self.last_seen, self.roles.entry) if name)
+        return tuple(filter(None, (self.follow_up, self.last_seen_column, self.roles.entry)))
 
     @property
     def times(self) -> tuple[str, ...]:
         """The columns that may hold dates."""
         origin = as_names(origin_column(self.time_origin))
-        return tuple(dict.fromkeys((self.roles.time, *origin, *self.follow_up_times)))
+        per_result = self.roles.time, *as_names(self.roles.known_at)
+        return tuple(dict.fromkeys((*per_result, *origin, *self.follow_up_times)))
 
     @property
     def per_subject(self) -> tuple[str, ...]:
         """The columns that a table of subjects may hold."""
         candidates = dict.fromkeys((*self.roles.per_subject, *self.times))
-        others = (*self.roles.values, *self.keys, self.roles.time)
+        others = (*self.roles.values, *self.keys, self.roles.time, self.roles.known_at)
         return tuple(name for name in candidates if name not in others)
 
     @property
     def columns(self) -> list[str]:
         """The columns to read."""
         names = *self.keys, self.roles.time, *self.values, *self.markers, *self.per_subject
-        return list(dict.fromkeys(names))
+        return list(dict.fromkeys((*names, *as_names(self.roles.known_at))))
 
     @property
     def converted(self) -> list[str]:
@@ -144,7 +169,8 @@ class Layout:
         measured = roles.values if self.response_from == "last" else ()
         names = tuple(f"{name}_last" if name in measured else name for name in roles.responses)
         status = roles.status or (f"{self.follow_up}_status" if self.last_seen else None)
-        return replace(roles, responses=names, status=status)
+        last_seen = str(self.last_seen) if self.last_seen else None
+        return replace(roles, responses=names, status=status, last_seen=last_seen)
 
     @property
     def may_hide_markers(self) -> bool:
@@ -169,10 +195,16 @@ class Layout:
             return Clock.choose("M" if self.time_origin else "f", self.time_origin, self.time_unit)
         clock = Clock.choose(kinds[time], self.time_origin, self.time_unit)
         dated = kinds[time] == "M"
+        if (known_at := self.roles.known_at) in kinds and (kinds[known_at] == "M") != dated:
+            raise InputError(f"{time!r} and known_at={known_at!r} must both be dates, or neither.")
+        if known_at in kinds and kinds[known_at] == "m" and not clock.unit:
+            raise InputError(f"{known_at!r} holds durations, so {time!r} needs a time_unit=.")
+        if self.cutoff is not None:
+            kinds = kinds | {self.last_seen: "f" if isinstance(self.cutoff, float) else "M"}
         if origin in kinds and (kinds[origin] == "M") != dated:
             raise InputError(f"{time!r} and its origin {origin!r} must both be dates, or neither.")
         from_epoch = clock.on_calendar and self.time_origin in (None, "calendar")
-        for name in filter(kinds.__contains__, self.follow_up_times):
+        for name in filter(kinds.__contains__, (*self.follow_up_times, self.last_seen)):
             role = "entry" if name == self.roles.entry else "follow-up"
             if kinds[name] != "M" and from_epoch:
                 raise InputError(
@@ -185,10 +217,3 @@ class Layout:
                     "numbers. Give both in one form."
                 )
         return clock
-
-    def shifts(self, frame: pd.DataFrame, name: str) -> bool:
-        """Whether a column is a time like the visits', and not a length from the origin."""
-        dated = {
-            columns.as_times(frame[column]).dtype.kind == "M" for column in (self.roles.time, name)
-        }
-        return len(dated) == 1

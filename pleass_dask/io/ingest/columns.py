@@ -13,9 +13,10 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from pleass_dask.cohort.clock import OFFSET_ADVICE
 from pleass_dask.errors import InputError, listing
 from pleass_dask.kernels.jit import Array
-from pleass_dask.text import MISSING_NUMBER, as_text, plain_label, with_unit
+from pleass_dask.text import MISSING_NUMBER, as_text, stored_label, with_unit
 
 DURATION = r"-?\d+(?:\.\d+)? days?(?:,? \+?\d+:\d\d:\d\d(?:\.\d+)?)?"
 """A duration as pandas and Python write it, such as "6 days 12:00:00"."""
@@ -23,12 +24,16 @@ CLOCKED = r".*\d:\d\d.*"
 """Text that holds a time of day."""
 ZONED = r".*\d:\d\d(?:[.,]\d+)? ?(?:[AaPp][Mm] ?)?(?:Z|UTC|GMT|(?:UTC|GMT)?[-+]\d\d?(?::?\d\d)?)"
 """A time of day with its offset from UTC."""
-OFFSET_ADVICE = "They could be hours apart. Give all times an offset, or none."
 EXACT_IDS = 2**53
 """A float holds every whole number below this exactly."""
 _MOST_NUMBERED_LEVELS = 10
 _NUMBER_KINDS = ("floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty")
 WORDS_ADVICE = "If it is a result in words, pass words='events' (--words events)."
+DATED_RESPONSE_ADVICE = (
+    "If it is the date of an event, blank for none, give the last contact as last_seen= "
+    "(--last-seen): a column, or one date for everyone. If it ends all follow-up, pass status=."
+)
+_DATE_LIKE = r"\d{1,4}[-/. ](?:\d\d?|[A-Za-z]{3,9})[-/. ]\d{2,4}(?:\D|$)|\d\d[A-Za-z]{3}\d{4}"
 _NUMBER_LIKE = r"[<>≤≥=\s]*[-+]?[\s.,]*\d[\d\s.,]*"
 
 
@@ -89,7 +94,7 @@ def as_weights(column: pd.Series, ids: Array) -> Array:
 def as_codes(column: pd.Series) -> tuple[Array, Array]:
     """Factorize labels: each cell's index into the sorted labels (-1 if missing), and those."""
     codes, uniques = pd.factorize(column)
-    labels = [plain_label(label) for label in as_text(pd.Series(uniques))]
+    labels = [stored_label(label) for label in as_text(pd.Series(uniques))]
     names = np.array(sorted(set(labels) - {""}), object)
     return np.append(pd.Index(names).get_indexer(labels), -1)[codes], names
 
@@ -127,6 +132,17 @@ def _strays(labels: pd.Series) -> Array:
     many = numbers.count() > max(_MOST_NUMBERED_LEVELS, words.sum())
     capped = numbers.max() > _MOST_NUMBERED_LEVELS and labels.str.match(r"\s*[<>≤≥]=? *\d").any()
     return words & bool(many or capped)
+
+
+def refuse_dated_response(column: pd.Series) -> None:
+    """Refuse dates as a response that is not known to be a time of follow-up."""
+    if column.dtype.kind in "biufm":
+        return
+    labels = pd.Series(column.dropna()[:100].unique()).astype(object).map(str)
+    labels = labels[labels != ""]
+    could_be_classes = len(labels) <= 2 and column.dtype.kind != "M" and column.notna().all()
+    if len(labels) and labels.str.match(_DATE_LIKE).all() and not could_be_classes:
+        raise InputError(f"The response {column.name!r} holds dates. {DATED_RESPONSE_ADVICE}")
 
 
 def as_response(column: pd.Series, ids: Array, most: int = 2) -> Array:

@@ -36,11 +36,12 @@ def from_dataframe(
     subjects: Any = None,
     marker: Names = None,
     status: str | None = None,
-    last_seen: str | None = None,
+    last_seen: Any = None,
     entry: str | None = None,
     group: str | None = None,
     weight: str | None = None,
     words: str | None = None,
+    known_at: str | None = None,
 ) -> xr.Dataset:
     """A cohort from a table with one row per visit, in any order.
 
@@ -66,15 +67,19 @@ def from_dataframe(
             Several, such as a test and its unit, give names like "urea (mg/dL)".
         status: The column that says how follow-up ended, as a code or a label; 0 is censored. The
             response is then the time of that end, on the same clock as the visits.
-        last_seen: The column with the time of the last contact. The response is then the time of
-            the event, blank for none. It becomes the end of follow-up, and without `status` the
-            variable `<response>_status` is 1 for an event and 0 for none.
+        last_seen: The column with the time of the last contact, or one date at which everyone's
+            follow-up ends. The response is then the time of the event, blank for none. It becomes
+            the end of follow-up, and without `status` the variable `<response>_status` is 1 for an
+            event and 0 for none.
         entry: The column with the time at which follow-up began, on the same clock as the visits.
         group: The column whose equal values mark subjects that belong together, such as one
             patient's stays. It may also be among the ids, or a covariate.
         weight: The column that says how many subjects each one stands for.
         words: "events" turns a result such as POSITIVE into a row of the marker
             "culture=POSITIVE", with no value. By default such a result is refused.
+        known_at: The column that says when each result became known; blank is at its own time. A
+            result is in a window, or before a landmark, only from then on. Of results with one
+            subject, marker and time, the latest known stands.
 
     Returns:
         The cohort: a Dataset with the subjects in order of id, and their visits end to end in order
@@ -103,6 +108,7 @@ def from_dataframe(
         group=group,
         weight=weight,
         words=words,
+        known_at=known_at,
     )
     layout = Layout(roles, response_from, time_origin, time_unit, last_seen)
     return from_frames(frame, subjects, layout)
@@ -234,9 +240,8 @@ def from_dense(
         [block, time, per_subject.iloc[stop - size : stop]]
         for block, size, stop in zip(blocks, curves.chunks[0], stops, strict=True)
     ]
-    return from_pieces(
-        partial(_dense_piece, layout=layout, clock=clock), inputs, layout.roles, clock
-    )
+    make = partial(_dense_piece, layout=layout, clock=clock)
+    return from_pieces(make, inputs, layout.roles, clock)[0]
 
 
 def _by_id(name: str, given: Any, ids: Array) -> Any:

@@ -35,7 +35,7 @@ def from_frames(visits: Any, subjects: Any, layout: Layout) -> xr.Dataset:
     tables = [(visits, [name for name in layout.columns if name not in subject_columns])]
     if subjects is not None:
         tables.append((subjects, [*layout.keys, *subject_columns]))
-    describe, results = partial(table_checks.describe, layout.roles.subject), []
+    describe, results = partial(table_checks.describe, layout.roles.subject, roles=layout.roles), []
     for table, names in tables:
         columns.require_columns(names, _header(table))
         unused = _text_columns(table, names) if table is visits and layout.may_hide_markers else []
@@ -141,6 +141,8 @@ def _checked(column: pd.Series, ids: Any, layout: Layout) -> pa.Array:
         return pa.array(columns.as_numbers(column, ids, advice))
     if name == layout.plain_group:
         return columns.as_groups(column)
+    if name in roles.responses:
+        columns.refuse_dated_response(column)
     if name in roles.covariates:
         values = columns.as_covariate(column, ids)
     else:

@@ -3,6 +3,9 @@
 The visits are sorted by subject and time and laid end to end. `rowsize` counts each subject's.
 """
 
+from collections import Counter
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -10,9 +13,10 @@ from pleass_dask import limits
 from pleass_dask.cohort import schema
 from pleass_dask.cohort.clock import FIRST_VISIT, Clock, first_measured
 from pleass_dask.errors import InputError, listing
-from pleass_dask.io.ingest import columns
+from pleass_dask.io.ingest import columns, linkage
 from pleass_dask.io.ingest.column_roles import IS_VISIT, Layout
-from pleass_dask.io.ingest.subject_variables import RowsBySubject, SubjectVariables, on_clock
+from pleass_dask.io.ingest.subject_variables import TALLIES, RowsBySubject, SubjectVariables
+from pleass_dask.io.ingest.table_times import TableTimes
 from pleass_dask.kernels.jit import Array
 from pleass_dask.kernels.ordering import group_rows, sort_groups
 from pleass_dask.runtime.graphs import Block
@@ -27,8 +31,9 @@ def to_ragged(frame: pd.DataFrame, layout: Layout, clock: Clock) -> Block:
     owner, subjects = _factorize_ids(frame[roles.subject])
     ids = subjects[owner]
     is_visit = frame[IS_VISIT].to_numpy(bool) if IS_VISIT in frame else np.ones(len(ids), bool)
-    visits = {"time": on_clock(frame[roles.time], ids, clock)}
-    names = {}
+    times = TableTimes(frame, layout, clock, ids)
+    visits = {"time": times.read(roles.time)}
+    names: dict[str, Any] = {}
     if roles.marker:
         visits[roles.marker], names[schema.MARKER_NAMES] = _markers(frame[roles.marker])
     visits |= {name: columns.as_numbers(frame[name], ids) for name in layout.values}
@@ -37,12 +42,23 @@ def to_ragged(frame: pd.DataFrame, layout: Layout, clock: Clock) -> Block:
     if roles.marker:
         _refuse_unnamed(visits[roles.marker], visits[roles.values[0]], ids, roles.marker)
         is_visit = is_visit & (visits[roles.marker] >= 0)
+    if roles.known_at:
+        visits[roles.known_at] = times.known_at(visits["time"])
     order, rowsize = _order(owner, len(subjects), list(visits.values()))
+    tallies = Counter[Any]()
+    if linkage.TABLE in frame:
+        tallies += linkage.count_links(frame[linkage.TABLE].to_numpy(), owner, rowsize, subjects)
     owner, is_visit = np.repeat(np.arange(len(subjects)), rowsize), is_visit[order].copy()
     visits = {name: column[order] for name, column in visits.items()}
 
     rows = SubjectVariables(
-        frame, layout, clock, ids, order, RowsBySubject(subjects, owner), visits["time"]
+        frame,
+        layout,
+        times,
+        ids,
+        order,
+        RowsBySubject(subjects, owner, times.shown),
+        visits["time"],
     )
     variables = rows.outcomes() | rows.covariates()
     for name in set(roles.responses) & set(roles.values):
@@ -52,7 +68,9 @@ def to_ragged(frame: pd.DataFrame, layout: Layout, clock: Clock) -> Block:
         is_visit[last] = np.any([~np.isnan(visits[v][last]) for v in roles.values], axis=0)
     origin = None
     if clock.column:
-        origin = rows.by_subject.one_each(clock.column, rows.times(clock.column), "an origin")
+        origin = rows.by_subject.one_each(
+            clock.column, times.read(clock.column)[order], "an origin"
+        )
 
     if not is_visit.all():
         owner, visits = owner[is_visit], {name: column[is_visit] for name, column in visits.items()}
@@ -60,14 +78,18 @@ def to_ragged(frame: pd.DataFrame, layout: Layout, clock: Clock) -> Block:
     schema.check_row_sizes(rowsize)
     if clock.origin == FIRST_VISIT:
         origin = first_measured(visits["time"], rowsize, [visits[name] for name in roles.values])
-    if origin is not None:
-        if clock.column and (lost := np.isnan(origin) & (rowsize > 0)).any():
-            raise InputError(
-                f"{clock.column!r} is missing for subject {listing(subjects[lost], 3)}, so its "
-                "times count from nothing. Fill it in, or remove that subject's rows."
-            )
-        visits["time"] = visits["time"] - origin[owner]
-    variables |= rows.follow_up(origin)
+    elif origin is not None and (lost := np.isnan(origin) & (rowsize > 0)).any():
+        raise InputError(
+            f"{clock.column!r} is missing for subject {listing(subjects[lost], 3)}, so its times "
+            "count from nothing. Fill it in, or remove that subject's rows."
+        )
+    by_row = None if origin is None else origin[owner]
+    visits["time"] = times.on_clock(roles.time, visits["time"], by_row)
+    if roles.known_at:
+        visits[roles.known_at] = times.on_clock(roles.known_at, visits[roles.known_at], by_row)
+    variables |= rows.follow_up(origin, tallies)
+    if tallies:
+        names[TALLIES] = tallies
     ordered = {
         name: variables.pop(name) for name in layout.stored_roles.per_subject if name in variables
     }

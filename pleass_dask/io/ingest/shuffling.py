@@ -8,7 +8,7 @@ single rows, so each table is first split by piece, and they move those parts.
 import operator
 import os
 import shutil
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any
@@ -43,12 +43,15 @@ _RESERVED_BYTES = 1.3e9
 
 
 def _packed(make: Callable[..., Block], *inputs: Any) -> Iterator[Any]:
-    """A piece as one row of lists, since its arrays have two lengths; and the markers' names."""
+    """A piece as one row of lists, since its arrays have two lengths; the markers' names; and its
+    tallies."""
     piece = make(*inputs)
     names = piece.pop(schema.MARKER_NAMES, None)
+    tallies: Any = piece.pop(subject_variables.TALLIES, Counter())
     arrays = {n: pa.array(a, pa.string() if a.dtype == object else None) for n, a in piece.items()}
     yield pa.table({n: pa.LargeListArray.from_arrays([0, len(a)], a) for n, a in arrays.items()})
     yield names
+    yield tallies
 
 
 def _describe(piece: pa.Table) -> dict[str, tuple[int, pa.DataType]]:
@@ -63,8 +66,9 @@ def _column(piece: pa.Table, name: str) -> Array:
 
 def from_pieces(
     make: Callable[..., Block], inputs: Sequence[Sequence[Any]], roles: schema.Roles, clock: Clock
-) -> xr.Dataset:
-    """Compute each piece once, as `make` of its inputs, and join them in order."""
+) -> tuple[xr.Dataset, Counter[Any]]:
+    """Compute each piece once, as `make` of its inputs. Join them in order, and add their
+    tallies."""
     jobs = [inline(partial(_packed, make), *arguments) for arguments in inputs]
     results = scratch.hold("sort", jobs, _describe)
     filled = [piece for (piece,), _ in results if piece.facts["rowsize"][0]]
@@ -89,7 +93,7 @@ def from_pieces(
     cohort = schema.assemble(subject_variables.with_final_follow_up(arrays, roles), roles, clock)
     if isinstance(home := filled[0].home, Folder):
         home.lasting, cohort.encoding["pleass_contents"] = True, Contents(home)
-    return cohort
+    return cohort, sum((notes[1] for _, notes in results), Counter[Any]())
 
 
 def room(width: float, memory: float, workers: int) -> float:

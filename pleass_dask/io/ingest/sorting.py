@@ -5,8 +5,10 @@ labels, and the ids as numbers or text. A large table is range-partitioned: samp
 ids cut it into pieces of whole subjects, and a task sorts each piece.
 """
 
+import warnings
+from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -18,18 +20,34 @@ import pyarrow.compute as pc
 import xarray as xr
 
 from pleass_dask.cohort import schema
-from pleass_dask.cohort.clock import Clock
+from pleass_dask.cohort.clock import (
+    DAYS_ONLY,
+    EPOCH,
+    WITHOUT_HOURS,
+    Clock,
+    how_written,
+    origin_column,
+)
 from pleass_dask.cohort.label_conventions import hint_at_spellings
-from pleass_dask.errors import InputError
-from pleass_dask.io.ingest import scratch, shuffling, subject_variables
+from pleass_dask.errors import DataWarning, InputError
+from pleass_dask.io.ingest import (
+    date_checks,
+    linkage,
+    scratch,
+    shuffling,
+    subject_variables,
+    table_checks,
+)
 from pleass_dask.io.ingest.column_roles import IS_VISIT, Layout
+from pleass_dask.io.ingest.date_checks import Dates
 from pleass_dask.io.ingest.ragged import check_marker_count, to_ragged
 from pleass_dask.io.ingest.shuffling import from_pieces
-from pleass_dask.io.ingest.table_checks import IDS_SAMPLED, Facts, check_offsets, check_padding
+from pleass_dask.io.ingest.table_checks import IDS_SAMPLED, Facts
 from pleass_dask.kernels.jit import Array
 from pleass_dask.kernels.ordering import find_ranges
 from pleass_dask.runtime import settings
 from pleass_dask.runtime.graphs import Block
+from pleass_dask.text import TRUTH_VALUES
 
 # Pieces read the tables that reach into their range of ids, while that reads no row more often
 # than this on average. Past it a shuffle is cheaper.
@@ -43,9 +61,15 @@ class _CommonSchema:
     layout: Layout
     schema: pa.Schema
     levels: dict[str, pa.Array]
+    blanked: dict[str, list[int]]
+    """For a column of dates, the days that stand for no date."""
+    subject_tables: list[tuple[str, ...]]
+    """The columns of each table of subjects, by which its parts are recognised."""
 
     @classmethod
-    def of(cls, facts: Sequence[Facts], layout: Layout, join_ids: bool) -> "_CommonSchema":
+    def of(
+        cls, facts: Sequence[Facts], layout: Layout, join_ids: bool, blanked: dict[str, list[int]]
+    ) -> "_CommonSchema":
         """The schema that fits all the described tables. Refuses a column of clashing types."""
         roles, fields, levels = layout.roles, {}, {}
         for name in layout.converted:
@@ -62,6 +86,8 @@ class _CommonSchema:
                 )
             elif any(name in f.levels for f in facts) and all(map(pa.types.is_dictionary, types)):
                 found = {label for f in facts for label in f.levels.get(name, ())} - {None}
+                if _are_truth_values(found) and len(found) > len(set(map(str.lower, found))):
+                    found = set(map(str.capitalize, found))
                 fields[name], levels[name] = pa.int32(), pa.array(sorted(found), pa.string())
             else:
                 fields[name] = types.pop() if types else pa.float64()
@@ -69,16 +95,27 @@ class _CommonSchema:
             check_marker_count(len(levels.get(roles.marker, ())), roles.marker)
         for name in filter(levels.__contains__, roles.per_subject):
             hint_at_spellings(levels[name].to_pylist(), f"levels of {name!r}")
-        if any(roles.time not in f.types for f in facts):
+        subject_tables = sorted({tuple(f.types) for f in facts if roles.time not in f.types})
+        if subject_tables or roles.time in blanked:
             fields[IS_VISIT] = pa.bool_()
-        return cls(layout, pa.schema(fields), levels)
+        if subject_tables:
+            fields[linkage.TABLE] = pa.int8()
+        return cls(layout, pa.schema(fields), levels, blanked, subject_tables)
 
-    def clock(self, facts: Sequence[Facts]) -> Clock:
+    def clock(self, facts: Sequence[Facts], dates: dict[str, Dates]) -> Clock:
         """The clock for the columns of times that are not blank."""
         known = [name for name in self.layout.times if any(f.types.get(name) for f in facts)]
         empty = self.schema.empty_table().select(known).to_pandas()
         kinds = {name: empty[name].dtype.kind for name in known}
-        return self.layout.clock({n: kind if kind in "Mm" else "f" for n, kind in kinds.items()})
+        clock = self.layout.clock({n: kind if kind in "Mm" else "f" for n, kind in kinds.items()})
+        if self.layout.roles.time not in dates:
+            return clock
+        clock = replace(clock, written=dates[self.layout.roles.time].written)
+        if clock.on_calendar and self.layout.time_origin not in (None, "calendar"):
+            clock.check_offsets("time_origin=", how_written(self.layout.time_origin))
+        everything = sum(dates.values(), Dates())
+        needs_more_digits = everything.has_microseconds and clock.origin == EPOCH
+        return clock.resolving(everything.last) if needs_more_digits else clock
 
     def conform(self, table: pa.Table) -> pa.Table:
         """A table in the common schema."""
@@ -86,13 +123,21 @@ class _CommonSchema:
 
     def _column(self, table: pa.Table, field: pa.Field) -> Any:
         name, size = field.name, len(table)
+        time, header = self.layout.roles.time, tuple(table.column_names)
         if name == IS_VISIT:
-            return pa.repeat(self.layout.roles.time in table.column_names, size)
-        column = table[name] if name in table.column_names else pa.nulls(size)
+            if time in self.blanked and time in header and pa.types.is_timestamp(table[time].type):
+                return pa.array(~date_checks.on_days(table[time], self.blanked[time]))
+            return pa.repeat(time in header, size)
+        if name == linkage.TABLE:
+            number = 0 if time in header else self.subject_tables.index(header) + 1
+            return pa.repeat(pa.scalar(number, field.type), size)
+        column = table[name] if name in header else pa.nulls(size)
+        if name in self.blanked and pa.types.is_timestamp(column.type):
+            column = pc.if_else(date_checks.on_days(column, self.blanked[name]), None, column)
         if name in self.levels:
             if not pa.types.is_dictionary(column.type):
                 return pa.repeat(pa.scalar(-1, pa.int32()), size)
-            lookup = partial(pc.index_in, value_set=self.levels[name])
+            lookup = partial(_places, self.levels[name])
             codes = [lookup(c.dictionary).take(c.indices).fill_null(-1) for c in column.chunks]
             return pa.chunked_array(codes, pa.int32())
         is_id = name in (self.layout.roles.subject, self.layout.plain_group)
@@ -124,6 +169,17 @@ class _CommonSchema:
             masks = [test(ids, pa.scalar(end, ids.type)) for test, end in tests if end is not None]
             parts.append(table.filter(pc.and_(masks[0], masks[-1])) if masks else table)
         return self.ragged(clock, *parts)
+
+
+def _are_truth_values(labels: Any) -> bool:
+    return all(label.lower() in TRUTH_VALUES for label in labels)
+
+
+def _places(levels: pa.Array, labels: pa.Array) -> pa.Array:
+    """Each label's place among the levels, which spell a truth value in only one way."""
+    if len(levels) <= 2 and _are_truth_values(levels.to_pylist()):
+        levels, labels = pc.utf8_lower(levels), pc.utf8_lower(labels)
+    return pc.index_in(labels, value_set=levels)
 
 
 def _id_type(types: set[pa.DataType], name: str, join_ids: bool) -> pa.DataType:
@@ -159,17 +215,64 @@ def to_cohort(
     # A batch to score may be empty, but not a study.
     if layout.roles.responses and not any(f.n_rows and layout.roles.time in f.types for f in facts):
         raise InputError("The table has no rows of visits." if total else "The table has no rows.")
-    common = _CommonSchema.of(facts, layout, join_ids)
-    check_offsets(facts)
-    check_padding(facts, layout)
-    clock, roles = common.clock(facts), layout.stored_roles
-    if not (lazy and total):
-        tables = (common.conform(part.take()) for part in held)
-        arrays = subject_variables.with_final_follow_up(common.ragged(clock, *tables), roles)
-        return schema.assemble(arrays, roles, clock)
+    roles, dates = layout.stored_roles, _dates(facts, layout)
+    origin = origin_column(layout.time_origin)
+    blanked = date_checks.days_to_blank(dates, roles.time, origin, roles.known_at)
+    without_hours = tuple(name for name, column in dates.items() if column.written == DAYS_ONLY)
+    common = _CommonSchema.of(
+        facts, replace(layout, without_hours=without_hours), join_ids, blanked
+    )
+    table_checks.check_offsets(dates)
+    table_checks.check_padding(facts, layout)
+    table_checks.check_rounded_ids(facts, roles.subject)
+    clock = common.clock(facts, dates)
+    if lazy and total:
+        cohort, tallies = _sorted_lazily(held, common, clock)
+    else:
+        arrays: dict[str, Any] = common.ragged(
+            clock, *(common.conform(part.take()) for part in held)
+        )
+        tallies = arrays.pop(subject_variables.TALLIES, Counter())
+        cohort = schema.assemble(
+            subject_variables.with_final_follow_up(arrays, roles), roles, clock
+        )
+    for message in (
+        *linkage.unlinked_warnings(tallies, common.subject_tables),
+        *subject_variables.follow_up_warnings(tallies, common.layout, clock),
+    ):
+        warnings.warn(message, DataWarning, stacklevel=4)
+    if clock.written != DAYS_ONLY:
+        sampled = sum((f.midnights for f in facts), Counter[tuple[str, bool]]())
+        without_hours += tuple(date_checks.markers_without_hours(sampled))
+    if without_hours:
+        cohort.variables["time"].attrs[WITHOUT_HOURS] = sorted(without_hours)
+    return cohort
 
+
+def _dates(facts: Sequence[Facts], layout: Layout) -> dict[str, Dates]:
+    """A summary of each column of dates, and of `last_seen` if that is one date."""
+    dates = date_checks.by_column(f.dates for f in facts)
+    if isinstance(layout.cutoff, pd.Timestamp):
+        cutoff = Dates.of(pa.chunked_array([pa.array([layout.cutoff.to_pydatetime()])]))
+        if any(map(date_checks.is_impossible, cutoff.suspects)):
+            raise InputError(
+                f"last_seen={layout.last_seen!r} is a placeholder for no date. Give the date up to "
+                "which events were recorded."
+            )
+        table_checks.check_offsets(dates | {"last_seen=": cutoff})
+    return dates
+
+
+def _sorted_lazily(
+    held: Sequence[scratch.Held], common: _CommonSchema, clock: Clock
+) -> tuple[xr.Dataset, Counter[Any]]:
+    """The lazy cohort, and the sum of its pieces' tallies."""
+    facts, roles = [part.facts for part in held], common.layout.stored_roles
+    total = sum(f.n_rows for f in facts)
     kind = common.schema.field(roles.subject).type
-    width = 8 * (len(common.schema) - 1) + max(f.ids.nbytes / len(f.ids) for f in facts)
+    width = 8 * len(set(common.schema.names[1:]) - {linkage.TABLE}) + max(
+        f.ids.nbytes / len(f.ids) for f in facts
+    )
     count = settings.partitions_for(total, partial(shuffling.room, width))
     bounds = _bounds(facts, kind, count)
     # Numbers that became text have another order, so their tables may reach anywhere.

@@ -5,7 +5,8 @@ recorded as a time and a status, as an event date and a date of last contact, or
 rows. Each form becomes one time and one status.
 """
 
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,17 +14,23 @@ import numpy as np
 import pandas as pd
 
 from pleass_dask import limits
-from pleass_dask.cohort.clock import Clock
+from pleass_dask.cohort.clock import DAY, DAYS_ONLY, Clock
 from pleass_dask.cohort.label_conventions import names_censoring, usually_censored
 from pleass_dask.cohort.schema import Roles
 from pleass_dask.errors import InputError, listing
 from pleass_dask.io.ingest import columns
 from pleass_dask.io.ingest.column_roles import Layout
+from pleass_dask.io.ingest.table_times import TableTimes
 from pleass_dask.kernels.jit import Array
 from pleass_dask.runtime.graphs import Block
 
 LAST_STOP = "\0last stop"
 """The key of each subject's last stop time, in a piece where no subject's status changes."""
+TALLIES = "\0tallies"
+"""The key of a piece's counts of doubtful things, which add over the pieces."""
+# An event is late if it follows the last contact by more than this share of the time observed. A
+# warning needs that share of the events to be late, and at least this many.
+_LATE_SHARE, _FEWEST_LATE = 0.1, 5
 
 
 def known(column: Array) -> Array:
@@ -38,6 +45,8 @@ class RowsBySubject:
     subjects: Array
     owner: Array
     """Each row's place in `subjects`."""
+    shown: Callable[[str, Array], Array]
+    """Gives some values of the named column as a message should quote them."""
 
     def greatest(self, column: Array, rows: Array | slice = slice(None)) -> Array:
         """Each subject's greatest number among `rows`, or NaN."""
@@ -73,7 +82,7 @@ class RowsBySubject:
         result[owner] = column
         if (differs := result[owner] != column).any():
             culprit = owner[differs.argmax()]
-            found = pd.unique(column[owner == culprit])
+            found = self.shown(name, pd.unique(column[owner == culprit]))
             raise InputError(
                 f"{name!r} differs within subject {listing([self.subjects[culprit]])} "
                 f"({listing(found, 4)}), but {role} is one value per subject. {advice}"
@@ -86,29 +95,46 @@ class SubjectVariables:
     """Reads the variables that have one value per subject from a table.
 
     `frame` and `ids` are in the table's order. `order` sorts them, and `by_subject` and `time` are
-    already sorted.
+    already sorted. Times are as `TableTimes.read` gives them, until `follow_up` returns them.
     """
 
     frame: pd.DataFrame
     layout: Layout
-    clock: Clock
+    times: TableTimes
     ids: Array
     order: Array | slice
     by_subject: RowsBySubject
     time: Array
 
-    def times(self, name: str, origin: Array | None = None) -> Array:
-        """A column on the visits' clock, from each subject's `origin`."""
-        times: Array = on_clock(self.frame[name], self.ids, self.clock)[self.order]
-        if origin is not None and self.layout.shifts(self.frame, name):
-            times = times - origin[self.by_subject.owner]
+    def _read(self, name: str) -> Array:
+        times: Array = self.times.read(name)[self.order]
         return times
+
+    def _within_day(self, name: str, end: Array, contact: Array | None = None) -> Array:
+        """Move ends that have a date alone past what the table shows of that day.
+
+        At midnight, such an end would come before the day's results, and the windows that hold them
+        would be lost. It moves to a later `contact` of that day, which is how a stay that ends in a
+        death is recorded. Failing that, it is halfway from the day's last result to the day's end.
+        """
+        if not self.times.is_dated(name) or (
+            self.times.clock.written == DAYS_ONLY and contact is None
+        ):
+            return end
+        day_ends = np.where(self.times.at_midnight(end), end + DAY, np.nan)
+        same_day = np.flatnonzero(self.time < day_ends[self.by_subject.owner])
+        latest = self.by_subject.greatest(self.time, same_day)
+        moved = np.where(latest > end, np.ceil((latest + day_ends) / 2), end)
+        if contact is None:
+            return moved
+        return np.where((contact > np.fmax(latest, end)) & (contact < day_ends), contact, moved)
 
     def outcomes(self) -> Block:
         """The responses that are no time of follow-up."""
         layout, variables = self.layout, {}
         for name, stored in zip(layout.roles.responses, layout.stored_roles.responses, strict=True):
             if name != layout.follow_up:
+                columns.refuse_dated_response(self.frame[name])
                 column = columns.as_outcome(self.frame[name], self.ids)[self.order]
                 variables[stored] = self._outcome(name, column, "a response")
         return variables
@@ -140,20 +166,20 @@ class SubjectVariables:
             variables[roles.weight] = one_each(roles.weight, column, "a weight")
         return variables
 
-    def follow_up(self, origin: Array | None) -> Block:
-        """When follow-up began, when it ended and how."""
+    def _first(self, name: str, role: str) -> Array:
+        if self.layout.response_from == "last":
+            return self.by_subject.least(self._read(name))
+        advice = "Pass response_from='last' (--response-from last) to use the first."
+        return self.by_subject.one_each(name, self._read(name), role, advice)
+
+    def follow_up(self, origin: Array | None, tallies: Counter[Any]) -> Block:
+        """When follow-up began, when it ended and how. Events are counted in `tallies`."""
         layout, by_subject, stored = self.layout, self.by_subject, self.layout.stored_roles
         variables = {}
-
-        def first(name: str, role: str) -> Array:
-            if layout.response_from == "last":
-                return by_subject.least(self.times(name, origin))
-            advice = "Pass response_from='last' (--response-from last) to use the first."
-            return by_subject.one_each(name, self.times(name, origin), role, advice)
-
         if stored.entry:
-            variables[stored.entry] = first(stored.entry, "an entry")
-        if not (layout.follow_up and stored.status):
+            entry = self._first(stored.entry, "an entry")
+            variables[stored.entry] = self.times.on_clock(stored.entry, entry, origin)
+        if not ((name := layout.follow_up) and stored.status):
             return variables
         end, status = stored.responses[0], stored.status
         if layout.roles.status:
@@ -161,14 +187,17 @@ class SubjectVariables:
             codes = codes[self.order]
             variables[status] = self._outcome(status, codes, "a status")
         if layout.last_seen:
-            event = first(layout.follow_up, "the time of an event")
-            seen = by_subject.greatest(self.times(layout.last_seen, origin))
-            variables[end], variables[status] = until_last_seen(event, seen, variables.get(status))
+            event, seen = self._event_and_contact(name, origin, tallies)
+            variables[end], variables[status] = until_last_seen(
+                event, seen, variables.get(status), is_cutoff=layout.cutoff is not None
+            )
             return variables
-        # A message about the stops should quote them as they were given.
-        stop = self.times(layout.follow_up)
-        shift = origin if origin is not None and layout.shifts(self.frame, layout.follow_up) else 0
-        variables[end] = self._outcome(layout.follow_up, stop, "a response") - shift
+
+        def final(stops: Array) -> Array:
+            return self.times.on_clock(name, self._within_day(name, stops), origin)
+
+        stop = self._read(name)
+        variables[end] = final(self._outcome(name, stop, "a response"))
         if layout.has_intervals:
             offered = self.frame[status].astype("category").cat.categories.map(str)
             rows, changes = first_event(by_subject, stop, codes, offered, status)
@@ -177,30 +206,71 @@ class SubjectVariables:
             event = by_subject.one_each(
                 status, codes, "a status", "These are all at its first event.", rows
             )
-            variables[end] = np.where(
-                known(event), by_subject.least(stop, rows) - shift, variables[end]
-            )
+            first_stop = final(by_subject.least(stop, rows))
+            variables[end] = np.where(known(event), first_stop, variables[end])
             variables[status] = np.where(known(event), event, variables[status])
         return variables
 
+    def _event_and_contact(
+        self, name: str, origin: Array | None, tallies: Counter[Any]
+    ) -> tuple[Array, Array]:
+        """Each subject's time of the event in the column `name`, and of its last contact."""
+        event, column = self._first(name, "the time of an event"), self.layout.last_seen_column
+        if column is None:
+            # A date includes its day, and so the events of that day.
+            event, date = self._within_day(name, event), self.layout.last_seen
+            cutoff = self._within_day(date, np.full(len(event), self.times.cutoff()), event)
+            return self.times.on_clock(name, event, origin), self.times.on_clock(
+                date, cutoff, origin
+            )
+        seen = self.by_subject.greatest(self._read(column))
+        event = self._within_day(name, event, seen if self.times.is_dated(column) else None)
+        event = self.times.on_clock(name, event, origin)
+        seen = self.times.on_clock(column, self._within_day(column, seen), origin)
+        observed = seen - self.times.on_clock(
+            self.layout.roles.time, self.by_subject.least(self.time), origin
+        )
+        is_late = event - seen > _LATE_SHARE * np.fmax(observed, 0)
+        tallies.update(events=int(known(event).sum()), late=int(is_late.sum()))
+        return event, seen
 
-def on_clock(column: pd.Series, ids: Array, clock: Clock) -> Array:
-    """A column of numbers, dates or durations, as numbers in the clock's unit."""
-    times = columns.as_times(column)
-    return clock.numbers(times) if times.dtype.kind in "Mm" else columns.as_numbers(times, ids)
+
+def follow_up_warnings(tallies: Counter[Any], layout: Layout, clock: Clock) -> list[str]:
+    """What to say of events long after the last contact, and of `known_at` without hours."""
+    messages, late, events = [], tallies["late"], tallies["events"]
+    # Where the visits are the contacts, an event always follows the last one.
+    if late >= max(_FEWEST_LATE, _LATE_SHARE * events) and layout.last_seen != layout.roles.time:
+        messages.append(
+            f"{late:,} of the {events:,} events in {layout.follow_up!r} come well after the last "
+            f"contact, {layout.last_seen!r}. They count, while subjects without an event are "
+            "censored at their last contact, so risks will be too high. If events are recorded for "
+            "everyone up to some date, pass that date as last_seen= (--last-seen). If not, blank "
+            "the events after the last contact."
+        )
+    if layout.roles.known_at in layout.without_hours and clock.written != DAYS_ONLY:
+        messages.append(
+            f"{layout.roles.known_at!r} has dates with no time of day, and the results have times. "
+            "So each result counts as known at the end of that day."
+        )
+    return messages
 
 
-def until_last_seen(event: Array, last_seen: Array, status: Array | None) -> tuple[Array, Array]:
+def until_last_seen(
+    event: Array, last_seen: Array, status: Array | None, is_cutoff: bool = False
+) -> tuple[Array, Array]:
     """The end of follow-up and its status. Both are missing for a subject with neither time.
 
-    A given status stands. Where it is blank and there is no event, the subject is censored.
+    A given status stands. Where it is blank and there is no event, the subject is censored. If
+    `last_seen` is one cutoff for everyone, so is a subject whose event comes after it.
     """
-    happened = ~np.isnan(event)
+    too_late = (event > last_seen) & is_cutoff
+    happened = known(event) & ~too_late
     end = np.where(happened, event, last_seen)
     if status is None:
         return end, np.where(np.isnan(end), np.nan, happened)
     status = status.copy()
-    status[~known(status) & ~happened & known(end)] = "censored" if status.dtype == object else 0
+    censored = too_late | (~known(status) & ~happened & known(end))
+    status[censored] = "censored" if status.dtype == object else 0
     return end, status
 
 

@@ -6,7 +6,8 @@ table, and several markers that are being read as one.
 
 import re
 import warnings
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,9 +15,12 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from pleass_dask.cohort.clock import OFFSET_ADVICE
+from pleass_dask.cohort.schema import Roles
 from pleass_dask.errors import DataWarning, InputError, listing
 from pleass_dask.io.ingest.column_roles import Layout
-from pleass_dask.io.ingest.columns import OFFSET_ADVICE
+from pleass_dask.io.ingest.columns import EXACT_IDS
+from pleass_dask.io.ingest.date_checks import Dates, midnights
 
 IDS_SAMPLED = 200
 PREVIEW_ROWS = 3_000
@@ -33,13 +37,14 @@ class Facts:
     levels: dict[str, list[str]]
     ids: pa.Array
     """The least id, the greatest, and then a sample of `IDS_SAMPLED`."""
-    local_times: tuple[str, ...]
-    """The columns with times of day and no time zone."""
+    dates: dict[str, Dates]
+    midnights: Counter[tuple[str, bool]]
+    """A sample of the results, by marker and by whether their time is midnight."""
 
 
-def describe(subject: str, table: pa.Table) -> Facts:
-    """Summarize a table whose ids are in the column `subject`."""
-    types, levels, local = {}, {}, []
+def describe(subject: str, table: pa.Table, roles: Roles | None = None) -> Facts:
+    """Summarize a table whose ids are in the column `subject`, and which may have `roles`."""
+    types, levels, dates = {}, {}, {}
     for name, column in zip(table.column_names, table.columns, strict=True):
         blank = column.null_count == len(column)
         if pa.types.is_floating(column.type) and not blank and pd.isna(column[0].as_py()):
@@ -47,23 +52,36 @@ def describe(subject: str, table: pa.Table) -> Facts:
         types[name] = None if blank else column.type
         if pa.types.is_dictionary(column.type):
             levels[name] = [label for c in column.chunks for label in c.dictionary.to_pylist()]
-        if pa.types.is_timestamp(column.type) and not column.type.tz:
-            first = column.drop_null()[:IDS_SAMPLED].to_numpy()
-            if (first != first.astype("M8[D]")).any():
-                local.append(name)
+        if pa.types.is_timestamp(column.type) and not blank:
+            dates[name] = Dates.of(column)
+    sampled = Counter[tuple[str, bool]]()
+    if roles and roles.time in dates and roles.marker in levels:
+        sampled = midnights(table[roles.time], table[roles.marker])
     ids, rows = table[subject], np.random.default_rng(0).random(IDS_SAMPLED) * len(table)
     known = [*pc.min_max(ids).values(), *ids.take(rows.astype(int))] if len(table) else []
-    return Facts(len(table), types, levels, pa.array(known, ids.type), tuple(local))
+    return Facts(len(table), types, levels, pa.array(known, ids.type), dates, sampled)
 
 
-def check_offsets(facts: Sequence[Facts]) -> None:
+def check_offsets(dates: Mapping[str, Dates]) -> None:
     """Refuse times of day with an offset from UTC beside others without. Plain dates may pass."""
-    zoned = [name for f in facts for name, kind in f.types.items() if getattr(kind, "tz", None)]
-    if zoned and (local := [name for f in facts for name in f.local_times]):
+    zoned = [name for name, column in dates.items() if column.zoned]
+    if zoned and (local := [name for name, column in dates.items() if column.local]):
         other = "in another file or partition" if local[0] == zoned[0] else f"in {local[0]!r}"
         raise InputError(
             f"The times in {zoned[0]!r} have an offset from UTC, and those {other} have none. "
             + OFFSET_ADVICE
+        )
+
+
+def check_rounded_ids(facts: Sequence[Facts], name: str) -> None:
+    """Warn of ids that are stored as floats, and are too long for those."""
+    floats = [i for f in facts if pa.types.is_floating(f.ids.type) for i in f.ids[:2].to_pylist()]
+    if max(map(abs, floats), default=0) >= EXACT_IDS:
+        warnings.warn(
+            f"The ids in {name!r} are floating-point numbers of over 15 digits, so they have been "
+            "rounded, and may merge subjects or match none. Keep them as integers or as text.",
+            DataWarning,
+            stacklevel=5,
         )
 
 

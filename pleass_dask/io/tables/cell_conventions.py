@@ -15,6 +15,7 @@ from pleass_dask.io.ingest.column_roles import Layout
 from pleass_dask.io.ingest.columns import DURATION
 from pleass_dask.io.tables.dates import COMPACT, DATE, DateOrderEvidence
 from pleass_dask.io.tables.dialect import Dialect
+from pleass_dask.io.tables.id_cells import WHOLE, id_text
 from pleass_dask.io.tables.numbers import (
     DecimalEvidence,
     decimal_mark,
@@ -26,7 +27,6 @@ from pleass_dask.io.tables.table_chunk import Chunk, among, as_labels, is_text, 
 from pleass_dask.kernels.jit import Array
 from pleass_dask.text import MISSING
 
-WHOLE = r"(0|-?[1-9]\d{0,17})([.,]0+)?"
 DURATIONS = "durations"
 
 
@@ -174,13 +174,10 @@ def _id_kinds(chunk: Chunk, name: str) -> dict[str, Array]:
     is_whole = pa.types.is_integer(column.type) and column.type != pa.uint64()
     if is_whole and not column.null_count:
         return {}
-    text = as_labels(column)
+    text = as_labels(column) if chunk.typed and is_text(column) else id_text(chunk, name)
     chunk.refuse(
         name, matches(text, ""), "so the row belongs to no subject. Fill it in, or remove the row."
     )
-    if not chunk.typed:
-        rounded = matches(text, r"\d[.,]\d+E\+\d\d")
-        chunk.refuse(name, rounded, "an id that a spreadsheet has rounded. Export ids as text.")
     missing = among(text, MISSING)
     whole = matches(text, WHOLE) & ~(chunk.typed & np.bool_(is_text(column)))
     return {"missing": missing, "text": ~missing & ~whole}

@@ -5,19 +5,20 @@ from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from pleass_dask.errors import InputError
 from pleass_dask.io.ingest.columns import (
+    DATED_RESPONSE_ADVICE,
     WORDS_ADVICE,
     as_dictionary,
     exact_groups,
     joined_ids,
     marker_names,
 )
-from pleass_dask.io.tables.cell_conventions import DURATIONS, WHOLE, Conventions, Evidence, Reading
+from pleass_dask.io.tables.cell_conventions import DURATIONS, Conventions, Evidence, Reading
 from pleass_dask.io.tables.dates import parse_dates, parse_durations
 from pleass_dask.io.tables.header import WIDE, time_of
+from pleass_dask.io.tables.id_cells import WHOLE, id_text
 from pleass_dask.io.tables.numbers import is_missing, is_number, parse_numbers, without_codes
 from pleass_dask.io.tables.table_chunk import (
     Chunk,
@@ -137,8 +138,10 @@ def _typed(chunk: Chunk, name: str, reading: Reading) -> pa.Array:
     elif types.is_integer(column.type) or types.is_boolean(column.type):
         column = column.cast(pa.float64(), safe=False)
     elif not types.is_floating(column.type):
+        is_dated = types.is_temporal(column.type) and name in reading.layout.roles.responses
         raise InputError(
             f"{chunk.place} 1: {name!r} must be numeric, not of the type {column.type}."
+            + f" {DATED_RESPONSE_ADVICE}" * is_dated
         )
     numbers = without_codes(column.to_numpy(False), reading.dialect)
     chunk.refuse(name, np.isinf(numbers), "which is infinite. Correct it, or blank it.")
@@ -152,15 +155,8 @@ def _ids(chunk: Chunk, name: str) -> pa.Array:
         return column.cast(pa.int64())
     if chunk.typed and is_text(column):
         return column
-    text = as_labels(column)
-    whole = matches(text, WHOLE)
-    text = pc.if_else(pa.array(whole), pc.replace_substring_regex(text, "[.,]0+$", ""), text)
-    # Exports write ="007" to keep a spreadsheet from dropping the zeros.
-    return (
-        text.cast(pa.int64())
-        if whole.all()
-        else pc.replace_substring_regex(text, r'^="(\d+)"$', r"\1")
-    )
+    text = id_text(chunk, name)
+    return text.cast(pa.int64()) if matches(text, WHOLE).all() else text
 
 
 def _lengthen(ids: pa.Array, wide: dict[str, pa.Array], file: str, reading: Reading) -> pa.Table:

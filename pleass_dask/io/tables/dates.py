@@ -8,8 +8,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from pleass_dask.cohort.clock import OFFSET_ADVICE
 from pleass_dask.errors import InputError
-from pleass_dask.io.ingest.columns import CLOCKED, DURATION, OFFSET_ADVICE, ZONED, iso_dates
+from pleass_dask.io.ingest.columns import CLOCKED, DURATION, ZONED, iso_dates
 from pleass_dask.io.tables.dialect import DATE_ORDERS, Dialect, option
 from pleass_dask.io.tables.table_chunk import Chunk, blanked, matches, raw_bytes
 from pleass_dask.kernels.jit import Array
@@ -22,7 +23,7 @@ _DAY = r"\d{1,2}(?:st|nd|rd|th|\.)?"
 _NAMED = rf"{_DAY}[- /]?{_MONTH}[- /]?(?:\d{{4}}|\d\d)|{_MONTH} {_DAY},? \d{{4}}"
 _MONTH_ONLY = rf"\d{{4}}-(?:0[1-9]|1[0-2])|{_MONTH}[- ]\d{{4}}"
 DATE = f"(?:(?:{_YEAR_FIRST}|{_AMBIGUOUS}|{_NAMED}){_CLOCK}|{_MONTH_ONLY})"
-COMPACT = r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])"
+COMPACT = r"(?:(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])|[29]9991231)"
 """As in 20200304. A column is taken for dates only if all its cells are like that."""
 
 

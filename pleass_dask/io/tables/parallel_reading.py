@@ -163,7 +163,8 @@ class Tables:
 
     def __init__(self, files: list[File], wanted: Wanted, reading: Reading, hint: bool) -> None:
         size, total = _BYTES_PER_ROW * settings.count("partition-size"), sum(f.size for f in files)
-        self._describe = partial(table_checks.describe, reading.layout.roles.subject)
+        roles = reading.layout.roles
+        self._describe = partial(table_checks.describe, roles.subject, roles=roles)
         self._small = total <= size // 4 and not files[0].place.on_web
         self._local = [file.place.path for file in files if file.place.is_local]
         size = (

@@ -18,7 +18,7 @@ from pleass_dask.io.tables.files import find_files
 from pleass_dask.io.tables.header import Wanted
 from pleass_dask.io.tables.parallel_reading import Tables
 from pleass_dask.runtime import settings
-from pleass_dask.text import plain_label
+from pleass_dask.text import stored_label
 
 
 def read_table(
@@ -45,12 +45,13 @@ def read_table(
     storage_options: Options = None,
     marker: Names = None,
     status: str | None = None,
-    last_seen: str | None = None,
+    last_seen: Any = None,
     entry: str | None = None,
     group: str | None = None,
     weight: str | None = None,
     words: str | None = None,
     subjects_sheet: str | None = None,
+    known_at: str | None = None,
 ) -> xr.Dataset:
     r"""A cohort from files of text, Parquet, Feather, Excel, SAS, Stata or SPSS.
 
@@ -90,9 +91,10 @@ def read_table(
             Several, such as a test and its unit, give names like "urea (mg/dL)".
         status: The column that says how follow-up ended, as a code or a label; 0 is censored. The
             response is then the time of that end, on the same clock as the visits.
-        last_seen: The column with the time of the last contact. The response is then the time of
-            the event, blank for none. It becomes the end of follow-up, and without `status` the
-            variable `<response>_status` is 1 for an event and 0 for none.
+        last_seen: The column with the time of the last contact, or one date at which everyone's
+            follow-up ends. The response is then the time of the event, blank for none. It becomes
+            the end of follow-up, and without `status` the variable `<response>_status` is 1 for an
+            event and 0 for none.
         entry: The column with the time at which follow-up began, on the same clock as the visits.
         group: The column whose equal values mark subjects that belong together, such as one
             patient's stays. It may also be among the ids, or a covariate.
@@ -100,6 +102,9 @@ def read_table(
         words: "events" turns a result such as POSITIVE into a row of the marker
             "culture=POSITIVE", with no value. By default such a result is refused.
         subjects_sheet: The sheet with the subjects: in `subjects`, or without that in `path`.
+        known_at: The column that says when each result became known; blank is at its own time. A
+            result is in a window, or before a landmark, only from then on. Of results with one
+            subject, marker and time, the latest known stands.
 
     Returns:
         The cohort: a Dataset with the subjects in order of id, and their visits end to end in order
@@ -131,6 +136,7 @@ def read_table(
         group=group,
         weight=weight,
         words=words,
+        known_at=known_at,
     )
     layout = Layout(roles, response_from, time_origin, time_unit, last_seen)
     labelled = as_names(categorical)
@@ -142,6 +148,8 @@ def read_table(
         raise InputError(f"categorical names {listing(odd)}, which is no covariate or response.")
     if wide and (len(roles.values) > 1 or marker):
         raise InputError("A wide table gives one value. Name just one, and no marker.")
+    if wide and known_at:
+        raise InputError("known_at= needs a row for each time, which a wide table does not have.")
     reading = Reading(layout, (*labelled, *layout.markers), dialect)
     kinds: dict[str, Any] = {"labels": reading.categorical, "ids": layout.ids}
 
@@ -175,5 +183,7 @@ def read_table(
     cohort = sorting.to_cohort(held, layout, lazy=lazy, join_ids=True)
     for name, named in (labels | visits.labels).items():  # So that event= may be such a label.
         if name in (*layout.stored_roles.responses, status) and cohort[name].dtype != object:
-            cohort[name].attrs["pleass_labels"] = {v: plain_label(str(k)) for k, v in named.items()}
+            cohort[name].attrs["pleass_labels"] = {
+                v: stored_label(str(k)) for k, v in named.items()
+            }
     return cohort

@@ -119,7 +119,7 @@ def test_value_labels_name_only_a_covariate_that_they_cover(write, tmp_path):
 
 
 def test_parquets_narrow_and_wide_types(tmp_path):
-    days = [datetime.date(2020, 1, 1), datetime.date(2620, 1, 1), datetime.date(9999, 12, 31)]
+    days = [datetime.date(2020, 1, 1), datetime.date(2620, 1, 1), datetime.date(2920, 12, 31)]
     ages = [decimal.Decimal(text) for text in ("50.5", "60.1", "70.0")]
     columns = {"subject": [1, 2, 3], "time": days, "value": np.float32([1, -99.9, 2]), "age": ages}
     parquet.write_table(table := pa.table(columns), path := tmp_path / "t.parquet")
@@ -132,7 +132,7 @@ def test_parquets_narrow_and_wide_types(tmp_path):
         pd.read_parquet(path, dtype_backend="pyarrow"),
     )
     for found in [*files, *(pleass.from_dataframe(frame, covariates="age") for frame in frames)]:
-        assert found.time.values.tolist() == [18262, 237407, 2932896]
+        assert found.time.values.tolist() == [18262, 237407, 347345]
         assert found.age.values.tolist() == [50.5, 60.1, 70]
     assert all(np.isnan(found.value[1]) for found in files)
 

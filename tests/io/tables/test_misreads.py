@@ -61,9 +61,12 @@ def test_each_file_has_its_own_labels():
 
 
 def test_sparks_far_dates_do_not_wrap_around():
-    table = pa.table({"subject": [1], "time": [datetime.datetime(9999, 12, 31)], "value": [1]})
+    table = pa.table({"subject": [1], "time": [datetime.datetime(2620, 1, 1)], "value": [1]})
     parquet.write_table(table, "t.parquet", use_deprecated_int96_timestamps=True)
-    assert pleass.read_table("t.parquet").time.item() == 2_932_896
+    assert (
+        pleass.read_table("t.parquet").time.item()
+        == (datetime.date(2620, 1, 1) - datetime.date(1970, 1, 1)).days
+    )
 
 
 @pytest.mark.parametrize("frames", [False, True])

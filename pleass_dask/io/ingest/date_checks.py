@@ -1,0 +1,171 @@
+"""How a table writes its dates: with an offset or not, to the day or finer, and with placeholders.
+
+Each table's columns of dates are summarized where they are read, and the client judges the sum.
+"""
+
+import warnings
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyarrow as pa
+
+from pleass_dask.cohort.clock import DAY, DAYS_ONLY, LOCAL, ZONED
+from pleass_dask.errors import DataWarning, InputError, listing
+from pleass_dask.kernels.jit import Array
+
+
+def _day_numbers(*dates: str) -> list[int]:
+    return [int(day) for day in np.array(dates, "M8[D]").astype(np.int64)]
+
+
+# No record is dated outside these days, so 0001-01-01, 4712-12-31 and 9999-12-31 mean "no date".
+_FIRST_REAL, _LAST_REAL = _day_numbers("1000-01-02", "2998-12-31")
+# The zero of SAS and Stata, and that of Unix. They are also ordinary dates of birth.
+_EPOCHS = _day_numbers("1960-01-01", "1970-01-01")
+# Other zeros and limits of databases, spreadsheets and pandas, and the dates that people pick.
+_USUAL_PLACEHOLDERS = _EPOCHS + _day_numbers(
+    *("1582-10-14", "1601-01-01", "1677-09-21", "1753-01-01", "1800-01-01", "1840-12-31"),
+    *("1899-12-30", "1899-12-31", "1900-01-01", "1901-01-01", "1904-01-01", "2049-12-31"),
+    *("2050-01-01", "2050-12-31", "2079-06-06", "2099-01-01", "2099-12-31", "2100-01-01"),
+    *("2100-12-31", "2199-12-31", "2200-01-01", "2262-04-11", "2299-12-31", "2500-01-01"),
+)
+# One of those is taken for a placeholder if it is this many days from all other dates.
+_ISOLATED = 5 * 365
+_ROWS_SAMPLED = 5_000
+# A marker has no time of day if at least so many of its rows were seen, and all are at midnight.
+_FEWEST_MIDNIGHTS = 10
+
+
+def is_impossible(day: int) -> bool:
+    """Whether no record can be of this day, counted from 1970-01-01."""
+    return not _FIRST_REAL <= day <= _LAST_REAL
+
+
+def _has_remainder(microseconds: Array, step: int) -> bool:
+    """Whether any is no multiple of `step`. The first few usually tell."""
+    return any((part // step * step != part).any() for part in (microseconds[:200], microseconds))
+
+
+@dataclass(frozen=True)
+class Dates:
+    """A summary of a column of dates. Those of several tables add."""
+
+    zoned: bool = False
+    """Whether some have an offset from UTC."""
+    local: bool = False
+    """Whether some have a time of day and no offset."""
+    has_microseconds: bool = False
+    """Whether some have digits past the millisecond."""
+    first: float = np.inf
+    """The earliest day that is not among the `suspects`, counted from 1970-01-01."""
+    last: float = -np.inf
+    suspects: Counter[int] = field(default_factory=Counter)
+    """The rows of each day, at either end of the range, that may be a placeholder."""
+
+    @classmethod
+    def of(cls, column: pa.ChunkedArray) -> "Dates":
+        """Summarize a column of timestamps."""
+        zoned, suspects = bool(column.type.tz), Counter[int]()
+        times = column.drop_null().to_numpy().astype("M8[us]", copy=False).view(np.int64)
+        while len(times):
+            ends = int(times.min() // DAY), int(times.max() // DAY)
+            # An offset may move a placeholder into the next day, or the one before.
+            usual = [d for d in ends if any(abs(d - p) <= zoned for p in _USUAL_PLACEHOLDERS)]
+            if not usual and not any(map(is_impossible, ends)):
+                timed = _has_remainder(times, DAY)
+                fine = timed and _has_remainder(times, 1000)
+                return cls(zoned, timed and not zoned, fine, *ends, suspects)
+            days = times // DAY
+            suspect = np.isin(days, usual) | (days < _FIRST_REAL) | (days > _LAST_REAL)
+            suspects.update(days[suspect].tolist())
+            times = times[~suspect]
+        return cls(zoned, suspects=suspects)
+
+    def __add__(self, other: "Dates") -> "Dates":
+        return Dates(
+            self.zoned or other.zoned,
+            self.local or other.local,
+            self.has_microseconds or other.has_microseconds,
+            min(self.first, other.first),
+            max(self.last, other.last),
+            self.suspects + other.suspects,
+        )
+
+    @property
+    def written(self) -> str:
+        """The form of these dates, as `Clock.written` names it."""
+        return ZONED if self.zoned else LOCAL if self.local else DAYS_ONLY
+
+    def placeholders(self, among: "Dates") -> dict[int, int]:
+        """The rows of each suspect day that is impossible, or far from the dates `among`."""
+
+        def is_isolated(day: int) -> bool:
+            has_others = among.first <= among.last
+            return has_others and not among.first - _ISOLATED <= day <= among.last + _ISOLATED
+
+        return {d: n for d, n in self.suspects.items() if is_impossible(d) or is_isolated(d)}
+
+
+def by_column(tables: Iterable[Mapping[str, Dates]]) -> dict[str, Dates]:
+    """Add up the summaries of several tables."""
+    total: dict[str, Dates] = defaultdict(Dates)
+    for table in tables:
+        for name, dates in table.items():
+            total[name] += dates
+    return dict(total)
+
+
+def describe_placeholders(name: str, rows: Mapping[int, int]) -> str:
+    """The start of a message about a column's placeholders."""
+    days, count = listing((str(np.datetime64(d, "D")) for d in sorted(rows)), 3), sum(rows.values())
+    return f"{name!r} holds {days} in {count:,} row{'s' * (count > 1)}, a placeholder for no date."
+
+
+def days_to_blank(
+    columns: Mapping[str, Dates], time: str, origin: str | None, known_at: str | None
+) -> dict[str, list[int]]:
+    """Warn of each column's placeholders, and return those that are to be read as blank."""
+    blanked, everything = {}, sum(columns.values(), Dates())
+    for name, dates in columns.items():
+        if not (found := dates.placeholders(everything)):
+            continue
+        if name == known_at:
+            outcome = "A result that is known only in the far future is in no window."
+        elif name in (time, origin) and set(found) <= set(_EPOCHS):
+            outcome = "As it could also be a date of birth, it stands. If it is none, remove it."
+        else:
+            blanked[name] = list(found)
+            outcome = "Those results are left out." if name == time else "It is read as blank."
+        warnings.warn(f"{describe_placeholders(name, found)} {outcome}", DataWarning, stacklevel=5)
+    return blanked
+
+
+def on_days(column: pa.ChunkedArray, days: list[int]) -> Array:
+    """Which timestamps fall on one of the `days`."""
+    return np.isin(column.to_numpy().astype("M8[D]").view(np.int64), days)
+
+
+def refuse_placeholders(name: str, dates: Dates) -> None:
+    """Refuse moments that are placeholders."""
+    if found := dates.placeholders(dates):
+        raise InputError(f"{describe_placeholders(name, found)} Correct or remove those rows.")
+
+
+def midnights(time: pa.ChunkedArray, marker: pa.ChunkedArray) -> Counter[tuple[str, bool]]:
+    """Count a sample of rows by their marker, and by whether their time is midnight."""
+    rows = np.unique(np.random.default_rng(0).integers(0, len(time), _ROWS_SAMPLED))
+    times = time.take(rows).to_numpy()
+    known = ~np.isnat(times)
+    names = marker.take(rows[known]).cast(pa.string()).to_numpy()
+    return Counter(zip(names, (times == times.astype("M8[D]"))[known].tolist(), strict=True))
+
+
+def markers_without_hours(counts: Counter[tuple[str, bool]]) -> list[str]:
+    """The markers that have dates alone, by the counts of `midnights`."""
+    return sorted(
+        name
+        for (name, at_midnight), count in counts.items()
+        if name and at_midnight and count >= _FEWEST_MIDNIGHTS and not counts[name, False]
+    )

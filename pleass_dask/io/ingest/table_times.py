@@ -1,0 +1,87 @@
+"""Put a table's columns of numbers, dates and durations on the cohort's clock."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from pleass_dask.cohort.clock import DAY, DAYS_ONLY, EPOCH, Clock
+from pleass_dask.io.ingest import columns
+from pleass_dask.io.ingest.column_roles import Layout
+from pleass_dask.kernels.jit import Array
+
+
+@dataclass(frozen=True)
+class TableTimes:
+    """Reads times in two steps, `read` and `on_clock`, so that a date is rounded only once.
+
+    In between, dates are whole microseconds, from which a subject's origin is subtracted exactly.
+    """
+
+    frame: pd.DataFrame
+    layout: Layout
+    clock: Clock
+    ids: Array
+
+    def is_dated(self, name: str) -> bool:
+        """Whether a column holds dates, or `name` is the one date of `last_seen`."""
+        if name == self.layout.last_seen and self.layout.cutoff is not None:
+            return isinstance(self.layout.cutoff, pd.Timestamp)
+        return bool(columns.as_times(self.frame[name]).dtype.kind == "M")
+
+    @cached_property
+    def _visits_are_dated(self) -> bool:
+        return self.is_dated(self.layout.roles.time)
+
+    @cached_property
+    def _zero(self) -> np.datetime64:
+        return np.datetime64(self.clock.origin if self.clock.on_calendar else EPOCH, "us")
+
+    def read(self, name: str) -> Array:
+        """A column of dates in microseconds, or any other in the clock's unit."""
+        times = columns.as_times(self.frame[name])
+        if times.dtype.kind == "M":
+            return self._microseconds(times)
+        if times.dtype.kind == "m":
+            return self.clock.numbers(times)
+        return columns.as_numbers(times, self.ids)
+
+    def _microseconds(self, dates: pd.Series) -> Array:
+        elapsed = pd.DatetimeIndex(dates).as_unit("us").to_numpy("M8[us]") - self._zero
+        return np.asarray(elapsed / np.timedelta64(1, "us"))
+
+    def on_clock(self, name: str, times: Array, origin: Array | None) -> Array:
+        """What `read` gave for a column, counted from `origin` and in the clock's unit.
+
+        Beside dated visits a number is a length of time, which counts from the origin already.
+        """
+        is_dated = self.is_dated(name)
+        if origin is not None and is_dated == self._visits_are_dated:
+            times = times - origin
+        return times / self.clock.microseconds if is_dated else times
+
+    def at_midnight(self, dates: Array) -> Array:
+        """Which dates, in microseconds, have no time of day."""
+        return np.asarray((dates + self._zero.astype(np.int64)) % DAY == 0)
+
+    def known_at(self, time: Array) -> Array:
+        """When each result became known. Beside timed results, a date alone means its end."""
+        name = str(self.layout.roles.known_at)
+        known = self.read(name)
+        if not self.is_dated(name) or self.clock.written == DAYS_ONLY:
+            return known
+        # In a column that has hours too, a date alone shows by coming before its own result.
+        is_date = name in self.layout.without_hours or (known < time) & self.at_midnight(known)
+        return np.where(is_date, known + DAY, known)
+
+    def cutoff(self) -> float:
+        """The one time at which everyone was last seen, as `read` would give it."""
+        cutoff = self.layout.cutoff
+        return cutoff if isinstance(cutoff, float) else self._microseconds(pd.Series([cutoff]))[0]
+
+    def shown(self, name: str, values: Array) -> Array:
+        """A column's values for a message, with what `read` made of dates as dates again."""
+        if name not in self.layout.times or not self.is_dated(name):
+            return values
+        return np.asarray(pd.Index(self._zero + values.astype("m8[us]")).astype(str))

@@ -1,0 +1,77 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import pleass_dask as pleass
+from pleass_dask.cohort.clock import Clock
+
+MICROSECOND = pd.Timedelta(microseconds=1)
+
+
+def results(times, **options):
+    rows = pd.DataFrame({"subject": 1, "time": times, "value": np.arange(len(times)) * 1.0})
+    return pleass.from_dataframe(rows, **options)
+
+
+def table(*moments):
+    return pd.DataFrame({"subject": 1, "moment": moments})
+
+
+def hours(start="2024-03-01", tz=None):
+    return pd.date_range(start, periods=24, freq="h", tz=tz)
+
+
+@pytest.mark.parametrize("form", [table, str])
+def test_offsets_on_only_one_side_are_refused(form):
+    zoned, local = results(hours(tz="Australia/Sydney")), results(hours())
+    for cohort, moment in (zoned, "2024-03-01 08:00"), (local, "2024-03-01 08:00+11:00"):
+        with pytest.raises(pleass.InputError, match="offset from UTC"):
+            pleass.windows(cohort, "2 days", at=form(moment))
+    assert pleass.windows(zoned, "2 days", at=form("2024-03-01 08:00+11:00")).value.max() == 8
+    with pytest.warns(pleass.DataWarning, match="midnight in UTC"):
+        pleass.windows(zoned, "2 days", at=form("2024-03-01"))
+
+
+@pytest.mark.parametrize("unit", ["days", "hours"])
+@pytest.mark.parametrize("year", [2024, 2180])
+@pytest.mark.parametrize("shift", [0, 1])
+def test_microseconds_in_any_century(unit, year, shift):
+    times = hours(f"{year}-03-01") + shift * MICROSECOND
+    cohort, later = results(times, time_unit=unit), times[3:]
+    for moments, latest in (later, np.arange(3, 24)), (later - MICROSECOND, np.arange(2, 23)):
+        for at in list(moments), table(*moments):
+            windows = pleass.windows(cohort, "59min", at=at) if latest[0] == 3 else None
+            assert windows is None or windows.value.values.tolist() == latest.tolist()
+            windows = pleass.windows(cohort, "2h", at=at, gap="1h")
+            assert windows.value.values[np.cumsum(windows.rowsize) - 1].tolist() == list(latest - 1)
+            shown = Clock.of(windows.moment.attrs).shown(windows.moment.values)
+            assert list(pd.Index(shown)) == list(moments)
+
+
+def test_hours_from_an_origin_in_2180_are_whole():
+    cohort = results(hours("2180-03-01 07:13:11"), time_origin="first_visit", time_unit="hours")
+    assert cohort.time.values.tolist() == list(range(24))
+
+
+def test_moments_that_are_no_dates_name_their_file(tmp_path):
+    cohort, path = results(hours()), tmp_path / "labels.csv"
+    for moments, message in [
+        ([45352.5], "labels.csv holds numbers such as 45352.5.*serial dates"),
+        (["2024-03-01", "9999-12-31"], "labels.csv: .*'9999-12-31' in 1 row, a placeholder"),
+        (["2024-03-01 08:00"] * 2, "labels.csv: .*repeats the moment 2024-03-01 08:00:00 "),
+    ]:
+        table(*moments).to_csv(path, index=False)
+        with pytest.raises(pleass.InputError, match=message):
+            pleass.windows(cohort, "2 days", at=path)
+    assert pleass.windows(cohort, "2 days", at=table(19783.5)).rowsize.item() == 13
+
+
+def test_results_with_dates_alone_beside_timed_moments():
+    days = pd.date_range("2024-03-01", periods=24)
+    assert pleass.windows(results(days), "2 days", at="2024-03-03").rowsize.item() == 3
+    with pytest.warns(pleass.DataWarning, match="no time of day in 'time'"):
+        pleass.windows(results(days), "2 days", at="2024-03-03 08:00")
+    rows = pd.DataFrame({"time": [*days, *hours()], "marker": ["dx"] * 24 + ["hr"] * 24})
+    cohort = pleass.from_dataframe(rows.assign(subject=1, value=1), marker="marker")
+    with pytest.warns(pleass.DataWarning, match="no time of day in 'dx',"):
+        pleass.windows(cohort, "2 days", every="12h")
