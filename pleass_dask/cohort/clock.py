@@ -148,7 +148,7 @@ class Clock:
         whole = np.floor(times)
         nearest = whole * self.microseconds + np.round((times - whole) * self.microseconds)
         rounded = np.round(nearest / 1000) * 1000
-        return np.where(rounded / self.microseconds == times, rounded, nearest)
+        return np.asarray(np.where(rounded / self.microseconds == times, rounded, nearest))
 
     def shown(self, times: Array) -> Array:
         """Times as a reader knows them: dates on the calendar, and otherwise the numbers."""

@@ -62,7 +62,7 @@ class Availability:
         n_static = np.diff(np.append(0, np.cumsum(is_static))[starts])
         static = np.column_stack([starts[1:] - n_static, starts[1:]])
         since = np.where(is_static, -np.inf, time)
-        until, replaced = np.full(len(time), np.inf), {}
+        until, replaced = np.full(len(time), np.inf), dict[str, Array]()
         if known_at is None:
             return cls(static, np.full(len(time), -np.inf), until, replaced)
         # Rows of one subject and time are neighbours, and only such ties can correct each other.

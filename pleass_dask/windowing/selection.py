@@ -168,7 +168,7 @@ class Selector:
         clock = self.clock
         if clock.on_calendar and clock.written:  # In whole microseconds nothing is rounded.
             exact = clock.in_microseconds(moment) - round(length * clock.microseconds)
-            return exact / clock.microseconds
+            return np.asarray(exact / clock.microseconds)
         return moment - length + side * (rounding_error(moment, length) + tolerance_of(clock))
 
 

@@ -40,7 +40,7 @@ class ResultTimes:
             timed.update(np.flatnonzero(np.bincount(codes[~is_static & (codes >= 0)])).tolist())
         for name in () if roles.marker else set(roles.values) & set(block):
             has_value = ~np.isnan(block[name])
-            untimed[name] = np.count_nonzero(has_value & is_static)
+            untimed[name] = int(np.count_nonzero(has_value & is_static))
             timed.update([name] if np.count_nonzero(has_value) > untimed[name] else [])
         first, last = np.fmin.reduce(time, initial=np.inf), np.fmax.reduce(time, initial=-np.inf)
         return cls(first, last, +untimed, frozenset(timed))

@@ -22,11 +22,11 @@ def count_links(table: Array, owner: Array, rowsize: Array, subjects: Array) -> 
     """
     rows = np.flatnonzero(table)
     table, owner = table[rows], owner[rows]
-    counts = Counter[Any](subjects=len(subjects))
+    counts: Counter[Any] = Counter({"subjects": len(subjects)})
     for number in np.flatnonzero(np.bincount(table)).tolist():
         in_table = np.bincount(owner[table == number], minlength=len(subjects))
         alone = np.flatnonzero(in_table == rowsize)
-        counts["ids", number], counts["alone", number] = np.count_nonzero(in_table), len(alone)
+        counts["ids", number], counts["alone", number] = int(np.sum(in_table > 0)), len(alone)
         counts.update(("example", number, name) for name in subjects[alone[:1]].tolist())
     return counts
 
