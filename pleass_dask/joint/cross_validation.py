@@ -13,6 +13,7 @@ import numpy as np
 from pleass_dask.core.linear_algebra import inverse
 from pleass_dask.core.records import BUCKETS, Records
 from pleass_dask.core.statistic import Losses
+from pleass_dask.families import Family
 from pleass_dask.joint.krylov import component_path
 from pleass_dask.joint.outcome_model import OutcomeModel
 from pleass_dask.joint.penalty import Quadratic
@@ -60,7 +61,8 @@ def cross_validate(
         part = Rows(
             sample.columns[rows], sample.outcome[rows], cohort_weight[rows], sample.bucket[rows]
         )
-        rest, columns = model.quadratic - _share_of(part, model), (part.columns - origin).T
+        rest = model.quadratic - share_of_quadratic(part, family, model.last, penalty.dispersion)
+        columns = (part.columns - origin).T
         path = component_path(rest, penalty, method, count)[1]
         path = np.pad(path, [(0, 0), (0, count + 1 - path.shape[1])], "edge")
         return path.T @ columns, _without_each_marker(model, rest) @ columns
@@ -85,15 +87,14 @@ def cross_validate(
     )
 
 
-def _share_of(part: Rows, model: OutcomeModel) -> Quadratic:
-    """What some subjects add to everyone's quadratic."""
-    family, dispersion = model.penalty.family, model.penalty.dispersion
-    columns, eta, outcome = part.at(model.last)
+def share_of_quadratic(part: Rows, family: Family, at: Array, dispersion: float) -> Quadratic:
+    """What some subjects add to everyone's expansion `at` some coefficients."""
+    columns, eta, outcome = part.at(at)
     centred, curvature = family.centred(columns, outcome), family.derivatives(eta, outcome)[1]
     root = centred * np.sqrt(part.weight * curvature / dispersion)[:, None]
     gradient = family.score_sums(columns, eta, outcome, part.weight, np.zeros(len(part), int), 1)[0]
     information = root.T @ root
-    return Quadratic(information, gradient / dispersion + information @ model.last, dispersion)
+    return Quadratic(information, gradient / dispersion + information @ at, dispersion)
 
 
 def _without_each_marker(model: OutcomeModel, quadratic: Quadratic) -> Array:

@@ -650,6 +650,27 @@ class Estimates:
         share = np.minimum(count / stored["n_subjects"], 1)
         return table.iloc[np.argsort(-(effect**2) * share * (1 - share), kind="stable")]
 
+    def marker_path(self) -> pd.DataFrame:
+        """How the held-out loss fell as markers were added, in a model fitted with `max_markers`.
+
+        The losses are those of the additive model, in the units of `cv_error`. The markers were
+        chosen to lower them, so they flatter the model: `validate` gives fair figures.
+
+        Returns:
+            A row for each `n_markers` from 0, with the `marker` that was added and the `loss`.
+
+        Example:
+            >>> import pleass_dask as pleass
+            >>> model = pleass.fit(pleass.simulate(300, markers=3), max_markers=1)
+            >>> model.marker_path()["marker"].tolist()
+            ['', 'm1']
+        """
+        stored = self._engine.stored
+        if "path_loss" not in stored:
+            raise InputError("No markers were chosen. Fit with max_markers= (--max-markers).")
+        columns = {"marker": stored["path_marker"], "loss": stored["path_loss"]}
+        return pd.DataFrame(columns).rename_axis("n_markers")
+
     def _with_ratios(self, table: pd.DataFrame) -> pd.DataFrame:
         if ratio := FAMILIES[self.family].ratio:
             ends = table[["effect", "lower", "upper"]].to_numpy()

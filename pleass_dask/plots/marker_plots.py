@@ -10,14 +10,15 @@ from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 
+from pleass_dask.families import FAMILIES
 from pleass_dask.plots import canvas, model_plots, subject_plots
 from pleass_dask.plots.canvas import Model, linear_predictor, pick
-from pleass_dask.text import without_math
+from pleass_dask.text import with_unit, without_math
 
 _MARKERS_IN_OVERVIEW = 5
 
 
-def _bars(ax: Axes, values: pd.Series, most: int) -> Axes:
+def _bars(ax: Axes, values: pd.Series, most: int, width: int = 24) -> Axes:
     """The largest on top, and the rest as one bar."""
     if len(values) > most:
         rest = values.iloc[most - 1 :]
@@ -26,7 +27,7 @@ def _bars(ax: Axes, values: pd.Series, most: int) -> Axes:
         )
     places = np.arange(len(values))
     ax.barh(places, values, color=np.where(values < 0, "tab:blue", "tab:red").tolist())
-    ax.set_yticks(places, [without_math(name[:24]) for name in values.index], fontsize="small")
+    ax.set_yticks(places, [without_math(name[:width]) for name in values.index], fontsize="small")
     ax.axvline(0, color="grey", linewidth=0.5)
     ax.locator_params(axis="x", nbins=4)
     ax.invert_yaxis()
@@ -120,6 +121,116 @@ def traits(model: Model, count: int = 14, ax: Axes | None = None) -> Axes:
     return _bars(canvas.labelled(ax, "Traits", label, ""), values, count)
 
 
+def codes(model: Any, count: int = 14, ax: Axes | None = None) -> Axes:
+    """Draw the effects of the leading codes, from `Model.code_table`.
+
+    Args:
+        model: A model that was fitted with `codes=True`.
+        count: The most bars to draw.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        >>> import matplotlib.pyplot as plt
+        >>> import pandas as pd
+        >>> import pleass_dask as pleass
+        >>> from pleass_dask import plots
+        >>> rows = pd.DataFrame({"subject": range(200), "time": [0, 1] * 100})
+        >>> rows["code"] = ["cough", "fever", "rash", "fall"] * 50
+        >>> rows["days"] = 3 * (rows.code == "fever") + rows.subject % 3
+        >>> cohort = pleass.from_dataframe(rows, marker="code", value=None, response="days")
+        >>> plots.codes(pleass.fit(cohort, codes=True)).get_yticklabels()[0].get_text()
+        'fever'
+        >>> plt.close()
+    """
+    effects = model.code_table()["effect"].head(count).sort_values(ascending=False)
+    # Codes often share a long prefix, so it is their middle that is left out.
+    effects.index = [
+        code if len(code) <= 40 else f"{code[:12]}…{code[-27:]}" for code in effects.index
+    ]
+    return _bars(
+        canvas.labelled(ax, "Leading codes", linear_predictor(model), ""), effects, count, 40
+    )
+
+
+def periods(model: Any, count: int = 5, level: float = 0.95, ax: Axes | None = None) -> Axes:
+    """Draw how the leading markers' hazard ratios change over follow-up, from `Model.period_table`.
+
+    Args:
+        model: A model that was fitted with `hazards="varying"`.
+        count: The most markers to draw, by their importance.
+        level: The coverage of the intervals, between 0 and 1.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        >>> import matplotlib.pyplot as plt
+        >>> import pleass_dask as pleass
+        >>> from pleass_dask import plots
+        >>> windows = pleass.windows(pleass.datasets.pbc_study(), 730, every=365, horizon=1600)
+        >>> model = pleass.fit(
+        ...     windows, family="cox", event=2, value="bili", scale="log", hazards="varying"
+        ... )
+        >>> plots.periods(model).get_title()
+        'Effects over follow-up'
+        >>> plt.close()
+    """
+    table, design = model.period_table(level).dropna(), model.design
+    ranked = model.importance.to_series().sort_values(ascending=False).index
+    names = [name for name in ranked if name in table.index][:count]
+    when = (
+        design.time_label if design.lookback is None else with_unit("time ahead", design.clock.unit)
+    )
+    ax = canvas.labelled(ax, "Effects over follow-up", when, "hazard ratio per standard deviation")
+    for place, name in enumerate(names):
+        rows, colour = table.loc[name], f"C{place}"
+        bounds = [*rows["start"], rows["end"].iloc[-1]]
+        ax.stairs(
+            rows["hazard_ratio"], bounds, baseline=None, color=colour, label=without_math(name)
+        )
+        middle = rows["start"] + (rows["end"] - rows["start"]) * (place + 1) / (len(names) + 1)
+        ax.vlines(middle, rows["hazard_ratio_lower"], rows["hazard_ratio_upper"], colour, alpha=0.5)
+    ax.axhline(1, color="grey", linewidth=0.5)
+    ax.set_yscale("log", base=2)
+    ax.yaxis.set_major_formatter("{x:g}")
+    # Given its handles, a legend also shows names that begin with an underscore.
+    ax.legend(ax.patches, list(map(without_math, names)), frameon=False, fontsize="small")
+    return ax
+
+
+def marker_path(model: Any, ax: Axes | None = None) -> Axes:
+    """Draw the held-out loss against the number of markers, from `Model.marker_path`.
+
+    Args:
+        model: A model that was fitted with `max_markers`.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        >>> import matplotlib.pyplot as plt
+        >>> import pleass_dask as pleass
+        >>> from pleass_dask import plots
+        >>> model = pleass.fit(pleass.simulate(300, markers=3), max_markers=2)
+        >>> plots.marker_path(model).get_title()
+        'Markers in the order chosen'
+        >>> plt.close()
+    """
+    path, loss = model.marker_path(), f"held-out {FAMILIES[model.family].loss_label}"
+    ax = canvas.labelled(ax, "Markers in the order chosen", "", loss)
+    ax.plot(path.index, path["loss"], "o-")
+    added = [
+        f"{count}: {without_math(name[:16]) or 'none'}" for count, name in path["marker"].items()
+    ]
+    ax.set_xticks(path.index, added, rotation=45, ha="right", fontsize="small")
+    return ax
+
+
 def _covariate_effect(model: Model, name: str, ax: Axes | None) -> Axes:
     curve, label = model.effect(name), model_plots.label_of(model, name)
     ax = canvas.labelled(ax, f"Effect of {name}", label, linear_predictor(model))
@@ -198,7 +309,7 @@ def model_overview(model: Model) -> Figure:
     if design.target:
         names = model.importance.to_series().nlargest(_MARKERS_IN_OVERVIEW).index
         drawn = [importance, *(partial(subject_plots.surface, marker=name) for name in names)]
-    elif len(design.markers) == 1:
+    elif len(design.markers) == 1 and not design.n_codes:
         drawn = [model_plots.mean, model_plots.covariance, model_plots.eigenfunctions]
         if design.response:
             effects = [model_plots.beta, effect] if additive else [model_plots.beta]
@@ -209,10 +320,13 @@ def model_overview(model: Model) -> Figure:
             for name in design.names[: _MARKERS_IN_OVERVIEW + 1]
         ]
     else:
-        varies = model.eigenvalues.any("mode")  # A constant marker has only its counts to show.
-        names = model.importance[varies].to_series().nlargest(_MARKERS_IN_OVERVIEW).index
+        # A constant marker has only its counts to show.
+        varies = np.atleast_2d(model.eigenvalues).any(axis=1)[: len(design.names)]
+        of_markers = model.importance.to_series().iloc[: len(design.names)]
+        names = of_markers[varies].nlargest(_MARKERS_IN_OVERVIEW - bool(design.n_codes)).index
         drawn = [
             importance,
+            *([codes] if design.n_codes else []),
             *(partial(effect if additive else model_plots.beta, marker=name) for name in names),
         ]
     figure, axes = canvas.panels(len(drawn), 3, fill=True)
