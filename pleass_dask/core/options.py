@@ -18,5 +18,6 @@ class Options:
     preset: str | None = None
     hazards: str | None = None
     codes: bool | None = None
+    max_markers: int | None = None
     tree_memory: int = 400_000_000
     """The setting `pleass.tree-memory`, in bytes."""

@@ -225,6 +225,8 @@ class Request:
             raise InputError("event applies only to family='binomial' and family='cox'.")
         if options.hazards == "varying" and not self.family.is_censored:
             raise InputError("hazards applies only to family='cox'.")
+        if options.max_markers is not None and not self.variables.response:
+            raise InputError("max_markers needs one outcome for each subject, and not a curve.")
         if self.censoring is not None and not self.family.is_censored:
             raise InputError("censoring applies only to family='cox'.")
         plain = self.family.is_linear and (options.method, options.effects) == ("fpca", "linear")
@@ -351,6 +353,8 @@ def _check_options(options: Options) -> None:
     require_choice("traits", options.traits, [False, True])
     require_choice("incomplete", options.incomplete, ["drop", "keep"])
     require_choice("visit_counts", options.visit_counts, [False, True])
+    if options.max_markers is not None:
+        require_count("max_markers", options.max_markers, 1, limits.MARKERS)
     if options.n_components is not None:
         require_count("n_components", options.n_components, 0, limits.COMPONENTS)
     if options.cv != "loo":

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from importlib.metadata import version
 from typing import Any
 
@@ -20,6 +20,7 @@ from pleass_dask.fitting.data_checks import check_results, profile_cohort
 from pleass_dask.fitting.make_design import make_design
 from pleass_dask.fitting.training_data import TrainingData, code_names, training_scalars
 from pleass_dask.joint import joint_engine
+from pleass_dask.joint.forward_selection import select_markers
 from pleass_dask.joint.joint_fit import fit_jointly
 from pleass_dask.model import Model
 from pleass_dask.model.stored_form import MODEL_FORMAT, as_dataset, as_stored, upgraded
@@ -59,6 +60,7 @@ def fit(
     hazards: str | None = None,
     codes: bool | None = None,
     exposure: str | None = None,
+    max_markers: int | None = None,
 ) -> Model:
     """Fit a model to a cohort, on whichever Dask scheduler is active.
 
@@ -116,6 +118,8 @@ def fit(
             ones with no values, and True takes all with no values. It does not apply to "curve".
         exposure: For "poisson", the per-subject variable that the rate is multiplied by, such as
             the years of follow-up. Subjects for whom it is not positive are left out.
+        max_markers: Use only this many markers, chosen one at a time by their held-out loss. Codes
+            and covariates stay. `Model.marker_path` has the losses on the way.
 
     Returns:
         The fitted model, which can predict, explain, evaluate and save itself.
@@ -137,18 +141,45 @@ def fit(
     """
     request = Request.check(**locals())
     with dask.config.set(request.settings), threads.single_threaded():
-        request, profile = profile_cohort(request)
-        design, advice = make_design(request, profile)
-        data = TrainingData.of(request, design, profile)
-        if design.target:
+        (data, advice), path = _prepare(request), dict[str, Any]()
+        if max_markers is not None and len(data.design.markers) > 1:
+            request, path = _with_chosen_markers(data, max_markers)
+            data, advice = _prepare(request)
+        if data.design.target:
             entries = fit_curve_model(data)
-        elif request.is_joint:
+        elif data.request.is_joint:
             entries = _fit_joint_model(data)
         else:
             entries = _fit_paper_model(data)
-        dataset = _label_model(entries, data, advice)
+        dataset = _label_model(entries | path, data, advice)
     check_results(dataset)
     return Model(dataset)
+
+
+def _prepare(request: Request) -> tuple[TrainingData, dict[str, str]]:
+    """Profile the cohort and make the design. Also gives the advice on the markers' scales."""
+    request, profile = profile_cohort(request)
+    design, advice = make_design(request, profile)
+    return TrainingData.of(request, design, profile), advice
+
+
+def _with_chosen_markers(data: TrainingData, most: int) -> tuple[Request, Entries]:
+    """The request for just the markers that forward selection chooses, and the path to store."""
+    request, names, unit = data.request, data.design.names, float(data.scaling.scale[-1])
+    selection = select_markers(
+        data.as_population(),
+        request.smoother,
+        request.family,
+        request.options,
+        min(most, len(names)),
+    )
+    chosen = tuple(names[k] for k in selection.markers)
+    losses = request.family.loss_factor * unit**2 * np.array(selection.losses)
+    path = {
+        "path_marker": ("n_markers", np.array(["", *chosen], object)),
+        "path_loss": ("n_markers", losses),
+    }
+    return replace(request, variables=replace(request.variables, markers=chosen)), path
 
 
 def _fit_paper_model(data: TrainingData) -> Entries:

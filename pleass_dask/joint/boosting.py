@@ -29,7 +29,7 @@ _MOST_ROWS = 250_000
 _FEWEST_ROWS = 100
 _CALIBRATING_ROWS = 20_000
 # Prior standard deviations of the blend's shift, of its slope, and of the trees' weight.
-_PRIOR = np.array([10.0, 0.1, 0.5])
+_PRIOR, _PRIOR_WITH_CODES = np.array([10.0, 0.1, 0.5]), np.array([10.0, 0.1, 0.15])
 
 
 @dataclass(frozen=True)
@@ -144,21 +144,20 @@ def _stack(
 ) -> tuple[Blend, float]:
     """The blend that held-out subjects bear out, and the trees' share of it.
 
-    The share is multiplied by 1 - 1 / z², with z its ratio to its standard error, as in the
-    positive-part James-Stein rule. So a small cohort gives the trees little.
+    On markers alone the additive model is often as good as any, so the share is shrunk towards
+    zero: it is multiplied by 1 - 1 / z², with z its ratio to its standard error, as in the
+    positive-part James-Stein rule. On codes, a ridge and trees err in different ways, and either
+    may be the better. The share's prior is then centred on a half.
     """
     additive_mean, tree_mean = np.average([drawn.eta, trees], 1, drawn.weight)
     additive = drawn.eta - additive_mean
     gap = trees - tree_mean - additive
-    prior = np.array([additive_mean, 1, 0])
-    (_, slope, on_gap), (*_, error) = drawn.rows(additive, gap).regress(
-        family, prior, _PRIOR, noise
-    )
-    share = (
-        float(np.clip(on_gap / slope * (1 - (error / on_gap) ** 2), 0, 1))
-        if on_gap > error
-        else 0.0
-    )
+    has_codes, both = bool(len(forest.codes)), drawn.rows(additive, gap)
+    prior = np.array([additive_mean, 1, 0.5 if has_codes else 0])
+    deviations = _PRIOR_WITH_CODES if has_codes else _PRIOR
+    (_, slope, on_gap), (*_, error) = both.regress(family, prior, deviations, noise)
+    believed = 1.0 if has_codes else 1 - (error / max(on_gap, error, 1e-300)) ** 2
+    share = float(np.clip(believed * on_gap / slope, 0, 1))
     mixed = drawn.rows(additive + share * gap)
     middle, slope = mixed.regress(family, prior[:2], _PRIOR[:2], noise)[0]
     on_additive, on_trees = slope * (1 - share), slope * share

@@ -11,6 +11,7 @@ from pleass_dask.core.records import Records, lowest
 from pleass_dask.design import Design, Scalar
 from pleass_dask.families import Family, Linear
 from pleass_dask.families.engine import ResultSample
+from pleass_dask.families.poisson import at_exposure
 from pleass_dask.joint.joint_process import JointProcess
 from pleass_dask.joint.regression_calibration import without_error_correction
 from pleass_dask.joint.terms import Terms
@@ -82,7 +83,8 @@ class OutcomePredictor:
     """With trees too, as in `Boosted`."""
 
     def __call__(self, records: Records) -> Linear:
-        return Linear(**in_blocks(records, len(self.terms), self._on_block))
+        linear = Linear(**in_blocks(records, len(self.terms), self._on_block))
+        return at_exposure(linear, records.exposure)
 
     def _on_block(self, records: Records) -> dict[str, Array]:
         subjects = self.terms.predict_scores(records, list(self.coefficients[:, self.terms.scores]))

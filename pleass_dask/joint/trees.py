@@ -35,7 +35,14 @@ SETTINGS: dict[str, Any] = {
     "force_col_wise": True,
     "verbose": -1,
 }
-# A tree sees this many times the root of the number of features.
+# A split on a code parts a few subjects from the rest, so with codes the leaves may be smaller, and
+# a tree must see more of the features to find one that helps.
+_SETTINGS_WITH_CODES: dict[str, Any] = {
+    "min_data_in_leaf": 20,
+    "lambda_l2": 1.0,
+    "feature_fraction": 0.3,
+}
+# Otherwise a tree sees this many times the root of the number of features.
 _FEATURES_SEEN = 3.3
 # The held-out loss is checked after each stride. Growth ends once a few have not lowered it.
 _STRIDE, _PATIENCE, _MOST_ROUNDS = 20, 2, 1_200
@@ -130,7 +137,7 @@ class _Growing:
         return seen[0]
 
 
-def _new_booster(data: Any, number: int, held_out: Array) -> Any:
+def _new_booster(data: Any, number: int, held_out: Array, has_codes: bool) -> Any:
     """A fold's booster. Every other one splits at random thresholds, which suits smooth effects."""
     settings = {
         "seed": number,
@@ -138,6 +145,9 @@ def _new_booster(data: Any, number: int, held_out: Array) -> Any:
         "feature_fraction": min(_FEATURES_SEEN / np.sqrt(data.num_feature()), 1.0),
         "num_threads": 1,
     }
+    if has_codes:
+        share = max(settings["feature_fraction"], _SETTINGS_WITH_CODES["feature_fraction"])
+        settings |= _SETTINGS_WITH_CODES | {"feature_fraction": share}
     booster = lightgbm().Booster(SETTINGS | settings, data.subset(np.flatnonzero(~held_out)))
     return booster.add_valid(data.subset(np.flatnonzero(held_out)), "held out")
 
@@ -151,7 +161,7 @@ def _codes_to_split_on(features: Features) -> Array:
     """The commonest of the codes that enough subjects have to fill a leaf."""
     n_subjects = np.bincount(features.codes.indices, minlength=features.codes.shape[1])
     commonest = np.argsort(-n_subjects, kind="stable")[:_MOST_CODES]
-    return np.sort(commonest[n_subjects[commonest] >= SMALLEST_LEAF])
+    return np.sort(commonest[n_subjects[commonest] >= _SETTINGS_WITH_CODES["min_data_in_leaf"]])
 
 
 def grow(
@@ -162,7 +172,13 @@ def grow(
     codes, size = _codes_to_split_on(features), len(features)
     data = lightgbm().Dataset(features.matrix(codes), np.zeros(size), params=SETTINGS).construct()
     growing = [
-        _Growing(_new_booster(data, number, rows), family, outcome[~rows], weight[~rows], start)
+        _Growing(
+            _new_booster(data, number, rows, bool(len(codes))),
+            family,
+            outcome[~rows],
+            weight[~rows],
+            start,
+        )
         for number, rows in enumerate(folds)
     ]
     best, least, rounds, lengths = np.full(size, start), np.inf, _STRIDE, [1] * FOLDS

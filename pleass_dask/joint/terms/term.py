@@ -15,7 +15,6 @@ from pleass_dask.core.records import Records
 from pleass_dask.design import Design
 from pleass_dask.joint.joint_process import JointProcess
 from pleass_dask.kernels.jit import Array
-from pleass_dask.kernels.result_summaries import summarise
 from pleass_dask.runtime.threads import on_all_cores
 
 
@@ -77,10 +76,7 @@ class SubjectBlock:
     @cached_property
     def summaries(self) -> Array:
         """(subject, marker, summary), as `kernels.result_summaries` lists them."""
-        records = self.records
-        return summarise(
-            records.starts, records.position, records.value, records.marker, self.n_markers
-        )
+        return self.records.summaries(self.n_markers)
 
     def curves(self, marker: int, times: Array) -> Array:
         """(subject, time): a marker's predicted curves at times from 0 to 1, in standard units."""
