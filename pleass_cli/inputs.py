@@ -258,6 +258,11 @@ def _read_with_optional_roles(
         first = str(error).partition(". ")[0]
         roles = [role for role in _OPTIONAL_ROLES if role in defaults.keys() - options]
         absent = [role for role in roles if "no column" in first and repr(defaults[role]) in first]
+        status = defaults.get("status", "")
+        if "no column" in first and status.endswith("_status") and repr(status) in first:
+            raise InputError(
+                f"{error} If the model was fitted with --last-seen, pass that here too."
+            ) from None
         if not absent:
             raise
     for role in absent:

@@ -26,12 +26,14 @@ class Layout:
     time_origin: Any = None
     time_unit: str | None = None
     last_seen: Any = None
-    """A column, or one time for everyone."""
+    """A column, or one time for everyone, which is kept as text."""
     without_hours: tuple[str, ...] = ()
     """The columns whose dates turned out to have no time of day."""
 
     def __post_init__(self) -> None:
         roles = self.roles
+        if self.last_seen is not None:
+            object.__setattr__(self, "last_seen", str(self.last_seen))
         require_choice("response_from", self.response_from, ["constant", "last"])
         require_choice("words", roles.words, ["events", None])
         if not roles.values:
@@ -169,8 +171,7 @@ class Layout:
         measured = roles.values if self.response_from == "last" else ()
         names = tuple(f"{name}_last" if name in measured else name for name in roles.responses)
         status = roles.status or (f"{self.follow_up}_status" if self.last_seen else None)
-        last_seen = str(self.last_seen) if self.last_seen else None
-        return replace(roles, responses=names, status=status, last_seen=last_seen)
+        return replace(roles, responses=names, status=status, last_seen=self.last_seen)
 
     @property
     def may_hide_markers(self) -> bool:
