@@ -117,6 +117,7 @@ class Fit:
     hazards: Annotated[str | None, _model("proportional, or varying over follow-up.")] = None
     exposure: Annotated[str | None, _model("The column that multiplies a count's rate.")] = None
     codes: Annotated[bool | None, _model("Let every code predict.", "--codes/--no-codes")] = None
+    max_markers: Annotated[int | None, _model("Choose this many markers.")] = None
 
 
 @dataclass(frozen=True)

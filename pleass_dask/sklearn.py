@@ -126,6 +126,7 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         hazards: str | None = None,
         codes: bool | None = None,
         exposure: str | None = None,
+        max_markers: int | None = None,
     ) -> None:
         self.method = method
         self.smoother = smoother
@@ -151,6 +152,7 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         self.hazards = hazards
         self.codes = codes
         self.exposure = exposure
+        self.max_markers = max_markers
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # An estimator that an earlier release pickled lacks the parameters that came since.

@@ -258,3 +258,9 @@ def test_an_exposure_is_read_but_is_no_covariate(visits):
     run("predict model.zarr counts.csv -o scores.csv")
     scores = pd.read_csv("scores.csv")
     assert scores.groupby(scores.subject % 3).prediction.mean().is_monotonic_increasing
+
+
+def test_the_flags_that_choose_markers():
+    run("simulate 150 --markers 3 -o cohort.zarr")
+    run("fit cohort.zarr --max-markers 1 -o model.zarr")
+    assert len(pleass.load_model("model.zarr").design.markers) == 1

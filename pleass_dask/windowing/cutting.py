@@ -93,7 +93,11 @@ def cut(
     source = in_partitions(cohort)
     rule, table = (moments, None) if isinstance(moments, Rule) else (Listed(), moments(source))
     given = table.given if table else rule.given
-    source = _on_clock(source, given.clock, end) if given.clock else source
+    if given.clock:
+        # Scoring keeps the entry under a second name, as windows drop the entry itself.
+        entry = cohort.variables[roles.entry].data if roles.entry else None
+        entries = [str(name) for name, v in cohort.variables.items() if v.data is entry]
+        source = _on_clock(source, given.clock, ("time", roles.known_at, end, *entries))
     since, until = (roles.entry, end) if end and while_followed else (None, None)
     clock = Clock.of(source["time"].attrs)
     selector = Selector(rule, lookback, gap, roles, since, until, clock)
@@ -122,11 +126,10 @@ def cut(
     return windows if schema.is_lazy(cohort) or windows.nbytes > memory_limit else _loaded(windows)
 
 
-def _on_clock(cohort: xr.Dataset, target: Clock, end: str | None) -> xr.Dataset:
-    """A lazy cohort with all its times counted from another date, to the microsecond."""
-    roles, clock = schema.Roles.of(cohort), Clock.of(cohort["time"].attrs)
-    moved = {}
-    for name in filter(None, ("time", roles.known_at, roles.entry, end)):
+def _on_clock(cohort: xr.Dataset, target: Clock, names: tuple[str | None, ...]) -> xr.Dataset:
+    """A lazy cohort with the times in `names` counted from another date, to the microsecond."""
+    clock, moved = Clock.of(cohort["time"].attrs), {}
+    for name in filter(None, names):
         variable = cohort[name].variable
         data = variable.data.map_blocks(_from_other_date, clock, target, dtype=float)
         attrs = variable.attrs | (target.attrs() if name == "time" else {})

@@ -75,3 +75,13 @@ def test_results_with_dates_alone_beside_timed_moments():
     cohort = pleass.from_dataframe(rows.assign(subject=1, value=1), marker="marker")
     with pytest.warns(pleass.DataWarning, match="no time of day in 'dx',"):
         pleass.windows(cohort, "2 days", every="12h")
+
+
+def test_follow_up_keeps_its_place_when_moments_need_a_finer_clock():
+    rows = pd.DataFrame({"subject": 1, "time": hours("2180-03-01"), "value": 1.0, "dead": 1})
+    rows = rows.assign(came=pd.Timestamp("2180-03-01 06:00"), end=pd.Timestamp("2180-03-02 06:00"))
+    cohort = pleass.from_dataframe(rows, response="end", status="dead", entry="came")
+    cohort = cohort.assign(joined=cohort.came.variable)
+    windows = pleass.windows(cohort, 1, at=["2180-03-01 05:00", "2180-03-01 18:00:00.000001"])
+    np.testing.assert_allclose(windows.end, [0.5])
+    np.testing.assert_allclose(windows.joined - windows.moment, [-0.5])
