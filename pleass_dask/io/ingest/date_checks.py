@@ -33,7 +33,7 @@ _USUAL_PLACEHOLDERS = _EPOCHS + _day_numbers(
 )
 # One of those is taken for a placeholder if it is this many days from all other dates.
 _ISOLATED = 5 * 365
-_ROWS_SAMPLED = 5_000
+_ROWS_SAMPLED = 2_000
 # A marker has no time of day if at least so many of its rows were seen, and all are at midnight.
 _FEWEST_MIDNIGHTS = 10
 
@@ -155,7 +155,7 @@ def refuse_placeholders(name: str, dates: Dates) -> None:
 
 def midnights(time: pa.ChunkedArray, marker: pa.ChunkedArray) -> Counter[tuple[str, bool]]:
     """Count a sample of rows by their marker, and by whether their time is midnight."""
-    rows = np.unique(np.random.default_rng(0).integers(0, len(time), _ROWS_SAMPLED))
+    rows = np.random.default_rng(0).choice(len(time), min(len(time), _ROWS_SAMPLED), replace=False)
     times = time.take(rows).to_numpy()
     known = ~np.isnat(times)
     names = marker.take(rows[known]).cast(pa.string()).to_numpy()

@@ -122,7 +122,8 @@ class SubjectVariables:
         ):
             return end
         day_ends = np.where(self.times.at_midnight(end), end + DAY, np.nan)
-        same_day = np.flatnonzero(self.time < day_ends[self.by_subject.owner])
+        rows = np.flatnonzero(self.time > end[self.by_subject.owner])
+        same_day = rows[self.time[rows] < day_ends[self.by_subject.owner[rows]]]
         latest = self.by_subject.greatest(self.time, same_day)
         moved = np.where(latest > end, np.ceil((latest + day_ends) / 2), end)
         if contact is None:

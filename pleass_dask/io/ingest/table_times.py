@@ -48,8 +48,11 @@ class TableTimes:
         return columns.as_numbers(times, self.ids)
 
     def _microseconds(self, dates: pd.Series) -> Array:
-        elapsed = pd.DatetimeIndex(dates).as_unit("us").to_numpy("M8[us]") - self._zero
-        return np.asarray(elapsed / np.timedelta64(1, "us"))
+        # As integers, which is several times faster than arithmetic on dates.
+        stamps = pd.DatetimeIndex(dates).as_unit("us").to_numpy("M8[us]")
+        elapsed: Array = (stamps.view(np.int64) - self._zero.astype(np.int64)).astype(float)
+        elapsed[np.isnat(stamps)] = np.nan
+        return elapsed
 
     def on_clock(self, name: str, times: Array, origin: Array | None) -> Array:
         """What `read` gave for a column, counted from `origin` and in the clock's unit.
@@ -63,7 +66,8 @@ class TableTimes:
 
     def at_midnight(self, dates: Array) -> Array:
         """Which dates, in microseconds, have no time of day."""
-        return np.asarray((dates + self._zero.astype(np.int64)) % DAY == 0)
+        since_epoch = dates + self._zero.astype(np.int64)
+        return np.asarray(np.round(since_epoch / DAY) * DAY == since_epoch)
 
     def known_at(self, time: Array) -> Array:
         """When each result became known. Beside timed results, a date alone means its end."""
