@@ -110,6 +110,7 @@ def codes_of_noise(folder):
         stays.replace(-1, np.nan),
         np.random.default_rng(0),
     )
+    stays["unit"] = stays.unit.astype(str)
     size = ROWS_EACH * len(stays)
     noise = {"id": rng.choice(stays.id, size), "minute": rng.integers(2_880, size=size)}
     noise["variable"] = np.char.add("noise ", zipf(rng, 5_000, size).astype(str))
@@ -120,7 +121,7 @@ def codes_of_noise(folder):
         "5,000": pd.concat([results, pd.DataFrame(noise)]),
     }.items():
         cohort = pleass.from_dataframe(
-            table, subjects=stays, covariates=[*COVARIATES, "set"], categorical="unit", **roles
+            table, subjects=stays, covariates=[*COVARIATES, "set"], **roles
         )
         training, test = (cohort.pleass.subset(cohort["set"] == each) for each in "ab")
         for preset in ("readable", "best"):
