@@ -16,7 +16,7 @@ from pleass_dask.joint.outcome_model import OutcomeModel
 from pleass_dask.joint.periods import PeriodModel
 from pleass_dask.joint.population import Population
 from pleass_dask.joint.sandwich import Rows
-from pleass_dask.joint.terms import Terms
+from pleass_dask.joint.terms import SubjectBlock, Terms
 from pleass_dask.joint.tree_features import Features, feature_parts
 from pleass_dask.joint.trees import Blend, Forest, grow
 from pleass_dask.kernels.jit import Array
@@ -58,7 +58,7 @@ class _Drawn:
     departures: Array
     """(subject, period): what each period of follow-up adds to that."""
     variance: Array
-    """The error variance of `eta` that the subject's results leave."""
+    """A column with the error variance of `eta` that the results leave, if a pass drew them."""
     outcome: Array
     weight: Array
     bucket: Array
@@ -80,6 +80,7 @@ class _Drawn:
 
 def boost(
     population: Population,
+    sample: tuple[SubjectBlock, Rows],
     model: OutcomeModel,
     periods: list[PeriodModel],
     trial: Trial,
@@ -87,13 +88,19 @@ def boost(
 ) -> Boosted:
     """Grow trees beside the additive `model`, whose `periods` and `trial` these are.
 
-    `memory` is the bytes that the trees' sample may take.
+    `sample` is the population's, with its scores and its rows. `memory` is the bytes that the
+    trees' own sample may take.
     """
     terms = model.penalty.terms
     if population.n_subjects < _FEWEST_ROWS or not feature_parts(terms.design, terms.process):
         return Boosted(None)
     family, folds = model.penalty.family, folds_of_buckets(population.sample)
-    drawn = _draw(population, model, periods, folds, memory)
+    draw = _plan_draw(population, model, periods, folds, memory)
+    if is_sample := population.sample_is_all and min(draw.inclusion) == 1:
+        drawn = draw.of(sample[0], sample[1].columns)
+    else:
+        drawn = population.reduce("draw", draw)
+        drawn = replace(drawn, weight=drawn.weight / drawn.weight.mean())
     fold = folds[drawn.bucket]
     if np.bincount(fold, minlength=FOLDS).min() < _FEWEST_ROWS / FOLDS / 2:
         return Boosted(None)
@@ -105,7 +112,9 @@ def boost(
     blended = blend(drawn.eta, trees)
     losses = family.best_losses(np.array([drawn.eta, blended]), drawn.outcome, drawn.weight)
     before, after = np.average(losses, 1, drawn.weight)
-    trial = _trial_of_blend(trial, family, drawn, blended)
+    trial = _trial_of_blend(
+        trial if is_sample else _trial_of_drawn(trial, drawn), family, drawn, blended
+    )
     if not periods:
         return Boosted(blend, weight, float(before - after), trial)
 
@@ -120,23 +129,21 @@ def boost(
     return Boosted(blend, weight, float(before - after), trial, np.array(weights))
 
 
-def _trial_of_blend(trial: Trial, family: Family, drawn: _Drawn, blended: Array) -> Trial:
-    """The additive model's `trial`, with the blend's held-out predictions in place of its own."""
+def _trial_of_drawn(trial: Trial, drawn: _Drawn) -> Trial:
+    """The additive model's `trial`, moved from the population's sample to the trees' own."""
     few = typical(drawn.weight, drawn.sampling_key, _CALIBRATING_ROWS)
-    deattenuated = trial.variance.mean() / max(float(drawn.variance[few].mean()), 1e-300)
-    family, sums = drawn.rows(blended).sums(family, np.array([0.0, 1.0]))
+    variance = drawn.variance[few, 0]
+    deattenuated = variance * trial.variance.mean() / max(float(variance.mean()), 1e-300)
     return replace(
-        trial,
-        outcome=drawn.outcome,
-        weight=drawn.weight,
-        eta=blended,
-        held_out=blended,
-        few=few,
-        variance=deattenuated * drawn.variance[few],
-        level=family.level(drawn.outcome, drawn.weight),
-        sums=sums,
-        move=np.zeros(2),
+        trial, outcome=drawn.outcome, weight=drawn.weight, few=few, variance=deattenuated
     )
+
+
+def _trial_of_blend(trial: Trial, family: Family, drawn: _Drawn, blended: Array) -> Trial:
+    """The `trial` with the blend's held-out predictions in place of the additive model's."""
+    family, sums = drawn.rows(blended).sums(family, np.array([0.0, 1.0]))
+    level = family.level(drawn.outcome, drawn.weight)
+    return replace(trial, eta=blended, held_out=blended, level=level, sums=sums, move=np.zeros(2))
 
 
 def _stack(
@@ -165,14 +172,14 @@ def _stack(
     return Blend(forest, shift, on_additive, on_trees), share
 
 
-def _draw(
+def _plan_draw(
     population: Population,
     model: OutcomeModel,
     periods: list[PeriodModel],
     folds: Array,
     memory: int,
-) -> _Drawn:
-    """One pass draws as many subjects as fit in memory. A rare outcome gets up to half the room."""
+) -> "_Draw":
+    """Draw as many subjects as fit in memory. A rare outcome gets up to half the room."""
     terms, sample, n_subjects = model.penalty.terms, population.sample, population.n_subjects
     width = len(feature_parts(terms.design, terms.process))
     each = _BYTES_PER_CELL * width
@@ -190,7 +197,7 @@ def _draw(
     common = min((room - rare * n_unusual) / max(n_subjects - n_unusual, 1), rare)
     inclusion = max(common, min(room / 2 / n_subjects, 1.0)), rare
     departures = np.reshape([period.departure for period in periods], (-1, len(terms))).T
-    draw = _Draw(
+    return _Draw(
         terms,
         model.coefficients[terms.scores],
         _refits(model, folds),
@@ -200,8 +207,6 @@ def _draw(
         usual,
         inclusion,
     )
-    drawn: _Drawn = population.reduce("draw", draw)
-    return replace(drawn, weight=drawn.weight / drawn.weight.mean())
 
 
 def _refits(model: OutcomeModel, folds: Array) -> Array:
@@ -252,12 +257,16 @@ class _Draw:
 
     def _on_block(self, records: Records) -> _Drawn:
         subjects = self.terms.predict_scores(records, [self.loading])
-        columns = self.terms.rows(subjects)
+        return self.of(subjects, self.terms.rows(subjects))
+
+    def of(self, subjects: SubjectBlock, columns: Array) -> _Drawn:
+        """The trees' rows for some subjects, given their columns in the additive model."""
+        records = subjects.records
         return _Drawn(
             Features.of(subjects),
             (columns @ self.refits)[np.arange(len(subjects)), self.folds[records.bucket]],
             columns @ self.departures,
-            subjects.variances[:, 0],
+            subjects.variances[:, :1],
             self._outcome(records),
             records.weight,
             records.bucket,

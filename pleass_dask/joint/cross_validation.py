@@ -57,6 +57,8 @@ def cross_validate(
     family, count = penalty.family, max(chosen, 1)
     origin = family.origin(model.sums, model.coefficients - model.last)
 
+    pulls = _pulls(model)
+
     def predict(rows: Array) -> tuple[Array, Array]:
         part = Rows(
             sample.columns[rows], sample.outcome[rows], cohort_weight[rows], sample.bucket[rows]
@@ -65,7 +67,7 @@ def cross_validate(
         columns = (part.columns - origin).T
         path = component_path(rest, penalty, method, count)[1]
         path = np.pad(path, [(0, 0), (0, count + 1 - path.shape[1])], "edge")
-        return path.T @ columns, _without_each_marker(model, rest) @ columns
+        return path.T @ columns, _without_each_marker(pulls, path[:, chosen]) @ columns
 
     folds = [np.flatnonzero(fold == number) for number in np.unique(fold)]
     found = on_all_cores([partial(predict, rows) for rows in folds], products=len(origin) ** 3)
@@ -76,8 +78,6 @@ def cross_validate(
     def losses(eta: Array) -> Array:
         return np.asarray(family.best_losses(eta, sample.outcome, sample.weight) * sample.weight)
 
-    if not chosen:  # No marker is in the model.
-        by_marker[: len(penalty.terms.design.markers)] = by_marker[-1]
     mean_losses = losses(by_marker).mean(axis=1)
     return CrossValidation(
         by_count[chosen],
@@ -97,17 +97,23 @@ def share_of_quadratic(part: Rows, family: Family, at: Array, dispersion: float)
     return Quadratic(information, gradient / dispersion + information @ at, dispersion)
 
 
-def _without_each_marker(model: OutcomeModel, quadratic: Quadratic) -> Array:
-    """(marker, column): the refit without each marker or all codes, and in a last row the fit with
-    all.
+def _pulls(model: OutcomeModel) -> list[tuple[Array, Array]]:
+    """For each marker, and for all codes: their columns k, and V[:, k] V[k, k]⁻¹.
 
-    A refit is the posterior mean given that the marker's coefficients b_k are zero, which is
-    b - V[:, k] V[k, k]⁻¹ b_k.
+    V is the posterior covariance. Leaving a fold out mostly rescales it, which cancels here, so
+    the full fit's serves every fold.
     """
-    terms = model.penalty.terms
-    mean, covariance = model.penalty.posterior(quadratic)
-    refits = np.tile(mean, (len(terms.predictors) + 1, 1))
-    for k, dropped in enumerate(terms.predictors):
-        pull = inverse(covariance[np.ix_(dropped, dropped)]) @ mean[dropped]
-        refits[k] -= covariance[:, dropped] @ pull
-    return refits
+    covariance = model.penalty.posterior(model.quadratic)[1]
+    return [
+        (k, covariance[:, k] @ inverse(covariance[np.ix_(k, k)]))
+        for k in model.penalty.terms.predictors
+    ]
+
+
+def _without_each_marker(pulls: list[tuple[Array, Array]], coefficients: Array) -> Array:
+    """(marker, column): the refit without each marker or all codes, and last the `coefficients`.
+
+    A refit is the posterior mean given that b_k is zero, which is b - V[:, k] V[k, k]⁻¹ b_k.
+    """
+    refits = [coefficients - pull @ coefficients[k] for k, pull in pulls]
+    return np.array([*refits, coefficients])

@@ -112,6 +112,8 @@ class _Posterior:
     def without_decay(self) -> Penalty:
         """The penalty with no decay, as a decay is no evidence that faint scores are idle."""
         model = self.model
+        if not model.penalty.decay:
+            return model.penalty
         sums = model.penalty.family.finished(model.sums)
         tuned = replace(model.penalty, decay=0.0).tuned(model.last, sums)
         return replace(tuned, dispersion=model.penalty.dispersion)

@@ -111,7 +111,9 @@ def fit_jointly(
     boosted, importance = None, held_out.importance
     if options.effects == "boosted":
         of_event = periods.models[0] if periods else []
-        boosted = boost(population, model, of_event, trials[0], options.tree_memory)
+        boosted = boost(
+            population, (block, sample), model, of_event, trials[0], options.tree_memory
+        )
     if boosted and boosted.blend and boosted.trial:
         trials[0], fold = boosted.trial, folds_of_buckets(records)[records.bucket]
         family_of_event = model.penalty.family

@@ -252,7 +252,7 @@ class Penalty:
         quadratic = Quadratic.near(coefficients, sums, self.dispersion)
 
         def attempt(decay: float) -> tuple[Penalty, float]:
-            tuned = replace(self, decay=decay).tuned(coefficients, sums, _UPDATES + 1)
+            tuned = replace(self, decay=decay).tuned(coefficients, sums)
             return tuned, tuned.evidence(quadratic)
 
         jobs = [partial(attempt, decay) for decay in _DECAYS]

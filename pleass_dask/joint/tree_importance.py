@@ -26,7 +26,7 @@ from pleass_dask.kernels.result_summaries import LATEST, MEAN, SLOPE
 from pleass_dask.runtime.threads import on_all_cores
 
 # The trees predict about this many rows in all, and from the first to the second for each marker.
-_ROWS_IN_ALL, _ROWS_EACH = 60_000, (1_500, 10_000)
+_ROWS_IN_ALL, _ROWS_EACH = 40_000, (1_000, 10_000)
 
 
 def blend_importance(

@@ -20,6 +20,8 @@ from pleass_dask.kernels.jit import Array
 _TOLERANCE = 0.002
 # The decay is chosen at this step, once the coefficients are roughly right.
 _STEP_OF_DECAY = 2
+# Each update costs a factorisation, and the expansion that it is made on will soon be replaced.
+_UPDATES_A_STEP = 2
 
 
 @dataclass(frozen=True)
@@ -98,8 +100,10 @@ def tune(start: Start, sample: Rows) -> Start:
         current = before.coefficients if family.is_linear else here.at
         buckets = Buckets.of(here.family, sample, current) if is_grouped and before.steps else None
         penalty = with_design_effect(before.penalty, here.sums, buckets)
-        update = penalty.with_best_decay if before.steps == _STEP_OF_DECAY else penalty.tuned
-        penalty = update(here.at, here.sums)
+        if before.steps == _STEP_OF_DECAY:
+            penalty = penalty.with_best_decay(here.at, here.sums)
+        else:
+            penalty = penalty.tuned(here.at, here.sums, _UPDATES_A_STEP)
         quadratic = Quadratic.near(here.at, here.sums, penalty.dispersion)
         goal = penalty.marginals(quadratic)[0]
         decrement = (goal - current) @ quadratic.information @ (goal - current)
