@@ -42,11 +42,16 @@ class Cox(PartialLikelihood):
 
     def averaged(self, centre: Array, variance: Array) -> Array:
         """For the log of a cumulative hazard."""
-        return np.asarray(np.log(frailty.thinned(bounded_exp(centre + variance / 2), variance)))
+        return np.asarray(
+            np.log(frailty.marginal_hazard(bounded_exp(centre + variance / 2), variance))
+        )
 
     def level(self, outcome: Array, weight: Array) -> float:
-        """A hazard ratio that fades is fitted at its mean over the events. That is the ratio of
-        the cumulative hazards at twice the events' mean."""
+        """The log of twice the mean cumulative baseline hazard at the events.
+
+        Under frailty the hazard ratio fades. The one that is fitted is about the ratio of the
+        marginal cumulative hazards when the baseline's has this value.
+        """
         bins, event = self._bins(outcome)
         reached = np.cumsum(self.steps[0])[bins]
         return float(np.log(2 * np.average(reached, weights=weight * event + 1e-300) + 1e-300))
@@ -57,7 +62,10 @@ class Cox(PartialLikelihood):
         return np.asarray(hazard @ means / max(hazard.sum(), 1e-300))
 
     def calibrate(self, trials: Sequence[Trial]) -> Entries:
-        """Each cause's baseline hazard. Where hazards vary, each period supplies its own steps."""
+        """Each cause's baseline hazard, by Breslow's estimator with Efron's rule for ties.
+
+        Where hazards vary, each period supplies its own steps.
+        """
         steps, variances = np.zeros((2, len(trials), len(self.edges)))
         for cause, trial in enumerate(trials):
             for sums, move in trial.periods or [(trial.sums, trial.move)]:

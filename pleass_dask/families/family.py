@@ -56,8 +56,10 @@ class Sums(Statistic):
 
     @property
     def inequality(self) -> float:
-        """Kish's design effect of the weights alone: Σ w² r² / Σ w r². It is 1 if they are all
-        1."""
+        """The design effect of the weights alone: Σ w² r² / Σ w r², with r the residuals.
+
+        For weights of mean 1 that are unrelated to the residuals, it is Kish's.
+        """
         return float(self.squares[1] / self.squares[0]) if self.squares[0] > 0 else 1.0
 
 
@@ -91,7 +93,8 @@ class Linear:
 
 @dataclass(frozen=True)
 class Trial:
-    """How one cause's outcome model did, for its family to settle the link and the intervals."""
+    """One cause's fitted and held-out predictors, from which its family estimates the link's
+    correction, the baseline hazard or the intervals."""
 
     outcome: Array
     weight: Array

@@ -17,16 +17,17 @@ _LEVELS, _HALVINGS, _SUBJECTS = 24, 28, 1_500
 
 
 def _dispersion(variance: Array) -> Array:
+    """The d that matches a log-normal frailty of this log-variance: to 4% at 1, and 9% at 2."""
     return np.asarray(variance + variance**2 / 3)
 
 
-def thinned(mean: Array, variance: Array) -> Array:
+def marginal_hazard(mean: Array, variance: Array) -> Array:
     """The cumulative hazard that shows, when the true one has this mean and log-variance."""
     return np.asarray(2 * mean / (1 + np.sqrt(1 + 2 * _dispersion(variance) * mean)))
 
 
-def _log_unthinned(log_shown: Array, variance: Array) -> Array:
-    """The inverse of `thinned`, in logarithms."""
+def _log_conditional_hazard(log_shown: Array, variance: Array) -> Array:
+    """The inverse of `marginal_hazard`, in logarithms."""
     doubled = 2 * log_shown + np.log(_dispersion(variance) / 2 + 1e-300)
     return np.asarray(np.logaddexp(log_shown, doubled))
 
@@ -48,18 +49,20 @@ class Fading:
         eta, variance, reached = eta[:_SUBJECTS], variance[:_SUBJECTS], baseline[baseline > 0]
         logs = np.linspace(np.log(reached[0]), np.log(reached[-1]) + 1e-6, _LEVELS)
         wanted = np.expm1(-bounded_exp(eta + logs[:, None])).mean(axis=1)
-        true = _log_unthinned(eta + level, variance)
+        true = _log_conditional_hazard(eta + level, variance)
         pace, step = logs - level, 256.0
         for _ in range(_HALVINGS):
-            risk = -np.expm1(-thinned(bounded_exp(pace[:, None] + true), variance)).mean(axis=1)
+            risk = -np.expm1(-marginal_hazard(bounded_exp(pace[:, None] + true), variance)).mean(
+                axis=1
+            )
             pace, step = pace - step * np.sign(risk + wanted), step / 2
         return cls(level, logs, np.maximum.accumulate(pace))
 
     def cumulative(self, eta: Array, variance: Array, baseline: Array) -> Array:
         """(subject, time): the cumulative hazards, where the baseline's has these values."""
         pace = np.interp(np.log(baseline + 1e-300), self.baseline, self.pace)
-        true = bounded_exp(_log_unthinned(eta + self.level, variance)[:, None] + pace)
-        return thinned(true * (baseline > 0), variance[:, None])
+        true = bounded_exp(_log_conditional_hazard(eta + self.level, variance)[:, None] + pace)
+        return marginal_hazard(true * (baseline > 0), variance[:, None])
 
     def save(self) -> Entries:
         """The stored form."""

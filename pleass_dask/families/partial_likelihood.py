@@ -73,7 +73,8 @@ class PartialLikelihood(Family):
     period: tuple[float, float] = (-np.inf, np.inf)
     """Only the events from the first of these times, and before the second, count."""
     steps: Array = field(default_factory=lambda: np.empty((2, 0)))
-    """From `prepared`: the hazard in each bin, and the part of it that a tied event escapes."""
+    """From `prepared`: the baseline hazard's increment in each bin, and Efron's reduction of it for
+    a subject whose event is in that bin."""
     means: Array = field(default_factory=lambda: np.empty((2, 0, 0)))
     """From `settled`: the columns' mean among those at risk in each bin, and up to it."""
 
@@ -92,16 +93,16 @@ class PartialLikelihood(Family):
         event = self._is_event(outcome)
         return np.maximum(np.searchsorted(self.edges, outcome[:, 0], side="right"), event), event
 
-    def _steps(self, eta: Array, bins: Array, event: Array, weight: Array) -> Array:
+    def _efron_terms(self, eta: Array, bins: Array, event: Array, weight: Array) -> Array:
         size, risk = len(self.edges) + 1, weight * relative_hazard(eta)
         if not event.any():  # Only the shape matters then, as `finished` sets the level.
             return np.array([np.full(size, 0.5 / size / risk.sum()), np.zeros(size)])
         counted = event, weight * event, risk, risk * event
         events, weights, leaving, tied = (np.bincount(bins, each, size) for each in counted)
-        return _efron(events, weights, _from_the_end(leaving), tied)[:2]
+        return _efron(events, weights, _from_the_end(leaving), tied)
 
     def prepared(self, eta: Array, outcome: Array, weight: Array) -> Self:
-        return replace(self, steps=self._steps(eta, *self._bins(outcome), weight))
+        return replace(self, steps=self._efron_terms(eta, *self._bins(outcome), weight)[:2])
 
     def settled(self, sums: Sums) -> Self:
         at_risk, _, (hazard, escaped, *_) = self._risk_sets(sums)
@@ -131,17 +132,16 @@ class PartialLikelihood(Family):
         return np.asarray(self.losses(eta, outcome) + self.derivatives(eta, outcome)[1])
 
     def best_losses(self, eta: Array, outcome: Array, weight: Array) -> Array:
+        """Each subject's share of minus the log partial likelihood."""
         (bins, event), found = self._bins(outcome), []
         events = np.bincount(bins, weight * event, len(self.edges) + 1)[bins[event]]
         for predictor in np.atleast_2d(eta):
-            predictor = np.log(
-                relative_hazard(
-                    predictor - np.median(predictor[event] if event.any() else predictor)
-                )
-            )
-            steps = self._steps(predictor, bins, event, weight)
-            loss = self._expected(steps, predictor, bins, event) - event
-            loss[event] -= predictor[event] + np.log(steps[0][bins[event]] / events)
+            middle = np.median(predictor[event] if event.any() else predictor)
+            centred = np.log(relative_hazard(predictor - middle))
+            terms = self._efron_terms(centred, bins, event, weight)
+            # The expected and the observed events cancel in the total, and steady each share.
+            loss = self._expected(terms[:2], centred, bins, event) - event
+            loss[event] += terms[-1][bins[event]] / events - centred[event]
             found.append(loss)
         return np.reshape(found, eta.shape)
 

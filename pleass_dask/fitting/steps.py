@@ -70,8 +70,9 @@ def fit(
             response.
         smoother: "auto", "likelihood", "lls" or "face"; or a `Likelihood`, `LocalLinear`, `Face`
             or `Surfaces`.
-        n_components: By default, the fewest whose cross-validated error is within noise of the
-            least. Without a response, the fewest that explain `variance_fraction`.
+        n_components: By default, for one curve, the fewest whose cross-validated error is within
+            noise of the least; and in the joint model, as many as raise its penalised likelihood.
+            Without a response, the fewest that explain `variance_fraction`.
         cv: The number of folds of subjects, or "loo" to leave out one subject at a time.
         covariates: The names of per-subject variables to adjust for.
         family: "gaussian"; "binomial" for a yes/no response; "poisson" for a count; "cox" for the
@@ -86,7 +87,8 @@ def fit(
         variance_fraction: Cross-validation tries only as many components as there are
             eigenfunctions needed to explain this share of the curves' variance. By default 0.95,
             and no cap for the likelihood smoother with a response. With several markers, each keeps
-            the directions that hold this share of its variance, by default 0.99.
+            the directions that hold this share of its variance, by default 0.99 and any fainter
+            ones that can be measured, up to 12.
         event: The value of a yes/no response whose probability is predicted. By default the
             larger number, True, or the label that sorts last. For "cox", the status of interest;
             the other events compete with it.
@@ -104,7 +106,8 @@ def fit(
             the cohort says who was followed when, use only the subjects followed at it.
         censoring: For "cox", the status that means censored, or a list of them. By default it is
             0, False, or a word such as "censored" or "alive".
-        traits: Let each marker's latest, lowest and highest result, and their spread, predict too.
+        traits: Summary statistics: let each marker's latest, lowest and highest result, and their
+            spread, predict too.
         incomplete: "drop" leaves out a subject with a missing covariate. "keep" uses it, and scores
             subjects with a missing covariate or an unseen level too.
         preset: "readable" is scale="auto", visit_counts, traits, effects="additive", codes and

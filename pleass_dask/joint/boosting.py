@@ -118,6 +118,7 @@ def boost(
     if not periods:
         return Boosted(blend, weight, float(before - after), trial)
 
+    # The departures were fitted to these subjects, but they are shrunk, and the prior is tight.
     weights, sums = [], []
     for period, departure in zip(periods, drawn.departures.T, strict=True):
         rows = drawn.rows(drawn.eta + departure, blended - drawn.eta)
@@ -191,7 +192,10 @@ def _plan_draw(
             f"The setting pleass.tree-memory, {memory:,} bytes, has room for only {room} subjects."
         )
     outcome = sample.scalars[:, population.n_given :][:, model.penalty.family.outcome_column]
-    usual = float(np.median(outcome[sample.sampling_key < population.inclusion.min()]))
+    values, counts = np.unique(
+        outcome[sample.sampling_key < population.inclusion.min()], return_counts=True
+    )
+    usual = float(values[counts.argmax()])
     n_unusual = float((outcome != usual) @ (1 / population.inclusion))
     rare = min(max(room / 2 / max(n_unusual, 1), room / n_subjects), 1.0)
     common = min((room - rare * n_unusual) / max(n_subjects - n_unusual, 1), rare)
@@ -240,7 +244,7 @@ class _Draw:
     """The fold of each bucket."""
     outcome_column: int
     usual: float
-    """The outcome that most subjects have."""
+    """The commonest outcome."""
     inclusion: tuple[float, float]
     """The probabilities for subjects with the usual outcome, and for the others."""
 

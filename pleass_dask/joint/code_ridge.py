@@ -260,7 +260,8 @@ def _tuned(ridge: _Ridge, sums: _Sums) -> tuple[_Ridge, bool]:
     information, precision = sums.diagonal[1:].reshape(2, -1), 1 / ridge.variances[:, None]
     explained = information * _by_kind(ridge.coefficients)[..., -1] ** 2 + 1e-300
     elasticity = np.average(precision / (information + precision), 1, explained)
-    # A slope that is within its own error of 1 is only half believed.
+    # While the predictor is faint, its slope's error is as large as the slope, which is then
+    # shrunk towards 1.
     slope = np.maximum(1 + excess / (1 + (stderr / (1 + np.abs(excess))) ** 2), 1e-3)
     most = np.log(_LARGEST_FACTOR)
     factor = np.exp(np.clip(np.log(slope) / np.maximum(elasticity, 0.1), -most, most))

@@ -2,8 +2,8 @@
 
 For markers k and l, with u and A as in `JointProcess.alone`, E[u_k u_l'] = A_k R_kl A_l + rho G.
 Here rho is the correlation of their noise at one moment, as between two blood pressures, and G sums
-the products of the gains of such results. Solving for R and rho is one step of Fisher scoring from
-independence, which needs one pass.
+g_k g_l' over such pairs of results, where g is the column of F'S⁻¹ by which a result enters u.
+Solving for R and rho is one step of Fisher scoring from independence, which needs one pass.
 """
 
 from collections.abc import Iterator
@@ -35,7 +35,7 @@ class _Sums(Statistic):
     """The sum over subjects of u u'."""
     information: Array
     """The sum of the outer products of packed A."""
-    seen: Array
+    score_information: Array
     """The sum of packed A, which is its lower triangle as a vector."""
 
 
@@ -63,7 +63,11 @@ def _collect(process: JointProcess, inclusion: Array, records: Records) -> _Sums
     subject's inclusion probability is the greatest of its markers' `inclusion`.
     """
     size, width = len(process.correlation), _packed_blocks(process)[-1].stop
-    products, information, seen = np.zeros((size, size)), np.zeros((width, width)), np.zeros(width)
+    products, information, score_information = (
+        np.zeros((size, size)),
+        np.zeros((width, width)),
+        np.zeros(width),
+    )
     probability, is_everyone = np.full(len(records), inclusion.min()), inclusion.min() == 1
     if not is_everyone:
         for part in records.subject_blocks(3 * size):
@@ -79,10 +83,10 @@ def _collect(process: JointProcess, inclusion: Array, records: Records) -> _Sums
         u, a = _by_subject(process, part, with_a=True)
         if is_everyone:
             products += u @ u.T
-        seen += a @ part.weight
+        score_information += a @ part.weight
         a *= np.sqrt(part.weight)
         information += a @ a.T
-    return _Sums(products, information, seen)
+    return _Sums(products, information, score_information)
 
 
 def _inclusion(population: Population) -> Array:
@@ -132,12 +136,13 @@ def correlate(process: JointProcess, population: Population) -> tuple[Array, lis
     )
     packed, blocks = _packed_blocks(process), process.blocks
     entries = [triangle(size) for size in process.rank.tolist()]
-    seen = [
-        packing.unpack(sums.seen[block]) for packing, block in zip(entries, packed, strict=True)
+    score_information = [
+        packing.unpack(sums.score_information[block])
+        for packing, block in zip(entries, packed, strict=True)
     ]
     correlation = np.eye(len(process.correlation))
     if len(process.varying) < 2:
-        return correlation, seen
+        return correlation, score_information
     sample = population.sample.resampled()
     size = min(_NOISE_SUBJECTS, _NOISE_RESULTS * len(sample) // len(sample.value) + 1)
     size = min(size, int(np.sum(sample.sampling_key < population.inclusion.min())))
@@ -169,7 +174,7 @@ def correlate(process: JointProcess, population: Population) -> tuple[Array, lis
         solved = np.linalg.solve(equations(sums, k, m), everyones - shared)
         correlation[cells] = correlation.T[cells] = solved.reshape(*rows.shape, -1)
     noise = min(np.sqrt(len(correlation) / population.n_subjects), 1)
-    return _definite(correlation, blocks, noise), seen
+    return _definite(correlation, blocks, noise), score_information
 
 
 def _definite(correlation: Array, blocks: list[slice], noise: float) -> Array:

@@ -2,7 +2,8 @@
 
 The predicted scores never saw an outcome, so only the regression is refitted. A fold's share is
 subtracted from everyone's quadratic expansion, and what remains is solved: one Newton step from the
-full fit, which is exact for a linear model.
+full fit, which is exact for a linear model. The penalty and the columns stay as all outcomes chose
+them, so the losses are a little optimistic. `validate` refits everything.
 """
 
 from dataclasses import dataclass
@@ -26,8 +27,14 @@ FOLDS = 4
 
 
 def folds_of_buckets(sample: Records) -> Array:
-    """Deal the buckets that hold someone out to the `FOLDS`. A group then stays in one."""
-    return np.asarray(np.cumsum(np.bincount(sample.bucket, minlength=BUCKETS) > 0) % FOLDS)
+    """Deal the buckets that hold someone out to the `FOLDS`. A group then stays in one.
+
+    They are dealt in a shuffled order, as files often repeat a pattern, such as a case and its
+    three controls.
+    """
+    order, folds = np.random.default_rng(0).permutation(BUCKETS), np.empty(BUCKETS, int)
+    folds[order] = np.cumsum(np.bincount(sample.bucket, minlength=BUCKETS)[order] > 0) % FOLDS
+    return folds
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,9 @@
 The markers' curves are one multivariate Gaussian process, which is estimated without the outcome.
 Each subject's functional principal component scores are then predicted by BLUP, and the outcome is
 regressed on them and on other terms, under a ridge that empirical Bayes chooses.
+
+So it is a two-stage model. "Joint" refers to the markers: they share no likelihood with the
+outcome.
 """
 
 from dataclasses import dataclass, replace

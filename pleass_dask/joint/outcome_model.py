@@ -123,12 +123,12 @@ def _collect(terms: Terms, wanted: dict[int, tuple[Family, Array]], records: Rec
 
 
 def remaining_error(penalty: Penalty, sample: Rows, here: Evaluation, goal: Array) -> float:
-    """A bound on what a Newton step to `goal` leaves, as a squared distance in standard errors.
+    """About the most that a Newton step to `goal` leaves, as a squared distance in standard errors.
 
     In these likelihoods the third derivative is at most the second, h. So a step that moves a
-    linear predictor by d misses that subject's residual by about h d² / 2 or less, and the next
-    Newton decrement is at most Σ h d⁴ / 4. The sample estimates that sum, which saves the pass that
-    would only confirm convergence.
+    linear predictor by d misses that subject's residual by about h d² / 2, and the next
+    Newton decrement is at most about Σ h d⁴ / 4. The sample estimates that sum, which saves the
+    pass that would only confirm convergence.
     """
     if penalty.family.is_linear:
         return 0.0

@@ -29,7 +29,8 @@ _POOLING = 3.0
 _DECAYS = (3.0, 1.5, 0.0)
 # Errors in the estimated eigenfunctions leak a little signal into those with small eigenvalues. The
 # marginal likelihood takes that for real, which hardly helps to predict and multiplies beta's error
-# several times. So no decay must beat the strongest by this share of all that the markers explain.
+# several times. So a decay of 0 is chosen only if its evidence exceeds that of the strongest decay
+# by this share of the best gain over the model with no effects.
 _LEAST_GAIN = 0.02
 _INITIAL_VARIANCE, _LEAST_VARIANCE = 0.1, 1e-10
 _UPDATES = 4
@@ -248,7 +249,7 @@ class Penalty:
         return precision
 
     def with_best_decay(self, coefficients: Array, sums: Sums) -> "Penalty":
-        """Tune under each candidate `decay`, and keep the one with the most evidence."""
+        """Tune under each candidate `decay`, and choose by the evidence and `_LEAST_GAIN`."""
         quadratic = Quadratic.near(coefficients, sums, self.dispersion)
 
         def attempt(decay: float) -> tuple[Penalty, float]:

@@ -145,9 +145,12 @@ class _Problem:
             here: tuple[Array, Evaluation], before: PeriodModel | None
         ) -> Step[tuple[Array, Evaluation], PeriodModel]:
             parameters, evaluation = here
-            sums, pull = self.family.finished(evaluation.sums), self._pull(evaluation.sums)
+            sums, held_back = (
+                self.family.finished(evaluation.sums),
+                self._share_of_penalty_gradient(evaluation.sums),
+            )
             information = transform.T @ sums.information @ transform / dispersion
-            gradient = (sums.gradient / dispersion - pull) @ transform
+            gradient = (sums.gradient / dispersion - held_back) @ transform
             quadratic = Quadratic(information, gradient + information @ parameters, dispersion)
             earlier = before or start
             variances = self._tuned(quadratic, earlier.variances if earlier else _INITIAL_VARIANCES)
@@ -158,7 +161,7 @@ class _Problem:
 
             def objective(there: tuple[Array, Evaluation]) -> float:
                 loss = self.family.finished(there[1].sums).loss / dispersion
-                return float(loss + pull @ there[1].at + precision @ there[0] ** 2 / 2)
+                return float(loss + held_back @ there[1].at + precision @ there[0] ** 2 / 2)
 
             penalty = replace(common.penalty, family=self.family)
             left = remaining_error(penalty, self.sample, evaluation, coefficients)
@@ -181,7 +184,7 @@ class _Problem:
             most_evaluations=_MOST_EVALUATIONS,
         ).fitted
 
-    def _pull(self, sums: Sums) -> Array:
+    def _share_of_penalty_gradient(self, sums: Sums) -> Array:
         """The period's share of the gradient that the ridge holds back in the proportional fit.
 
         Without it, the periods would all depart the same way, and undo that ridge.

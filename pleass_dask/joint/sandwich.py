@@ -1,9 +1,10 @@
 """The rows of the outcome model, and its cluster-robust (sandwich) variance.
 
-The subjects' score vectors are summed within buckets of whole groups, giving U_b. The variance of
-the total score is estimated by Σ U_b U_b' (Liang and Zeger 1986). If subjects are independent and
-the model holds, that equals the information. The ratio of the two scales the model's own errors,
-so that they hold under groups, weights and overdispersion.
+Groups, or subjects if there are none, are pooled into 1,024 pseudo-clusters, here called buckets.
+The gradients of the subjects' log likelihoods (their score vectors) are summed in each, giving U_b.
+The variance of the total score is estimated by Σ U_b U_b' (Liang and Zeger 1986). If subjects are
+independent and the model holds, that equals the information. The ratio of the two scales the
+model's own errors, so that they hold under groups, weights and overdispersion.
 """
 
 from dataclasses import dataclass

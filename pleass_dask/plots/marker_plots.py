@@ -321,7 +321,7 @@ def model_overview(model: Model) -> Figure:
         ]
     else:
         # A constant marker has only its counts to show.
-        varies = np.atleast_2d(model.eigenvalues).any(axis=1)[: len(design.names)]
+        varies = np.ravel(np.atleast_2d(model.eigenvalues).any(axis=1))[: len(design.names)]
         of_markers = model.importance.to_series().iloc[: len(design.names)]
         names = of_markers[varies].nlargest(_MARKERS_IN_OVERVIEW - bool(design.n_codes)).index
         drawn = [

@@ -7,6 +7,7 @@ import pleass_dask as pleass
 from benchmarks import survival
 from benchmarks.harness import split
 from pleass_dask.datasets import PBC_COVARIATES
+from pleass_dask.families import FAMILIES
 from pleass_dask.families.censored_measures import Cells, at_horizon, concordance
 from tests.helpers import no_computing, relative_error
 
@@ -143,3 +144,14 @@ def test_what_cannot_be_meant_is_refused():
     for time in (100, 9_999):
         with pytest.raises(pleass.InputError, match="from the landmark"):
             model.risk(cohort, time)
+
+
+def test_the_subjects_losses_add_up_to_efrons_under_heavy_ties():
+    rng = np.random.default_rng(0)
+    time, event, eta = rng.integers(1, 5, 80), rng.random(80) < 0.7, rng.normal(size=80)
+    outcome, direct = np.column_stack([time, event]).astype(float), -eta[event].sum()
+    for tie in np.unique(time[event]):
+        tied, at_risk = np.exp(eta[event & (time == tie)]), np.exp(eta[time >= tie]).sum()
+        direct += np.log(at_risk - np.arange(len(tied)) / len(tied) * tied.sum()).sum()
+    (family,) = FAMILIES["cox"].for_causes(outcome, 1, True)
+    assert family.best_losses(eta, outcome, np.ones(80)).sum() == pytest.approx(direct)

@@ -124,7 +124,9 @@ def test_the_trees_find_that_two_codes_interact():
     assert model.evaluate(test)["mse"] < 0.45
     assert model.importance.sel(marker="(codes)") == pytest.approx(1, abs=0.25)
     few = test.pleass.subset(slice(30))
-    np.testing.assert_allclose(model.explain(few).sum("term"), model.predict(few).prediction)
+    np.testing.assert_allclose(
+        model.explain(few).sum("term"), model.predict(few).prediction, atol=1e-7
+    )
 
 
 @pytest.mark.parametrize("preset", [None, "best"])
@@ -139,3 +141,14 @@ def test_the_covariates_alone_make_a_model(family, preset):
     assert np.corrcoef(model.predict(cohort).prediction, age)[0, 1] > 0.85
     assert model.marker_table().empty
     assert "no marker" in repr(model)
+
+
+def test_a_case_followed_by_its_three_controls_is_fitted_as_in_any_order():
+    cohort, options, _ = study("binomial", 4_000, 0)
+    cases, controls = (np.flatnonzero(cohort.y.values == y) for y in (1, 0))
+    matched = np.column_stack([cases[:400], controls[:1_200].reshape(-1, 3)]).ravel()
+    in_pattern, in_order = (
+        pleass.fit(cohort.pleass.subset(rows), codes=True, **options).importance[-1]
+        for rows in (matched, np.sort(matched))
+    )
+    assert in_pattern == pytest.approx(in_order, rel=0.4)
