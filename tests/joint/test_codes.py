@@ -148,7 +148,7 @@ def test_a_case_followed_by_its_three_controls_is_fitted_as_in_any_order():
     cases, controls = (np.flatnonzero(cohort.y.values == y) for y in (1, 0))
     matched = np.column_stack([cases[:400], controls[:1_200].reshape(-1, 3)]).ravel()
     in_pattern, in_order = (
-        pleass.fit(cohort.pleass.subset(rows), codes=True, **options).importance[-1]
+        pleass.fit(cohort.pleass.subset(rows), codes=True, **options).importance[-1].item()
         for rows in (matched, np.sort(matched))
     )
     assert in_pattern == pytest.approx(in_order, rel=0.4)
