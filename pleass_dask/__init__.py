@@ -5,7 +5,7 @@ from pleass_dask.accessor import PleassAccessor
 from pleass_dask.cohort.cohort_store import open_cohort
 from pleass_dask.cohort.simulation import simulate, true_beta
 from pleass_dask.errors import ConvergenceWarning, DataWarning, InputError, StoreError
-from pleass_dask.fitting import fit
+from pleass_dask.fitting import Validation, fit, validate
 from pleass_dask.io.ingest.constructors import from_dataframe, from_dense, from_lists
 from pleass_dask.io.tables.reader import read_table
 from pleass_dask.model import Model, load_model
@@ -27,6 +27,7 @@ __all__ = [
     "PleassAccessor",
     "StoreError",
     "Surfaces",
+    "Validation",
     "datasets",
     "fit",
     "from_dataframe",
@@ -37,5 +38,6 @@ __all__ = [
     "read_table",
     "simulate",
     "true_beta",
+    "validate",
     "windows",
 ]

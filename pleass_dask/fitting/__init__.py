@@ -2,5 +2,6 @@
 
 from pleass_dask.fitting.arguments import SMOOTHERS
 from pleass_dask.fitting.steps import fit
+from pleass_dask.fitting.validation import Validation, validate
 
-__all__ = ["SMOOTHERS", "fit"]
+__all__ = ["SMOOTHERS", "Validation", "fit", "validate"]

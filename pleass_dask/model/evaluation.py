@@ -1,221 +1,146 @@
-"""A family's measures on a cohort with known outcomes, overall and by subgroup, in one pass."""
+"""The figures that follow from an evaluation's sums: measures, gains, calibration and decisions."""
 
 import warnings
-from collections import Counter
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
-from pleass_dask.cohort import schema
-from pleass_dask.cohort.partitions import Checked
 from pleass_dask.core.statistic import Keyed
-from pleass_dask.design.follow_up import ENDED
-from pleass_dask.design.membership import Membership
-from pleass_dask.design.profiling import unremarkable
-from pleass_dask.errors import DataWarning, InputError
-from pleass_dask.families.measures import WEIGHT, Measures, share
+from pleass_dask.design import Design
+from pleass_dask.errors import DataWarning
+from pleass_dask.families.measures import Measures
+from pleass_dask.families.risk_table import RiskTable, share
 from pleass_dask.kernels.jit import Array
-from pleass_dask.model.drift import collected
-from pleass_dask.model.jackknife import BUCKETS, intervals, without_each
-from pleass_dask.model.scoring import Scorer
-from pleass_dask.model.subgroups import Split, find_splits
-from pleass_dask.model.targets import Observations, Target
-from pleass_dask.runtime import graphs
-from pleass_dask.runtime.graphs import Block
+from pleass_dask.model.evaluation_pass import EVERYONE, Subgroup
+from pleass_dask.model.jackknife import AGAINST, GAIN, interval, intervals, without_each
+from pleass_dask.model.subgroups import Split
 from pleass_dask.windowing.landmark_times import MOMENT
 
-Subgroup = tuple[str, int]
-"""A variable, and a place among its labels."""
-EVERYONE: Subgroup = ("", 0)
-NO_RESULT = "subjects with no result to forecast"
-# Past this many subjects, standard errors come from rough sums.
-_ROUGH_FROM = 5_000
+Figures = dict[str, float]
+MODEL, RIVAL = 0, 1
+"""The places, among the sums, of what is evaluated and of what it is compared against."""
 
-
-class _SparseSums(dict[Any, Any]):
-    """Sums by keys that a partition may lack."""
-
-    def __add__(self, other: "_SparseSums") -> "_SparseSums":
-        shared = {key: value + other[key] for key, value in self.items() if key in other}
-        return _SparseSums({**self, **other, **shared})
-
-
-def _rows_by(keys: Array) -> Iterator[tuple[int, Array]]:
-    """Each distinct key, with the rows that have it."""
-    order = np.argsort(keys, kind="stable")
-    distinct, starts = np.unique(keys[order], return_index=True)
-    return zip(distinct.tolist(), np.split(order, starts[1:]), strict=False)
-
-
-def _unknown(outcome_names: tuple[str, ...]) -> str:
-    names = " or ".join(map(repr, outcome_names))
-    return f"subjects with a missing {names}, a gross error in it, or no score"
-
-
-def evaluable(
-    scorer: Scorer,
-    outcome_names: tuple[str, ...],
-    membership: Membership,
-    block: Block,
-    seen: Observations,
-) -> tuple[Array, Counter[str]]:
-    """Who is at risk at the landmark and has a known outcome, for evaluations and plots alike.
-
-    Returns:
-        A mask of the partition's subjects, and the number of the others by their first cause.
-    """
-    design, size = scorer.design, len(block["rowsize"])
-    causes = scorer.not_at_risk(block)
-    if design.status and design.landmark is not None:
-        causes[ENDED] = np.bincount(seen.owner, seen.outcome[:, 0] <= design.landmark, size) > 0
-    unobserved = np.bincount(seen.owner, minlength=size) == 0
-    causes[NO_RESULT if design.target else _unknown(outcome_names)] = unobserved
-    causes |= membership.unusable(block)
-    wanted, left_out = np.ones(size, bool), Counter[str]()
-    for cause, mask in causes.items():
-        left_out[cause] = int(np.count_nonzero(wanted & mask))
-        wanted &= ~mask
-    return wanted, left_out
+# A gain is positive where the model is the better: higher in ranking, lower in loss, or nearer to
+# a measure's ideal value.
+_RANKING = ("auc", "concordance", "average_precision")
+_LOSSES = ("brier", "log_loss", "mse", "rmse", "mae", "remspe", "deviance")
+_BACKWARDS = 0.4
+_IDEALS = {
+    "bias": 0.0,
+    "calibration_slope": 1.0,
+    "calibration_intercept": 0.0,
+    "observed_over_expected": 1.0,
+}
 
 
 @dataclass(frozen=True)
-class _Tally:
-    """The task for one partition: the measures' sums by subgroup, and by jackknife bucket."""
+class Rival:
+    """What a model is compared against, and whether only its ranking means anything."""
 
-    scorer: Scorer
-    target: Target
-    measures: Measures
-    rough: Measures
-    membership: Membership
-    splits: tuple[Split, ...]
-    compare: bool
+    name: str
+    only_ranks: bool = False
 
-    def __call__(self, block: Block) -> Keyed:
-        scorer, design = self.scorer, self.scorer.design
-        ends = Keyed(overrun=Counter[str]())
-        if design.status:
-            follow_up = replace(scorer.follow_up, end=design.outcome_names[0])
-            ends = follow_up.open_ends(block, design.status.name)
-            ends["overrun"] = follow_up.overrun(block)
-        with collected() as warned:
-            seen, block = self.target.observe(scorer, block)
-        wanted, left_out = evaluable(scorer, self.target.names, self.membership, block, seen)
-        block, seen = scorer.take(block, wanted), seen.of_subjects(wanted)
-        with collected() as later:
-            prepared, weight = scorer.prepared(block), self.membership.weights(block)
-        found = self.target.predict(prepared, seen) | {WEIGHT: weight[seen.owner]}
-        outcome, kept = seen.outcome, np.flatnonzero(~prepared.unusable[seen.owner])
-        left_out[_unknown(self.target.names)] += int(prepared.unusable.sum())
-
-        def tally(measures: Measures, rows: Array) -> Any:
-            return measures.tally(
-                outcome[rows], {name: array[rows] for name, array in found.items()}
-            )
-
-        bucket = self.membership.buckets(block)[seen.owner] % BUCKETS
-        places = {EVERYONE[0]: np.zeros(len(outcome), int)}
-        places |= {split.name: split.places(block)[seen.owner] for split in self.splits}
-        sums, buckets, sizes = _SparseSums(), _SparseSums(), _SparseSums()
-        for name, place in places.items():
-            for k, among in _rows_by(place[kept]):
-                rows = kept[among]
-                sums[name, k] = tally(self.measures, rows)
-                sizes[name, k] = int(np.count_nonzero(np.diff(seen.owner[rows], prepend=-1)))
-                buckets[name, k] = _SparseSums(
-                    {b: tally(self.rough, rows[inside]) for b, inside in _rows_by(bucket[rows])}
-                )
-        profile = prepared.profile(weight) if self.compare else Keyed()
-        counts = {"sizes": sizes, "left_out": left_out, "warned": warned + later}
-        return Keyed(counts, ends=ends, sums=sums, buckets=buckets, profile=profile)
+    def compared(self, model: Figures, rival: Figures) -> Figures:
+        """The model's figures, and then the rival's, each with the model's gain over it."""
+        found = dict(model)
+        for name, value in rival.items():
+            if name.startswith(_RANKING):
+                gain = model[name] - value
+            elif self.only_ranks or name not in (*_LOSSES, *_IDEALS):
+                continue
+            elif name in _LOSSES:
+                gain = value - model[name]
+            else:
+                gain = abs(value - _IDEALS[name]) - abs(model[name] - _IDEALS[name])
+            found |= {name + AGAINST: value, name + GAIN: gain}
+        return found
 
 
 @dataclass(frozen=True)
 class Evaluation:
-    """The sums of a cohort, and the figures that follow from them."""
+    """The sums of a cohort, and the figures that follow from them.
 
+    Attributes:
+        rough: The measures of the jackknife's buckets.
+        total: What `evaluation_pass.Tally` gives, added over the partitions.
+        level: The coverage of the intervals.
+        horizon: The time of the risks on the model's clock, for censored times.
+        warned: What the user should be told.
+        n_strata: The number of curves by which outcomes were weighted for censoring.
+    """
+
+    design: Design
     measures: Measures
     rough: Measures
     splits: dict[str, Split]
     total: Keyed
     level: float
-    response: str
-    of_windows: bool
+    horizon: float | None
+    rival: Rival | None
+    warned: list[str]
+    n_strata: int
 
-    @classmethod
-    def of(
-        cls,
-        scorer: Scorer,
-        target: Target,
-        measures: Measures,
-        cohort: xr.Dataset,
-        level: float,
-        by: tuple[str, ...] = (),
-        compare: bool = False,
-    ) -> "Evaluation":
-        """Run the pass over a cohort, and give the warnings that its partitions collected.
+    @property
+    def response(self) -> str:
+        """The name of what is predicted."""
+        return self.design.target or self.design.outcome_names[0]
 
-        Subgroups are kept for each variable in `by`. With `compare`, the sums include the `profile`
-        by which a report compares the cohort with that of training.
-        """
-        design, roles = scorer.design, schema.Roles.of(cohort)
-        of_windows, names = design.lookback is not None, target.names
-        by = tuple(dict.fromkeys((*by, MOMENT) if of_windows else by))
-        membership, splits = Membership(roles.group, roles.weight), find_splits(cohort, by)
-        rough = measures.rough() if cohort.sizes["subject"] > _ROUGH_FROM else measures
-        arrays = target.arrays(scorer, cohort, *membership.names, *by)
-        scorer = scorer.of_arrays(arrays)
-        task = Checked(_Tally(scorer, target, measures, rough, membership, splits, compare))
-        total = graphs.reduce_partitions("evaluate", task, arrays)
-        follow_up = replace(scorer.follow_up, end=names[0])
-        follow_up.refuse_open_ends(total["ends"])
-        for message in filter(
-            None, [follow_up.unit_warning(total["ends"]["overrun"]), *total["warned"]]
-        ):
-            warnings.warn(message, DataWarning, stacklevel=4)
-        total["left_out"] = +total["left_out"]
-        if EVERYONE not in total["sizes"]:
-            followed = " and is followed after the landmark" if design.status else ""
-            causes = f" Left out: {_in_words(total['left_out'])}." if total["left_out"] else ""
-            raise InputError(
-                f"No subject has a value of the response {names[0]!r}{followed}.{causes}"
-            )
-        routine = (*unremarkable(scorer.follow_up), NO_RESULT)
-        if remarkable := {k: n for k, n in total["left_out"].items() if k not in routine}:
-            message = f"Left out of the evaluation: {_in_words(remarkable)}."
-            warnings.warn(message, DataWarning, stacklevel=4)
-        by_name = {split.name: split for split in splits}
-        return cls(measures, rough, by_name, total, level, names[0], of_windows)
+    @property
+    def of_windows(self) -> bool:
+        """Whether the rows are windows, of which a subject may have many."""
+        return self.design.lookback is not None
+
+    def warn(self, stacklevel: int = 3) -> None:
+        """Give the warnings, on behalf of the public method that calls this one."""
+        for message in self.warned:
+            warnings.warn(message, DataWarning, stacklevel=stacklevel)
 
     def subgroups(self, name: str) -> list[Subgroup]:
         """The subgroups of a variable that have any subjects, in order."""
         return sorted(key for key in self.total["sizes"] if key[0] == name)
 
-    def _without_each(self, subgroup: Subgroup, buckets: list[int]) -> list[Any]:
-        return without_each([self.total["buckets"][subgroup].get(b) for b in buckets])
+    def sums(self, subgroup: Subgroup = EVERYONE, side: int = MODEL) -> Any:
+        """The sums of the model, or of its rival."""
+        return self.total["sums"][subgroup][side]
 
-    def _figures(self, subgroup: Subgroup) -> tuple[dict[str, float], list[dict[str, float]]]:
-        """A subgroup's measures, and the same without each bucket."""
-        size, buckets = self.total["sizes"][subgroup], sorted(self.total["buckets"][subgroup])
-        figures = {"n_subjects": size, **self.measures.figures(self.total["sums"][subgroup])}
-        rests = self._without_each(subgroup, buckets)
-        replicates = [{} if rest is None else self.rough.figures(rest) for rest in rests]
-        if subgroup == EVERYONE and self.of_windows:
-            moments = self.subgroups(MOMENT)
-            within = _within(self.measures, [self.total["sums"][moment] for moment in moments])
-            figures |= within
-            by_moment = [self._without_each(moment, buckets) for moment in moments if within]
-            for replicate, *parts in zip(replicates, *by_moment, strict=True):
-                replicate |= _within(self.rough, parts)
-        return figures, replicates
+    def _without_each(self, subgroup: Subgroup, buckets_of: Subgroup | None = None) -> list[Any]:
+        """A subgroup's sums without each bucket, of those that it or another subgroup has."""
+        buckets = self.total["buckets"]
+        wanted = sorted(buckets[buckets_of or subgroup])
+        return without_each([buckets[subgroup].get(bucket) for bucket in wanted])
+
+    def _figures(self, measures: Measures, sums: Keyed | None, by_moment: list[Any]) -> Figures:
+        if sums is None:
+            return {}
+        sides = [
+            measures.figures(total)
+            | _within_moments(measures, [part[side] for part in by_moment if part is not None])
+            for side, total in sums.items()
+        ]
+        return self.rival.compared(*sides) if self.rival else sides[MODEL]
 
     def series(self, subgroup: Subgroup = EVERYONE) -> pd.Series:
-        """The measures, and then the ends of their intervals."""
-        figures, replicates = self._figures(subgroup)
-        return pd.Series(figures | intervals(figures, replicates, self.level), name=self.response)
+        """The counts, the measures, and then the ends of their intervals."""
+        size = self.total["sizes"][subgroup]
+        figures = {"n_subjects": size}
+        if self.of_windows:
+            distinct = self.total["subjects"][subgroup].count
+            figures |= {"n_windows": size, "n_distinct_subjects": distinct}
+        moments = self.subgroups(MOMENT) if subgroup == EVERYONE and self.of_windows else []
+        sums = self.total["sums"]
+        figures |= self._figures(self.measures, sums[subgroup], [sums[m] for m in moments])
+        rests = [self._without_each(part, subgroup) for part in (subgroup, *moments)]
+        replicates = [
+            self._figures(self.rough, rest, by_moment)
+            for rest, *by_moment in zip(*rests, strict=True)
+        ]
+        found = pd.Series(figures | intervals(figures, replicates, self.level), name=self.response)
+        if subgroup == EVERYONE:
+            found.attrs["left_out"] = dict(self.total["left_out"])
+        return found
 
     def table(self, name: str) -> pd.DataFrame:
         """The measures and their intervals, with a row for each subgroup of a variable."""
@@ -224,19 +149,98 @@ class Evaluation:
         table = pd.DataFrame([self.series(subgroup) for subgroup in subgroups], index)
         return table.astype({column: int for column in table if column.startswith("n_")})
 
-    def calibration(self, groups: int, subgroup: Subgroup = EVERYONE) -> list[tuple[float, float]]:
-        """The predicted and the observed mean, in groups of the prediction."""
-        return self.measures.calibration(self.total["sums"][subgroup], groups)
+    def means(self, subgroup: Subgroup = EVERYONE) -> tuple[float, ...]:
+        """The mean that was predicted and the one observed, or nothing for a log hazard."""
+        if (cells := self.measures.calibration_cells(self.sums(subgroup))) is None:
+            return ()
+        return cells.sums[1].sum() / cells.sums[0].sum(), self.measures.observed_mean(cells)
+
+    def calibration(self, groups: int) -> Array:
+        """(group, 4): the mean prediction, and the observed mean with the ends of its interval.
+
+        The groups are of about equal weight, from the lowest predictions up.
+        """
+        if (cells := self.measures.calibration_cells(self.sums())) is None:
+            return np.empty((0, 4))
+        parts = cells.groups(groups)
+        # Halfway between the groups, so that rounding moves no cell across.
+        tops = np.array([part.predictions.max() for part in parts[:-1]])
+        cuts = (tops + [part.predictions.min() for part in parts[1:]]) / 2
+
+        def observed(rest: Any) -> list[float]:
+            rough = self.rough.calibration_cells(rest)
+            assert rough is not None
+            place = np.searchsorted(cuts, rough.predictions)
+            return [
+                self.rough.observed_mean(rough[place == k]) if k in place else np.nan
+                for k in range(len(parts))
+            ]
+
+        replicates, rows = self._replicates(observed), []
+        name = "observed_risk" if self.risk_table() else "observed_mean"
+        for k, part in enumerate(parts):
+            mean = self.measures.observed_mean(part)
+            ends = interval(name, mean, [values[k] for values in replicates], self.level)
+            rows.append([part.sums[1].sum() / part.sums[0].sum(), mean, *ends])
+        return np.array(rows)
+
+    def _replicates(self, function: Callable[[Any], Any]) -> list[Any]:
+        """A function of the model's sums without each bucket."""
+        return [function(rest[MODEL]) for rest in self._without_each(EVERYONE) if rest is not None]
+
+    def risk_table(self, side: int = MODEL) -> RiskTable | None:
+        """The cases and controls by predicted risk, if risks are what is predicted."""
+        return self.measures.risk_table(self.sums(side=side))
+
+    def curves(self, only_risks: bool = False) -> list[tuple[str, dict[str, Array]]]:
+        """The name and the `RiskTable.curves` of the model, and of any rival.
+
+        With `only_risks`, a rival that only ranks is left out.
+        """
+        names = ["the model"]
+        if self.rival and not (only_risks and self.rival.only_ranks):
+            names.append(self.rival.name)
+        tables = [self.risk_table(side) for side in range(len(names))]
+        return [(name, table.curves()) for name, table in zip(names, tables, strict=True) if table]
+
+    def cautions(self) -> list[str]:
+        """What to say of a score that ranks the wrong way round, which flatters any gain."""
+        if not (self.rival and self.rival.only_ranks):
+            return []
+        pairs = self.measures.pairs(self.sums(side=RIVAL))
+        if not (ranked := share(next(iter(pairs.values())))) < _BACKWARDS:
+            return []
+        return [
+            f"A higher {self.rival.name!r} is taken to mean a higher risk, but it ranks only "
+            f"{ranked:.0%} of pairs rightly. If a lower score is worse, pass its negative."
+        ]
+
+    def decisions(self, thresholds: Array) -> pd.DataFrame:
+        """A row for each of the sorted thresholds that the risks were summed between."""
+
+        def decide(sums: Any) -> dict[str, Array]:
+            table = self.measures.risk_table(sums)
+            assert table is not None
+            first_flagged = np.searchsorted(table.level, np.arange(len(thresholds)), "right")
+            return table.decisions(first_flagged, thresholds)
+
+        found = pd.DataFrame(decide(self.sums()), pd.Index(thresholds, name="threshold"))
+        replicates, ends = self._replicates(decide), []
+        for k, figures in enumerate(found.to_dict("records")):
+            at_k = [{name: values[k] for name, values in rest.items()} for rest in replicates]
+            ends.append(intervals(figures, at_k, self.level))
+        if self.of_windows:
+            alarms = self.total["alarms"].figures()
+            if not self.design.status:  # A yes/no label does not say when the event came.
+                del alarms["median_warning_time"]
+            found = found.assign(**alarms)
+        return found.join(pd.DataFrame(ends, found.index))
 
 
-def _within(measures: Measures, parts: list[Any]) -> dict[str, float]:
+def _within_moments(measures: Measures, parts: list[Any]) -> Figures:
     """The ranking measures, counting only the pairs of windows that share a landmark time."""
-    pairs = [measures.pairs(part) for part in parts if part is not None]
+    pairs = [measures.pairs(part) for part in parts]
     return {
         f"{name}_within_moments": share(np.sum([counts[name] for counts in pairs], axis=0).tolist())
         for name in (pairs[0] if pairs else ())
     }
-
-
-def _in_words(causes: dict[str, int]) -> str:
-    return "; ".join(f"{count:,} {cause}" for cause, count in causes.items())

@@ -1,34 +1,26 @@
 """The public `Model`, with its evaluation, report, saving and loading."""
 
-import warnings
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pleass_dask.cohort.schema import Names, Roles, as_names
+from pleass_dask.cohort.schema import Names
 from pleass_dask.cohort.storage.outputs import check_file
 from pleass_dask.cohort.storage.places import Options, Path, Place
 from pleass_dask.cohort.storage.zarr_store import open_store, write_store
 from pleass_dask.cohort.subsets import subset
-from pleass_dask.design.membership import Membership
-from pleass_dask.errors import DataWarning, InputError
+from pleass_dask.errors import InputError
 from pleass_dask.kernels.jit import Array
 from pleass_dask.model import model_summary
-from pleass_dask.model.estimates import check_level
-from pleass_dask.model.evaluation import EVERYONE, Evaluation, evaluable
+from pleass_dask.model.assessment import Assessment, Scoring
+from pleass_dask.model.evaluation import Evaluation
 from pleass_dask.model.predictions import Predictions
-from pleass_dask.model.scored_windows import as_scored, censoring_horizon
-from pleass_dask.model.targets import Outcomes, Visits
 from pleass_dask.report.layout import Summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-
-_SUBGROUPS = 6
 
 
 class Model(Predictions):
@@ -58,9 +50,10 @@ class Model(Predictions):
         horizon: Any = None,
         unusable: str = "refuse",
         at: Any = None,
-        by: str | None = None,
+        by: Names = None,
+        against: Any = None,
     ) -> pd.Series | pd.DataFrame:
-        """Errors and coverage on held-out subjects, in one pass, with the cohort's weights.
+        """How well the model predicts held-out subjects, with the cohort's weights.
 
         Those who were not at risk at the landmark are left out. With `by`, which names a variable
         of the subjects or "moment", the result is a table with a row for each subgroup.
@@ -70,23 +63,30 @@ class Model(Predictions):
             level: The coverage of the intervals, between 0 and 1.
             interval: The intervals whose coverage is measured: "calibrated", or "wald" for the
                 paper's.
-            horizon: For "cox", the time by which the risks are judged.
+            horizon: For "cox", the time by which the risks are judged. By default it is the
+                windows' horizon, if there is one.
             unusable: For a subject who cannot be scored, "refuse" raises an error, and "skip"
                 leaves the subject out with a warning.
             at: For a model of windows, the moments (landmark times) to predict at: times, dates,
-                "last", "visits", or a table.
-            by: A variable of the subjects, or "moment", whose subgroups are evaluated apart.
+                "visits", or a table.
+            by: A variable of the subjects, or "moment", whose subgroups are evaluated apart. With
+                a list of them, the table has the rows of each in turn.
+            against: Another model, or the name of a variable that holds a score, to compare with
+                on the same subjects. Against risks, a higher score means a higher risk, and only
+                its ranking is judged unless it lies between 0 and 1.
 
         Returns:
-            `n_subjects`; `mse`, `rmse` and `mae`, or for a yes/no response `brier`, `log_loss` and
-                `auc`; `remspe`, the squared error over that of the training mean; `bias`; the
-                response interval's `coverage`; the average `response_width` and `mean_width`; and
-                for counts the `deviance`. For "cox": `n_subjects` and `n_events` after the
-                landmark, Harrell's `concordance`, and by a `horizon` the `auc` and `brier` score,
-                weighted for censoring. For windows, `concordance_within_moments` and
-                `auc_within_moments` compare only those at one moment. For "curve", the errors are
-                those at the `n_results` results that were seen. Last come the ends of the
-                measures' intervals, such as `auc_lower`, which allow for the cohort's groups.
+            The counts: `n_subjects`, and as they apply `n_events` and `n_results`. For windows,
+                `n_windows` and `n_distinct_subjects`, and `n_subjects` is `n_windows` again.
+                For a number: `mse`, `rmse`, `mae`, `remspe`, `bias`, the intervals' `coverage` and
+                widths, `calibration_slope` and `calibration_intercept`. For counts also `deviance`
+                and `observed_over_expected`. For risks: `auc`, `brier`, `average_precision` and
+                those three of calibration, with `log_loss` for a yes/no, and Harrell's
+                `concordance` for "cox". For windows, `auc_within_moments` and its like compare
+                only those at one moment. With `against`: the rival's `auc_against`, and the
+                `auc_gain`, which is positive where this model is the better; and likewise for the
+                other measures. Last come the ends of the intervals, such as `auc_lower`, which
+                allow for the cohort's groups. `attrs["left_out"]` counts the others by reason.
 
         Example:
             >>> import pleass_dask as pleass
@@ -95,12 +95,49 @@ class Model(Predictions):
             >>> int(figures["n_subjects"]), bool(figures["remspe"] < 1)
             (200, True)
         """
-        if not (by is None or isinstance(by, str)):
-            raise InputError(f"by names one variable of the subjects, not {by!r}.")
-        split = (by,) if by else ()
-        found = self._evaluation(cohort, at, level, interval, horizon, unusable, split)
-        found.measures.check(found.total["sums"][EVERYONE])
-        return found.table(by) if by else found.series()
+        scoring = Scoring(level, interval, horizon, unusable)
+        return Assessment.of(self, cohort, at, by, against).evaluate(scoring, by, against)
+
+    def thresholds(
+        self,
+        cohort: xr.Dataset,
+        thresholds: Any,
+        *,
+        horizon: Any = None,
+        level: float = 0.95,
+        unusable: str = "refuse",
+        at: Any = None,
+    ) -> pd.DataFrame:
+        """What comes of flagging the subjects whose risk is at least each threshold.
+
+        It applies to "binomial" and "cox". The subjects, their weights and the allowance for
+        censoring are those of `evaluate`.
+
+        Args:
+            cohort: Subjects with known outcomes.
+            thresholds: One or more risks, between 0 and 1.
+            horizon: For "cox", the time that the risks are for. By default the windows' horizon.
+            level: The coverage of the intervals, between 0 and 1.
+            unusable: As in `evaluate`.
+            at: As in `evaluate`.
+
+        Returns:
+            A row for each threshold: the share `flagged`, `sensitivity`, `specificity`, the
+                predictive values `ppv` and `npv`, the `net_benefit`, and `net_benefit_all` from
+                flagging everyone, each with its `_lower` and `_upper` end. For windows also
+                `events_alarmed`, the share of events with a flagged window within the horizon
+                before them, and for "cox" the `median_warning_time` from the first such window.
+
+        Example:
+            >>> import pleass_dask as pleass
+            >>> cohort = pleass.simulate(100).compute()
+            >>> cohort["response"] = cohort["response"] > 0
+            >>> model = pleass.fit(cohort, family="binomial", smoother="face")
+            >>> model.thresholds(cohort, [0, 0.5])["sensitivity"].iloc[0].item()
+            1.0
+        """
+        scoring = Scoring(level, horizon=horizon, unusable=unusable)
+        return Assessment.of(self, cohort, at, None, None).thresholds(thresholds, scoring)
 
     def report(
         self,
@@ -111,6 +148,7 @@ class Model(Predictions):
         at: Any = None,
         by: Names = None,
         level: float = 0.95,
+        against: Any = None,
         training: bool | None = None,
         ids: bool = False,
         overwrite: bool = False,
@@ -126,6 +164,7 @@ class Model(Predictions):
             at: As in `predict`.
             by: The variables whose subgroups are shown. By default, the first six covariates.
             level: The intervals' coverage.
+            against: As in `evaluate`.
             training: Whether the cohort is the training data. By default its size tells.
             ids: Whether the warnings in the report may name subjects.
             overwrite: Whether a file that is there is replaced.
@@ -144,83 +183,33 @@ class Model(Predictions):
 
         place = Place.of(path, storage_options)
         check_file(place, overwrite)
-        design, stored = self._design, self._engine.stored
-        if design.status and horizon is None:
-            middle = stored["event_time"][len(stored["event_time"]) // 2]
-            horizon = stored["follow_up_end"] if design.horizon else middle
-            horizon = float(min(horizon, censoring_horizon(cohort)))
-        names = (
-            [covariate.name for covariate in design.covariates][:_SUBGROUPS] if by is None else by
-        )
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", DataWarning)
-            found = self._evaluation(
-                cohort,
-                at,
-                level,
-                "calibrated",
-                horizon,
-                "skip",
-                as_names(names),
-                compare=True,
-                names_subjects=ids,
-            )
-        distinct = {str(warning.message): warning.category for warning in caught}
-        for message, category in distinct.items():
-            warnings.warn(message, category, stacklevel=2)
-        warned = [message for message, kind in distinct.items() if issubclass(kind, DataWarning)]
-        end = None if horizon is None else self._horizon(horizon, level)[0]
-        Review(self, stored, found, end, warned, training).page().write(place, overwrite)
+        scoring = Scoring(level, horizon=horizon, names_subjects=ids)
+        found = Assessment.of(self, cohort, at, by, against).for_report(scoring, by, against)
+        Review(self, found, training).page().write(place, overwrite)
 
     def _evaluation(
         self,
-        cohort: xr.Dataset,
-        at: Any,
-        level: float,
-        interval: str,
+        cohort: xr.Dataset | None,
         horizon: Any,
-        unusable: str,
-        by: tuple[str, ...],
         *,
-        compare: bool = False,
-        names_subjects: bool = True,
+        by: tuple[str, ...] = (),
+        against: Any = None,
+        risks_for: str = "",
     ) -> Evaluation:
-        """Run the pass that `evaluate` and `report` share. See `Evaluation.of`."""
-        design, engine, end = self._design, self._engine, None
-        functions = [] if design.target else [self._predictor(level, interval)]
-        outcome_names = () if design.status else design.outcome_names
-        cohort = as_scored(design, cohort, at, (*outcome_names, *by))
-        scorer = replace(self._scorer(cohort, unusable), names_subjects=names_subjects)
-        if horizon is not None:
-            end, risks = self._horizon(horizon, level)
-            functions.append(risks)
-            if end > (scorer.horizon or np.inf):
-                raise InputError(
-                    f"These windows are censored at {scorer.horizon:g}, before {end:g}."
-                )
-        measures = engine.family.measures(engine.stored, cohort.sizes["subject"], end)
-        target = (
-            Visits.of(self._forecaster(), cohort, check_level(level))
-            if design.target
-            else Outcomes(design.outcome_names, self._through(*functions))
-        )
-        return Evaluation.of(scorer, target, measures, cohort, level, by, compare)
+        """What a plot draws. See `Assessment.for_plot`."""
+        if cohort is None:
+            raise InputError("A model is drawn on a cohort with known outcomes. Pass one.")
+        assessment = Assessment.of(self, cohort, None, by, against)
+        return assessment.for_plot(horizon, by, against, risks_for)
 
     def _known_outcomes(self, cohort: xr.Dataset) -> tuple[xr.Dataset, Array, Array]:
         """The subjects of a small cohort whom `evaluate` counts, their outcomes and weights."""
-        scorer, membership = (
-            self._scorer(cohort, "refuse"),
-            Membership(weight=Roles.of(cohort).weight),
-        )
-        target = Outcomes(self._design.outcome_names, self._through())
-        arrays = target.arrays(scorer, cohort, *membership.names)
-        seen, block = target.observe(
-            scorer, {name: np.asarray(array) for name, array in arrays.items()}
-        )
-        wanted, _ = evaluable(scorer, target.names, membership, block, seen)
-        weight = membership.weights(block)
-        wanted &= weight > 0
-        return subset(cohort, wanted), seen.of_subjects(wanted).outcome, weight[wanted]
+        eligibility = Assessment(self, cohort).eligibility()
+        membership = eligibility.membership
+        arrays = eligibility.target.arrays(eligibility.scorer, cohort, *membership.names)
+        part, wanted, _ = eligibility({name: np.asarray(array) for name, array in arrays.items()})
+        part = part.take(wanted)
+        return subset(cohort, wanted), part.seen.outcome, membership.weights(part.block)
 
     def save(self, path: Path, overwrite: bool = False, *, storage_options: Options = None) -> None:
         """Write the model as a zarr store, which `load_model` reads.

@@ -10,13 +10,16 @@ import pandas as pd
 
 from pleass_dask.core.entries import Stored
 from pleass_dask.model import comparison, model_summary, summary_tables
-from pleass_dask.model.evaluation import EVERYONE, Evaluation
+from pleass_dask.model.assessment import FOLD
+from pleass_dask.model.evaluation import Evaluation
+from pleass_dask.model.jackknife import AGAINST, GAIN
 from pleass_dask.model.stored_form import fit_options
 from pleass_dask.plots import findings, marker_plots, model_plots, subject_plots
 from pleass_dask.plots.canvas import Model
 from pleass_dask.report.layout import Part, Table, fact_table, number, words
 from pleass_dask.report.page import Gallery, Page, Picture, Section
 from pleass_dask.windowing.durations import in_words
+from pleass_dask.windowing.landmark_times import MOMENT
 
 _MARKERS_DRAWN, _MOST_IN_A_FOREST = 9, 40
 _EVENTS_IN_A_GROUP, _MOST_WARNINGS = 10, 30
@@ -31,16 +34,31 @@ _SOURCES = {
 
 
 @dataclass(frozen=True)
+class Validated:
+    """How a validation was done.
+
+    Attributes:
+        method: That, in words.
+        split_by: The variable whose values were left out in turn, if there is one.
+        n_untested: How many were only learnt from.
+        warned: The warnings about the split.
+    """
+
+    method: str
+    split_by: str | None
+    n_untested: int
+    warned: tuple[str, ...]
+
+
+@dataclass(frozen=True)
 class Review:
-    """Builds a report's sections from a model and its evaluation on a cohort."""
+    """Builds a report's sections from a model, and an evaluation of it or of its validation."""
 
     model: Any
-    stored: Stored
     evaluation: Evaluation
-    horizon: float | None
-    warned: list[str]
-    training: bool | None
+    training: bool | None = None
     """Whether the cohort is the training data, if the user said."""
+    validated: Validated | None = None
 
     @cached_property
     def _facts(self) -> dict[str, Any]:
@@ -51,29 +69,63 @@ class Review:
         return self.evaluation.series()
 
     @property
+    def stored(self) -> Stored:
+        """What the model stores."""
+        stored: Stored = self.model._engine.stored
+        return stored
+
+    @property
+    def horizon(self) -> float | None:
+        """The time of the risks, for censored times."""
+        return self.evaluation.horizon
+
+    @property
     def _noun(self) -> str:
         return "windows" if self.evaluation.of_windows else "subjects"
 
     def page(self) -> Page:
         """The whole report."""
-        figures, size = self._figures, int(self._figures["n_subjects"])
-        alike = comparison.looks_like_training(self.stored, size, self.evaluation.total["profile"])
-        source = self.training if self.training is not None or alike else False
-        events = f"with {figures['n_events']:,.0f} events" if "n_events" in figures else ""
-        headlines = [(self._noun, f"{size:,}", events)] + [
-            (self._name(key), number(figures[key]), summary_tables.interval_of(figures, key))
-            for key in summary_tables.leading_measures(figures, 3)
-        ]
-        sections = [self._performance(), self._effects(), self._subgroups(), self._cohort()]
-        sections += [self._differences(), self._warnings(), self._options()]
+        source, is_training = self._source()
+        sections = [self._cohort(), self._performance(), self._gains(), self._subgroups()]
+        sections += [self._effects(), self._differences(), self._warnings(), self._options()]
         return Page(
             f"Predicting {model_summary.outcome(self.model)}",
             model_summary.task(self.model, self._facts),
-            _SOURCES[source],
-            source is not False,
-            headlines,
+            source,
+            is_training,
+            self._headlines(),
             [section for section in sections if section.parts],
         )
+
+    def _source(self) -> tuple[str, bool]:
+        """Where the figures come from, and whether that is the training data."""
+        if self.validated:
+            return self.validated.method, False
+        size, profile = int(self._figures["n_subjects"]), self.evaluation.total["profile"]
+        alike = comparison.looks_like_training(self.stored, size, profile)
+        source = self.training if self.training is not None or alike else False
+        return _SOURCES[source], source is not False
+
+    def _headlines(self) -> list[tuple[str, str, str]]:
+        figures, rival, notes = self._figures, self.evaluation.rival, []
+        if self.evaluation.of_windows:
+            notes.append(f"of {figures['n_distinct_subjects']:,.0f} subjects")
+        if "n_events" in figures:
+            events = "followed by an event" if self.evaluation.of_windows else "with the event"
+            notes.append(f"{figures['n_events']:,.0f} {events}")
+        keys = summary_tables.leading_measures(figures, 2)
+        named = {key: self._name(key) for key in (*keys, "calibration_slope") if key in figures}
+        if rival:
+            key = self._main_measure + GAIN
+            named[key] = f"{summary_tables.measure_name(key)} over {rival.name}"
+        return [(self._noun, f"{figures['n_subjects']:,.0f}", ", ".join(notes))] + [
+            (name, number(figures[key]), summary_tables.interval_of(figures, key))
+            for key, name in named.items()
+        ]
+
+    @property
+    def _main_measure(self) -> str:
+        return next(key for key in ("auc", "concordance", "rmse") if key in self._figures)
 
     def _name(self, key: str) -> str:
         by_horizon = self.horizon is not None and key.startswith(("auc", "brier"))
@@ -93,49 +145,86 @@ class Review:
 
     def _performance(self) -> Section:
         evaluation, design, figures = self.evaluation, self.model.design, self._figures
-        enough = figures.get("n_events", figures["n_subjects"] / 3) // _EVENTS_IN_A_GROUP
-        what = "risk" if any(outcome.levels for outcome in design.outcomes) else evaluation.response
+        n_events = figures.get("n_events_by_horizon", figures.get("n_events"))
+        enough = (figures["n_subjects"] / 3 if n_events is None else n_events) // _EVENTS_IN_A_GROUP
+        what = "risk" if evaluation.risk_table() else evaluation.response
         drawn: list[Any] = []
-        if points := evaluation.calibration(int(np.clip(enough, 3, 10))):
+        if len(points := evaluation.calibration(int(np.clip(enough, 3, 10)))):
             title = f"Calibration {self._by_horizon}".strip()
             drawn.append(partial(findings.calibration_points, points, title, what))
-        if curves := evaluation.measures.survival(evaluation.total["sums"][EVERYONE], 3):
+        if np.isfinite(figures.get("auc", np.nan)):
+            drawn += [
+                partial(findings.roc_curves, evaluation.curves()),
+                partial(findings.precision_recall_curves, evaluation.curves()),
+                partial(findings.decision_curves, evaluation.curves(only_risks=True)),
+            ]
+        if curves := evaluation.measures.survival(evaluation.sums(), 3):
             drawn.append(partial(findings.survival_curves, design, curves))
-        table = summary_tables.measures(figures, evaluation.level)
+        of_model = [
+            key
+            for key in figures.index
+            if not key.startswith("n_") and not key.endswith((GAIN, AGAINST))
+        ]
+        table = summary_tables.measures(figures[of_model], evaluation.level)
         overall = [
             [f"mean {what} {kind} {self._by_horizon}".strip(), number(value), ""]
-            for point in evaluation.calibration(1)
-            for kind, value in zip(("predicted", "observed"), point, strict=True)
+            for kind, value in zip(("predicted", "observed"), evaluation.means(), strict=False)
         ]
-        note = "On the grey line, what was predicted is what was observed."
+        gallery = Gallery([Picture.of(draw, (4.0, 3.0)) for draw in drawn])
+        table = replace(table, rows=[*table.rows, *overall], note=self._note_on_measures())
+        return Section("Performance", [gallery, table])
+
+    def _note_on_measures(self) -> str:
+        said = ["A calibrated model has a slope of 1 and an intercept of 0."]
         if self.horizon is not None:
-            note += f" The AUC and the Brier score are for the risk {self._by_horizon}."
-        if evaluation.of_windows:
-            note += (
-                " Pairs from different moments flatter a ranking, so trust those within moments."
+            said.append(f"All but the concordance are for the risk {self._by_horizon}.")
+            if (count := self.evaluation.n_strata) > 1:
+                said.append(
+                    "Censoring depends on the predicted risk or the covariates, so it is weighted "
+                    f"for within {count} strata."
+                )
+        if self.evaluation.of_windows:
+            said.append(
+                "Pairs from different moments flatter a ranking, so trust those within moments."
             )
-        rows = [row for row in table.rows if row[0] not in ("subjects", "events")] + overall
-        gallery = Gallery([Picture.of(draw, (4.8, 3.0)) for draw in drawn])
-        return Section("Performance", [gallery, replace(table, rows=rows, note=note)])
+        return " ".join(said)
+
+    def _gains(self) -> Section:
+        if not (rival := self.evaluation.rival):
+            return Section("Gain", [])
+        table = summary_tables.gains(self._figures, rival.name, self.evaluation.level)
+        return Section(f"Gain over {rival.name}", [table])
 
     def _subgroups(self) -> Section:
-        evaluation, parts = self.evaluation, []
+        evaluation = self.evaluation
+        parts: list[Part | Gallery] = []
         for name in evaluation.splits:
-            table = summary_tables.measures_by(evaluation.table(name), 2)
-            means = [evaluation.calibration(1, subgroup) for subgroup in evaluation.subgroups(name)]
-            header = [self._noun if title == "subjects" else title for title in table.header]
-            rows = [
-                [*row, *(number(x) for point in points for x in point)]
-                for row, points in zip(table.rows, means, strict=True)
-            ]
-            if means[0]:
-                header += ["predicted", "observed"]
+            by_subgroup = evaluation.table(name)
+            if self.validated and name == FOLD:
+                by_subgroup = by_subgroup.rename_axis(self.validated.split_by or FOLD)
+            if not parts and name != MOMENT and 1 < len(by_subgroup) <= _MOST_IN_A_FOREST:
+                parts.append(self._forests(by_subgroup))
+            table = summary_tables.measures_by(by_subgroup, 2)
+            means = [evaluation.means(subgroup) for subgroup in evaluation.subgroups(name)]
+            rows = [[*row, *map(number, pair)] for row, pair in zip(table.rows, means, strict=True)]
+            header = [*table.header, *(("predicted", "observed") if means[0] else ())]
             parts.append(Table(table.title, header, rows))
         about = (
             f"Intervals are at {100 * evaluation.level:g}%. The last two columns are the mean that "
             f"was predicted and the one observed {self._by_horizon}"
         )
         return Section("Subgroups", [f"{about.strip()}.", *parts] if parts else [])
+
+    def _forests(self, table: pd.DataFrame) -> Gallery:
+        """The main measure and calibration in each subgroup, about their values for everyone."""
+        level = next(k for k in ("observed_over_expected", "bias") if k in table)
+        pictures = []
+        for key in (self._main_measure, "calibration_slope", level):
+            name = summary_tables.measure_name(key)
+            name, overall = name[0].upper() + name[1:], self._figures[key]
+            draw = partial(findings.subgroup_forest, table, key, name, overall)
+            pictures.append(Picture.of(draw, (4.0, 1.2 + len(table) / 5.5)))
+        return Gallery(pictures)
 
     def _forest(self, table: pd.DataFrame, title: str) -> Picture:
         table, ratio = table.iloc[:_MOST_IN_A_FOREST], summary_tables.ratio_name(self.model)
@@ -145,13 +234,15 @@ class Review:
 
     def _effects(self) -> Section:
         model, level, facts = self.model, self.evaluation.level, self._facts
-        lead = f"These come from the fit. {model_summary.finding(model, facts)}"
+        fitted = "the fit to everyone" if self.validated else "the fit"
+        lead = f"These come from {fitted}. {model_summary.finding(model, facts)}"
         if model.design.target:
             names = model.importance.to_series().nlargest(_MARKERS_DRAWN).index
             surfaces = [Picture.of(partial(subject_plots.surface, model, name)) for name in names]
             return Section("Markers", [lead, summary_tables.importances(model), Gallery(surfaces)])
         ranked = summary_tables.ranked_markers(model, level)
-        forests = [self._forest(ranked, "Markers, one standard deviation higher")]
+        title = "Markers, one standard deviation higher"
+        forests = [self._forest(ranked, title)] if len(ranked) else []
         listed: list[Part] = [summary_tables.marker_effects(model, level)]
         if "covariate_table" in facts:
             forests.append(
@@ -162,21 +253,34 @@ class Review:
         return Section("Markers and covariates", [*parts, *_curves(model, ranked, level, facts)])
 
     def _cohort(self) -> Section:
-        total, size = self.evaluation.total, int(self._figures["n_subjects"])
-        profile = total["profile"]
-        rows = [
-            (f"{self._noun} given", size + total["left_out"].total()),
-            *((f"left out: {cause}", count) for cause, count in total["left_out"].items()),
-            (f"{self._noun} evaluated", size),
-            ("results used", profile["n_used"]),
-            ("results outside the model's times", profile["n_outside"]),
-            ("values set aside as extreme", profile["n_set_aside"]),
-        ]
-        table = Table("", ("This cohort", "count"), [(name, words(n)) for name, n in rows])
+        """Who was included and left out, and how many had the event."""
+        total, figures, noun = self.evaluation.total, self._figures, self._noun
+        size, n_untested = figures["n_subjects"], self.validated.n_untested if self.validated else 0
+        rows = [(f"{noun} given", size + total["left_out"].total() + n_untested)]
+        rows += [(f"{noun} used only for fitting", n_untested)] if n_untested else []
+        rows += [(f"left out: {cause}", count) for cause, count in total["left_out"].items()]
+        rows.append((f"{noun} evaluated", size))
+        events = "windows followed by an event" if self.evaluation.of_windows else "events"
+        counts = {
+            "n_distinct_subjects": "subjects that those windows are of",
+            "n_events": events,
+            "n_events_by_horizon": f"{events} {self._by_horizon}",
+            "n_results": "results that were forecast",
+        }
+        rows += [(name, figures[key]) for key, name in counts.items() if key in figures]
+        if profile := total["profile"]:
+            rows += [
+                ("results used", profile["n_used"]),
+                ("results outside the model's times", profile["n_outside"]),
+                ("values set aside as extreme", profile["n_set_aside"]),
+            ]
+        table = Table("", ("This cohort", "count"), [(name, words(int(n))) for name, n in rows])
         return Section("The cohort", [table, model_summary.left_out(self._facts)])
 
     def _differences(self) -> Section:
         design, profile = self.model.design, self.evaluation.total["profile"]
+        if self.validated:
+            return Section("Differences from training", [])
         parts = [
             comparison.sizes(design, self.stored, int(self._figures["n_subjects"]), profile),
             comparison.markers(design, self.stored, profile),
@@ -185,8 +289,9 @@ class Review:
         return Section("Differences from training", parts)
 
     def _warnings(self) -> Section:
-        found = [*model_summary.cautions(self._facts), *self.warned[:_MOST_WARNINGS]]
-        if rest := self.warned[_MOST_WARNINGS:]:
+        warned = [*(self.validated.warned if self.validated else ()), *self.evaluation.warned]
+        found = [*model_summary.cautions(self._facts), *warned[:_MOST_WARNINGS]]
+        if rest := warned[_MOST_WARNINGS:]:
             found.append(f"And {len(rest):,} more, which were given when this report was made.")
         return Section("Warnings", found or ["There are none."])
 

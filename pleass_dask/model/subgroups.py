@@ -1,6 +1,7 @@
 """Split a cohort by one of its variables, into a bounded number of subgroups."""
 
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
@@ -37,10 +38,12 @@ class Split:
     values: Array
     labels: tuple[Any, ...]
     """A label for each of the values, and then `OTHER` and `MISSING`."""
+    variable: str | None = None
+    """The variable that is read, if it is not called `name`."""
 
     def places(self, block: Block) -> Array:
         """Each subject's place among the labels."""
-        array, count = block[self.name], len(self.values)
+        array, count = block[self.variable or self.name], len(self.values)
         if is_text(array):
             text = as_text(pd.Series(array))
             found = pd.Index(self.values).get_indexer(text)
@@ -48,6 +51,24 @@ class Split:
         array = array.astype(float)
         bands = np.searchsorted(self.values[1:], array, "right")
         return np.where(np.isnan(array), count + 1, bands)
+
+
+def subject_arrays(cohort: xr.Dataset, names: Iterable[str]) -> dict[str, Any]:
+    """Some variables of the subjects in the cohort's partitions, for a pass that reads no
+    results."""
+    chunks = partitions.aligned_chunks(cohort)
+    arrays = {name: partitions.rechunked(cohort[name].variable, chunks).data for name in names}
+    return arrays | {partitions.POSITION: graphs.row_numbers(chunks["subject"])}
+
+
+def sampled_share(cohort: xr.Dataset) -> float:
+    """The inclusion probability that gives a sample of a bounded size."""
+    return _SAMPLED / max(cohort.sizes["subject"], 1)
+
+
+def drawn(block: Block, inclusion: float) -> Array:
+    """Which subjects are in the sample with this inclusion probability, in any partitioning."""
+    return np.asarray(sampling_keys_of(block[partitions.POSITION]) < inclusion)
 
 
 def _known(array: Array) -> Array:
@@ -59,10 +80,10 @@ def _known(array: Array) -> Array:
 
 def _profile(names: tuple[str, ...], inclusion: float, block: Block) -> Keyed:
     """For each variable: enough distinct values to show if there are too many, and a sample."""
-    drawn, found = sampling_keys_of(block[partitions.POSITION]) < inclusion, Keyed()
+    sampled, found = drawn(block, inclusion), Keyed()
     for name in names:
         distinct = _known(pd.unique(block[name]))[: _MOST_MOMENTS + 1].tolist()
-        found[name] = Keyed(distinct=Counter(distinct), sample=(_known(block[name][drawn]),))
+        found[name] = Keyed(distinct=Counter(distinct), sample=(_known(block[name][sampled]),))
     return found
 
 
@@ -72,11 +93,8 @@ def find_splits(cohort: xr.Dataset, names: tuple[str, ...]) -> tuple[Split, ...]
         return ()
     for name in names:
         schema.check_variable(cohort, name, "subject")
-    chunks = partitions.aligned_chunks(cohort)
-    arrays = {name: partitions.rechunked(cohort[name].variable, chunks).data for name in names}
-    arrays[partitions.POSITION] = graphs.row_numbers(chunks["subject"])
-    task = partial(_profile, names, _SAMPLED / max(cohort.sizes["subject"], 1))
-    seen = graphs.reduce_partitions("subgroups", task, arrays)
+    task = partial(_profile, names, sampled_share(cohort))
+    seen = graphs.reduce_partitions("subgroups", task, subject_arrays(cohort, names))
     return tuple(
         _split(cohort[name], sorted(profile["distinct"]), np.concatenate(profile["sample"]))
         for name, profile in seen.items()

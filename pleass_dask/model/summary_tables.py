@@ -5,12 +5,16 @@ import pandas as pd
 
 from pleass_dask.families import FAMILIES
 from pleass_dask.model.estimates import Estimates
-from pleass_dask.report.layout import Table, number, p_value, span, words
+from pleass_dask.model.jackknife import AGAINST, GAIN
+from pleass_dask.report.layout import Table, number, p_value, span, subgroup_label, words
 
 ENDS = ["effect", "lower", "upper"]
 _NAMES = {
     "n_subjects": "subjects",
+    "n_windows": "windows",
+    "n_distinct_subjects": "subjects",
     "n_events": "events",
+    "n_events_by_horizon": "events by the horizon",
     "n_results": "results",
     "mse": "mean squared error",
     "rmse": "root mean squared error",
@@ -113,7 +117,26 @@ def covariate_effects(model: Estimates, level: float = 0.95) -> Table:
 
 def measure_name(key: str) -> str:
     """One of `evaluate`'s names, in words."""
+    for ending, phrase in ((GAIN, "gain in {}"), (AGAINST, "{} of the rival")):
+        if key.endswith(ending):
+            return phrase.format(measure_name(key.removesuffix(ending)))
     return _NAMES.get(key, key.replace("_", " "))
+
+
+def shown_measures(figures: pd.Series) -> list[str]:
+    """The names of the counts and measures that mean something to a reader of this family's table.
+
+    For windows, `n_subjects` is `n_windows` under another name. A yes/no has no useful interval.
+    """
+    hidden = ["n_subjects"] if "n_windows" in figures else []
+    if "log_loss" in figures:
+        hidden += ["coverage", "response_width", "mean_width", "remspe", "bias"]
+    return [
+        key
+        for key in figures.index
+        if not key.endswith(("_lower", "_upper"))
+        and key.removesuffix(GAIN).removesuffix(AGAINST) not in hidden
+    ]
 
 
 def leading_measures(figures: pd.Series, most: int) -> list[str]:
@@ -134,26 +157,37 @@ def measures(figures: pd.Series, level: float) -> Table:
     rows = [
         [
             measure_name(key),
-            f"{value:,.0f}" if key.startswith("n_") else number(value),
+            f"{figures[key]:,.0f}" if key.startswith("n_") else number(figures[key]),
             interval_of(figures, key),
         ]
-        for key, value in figures.items()
-        if not key.endswith(("_lower", "_upper"))
+        for key in shown_measures(figures)
     ]
     return Table("", ("measure", "value", f"{100 * level:g}% interval"), rows)
 
 
-def subgroup_label(label: object) -> str:
-    """A level, a number, a band or a date."""
-    if isinstance(label, float):
-        return f"{label:,.10g}"
-    return str(label).removesuffix(" 00:00:00")
+def gains(figures: pd.Series, rival: str, level: float) -> Table:
+    """Each measure of the model and of its rival, with the gain and its interval."""
+    keys = [key.removesuffix(GAIN) for key in shown_measures(figures) if key.endswith(GAIN)]
+    rows = [
+        [
+            measure_name(key),
+            *(number(figures[key + ending]) for ending in ("", AGAINST, GAIN)),
+            interval_of(figures, key + GAIN),
+        ]
+        for key in keys
+    ]
+    header = "measure", "the model", rival, "gain", f"{100 * level:g}% interval"
+    note = (
+        "A positive gain favours the model: a higher ranking, a lower loss, or calibration nearer "
+        "to the ideal. Both are judged on the same subjects, and the interval is that of the pair."
+    )
+    return Table("", header, rows, note)
 
 
 def measures_by(table: pd.DataFrame, most: int) -> Table:
     """What `evaluate` gives with `by`: the counts, and the `most` leading measures."""
     keys = leading_measures(table.iloc[0], most)
-    counts = [key for key in table if key.startswith("n_")]
+    counts = [key for key in shown_measures(table.iloc[0]) if key.startswith("n_")]
     rows = [
         [
             subgroup_label(label),

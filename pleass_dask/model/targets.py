@@ -44,8 +44,8 @@ class Target(ABC):
         """What the scorer reads, `more` variables of the subjects, and the observations."""
 
     @abstractmethod
-    def observe(self, scorer: Scorer, block: Block) -> tuple[Observations, Block]:
-        """The usable observations, and the block as the scorer takes it."""
+    def observe(self, scorer: Scorer, block: Block) -> Observations:
+        """The usable observations of a partition."""
 
     @abstractmethod
     def predict(self, prepared: Prepared, seen: Observations) -> dict[str, Array]:
@@ -62,10 +62,10 @@ class Outcomes(Target):
     def arrays(self, scorer: Scorer, cohort: xr.Dataset, *more: str) -> dict[str, Any]:
         return scorer.arrays(cohort, *self.names, *more)
 
-    def observe(self, scorer: Scorer, block: Block) -> tuple[Observations, Block]:
+    def observe(self, scorer: Scorer, block: Block) -> Observations:
         outcome = scorer.outcomes(block)
         known = np.flatnonzero(~np.isnan(outcome.sum(axis=1)))
-        return Observations(known, outcome[known]), block
+        return Observations(known, outcome[known])
 
     def predict(self, prepared: Prepared, seen: Observations) -> dict[str, Array]:
         return prepared.apply(self.function)
@@ -89,7 +89,7 @@ class Visits(Target):
     def arrays(self, scorer: Scorer, cohort: xr.Dataset, *more: str) -> dict[str, Any]:
         return self.source.arrays(cohort, ()) | scorer.arrays(cohort, *more)
 
-    def observe(self, scorer: Scorer, block: Block) -> tuple[Observations, Block]:
+    def observe(self, scorer: Scorer, block: Block) -> Observations:
         design, landmark = self.forecaster.design, scorer.design.landmark
         gathered, (first, last) = self.source.gather(block), design.reach
         self.source.check_finite(gathered)
@@ -102,9 +102,8 @@ class Visits(Target):
                 f"Some results of {self.names[0]!r} are left out of the evaluation, as gross "
                 "errors or as outside the times that the model forecasts."
             )
-        rows, unread = np.flatnonzero(usable), self.source.columns.keys() - scorer.source.columns
-        rest = {name: array for name, array in block.items() if name not in unread}
-        return Observations(owners(gathered, rows), value[rows, None], time[rows]), rest
+        rows = np.flatnonzero(usable)
+        return Observations(owners(gathered, rows), value[rows, None], time[rows])
 
     def predict(self, prepared: Prepared, seen: Observations) -> dict[str, Array]:
         assert seen.time is not None

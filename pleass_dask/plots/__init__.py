@@ -12,6 +12,7 @@ from pleass_dask.plots.performance import (
     reconstructions,
     survival,
 )
+from pleass_dask.plots.risk_curves import decision_curve, forest, precision_recall, roc
 from pleass_dask.plots.subject_plots import forecast, surface, timeline
 
 __all__ = [
@@ -20,16 +21,20 @@ __all__ = [
     "cohort_overview",
     "covariance",
     "cross_validation",
+    "decision_curve",
     "design",
     "effect",
     "eigenfunctions",
     "explanation",
     "forecast",
+    "forest",
     "importance",
     "mean",
     "model_overview",
+    "precision_recall",
     "predicted_against_observed",
     "reconstructions",
+    "roc",
     "surface",
     "survival",
     "timeline",

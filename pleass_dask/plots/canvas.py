@@ -10,12 +10,27 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from pleass_dask.cohort.clock import Clock
+from pleass_dask.cohort.schema import Landmarking
 from pleass_dask.cohort.subsets import subset
 from pleass_dask.design import Design, Marker
 from pleass_dask.errors import InputError, require_choice
 from pleass_dask.families import FAMILIES
 from pleass_dask.kernels.jit import Array
 from pleass_dask.text import with_unit, without_math
+
+
+class Evaluated(Protocol):
+    """A model or a validation, which gives the plots a `model.evaluation.Evaluation`."""
+
+    def _evaluation(
+        self,
+        cohort: xr.Dataset | None,
+        horizon: Any,
+        *,
+        by: tuple[str, ...] = ...,
+        against: Any = ...,
+        risks_for: str = ...,
+    ) -> Any: ...
 
 
 class Model(Protocol):
@@ -147,11 +162,17 @@ def over_time(ax: Axes | None, title: str, time: str, clock: Clock, y: str | Non
     return ax
 
 
+def noun_of(cohort: xr.Dataset) -> str:
+    """What a cohort's rows are."""
+    return "subjects" if Landmarking.of(cohort) is None else "windows"
+
+
 def sample(cohort: xr.Dataset, most: int) -> tuple[xr.Dataset, str]:
     """At most this many subjects, in memory, and words that say how many of all they are."""
     size = cohort.sizes["subject"]
     rows = np.sort(np.random.default_rng(0).choice(size, min(most, size), replace=False))
-    words = f"{most:,} of {size:,} subjects" if most < size else f"{size:,} subjects"
+    words = f"{size:,} {noun_of(cohort)}"
+    words = f"{most:,} of {words}" if most < size else words
     return subset(cohort, rows).compute(), words
 
 

@@ -14,7 +14,7 @@ from pleass_dask.families.censored_measures import Ranking
 from pleass_dask.families.measures import WEIGHT, equal_shares
 from pleass_dask.kernels.jit import Array
 from pleass_dask.plots import canvas
-from pleass_dask.plots.canvas import Model, of, pick
+from pleass_dask.plots.canvas import Evaluated, Model, of, pick
 from pleass_dask.plots.findings import calibration_points, survival_curves
 from pleass_dask.plots.model_plots import label_of, on_grid
 
@@ -34,17 +34,21 @@ def _followed(model: Model, cohort: xr.Dataset, groups: int) -> tuple[xr.Dataset
 
 
 def calibration(
-    model: Model, cohort: xr.Dataset, horizon: Any, groups: int = 5, ax: Axes | None = None
+    model: Evaluated,
+    cohort: xr.Dataset | None,
+    horizon: Any,
+    groups: int = 5,
+    ax: Axes | None = None,
 ) -> Axes:
-    """Draw the observed risk against the predicted one, in groups of predicted risk.
+    """Draw what was observed against what was predicted, in groups, with 95% intervals.
 
-    The observed risk is the Aalen-Johansen estimate, which allows for censoring and for competing
-    events.
+    For "cox" the observed risk allows for censoring and for competing events.
 
     Args:
-        model: A model of family="cox".
-        cohort: Subjects with known follow-up. At most 50,000 are used, picked at random.
-        horizon: The time that the risks are for, as in `Model.risk`.
+        model: A model, or a validation.
+        cohort: Subjects with known outcomes, or None for a validation.
+        horizon: For "cox", the time that the risks are for, as in `Model.risk`. It is None for
+            other families, and for the windows' own horizon.
         groups: The number of groups, of about equal weight, from 1 to 20.
         ax: The axes to draw on. By default a new figure is made.
 
@@ -63,12 +67,12 @@ def calibration(
         'Calibration at day 2922'
         >>> plt.close()
     """
-    part, outcome, weight = _followed(model, cohort, groups)
-    risk = model.risk(part, horizon)["risk"].isel(time=[0])
-    measures = Ranking(risk["time"].item(), event_times=np.empty(0), rounding=None)
-    scores = {"prediction": risk.to_numpy()[:, 0], "risk": risk.to_numpy(), WEIGHT: weight}
-    points = measures.calibration(measures.tally(outcome, scores), groups)
-    return calibration_points(points, f"Calibration at {model.design.time} {horizon}", "risk", ax)
+    require_count("groups", groups, 1, 20)
+    found = model._evaluation(cohort, horizon)
+    if not len(points := found.calibration(groups)):
+        raise InputError("plots.calibration needs the time that the risks are for. Pass horizon=.")
+    title = "Calibration" if horizon is None else f"Calibration at {found.design.time} {horizon}"
+    return calibration_points(points, title, "risk" if found.risk_table() else found.response, ax)
 
 
 def survival(model: Model, cohort: xr.Dataset, groups: int = 3, ax: Axes | None = None) -> Axes:
@@ -99,7 +103,8 @@ def survival(model: Model, cohort: xr.Dataset, groups: int = 3, ax: Axes | None 
     prediction = model.predict(part)["prediction"].to_numpy()
     measures = Ranking(horizon=None, event_times=np.empty(0), rounding=None)
     sums = measures.tally(outcome, {"prediction": prediction, WEIGHT: weight})
-    sizes = [f": {len(rows):,} subjects" for rows in equal_shares(prediction, weight, groups)]
+    noun = canvas.noun_of(cohort)
+    sizes = [f": {len(rows):,} {noun}" for rows in equal_shares(prediction, weight, groups)]
     return survival_curves(model.design, measures.survival(sums, groups), ax, sizes)
 
 

@@ -82,6 +82,13 @@ def words(value: Any) -> str:
     return f"{value:,}" if isinstance(value, int) else str(value)
 
 
+def subgroup_label(label: object) -> str:
+    """A level, a number, a band or a date, as text."""
+    if isinstance(label, float):
+        return f"{label:,.10g}"
+    return str(label).removesuffix(" 00:00:00")
+
+
 def fact_table(title: str, facts: dict[str, Any]) -> Table:
     """A row for each fact."""
     return Table(title, (), [(key.replace("_", " "), words(value)) for key, value in facts.items()])

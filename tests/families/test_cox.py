@@ -68,8 +68,10 @@ def test_the_measures_agree_with_scikit_survival(unit):
     keys = np.array([np.ceil(PATIENTS.futime / unit) * unit, PATIENTS.status == 2, risk])
     sums = np.array([risk**0, risk, risk**2])
     cells = Cells.of(keys[:, :99], sums[:, :99]) + Cells.of(keys[:, 99:], sums[:, 99:])
+    in_one_stratum = Cells(np.insert(cells.keys, 2, 0, axis=0), cells.sums)
+    found = at_horizon(in_one_stratum, 1825).figures()
     np.testing.assert_allclose(
-        [concordance(cells), *at_horizon(cells, 1825)], IN_SKSURV[unit], atol=2e-3
+        [concordance(cells), found["auc"], found["brier"]], IN_SKSURV[unit], atol=2e-3
     )
 
 
