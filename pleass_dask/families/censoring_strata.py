@@ -21,6 +21,8 @@ _WIDTH, _MOST_STRATA = 0.25, 16
 _FEWEST_FOLLOWED = 10
 # Where censoring is independent, the coefficients shrink to zero in all but this share of cohorts.
 _FALSE_ALARMS = 0.01
+# With a handful of groups the design effect can come out near zero, by chance.
+_LEAST_DESIGN_EFFECT = 0.5
 
 
 @dataclass(frozen=True)
@@ -49,17 +51,18 @@ class CensoringStrata:
 
     @classmethod
     def fit(
-        cls, variables: Array, outcome: Array, weight: Array, horizon: float
+        cls, variables: Array, outcome: Array, weight: Array, bucket: Array, horizon: float
     ) -> "CensoringStrata | None":
         """Find the strata in a sample, or return None if one curve serves everyone.
 
         The coefficients are shrunk by max(0, 1 - q / χ²), where χ² is the likelihood-ratio
-        statistic, and q its upper percentile under independent censoring.
+        statistic over the design effect, and q its upper percentile under independent censoring.
 
         Args:
             variables: (subject, variable): what censoring may depend on.
             outcome: (subject, 2): the time and the status.
             weight: How many subjects each one stands for.
+            bucket: A number that the subjects of a group share.
             horizon: Censoring after this time does not matter.
         """
         time, followed = outcome[:, 0], outcome[:, 0] > horizon
@@ -74,7 +77,7 @@ class CensoringStrata:
             return None
         # The weights are scaled to Kish's effective number of subjects.
         evidence = weight * weight.sum() / (weight @ weight)
-        found, chi_square = _fit_cox(columns @ whitening, time, censored, evidence)
+        found, chi_square = _fit_cox(columns @ whitening, time, censored, evidence, bucket)
         shrinkage = 1 - chdtri(len(found), _FALSE_ALARMS) / max(chi_square, 1e-300)
         if shrinkage <= 0:
             return None
@@ -92,31 +95,48 @@ def _whitening(centred: Array) -> Array:
     return np.asarray(scale[:, None] * axes[:, spanned] / np.sqrt(variances[spanned]))
 
 
-def _fit_cox(columns: Array, time: Array, ended: Array, weight: Array) -> tuple[Array, float]:
+def _fit_cox(
+    columns: Array, time: Array, ended: Array, weight: Array, bucket: Array
+) -> tuple[Array, float]:
     """Cox's coefficients under Breslow's rule for ties, and their likelihood-ratio statistic.
 
-    A standard normal prior keeps them finite where some subjects are never censored.
+    A standard normal prior keeps them finite where some subjects are never censored. The statistic
+    is divided by the design effect: the variance of the buckets' scores over the information.
     """
     order = np.argsort(time, kind="stable")
     columns, time, ended, weight = columns[order], time[order], ended[order], weight[order]
     first_at_risk, counts = np.searchsorted(time, time[ended]), weight[ended]
 
-    def derivatives(coefficients: Array) -> Derivatives:
-        eta = np.clip(columns @ coefficients, -200, 200)
-        hazard = weight * np.exp(eta)
+    def risk_sets(coefficients: Array) -> tuple[Array, Array, Array]:
+        """Each subject's weighted hazard; and at each end, its total and the columns' means."""
+        hazard = weight * np.exp(np.clip(columns @ coefficients, -200, 200))
         at_risk = np.cumsum(hazard[::-1])[::-1][first_at_risk]
         sums = np.cumsum((hazard[:, None] * columns)[::-1], axis=0)[::-1][first_at_risk]
-        means = sums / at_risk[:, None]
-        expected = hazard * np.cumsum(np.bincount(first_at_risk, counts / at_risk, len(time)))
+        return hazard, at_risk, sums / at_risk[:, None]
+
+    def so_far(steps: Array) -> Array:
+        """For each subject, the sum of some steps over the ends up to its own time."""
+        return np.cumsum(np.bincount(first_at_risk, steps, len(time)))
+
+    def derivatives(coefficients: Array) -> Derivatives:
+        hazard, at_risk, means = risk_sets(coefficients)
+        expected = hazard * so_far(counts / at_risk)
+        losses = np.log(at_risk) - columns[ended] @ coefficients
         return (
-            counts @ (np.log(at_risk) - eta[ended]) + coefficients @ coefficients / 2,
+            counts @ losses + coefficients @ coefficients / 2,
             counts @ (means - columns[ended]) + coefficients,
             (columns.T * expected) @ columns - (means.T * counts) @ means + np.eye(len(columns.T)),
         )
 
     start = np.zeros(columns.shape[1])
-    found = minimise(derivatives, start, tolerance=1e-6)[0]
-    return found, 2 * (derivatives(start)[0] - derivatives(found)[0])
+    found, information, _ = minimise(derivatives, start, tolerance=1e-6)
+    hazard, at_risk, means = risk_sets(found)
+    expected_means = np.column_stack([so_far(counts / at_risk * mean) for mean in means.T])
+    scores = hazard[:, None] * (expected_means - so_far(counts / at_risk)[:, None] * columns)
+    scores[ended] += counts[:, None] * (columns[ended] - means)
+    variance = sum(np.sum(np.bincount(bucket[order], score) ** 2) for score in scores.T)
+    design_effect = max(variance / np.trace(information), _LEAST_DESIGN_EFFECT)
+    return found, 2 * (derivatives(start)[0] - derivatives(found)[0]) / design_effect
 
 
 def _cuts(score: Array, followed: Array) -> Array:

@@ -150,8 +150,10 @@ class Validation:
 
         Example:
             >>> import pleass_dask as pleass
-            >>> options = {"family": "cox", "event": 2, "landmark": 1096, "value": "albumin"}
-            >>> checked = pleass.validate(pleass.datasets.pbc_study(), 2, outliers="keep", **options)
+            >>> cohort = pleass.datasets.pbc_study()
+            >>> checked = pleass.validate(
+            ...     cohort, 2, family="cox", event=2, landmark=1096, value="bili", scale="log"
+            ... )
             >>> checked.risk([1826, 2922])["risk"].shape
             (312, 2)
         """

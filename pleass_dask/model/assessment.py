@@ -179,7 +179,18 @@ class Assessment:
     ) -> Evaluation:
         """Sum the measures over the cohort. The warnings are returned, and not given."""
         if against is not None and not isinstance(against, str):
-            self, against = self._with_rival(against)
+            assessment, against = self._with_rival(against)
+            return assessment._run(scoring, by, against, thresholds, with_profile)
+        return self._run(scoring, by, against, thresholds, with_profile)
+
+    def _run(
+        self,
+        scoring: Scoring,
+        by: tuple[str, ...],
+        against: "str | Assessment | None",
+        thresholds: Array | None,
+        with_profile: bool,
+    ) -> Evaluation:
         model, cohort, design = self.model, self.cohort, self.model.design
         scorer, level = model._scorer(cohort, scoring.unusable), check_level(scoring.level)
         end = self._windows_horizon()
@@ -350,8 +361,8 @@ def _censoring_strata(
     """Model the censoring of a sample, given the predicted risk and the covariates."""
     draw = Checked(partial(task.censoring_sample, sampled_share(cohort)))
     sample = graphs.reduce_partitions("censoring", draw, arrays)
-    variables, outcome, weight = map(np.concatenate, sample.values())
-    return CensoringStrata.fit(variables, outcome, weight, horizon)
+    variables, outcome, weight, bucket = map(np.concatenate, sample.values())
+    return CensoringStrata.fit(variables, outcome, weight, bucket, horizon)
 
 
 def _check_same_outcome(model: Predictions, rival: Predictions) -> None:

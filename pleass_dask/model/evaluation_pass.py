@@ -195,4 +195,5 @@ class Tally:
             variables=(self._censoring_variables(part, predicted.found)[usable],),
             outcome=(part.seen.outcome[usable],),
             weight=(self.eligibility.membership.weights(part.block)[usable],),
+            bucket=(self.eligibility.membership.buckets(part.block)[usable],),
         )

@@ -106,7 +106,7 @@ def test_a_browser_shows_it_whole_with_no_network_and_no_script(cox, tmp_path):
         assert page.get_by_role("rowheader", name=ODD).count() == 2
         assert page.get_by_role("rowheader", name="</td><script>").count() == 1
         widths = page.evaluate("[...document.images].map(image => image.naturalWidth)")
-        assert (len(widths), min(widths) > 0) == (6, True)
+        assert (len(widths), min(widths) > 0) == (12, True)
         for media, width in [("screen", 1200), ("screen", 360), ("print", 670)]:
             page.emulate_media(media=media)
             page.set_viewport_size({"width": width, "height": 800})
