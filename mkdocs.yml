@@ -11,6 +11,7 @@ nav:
       - outcomes.md
       - windows.md
       - forecasts.md
+      - validation.md
       - report.md
       - scoring.md
       - recipes.md

@@ -35,7 +35,9 @@ def binomial():
 
 
 @pytest.mark.filterwarnings("ignore:Left out")
-def test_a_weight_counts_as_that_many_copies(cox, binomial):
+def test_a_weight_counts_as_that_many_copies(cox, binomial, monkeypatch):
+    # Strata of censoring need so many rows each, so copies allow more of them. One curve is exact.
+    monkeypatch.setattr("pleass_dask.families.censoring_strata._FALSE_ALARMS", 0)
     weighted, copied = cohort(weight="w"), cohort(copies(1 + TRIAL.id % 3), group="family")
     for model, options in [(cox, {"horizon": 2922}), (binomial, {})]:
         found = model.evaluate(weighted.pleass.partition(3), **options)

@@ -116,7 +116,7 @@ def test_the_other_families_are_validated(family, tmp_path):
 
 
 def test_a_cluster_gives_the_same(by_site):
-    with local_client(2, processes=False):
+    with local_client(2):
         lazy = cohort(TABLE, "binomial").pleass.partition(3)
         checked = pleass.validate(lazy, "site", **YES_OR_NO)
         assert checked.predictions.prediction.chunks
