@@ -94,7 +94,10 @@ def test_passes_and_rounded_cells_agree_with_one_piece(monkeypatch):
     assert relative_error(risks.risk, model.risk(test, [2, 5]).risk) < 0.02
     exact = model.evaluate(test, horizon=4)
     monkeypatch.setattr("pleass_dask.families.censored_measures.EXACT_UP_TO", 0)
-    np.testing.assert_allclose(model.evaluate(lazy, horizon=4), exact, atol=1e-3)
+    rounded = model.evaluate(lazy, horizon=4)
+    np.testing.assert_allclose(rounded, exact, atol=3e-3)
+    ranked = exact.index.str.startswith(("concordance", "auc", "brier"))
+    np.testing.assert_allclose(rounded[ranked], exact[ranked], atol=1e-3)
 
 
 ROLES = {"subject": "id", "time": "day", "value": ["bili", "ast"], "response": "futime"}

@@ -82,10 +82,11 @@ def test_uncensored_times_are_judged_as_a_yes_or_no_at_the_horizon():
 
 
 @pytest.mark.parametrize(
-    "log_rate", ["-age", "0.8 * age", "0.6 * level", "abs(age) - 1", "0 * age"]
+    "log_rate", ["-age", "0.8 * age", "0.7 * prediction", "abs(age) - 1", "0 * age"]
 )
 def test_censoring_changes_no_measure(log_rate):
     model, everyone = model_of("cox"), people(15_000, 2)
+    everyone["prediction"] = model.predict(followed(everyone)).prediction.values
     cohorts = followed(everyone, everyone.eval(log_rate)), followed(everyone)
     found, truth = (model.evaluate(test, horizon=6) for test in cohorts)
     assert_figures(found, truth[["auc", "brier"]].to_dict(), 0.01)
@@ -101,6 +102,7 @@ def test_independent_censoring_is_weighted_for_by_one_curve():
     steps = np.where(event, 1, 1 - 1 / (time >= time[:, None]).sum(axis=1))
     staying = np.where(time < np.minimum(time, 6)[:, None], steps, 1).prod(axis=1)
     expected = of_risks(1 * (event & (time <= 6)), risk[:, 0], (event | (time > 6)) / staying)
+    expected["observed_over_expected"] = np.sum((event & (time <= 6)) / staying) / risk.sum()
     assert_figures(model.evaluate(test, horizon=6), expected)
 
 
