@@ -186,8 +186,8 @@ class Validation:
         """`against` as an assessment takes it."""
         if not isinstance(against, Validation):
             return against
-        ours, theirs = (v._assessment.cohort["subject"].variable for v in (self, against))
-        if not ours.equals(theirs):
+        ours, theirs = (v._assessment.cohort["subject"].variable.data for v in (self, against))
+        if ours.shape != theirs.shape or not (ours == theirs).all():
             raise InputError(
                 "against= is a validation that tested other subjects. Validate both models on one "
                 "cohort, with one split."

@@ -257,7 +257,8 @@ class Assessment:
 
         `target_of` gives the `Target` of the model, or of each fold's model.
         """
-        predictors, arrays = [], {}
+        predictors = []
+        arrays: dict[str, Any] = {}
         for model in self.folds.models if self.folds else (self.model,):
             scorer = model._scorer(self.cohort, scoring.unusable)
             read = scorer.arrays(self.cohort)

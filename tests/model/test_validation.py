@@ -82,15 +82,18 @@ def test_a_risk_comes_from_the_model_of_the_subjects_fold():
 
 
 def test_a_shuffled_outcome_with_repeated_stays_gives_a_half():
-    patients = people(200, 4).assign(patient=lambda t: t.subject)
-    patients["binomial"] = np.random.default_rng(0).permutation(patients.binomial)
-    stays = pd.concat([patients] * 3, ignore_index=True).assign(subject=np.arange(600))
-    options = {"family": "binomial", "covariates": ["age", "score"], "preset": "best"}
-    checked = pleass.validate(cohort(stays, "binomial", group="patient"), 4, **options)
-    found, fold = checked.evaluate(), checked.predictions.fold.to_series()
-    assert found.auc_lower < 0.5 < found.auc_upper
-    assert fold.groupby(stays.patient).nunique().max() == 1
-    assert np.ptp(stays.binomial.groupby(fold).mean()) < 0.04
+    options, aucs = {"family": "binomial", "covariates": ["age", "score"], "preset": "best"}, []
+    for seed in range(3):
+        patients = people(200, 4 + seed).assign(patient=lambda t: t.subject)
+        patients["binomial"] = np.random.default_rng(seed).permutation(patients.binomial)
+        stays = pd.concat([patients] * 3, ignore_index=True).assign(subject=np.arange(600))
+        checked = pleass.validate(cohort(stays, "binomial", group="patient"), 3, **options)
+        aucs.append(checked.evaluate().auc)
+        fold = checked.predictions.fold.to_series()
+        assert fold.groupby(stays.patient).nunique().max() == 1
+        assert np.ptp(stays.binomial.groupby(fold).mean()) < 0.04
+    # With 55 events among 200 patients an AUC has an error of 0.046, and the mean of three 0.027.
+    assert np.mean(aucs) == pytest.approx(0.5, abs=0.06)
 
 
 def test_a_subjects_windows_stay_together():
