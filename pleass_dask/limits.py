@@ -14,8 +14,8 @@ COVARIATE_COLUMNS = 100
 """Numeric covariates, plus all levels but one of each categorical covariate."""
 MARKERS = 250
 """Markers in one model."""
-STORED_MARKERS = 20_000
-"""Distinct markers in a cohort with a row per result."""
+STORED_MARKERS = 1_000_000
+"""Distinct markers and codes in a cohort with a row per result."""
 STATUS_CODES = 12
 """Distinct ways in which follow-up can end."""
 LINE_BYTES = 1_000_000

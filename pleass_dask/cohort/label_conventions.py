@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 
 from pleass_dask.errors import DataWarning, listing
@@ -23,10 +23,17 @@ _CENSORING_NAMES = {
 
 def hint_at_spellings(names: Iterable[str], kind: str = "markers") -> None:
     """Warn of names that differ only in case, spacing, a final stop or their Unicode form."""
-    spellings = defaultdict(list)
-    for name in names:
-        spellings[re.sub(r"\.+(?=$|_\(|[)=])", "", plain(name))].append(name)
-    if alike := [name for same in spellings.values() if len(same) > 1 for name in same]:
+    names = list(names)
+    # As one text, a million names take a fraction of the time.
+    joined = plain("\0".join(name.strip().replace("\0", "") for name in names))
+    keys = re.sub(r"\.+(?=$|_\(|[)=\0])", "", joined).split("\0")
+    if len(set(keys)) == len(keys):
+        return
+    counts, spellings = Counter(keys), defaultdict(list)
+    for key, name in zip(keys, names, strict=True):
+        if counts[key] > 1:
+            spellings[key].append(name)
+    if alike := [name for same in spellings.values() for name in same]:
         warnings.warn(
             f"Among the {kind}, {listing(alike)} are nearly the same, and are read as "
             "different ones. Spell each in one way if they are not.",

@@ -26,6 +26,26 @@ _SINGLE_ROLES = ("marker", "status", "group", "weight", "entry", "known_at")
 Names = str | Iterable[str] | None
 
 
+class MarkerNames(list[str]):
+    """The names that a marker's codes stand for, in an attribute. They are never changed in place.
+
+    xarray deep-copies attributes in most operations, which takes a good part of a second for a
+    million names. All copies share this list.
+    """
+
+    def __deepcopy__(self, _: Any) -> "MarkerNames":
+        return self
+
+
+def code_type(n_names: int) -> np.dtype[Any]:
+    """The type of the codes of a marker with so many names.
+
+    >>> code_type(100).name, code_type(100_000).name
+    ('int16', 'int32')
+    """
+    return np.dtype(np.int16 if n_names <= np.iinfo(np.int16).max else np.int32)
+
+
 def as_names(names: Names) -> tuple[str, ...]:
     """No name, one, or several, as a tuple.
 
@@ -221,7 +241,7 @@ def assemble(arrays: Mapping[str, Any], roles: Roles, clock: Clock) -> xr.Datase
     }
     if roles.marker:
         hint_at_spellings(arrays[MARKER_NAMES])
-        variables[roles.marker].attrs["pleass_markers"] = list(arrays[MARKER_NAMES])
+        variables[roles.marker].attrs["pleass_markers"] = MarkerNames(arrays[MARKER_NAMES])
     variables["rowsize"].attrs["sample_dimension"] = "obs"
     variables["time"].attrs |= clock.attrs()
     ids = variables.pop("subject")
@@ -243,8 +263,15 @@ def renumber(cohort: xr.Dataset) -> xr.Dataset:
 
 
 def mark_aligned(cohort: xr.Dataset) -> xr.Dataset:
-    """Note that the chunks of `rowsize` and `time` hold the same subjects."""
+    """Note that the chunks of `rowsize` and `time` hold the same subjects.
+
+    Every cohort that is made or opened passes here, so this is also where the names of its markers
+    become `MarkerNames`.
+    """
     cohort = cohort.copy()
+    for variable in cohort.variables.values():
+        if type(names := variable.attrs.get("pleass_markers")) is list:
+            variable.attrs["pleass_markers"] = MarkerNames(names)
     cohort.variables["rowsize"].encoding = {"pleass_partitions": _chunks(cohort)}
     return cohort
 

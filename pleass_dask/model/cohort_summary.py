@@ -1,5 +1,6 @@
 """What a careful analyst checks first in a cohort: sizes, ranges, quantiles, skew and errors."""
 
+import heapq
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -80,35 +81,43 @@ def _shape(value: Array, time: Array) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class _Ranges:
-    """Each marker's number of results and range, in a cohort with a row per result."""
+    """Each marker's numbers of rows and of values, and range, in a cohort with a row per result."""
 
-    count: Array
+    rows: Array
+    values: Array
     lowest: Array
     highest: Array
 
     @classmethod
     def of(cls, size: int, block: Block) -> "_Ranges":
-        known = ~np.isnan(block["value"]) & (block["code"] >= 0)
+        named = block["code"] >= 0
+        known = named & ~np.isnan(block["value"])
         code, value = block["code"][known], block["value"][known].astype(float)
-        found = cls(np.bincount(code, minlength=size), *np.full((2, size), [[np.inf], [-np.inf]]))
-        np.minimum.at(found.lowest, code, value)
-        np.maximum.at(found.highest, code, value)
-        return found
+        lowest, highest = np.full(size, np.inf), np.full(size, -np.inf)
+        np.minimum.at(lowest, code, value)
+        np.maximum.at(highest, code, value)
+        rows = np.bincount(block["code"][named], minlength=size)
+        return cls(rows, np.bincount(code, minlength=size), lowest, highest)
 
     def __add__(self, other: "_Ranges") -> "_Ranges":
         ends = np.minimum(self.lowest, other.lowest), np.maximum(self.highest, other.highest)
-        return _Ranges(self.count + other.count, *ends)
+        return _Ranges(self.rows + other.rows, self.values + other.values, *ends)
+
+    def describe(self, names: tuple[str, ...]) -> dict[str, dict[str, Any]]:
+        """Each marker's range and number of results. A code has no range, and its rows count."""
+        counts = np.where(self.values > 0, self.values, self.rows).tolist()
+        found = {name: {"results": count} for name, count in zip(names, counts, strict=True)}
+        for k in np.flatnonzero(self.values):
+            ends = [float(self.lowest[k]), float(self.highest[k])]
+            found[names[k]] = {"range": ends} | found[names[k]]
+        return found
 
 
-def _all_markers(cohort: xr.Dataset, roles: schema.Roles) -> dict[str, dict[str, Any]]:
-    """Each marker's range and number of results, from one pass that is quick for any number."""
-    names, arrays = schema.markers(cohort), block_arrays(cohort, roles.per_visit)
+def _all_markers(cohort: xr.Dataset, roles: schema.Roles, size: int) -> _Ranges:
+    """The ranges of all `size` markers, from one pass that is quick for any number."""
+    arrays = block_arrays(cohort, roles.per_visit)
     arrays = {"value": arrays[roles.values[0]], "code": arrays[str(roles.marker)]}
-    found = graphs.reduce_partitions("count", partial(_Ranges.of, len(names)), arrays)
-    rows = zip(names, *(array.tolist() for array in vars(found).values()), strict=True)
-    return {
-        name: ({"range": ends} if count else {}) | {"results": count} for name, count, *ends in rows
-    }
+    return graphs.reduce_partitions("count", partial(_Ranges.of, size), arrays)
 
 
 def of_cohort(cohort: xr.Dataset) -> Summary:
@@ -123,10 +132,15 @@ def of_cohort(cohort: xr.Dataset) -> Summary:
         Clock.of(cohort["time"].attrs),
         schema.markers(cohort),
     )
-    counted = _all_markers(cohort, roles) if roles.marker and len(names) > _MANY_MARKERS else {}
-    if counted:
-        names = tuple(sorted(names, key=lambda name: -counted[name]["results"])[:_PROFILED])
-    source = Source.of(cohort, names or roles.values[:1], may_lack=not counted)
+    counted = {}
+    if roles.marker and names:
+        ranges = _all_markers(cohort, roles, len(names))
+        counted = ranges.describe(names)
+        if len(names) > _MANY_MARKERS:
+            most_measured = np.argsort(-ranges.values, kind="stable")
+            n_profiled = np.clip(np.count_nonzero(ranges.values), 1, _PROFILED)
+            names = tuple(names[k] for k in most_measured[:n_profiled])
+    source = Source.of(cohort, names or roles.values[:1], may_lack=len(counted) <= _MANY_MARKERS)
     source = replace(source, known_at=None)  # A summary counts the corrected results too.
     arrays = source.arrays(cohort, roles.per_subject)
     profile = Profiler(source, keep_unseen=True).run(arrays)
@@ -207,15 +221,20 @@ def _parts(facts: dict[str, Any], cohort: xr.Dataset) -> list[Part]:
         span = f"{words(ends)} {clock.describe()}".strip()
         lead += f" {time['name']} runs from {_days(ends, clock) if clock.on_calendar else span}."
     shapes, markers = facts["distributions"], []
-    for name, described in facts["values"].items():
-        shape, count = shapes.get(name, {}), described.get("results")
-        count = facts["n_visits"] - described.get("missing", 0) if count is None else count
+
+    def results(name: str) -> int:
+        described = facts["values"][name]
+        return int(described.get("results", facts["n_visits"] - described.get("missing", 0)))
+
+    shown = list(facts["values"])
+    if (n_hidden := len(shown) - _MOST_ROWS) > 0:
+        shown = heapq.nlargest(_MOST_ROWS, shown, key=results)
+    for name in shown:
+        shape, described, count = shapes.get(name, {}), facts["values"][name], results(name)
         ends = described.get("range", [np.nan] * 2)
         spread = ends[0], shape.get("50%", np.nan), ends[1]
         cells = [name, words(count), *map(number, spread), number(shape.get("skew", np.nan), 2)]
-        markers.append((count, [*cells, shape.get("suggested_scale", "")]))
-    if len(markers) > _MOST_ROWS:
-        markers.sort(key=lambda counted_row: -counted_row[0])
+        markers.append([*cells, shape.get("suggested_scale", "")])
     header = "marker", "results", "lowest", "median", "highest", "skew", "try scale"
     roles = {"responses": "response", "status": "status", "covariates": "covariate"}
     variables = [
@@ -236,7 +255,7 @@ def _parts(facts: dict[str, Any], cohort: xr.Dataset) -> list[Part]:
         for name, described in facts.get("suspected_errors", {}).items()
     ]
     tables = (
-        Table("", header, [row for _, row in markers]),
+        Table("", header, markers, f"And {n_hidden:,} more." if n_hidden > 0 else ""),
         Table("", ("variable", "role", "missing", "values"), variables),
         Table("Suspected errors", ("variable", "count", "worst"), errors),
     )

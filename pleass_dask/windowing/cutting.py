@@ -288,6 +288,11 @@ def _labelled(
 
 
 def _loaded(windows: xr.Dataset) -> xr.Dataset:
-    (loaded,) = graphs.compute("windows", windows)
+    # Only the arrays: Dask would hash a whole dataset, with the names of all its markers.
+    lazy = {name: variable for name, variable in windows.variables.items() if variable.chunks}
+    arrays = graphs.compute("windows", *(variable.data for variable in lazy.values()))
+    loaded = windows.copy()
+    for name, array in zip(lazy, arrays, strict=True):
+        loaded.variables[name].data = array
     ids = schema.subject_coordinate(loaded.variables["subject"])
     return schema.mark_aligned(loaded.assign_coords(ids))

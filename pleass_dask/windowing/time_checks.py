@@ -23,27 +23,29 @@ class ResultTimes:
 
     first: float = np.inf
     last: float = -np.inf
-    untimed: Counter[str | int] = field(default_factory=Counter)
-    """The results with no time, by column of values or by the code of their marker."""
-    timed: frozenset[str | int] = frozenset()
-    """The columns or codes that have results with a time."""
+    untimed: Counter[int] = field(default_factory=Counter)
+    """The results with no time, by their marker's place in the cohort's markers."""
+    timed: int = 0
+    """A bit for each marker that has results with a time. A set of a million would be large."""
 
     @classmethod
     def of(cls, block: Block, roles: schema.Roles) -> "ResultTimes":
         """Summarize a block, which has the cohort's marker or else its values."""
         time = block["time"].astype(float, copy=False)
         is_static = np.isnan(time)
-        untimed, timed = Counter[str | int](), set[str | int]()
+        untimed, is_timed = Counter[int](), np.zeros(len(roles.values), bool)
         if roles.marker:
             codes = block[roles.marker]
-            untimed.update(codes[is_static].tolist())
-            timed.update(np.flatnonzero(np.bincount(codes[~is_static & (codes >= 0)])).tolist())
-        for name in () if roles.marker else set(roles.values) & set(block):
-            has_value = ~np.isnan(block[name])
-            untimed[name] = int(np.count_nonzero(has_value & is_static))
-            timed.update([name] if np.count_nonzero(has_value) > untimed[name] else [])
+            untimed.update(codes[is_static & (codes >= 0)].tolist())
+            is_timed = np.bincount(codes[~is_static & (codes >= 0)]) > 0
+        for place, name in enumerate(() if roles.marker else roles.values):
+            if name in block:
+                has_value = ~np.isnan(block[name])
+                untimed[place] = int(np.count_nonzero(has_value & is_static))
+                is_timed[place] = np.count_nonzero(has_value) > untimed[place]
+        timed = int.from_bytes(np.packbits(is_timed, bitorder="little").tobytes(), "little")
         first, last = np.fmin.reduce(time, initial=np.inf), np.fmax.reduce(time, initial=-np.inf)
-        return cls(first, last, +untimed, frozenset(timed))
+        return cls(first, last, +untimed, timed)
 
     def __add__(self, other: "ResultTimes") -> "ResultTimes":
         first, last = min(self.first, other.first), max(self.last, other.last)
@@ -65,9 +67,11 @@ class ResultTimes:
 
     def untimed_warning(self, cohort: xr.Dataset) -> str:
         """What to say of results with no time, where their marker's other results have one."""
-        if not (lacking := sorted(self.untimed.keys() & self.timed)):
+        bits = f"{self.timed:b}"[::-1]
+        if not (lacking := [k for k in sorted(self.untimed) if bits[k : k + 1] == "1"]):
             return ""
-        names = [key if isinstance(key, str) else schema.markers(cohort)[key] for key in lacking]
+        offered = schema.markers(cohort)
+        names = sorted(offered[k] for k in lacking)
         return (
             f"{sum(self.untimed[key] for key in lacking):,} results of {listing(names, 5)} have no "
             "time, though others do. A result with no time is in every window of its subject, "
@@ -94,7 +98,7 @@ def coarse_date_warnings(
     if not coarse:
         return messages
     short = [name for name, n in lengths.items() if n and n * DAYS_IN[clock.unit] < 1 - 1e-9]
-    names = coarse & {roles.time, *(schema.markers(cohort) if roles.marker else ())}
+    names = coarse.intersection((roles.time, *(schema.markers(cohort) if roles.marker else ())))
     origin_has_hours = bool(clock.column) and clock.column not in coarse
     has_hours = given.written not in ("", DAYS_ONLY) or origin_has_hours or {*short} - {"horizon"}
     # With `known_at`, a result waits until it is known, whatever its own time.

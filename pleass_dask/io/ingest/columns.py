@@ -93,17 +93,26 @@ def as_weights(column: pd.Series, ids: Array) -> Array:
 
 def as_codes(column: pd.Series) -> tuple[Array, Array]:
     """Factorize labels: each cell's index into the sorted labels (-1 if missing), and those."""
-    codes, uniques = pd.factorize(column)
-    labels = [stored_label(label) for label in as_text(pd.Series(uniques))]
-    names = np.array(sorted(set(labels) - {""}), object)
-    return np.append(pd.Index(names).get_indexer(labels), -1)[codes], names
+    encoded = as_dictionary(column)
+    codes = encoded.indices.fill_null(-1).to_numpy().astype(np.int64)
+    return codes, encoded.dictionary.to_numpy(zero_copy_only=False)
 
 
 def as_dictionary(column: pd.Series) -> pa.Array:
     """A column as dictionary-encoded labels, with null for missing."""
-    codes, names = as_codes(column)
-    indices = pa.array(codes.astype(np.int32), mask=codes < 0)
-    return pa.DictionaryArray.from_arrays(indices, pa.array(names, pa.string()))
+    codes, uniques = pd.factorize(column)
+    is_text = pd.api.types.infer_dtype(uniques := np.asarray(uniques, object)) == "string"
+    labels = pa.array(uniques if is_text else as_text(pd.Series(uniques)), pa.string())
+    return encoded_labels(labels).take(pa.array(codes, mask=codes < 0))
+
+
+def encoded_labels(labels: pa.Array) -> pa.Array:
+    """Text as labels in their stored form, with a sorted dictionary and null for a blank."""
+    may_change = pc.match_substring_regex(labels, r"\.0+$|[^[:ascii:]]").fill_null(False)
+    if changed := list(map(stored_label, labels.filter(may_change).to_pylist())):
+        labels = pc.replace_with_mask(labels, may_change, pa.array(changed, pa.string()))
+    names = labels.filter(pc.not_equal(labels, "")).unique().sort()
+    return pa.DictionaryArray.from_arrays(pc.index_in(labels, value_set=names), names)
 
 
 def _as_labels(column: pd.Series) -> Array:
@@ -291,9 +300,7 @@ def _combined(arrays: Sequence[pa.Array], name: Callable[..., str]) -> pa.Array:
         codes, pairs = pd.factorize(codes * len(labels) + indices)
         found = [[*found[pair // len(labels)], labels[pair % len(labels)]] for pair in pairs]
     joined = [name(*parts) if parts[0] else "" for parts in found]
-    places, names = as_codes(pd.Series(joined, dtype=object))
-    indices = pa.array(places[codes].astype(np.int32), mask=places[codes] < 0)
-    return pa.DictionaryArray.from_arrays(indices, pa.array(names, pa.string()))
+    return encoded_labels(pa.array(joined, pa.string())).take(codes)
 
 
 def _with_details(test: str, *details: str) -> str:

@@ -158,7 +158,12 @@ def midnights(time: pa.ChunkedArray, marker: pa.ChunkedArray) -> Counter[tuple[s
     rows = np.random.default_rng(0).choice(len(time), min(len(time), _ROWS_SAMPLED), replace=False)
     times = time.take(rows).to_numpy()
     known = ~np.isnat(times)
-    names = marker.take(rows[known]).cast(pa.string()).to_numpy()
+    # Chunk by chunk, since taking from all at once would merge their dictionaries.
+    rows, names, start = rows[known], np.empty(known.sum(), object), 0
+    for chunk in marker.chunks:
+        within = (start <= rows) & (rows < start + len(chunk))
+        names[within] = chunk.take(rows[within] - start).dictionary_decode().to_numpy(False)
+        start += len(chunk)
     return Counter(zip(names, (times == times.astype("M8[D]"))[known].tolist(), strict=True))
 
 

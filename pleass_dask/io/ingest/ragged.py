@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pleass_dask import limits
 from pleass_dask.cohort import schema
 from pleass_dask.cohort.clock import FIRST_VISIT, Clock, first_measured
 from pleass_dask.errors import InputError, listing
@@ -26,16 +25,18 @@ _FEW_ROWS = 50_000
 
 
 def to_ragged(frame: pd.DataFrame, layout: Layout, clock: Clock) -> Block:
-    """Sort a table that holds whole subjects by id and time, and split it by dimension."""
+    """Sort a table that holds whole subjects by id and time, and split it by dimension.
+
+    The column of markers holds their codes, with -1 for none.
+    """
     roles = layout.roles
     owner, subjects = _factorize_ids(frame[roles.subject])
     ids = subjects[owner]
     is_visit = frame[IS_VISIT].to_numpy(bool) if IS_VISIT in frame else np.ones(len(ids), bool)
     times = TableTimes(frame, layout, clock, ids)
     visits = {"time": times.read(roles.time)}
-    names: dict[str, Any] = {}
     if roles.marker:
-        visits[roles.marker], names[schema.MARKER_NAMES] = _markers(frame[roles.marker])
+        visits[roles.marker] = frame[roles.marker].to_numpy()
     visits |= {name: columns.as_numbers(frame[name], ids) for name in layout.values}
     if roles.codes_only:
         visits[roles.values[0]] = np.full(len(ids), np.nan)
@@ -88,12 +89,11 @@ def to_ragged(frame: pd.DataFrame, layout: Layout, clock: Clock) -> Block:
     if roles.known_at:
         visits[roles.known_at] = times.on_clock(roles.known_at, visits[roles.known_at], by_row)
     variables |= rows.follow_up(origin, tallies)
-    if tallies:
-        names[TALLIES] = tallies
+    notes: dict[str, Any] = {TALLIES: tallies} if tallies else {}
     ordered = {
         name: variables.pop(name) for name in layout.stored_roles.per_subject if name in variables
     }
-    return {"subject": subjects, "rowsize": rowsize, **visits, **ordered, **variables, **names}
+    return {"subject": subjects, "rowsize": rowsize, **visits, **ordered, **variables, **notes}
 
 
 def _factorize_ids(column: pd.Series) -> tuple[Array, Array]:
@@ -108,20 +108,6 @@ def _factorize_ids(column: pd.Series) -> tuple[Array, Array]:
     ids = columns.as_ids(column if (codes < 0).any() else pd.Series(uniques, name=column.name))
     places, subjects = pd.factorize(ids, sort=True)
     return places[codes], subjects
-
-
-def _markers(column: pd.Series) -> tuple[Array, Array]:
-    labels = column.astype("category").cat  # All pieces have the same categories.
-    return labels.codes.to_numpy(np.int16), labels.categories.to_numpy(object)
-
-
-def check_marker_count(count: int, name: str) -> None:
-    """Refuse a column that cannot be the names of markers."""
-    if count > limits.STORED_MARKERS:
-        raise InputError(
-            f"{name!r} holds more than the limit of {limits.STORED_MARKERS:,} names. Is the right "
-            "column used as the marker? With words='events', each different word is a name too."
-        )
 
 
 def _refuse_unnamed(codes: Array, value: Array, ids: Array, name: str) -> None:

@@ -8,6 +8,7 @@ single rows, so each table is first split by piece, and they move those parts.
 import operator
 import os
 import shutil
+import uuid
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
@@ -43,14 +44,11 @@ _RESERVED_BYTES = 1.3e9
 
 
 def _packed(make: Callable[..., Block], *inputs: Any) -> Iterator[Any]:
-    """A piece as one row of lists, since its arrays have two lengths; the markers' names; and its
-    tallies."""
+    """A piece as one row of lists, since its arrays have two lengths, and then its tallies."""
     piece = make(*inputs)
-    names = piece.pop(schema.MARKER_NAMES, None)
     tallies: Any = piece.pop(subject_variables.TALLIES, Counter())
     arrays = {n: pa.array(a, pa.string() if a.dtype == object else None) for n, a in piece.items()}
     yield pa.table({n: pa.LargeListArray.from_arrays([0, len(a)], a) for n, a in arrays.items()})
-    yield names
     yield tallies
 
 
@@ -65,7 +63,11 @@ def _column(piece: pa.Table, name: str) -> Array:
 
 
 def from_pieces(
-    make: Callable[..., Block], inputs: Sequence[Sequence[Any]], roles: schema.Roles, clock: Clock
+    make: Callable[..., Block],
+    inputs: Sequence[Sequence[Any]],
+    roles: schema.Roles,
+    clock: Clock,
+    marker_names: Sequence[str] = (),
 ) -> tuple[xr.Dataset, Counter[Any]]:
     """Compute each piece once, as `make` of its inputs. Join them in order, and add their
     tallies."""
@@ -75,7 +77,7 @@ def from_pieces(
     if not filled:
         raise InputError("The table has no rows.")
     pieces = opaque_array("piece", [task("piece", operator.call, piece.table) for piece in filled])
-    arrays = {schema.MARKER_NAMES: results[0][1][0]}
+    arrays: dict[str, Any] = {schema.MARKER_NAMES: marker_names}
     for name, (_, kind) in filled[0].facts.items():
         if not all(name in piece.facts for piece in filled):
             continue
@@ -93,7 +95,13 @@ def from_pieces(
     cohort = schema.assemble(subject_variables.with_final_follow_up(arrays, roles), roles, clock)
     if isinstance(home := filled[0].home, Folder):
         home.lasting, cohort.encoding["pleass_contents"] = True, Contents(home)
-    return cohort, sum((notes[1] for _, notes in results), Counter[Any]())
+    return cohort, sum((notes[0] for _, notes in results), Counter[Any]())
+
+
+def as_one_key(name: str, value: Any) -> Any:
+    """A large value as a `Delayed` argument, which a worker receives once and not with each
+    task."""
+    return dask.delayed(value, name=f"pleass-{name}-{uuid.uuid4().hex}", traverse=False)
 
 
 def room(width: float, memory: float, workers: int) -> float:
@@ -153,7 +161,11 @@ def _through_workers(
     groups = defaultdict(list)
     for part, share in zip(held, rows[:-1] / rows[-1], strict=True):
         groups[id(part.home), int(share * count)].append(part.table)
-    frames = [task("split", _packed_parts, inline(split, *tables)) for tables in groups.values()]
+    shared = as_one_key("splitter", split)
+    frames = [
+        task("split", _packed_parts, inline(operator.call, shared, *tables))
+        for tables in groups.values()
+    ]
     with dask.config.set({"dataframe.convert-string": False}):
         table = dd.from_delayed(frames, meta=_packed_parts(list), verify_meta=False)
         pieces = table.set_index(_PIECE, divisions=list(range(count + 1))).to_delayed()

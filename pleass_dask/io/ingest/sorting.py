@@ -40,14 +40,14 @@ from pleass_dask.io.ingest import (
 )
 from pleass_dask.io.ingest.column_roles import IS_VISIT, Layout
 from pleass_dask.io.ingest.date_checks import Dates
-from pleass_dask.io.ingest.ragged import check_marker_count, to_ragged
+from pleass_dask.io.ingest.levels import as_places, common_levels
+from pleass_dask.io.ingest.ragged import to_ragged
 from pleass_dask.io.ingest.shuffling import from_pieces
 from pleass_dask.io.ingest.table_checks import IDS_SAMPLED, Facts
 from pleass_dask.kernels.jit import Array
 from pleass_dask.kernels.ordering import find_ranges
 from pleass_dask.runtime import settings
 from pleass_dask.runtime.graphs import Block
-from pleass_dask.text import TRUTH_VALUES
 
 # Pieces read the tables that reach into their range of ids, while that reads no row more often
 # than this on average. Past it a shuffle is cheaper.
@@ -68,10 +68,15 @@ class _CommonSchema:
 
     @classmethod
     def of(
-        cls, facts: Sequence[Facts], layout: Layout, join_ids: bool, blanked: dict[str, list[int]]
+        cls,
+        held: Sequence[scratch.Held],
+        layout: Layout,
+        join_ids: bool,
+        blanked: dict[str, list[int]],
     ) -> "_CommonSchema":
         """The schema that fits all the described tables. Refuses a column of clashing types."""
         roles, fields, levels = layout.roles, {}, {}
+        facts = [part.facts for part in held]
         for name in layout.converted:
             types = {f.types.get(name) for f in facts} - {None}
             if name == roles.subject:
@@ -84,15 +89,13 @@ class _CommonSchema:
                 raise InputError(
                     f"{name!r} holds numbers in one file or partition, text or dates in another."
                 )
+            elif name == roles.marker:
+                levels[name] = common_levels(held, name, is_marker=True)
+                fields[name] = pa.from_numpy_dtype(schema.code_type(len(levels[name])))
             elif any(name in f.levels for f in facts) and all(map(pa.types.is_dictionary, types)):
-                found = {label for f in facts for label in f.levels.get(name, ())} - {None}
-                if _are_truth_values(found) and len(found) > len(set(map(str.lower, found))):
-                    found = set(map(str.capitalize, found))
-                fields[name], levels[name] = pa.int32(), pa.array(sorted(found), pa.string())
+                fields[name], levels[name] = pa.int32(), common_levels(held, name, is_marker=False)
             else:
                 fields[name] = types.pop() if types else pa.float64()
-        if roles.marker:
-            check_marker_count(len(levels.get(roles.marker, ())), roles.marker)
         for name in filter(levels.__contains__, roles.per_subject):
             hint_at_spellings(levels[name].to_pylist(), f"levels of {name!r}")
         subject_tables = sorted({tuple(f.types) for f in facts if roles.time not in f.types})
@@ -117,6 +120,12 @@ class _CommonSchema:
         needs_more_digits = everything.has_microseconds and clock.origin == EPOCH
         return clock.resolving(everything.last) if needs_more_digits else clock
 
+    @property
+    def marker_names(self) -> list[str]:
+        """The names that the codes of the marker stand for."""
+        marker = self.layout.roles.marker
+        return self.levels[marker].to_numpy(zero_copy_only=False).tolist() if marker else []
+
     def conform(self, table: pa.Table) -> pa.Table:
         """A table in the common schema."""
         return pa.table([self._column(table, field) for field in self.schema], schema=self.schema)
@@ -136,10 +145,8 @@ class _CommonSchema:
             column = pc.if_else(date_checks.on_days(column, self.blanked[name]), None, column)
         if name in self.levels:
             if not pa.types.is_dictionary(column.type):
-                return pa.repeat(pa.scalar(-1, pa.int32()), size)
-            lookup = partial(_places, self.levels[name])
-            codes = [lookup(c.dictionary).take(c.indices).fill_null(-1) for c in column.chunks]
-            return pa.chunked_array(codes, pa.int32())
+                return pa.repeat(pa.scalar(-1, field.type), size)
+            return as_places(column, self.levels[name]).cast(field.type)
         is_id = name in (self.layout.roles.subject, self.layout.plain_group)
         if column.null_count == size:
             return pa.nulls(size, field.type)
@@ -152,7 +159,8 @@ class _CommonSchema:
         table = pa.concat_tables(tables or [self.schema.empty_table()])
         frame = table.to_pandas(use_threads=False, split_blocks=True)
         for name, levels in self.levels.items():
-            frame[name] = pd.Categorical.from_codes(frame[name], levels.to_pylist())
+            if name != self.layout.roles.marker:
+                frame[name] = pd.Categorical.from_codes(frame[name], levels.to_pylist())
         return to_ragged(frame, self.layout, clock)
 
     def label(self, bounds: Array, table: pa.Table) -> tuple[pa.Table, Array]:
@@ -169,17 +177,6 @@ class _CommonSchema:
             masks = [test(ids, pa.scalar(end, ids.type)) for test, end in tests if end is not None]
             parts.append(table.filter(pc.and_(masks[0], masks[-1])) if masks else table)
         return self.ragged(clock, *parts)
-
-
-def _are_truth_values(labels: Any) -> bool:
-    return all(label.lower() in TRUTH_VALUES for label in labels)
-
-
-def _places(levels: pa.Array, labels: pa.Array) -> pa.Array:
-    """Each label's place among the levels, which spell a truth value in only one way."""
-    if len(levels) <= 2 and _are_truth_values(levels.to_pylist()):
-        levels, labels = pc.utf8_lower(levels), pc.utf8_lower(labels)
-    return pc.index_in(labels, value_set=levels)
 
 
 def _id_type(types: set[pa.DataType], name: str, join_ids: bool) -> pa.DataType:
@@ -219,9 +216,7 @@ def to_cohort(
     origin = origin_column(layout.time_origin)
     blanked = date_checks.days_to_blank(dates, roles.time, origin, roles.known_at)
     without_hours = tuple(name for name, column in dates.items() if column.written == DAYS_ONLY)
-    common = _CommonSchema.of(
-        facts, replace(layout, without_hours=without_hours), join_ids, blanked
-    )
+    common = _CommonSchema.of(held, replace(layout, without_hours=without_hours), join_ids, blanked)
     table_checks.check_offsets(dates)
     table_checks.check_padding(facts, layout)
     table_checks.check_rounded_ids(facts, roles.subject)
@@ -233,6 +228,7 @@ def to_cohort(
             clock, *(common.conform(part.take()) for part in held)
         )
         tallies = arrays.pop(subject_variables.TALLIES, Counter())
+        arrays[schema.MARKER_NAMES] = common.marker_names
         cohort = schema.assemble(
             subject_variables.with_final_follow_up(arrays, roles), roles, clock
         )
@@ -283,20 +279,20 @@ def _sorted_lazily(
     reads = sum(
         f.n_rows * (last - first + 1) for f, (first, last) in zip(facts, piece_ranges, strict=True)
     )
+    shared, names = shuffling.as_one_key("schema", common), common.marker_names
     if reads > _MOST_READS * total:
         shuffling.require_room(total * width, count)
         pieces = shuffling.shuffle(
             held, partial(common.label, bounds), common.schema, len(bounds) + 1
         )
-        return from_pieces(
-            partial(common.ragged, clock), [[piece] for piece in pieces], roles, clock
-        )
+        shuffled = [[shared, clock, piece] for piece in pieces]
+        return from_pieces(_CommonSchema.ragged, shuffled, roles, clock, names)
     ends = [None, *bounds.tolist(), None]
-    inputs: list[list[Any]] = [[pair] for pair in pairwise(ends)]
+    inputs: list[list[Any]] = [[shared, clock, pair] for pair in pairwise(ends)]
     for part, (first, last) in zip(held, piece_ranges, strict=True):
         for arguments in inputs[first : last + 1]:
             arguments.append(part.table)
-    return from_pieces(partial(common.ragged_between, clock), inputs, roles, clock)
+    return from_pieces(_CommonSchema.ragged_between, inputs, roles, clock, names)
 
 
 def _bounds(facts: Sequence[Facts], kind: pa.DataType, count: int) -> Array:

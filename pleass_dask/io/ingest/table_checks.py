@@ -21,10 +21,12 @@ from pleass_dask.errors import DataWarning, InputError, listing
 from pleass_dask.io.ingest.column_roles import Layout
 from pleass_dask.io.ingest.columns import EXACT_IDS
 from pleass_dask.io.ingest.date_checks import Dates, midnights
+from pleass_dask.io.ingest.levels import check_marker_count, labels_of
 
 IDS_SAMPLED = 200
 PREVIEW_ROWS = 3_000
 _FEWEST_ROWS = 10
+_MOST_LEVELS_SENT = 10_000
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,8 @@ class Facts:
     n_rows: int
     types: dict[str, pa.DataType | None]
     """None for a column that is all blank."""
-    levels: dict[str, list[str]]
+    levels: dict[str, pa.Array | None]
+    """The labels of each column that has them, or None where they are too many to send."""
     ids: pa.Array
     """The least id, the greatest, and then a sample of `IDS_SAMPLED`."""
     dates: dict[str, Dates]
@@ -51,7 +54,10 @@ def describe(subject: str, table: pa.Table, roles: Roles | None = None) -> Facts
             blank = pc.all(pc.is_null(column, nan_is_null=True)).as_py()
         types[name] = None if blank else column.type
         if pa.types.is_dictionary(column.type):
-            levels[name] = [label for c in column.chunks for label in c.dictionary.to_pylist()]
+            labels = labels_of(column)
+            if roles and name == roles.marker:
+                check_marker_count(len(labels), name)
+            levels[name] = labels if len(labels) <= _MOST_LEVELS_SENT else None
         if pa.types.is_timestamp(column.type) and not blank:
             dates[name] = Dates.of(column)
     sampled = Counter[tuple[str, bool]]()

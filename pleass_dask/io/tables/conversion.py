@@ -11,6 +11,7 @@ from pleass_dask.io.ingest.columns import (
     DATED_RESPONSE_ADVICE,
     WORDS_ADVICE,
     as_dictionary,
+    encoded_labels,
     exact_groups,
     joined_ids,
     marker_names,
@@ -111,7 +112,7 @@ def _labels(chunk: Chunk, name: str, reading: Reading) -> pa.Array:
     if named := chunk.labels.get(name):
         pairs = zip(values.to_pylist(), labels.to_pylist(), strict=True)
         labels = pa.array([named.get(value, label) for value, label in pairs], pa.string())
-    levels = as_dictionary(blanked(labels, missing | _unused(encoded)).to_pandas())
+    levels = encoded_labels(blanked(labels, missing | _unused(encoded)))
     return levels.take(encoded.indices)
 
 
