@@ -3,13 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from pleass_dask.core.batch import Ragged
-from pleass_dask.core.entries import Stored
+from pleass_dask.core.entries import Entries, Stored
 from pleass_dask.design import Design
 from pleass_dask.families import FAMILIES, Family, Linear
 from pleass_dask.kernels.jit import Array
@@ -35,6 +35,62 @@ the domain.
 """
 Function = Callable[[Any], dict[str, Array]]
 """From the data that `Prepare` gives, to arrays with a row per subject."""
+
+
+def log_exposure(data: Any) -> Array | float:
+    """(subject, 1): the offset that a count's exposure gives its linear predictor, or else 0."""
+    exposure = getattr(data, "exposure", None)
+    return 0.0 if exposure is None else np.log(exposure)[:, None]
+
+
+@dataclass(frozen=True)
+class Recalibration:
+    """The first cause's linear predictor becomes `shift` + `slope` times itself."""
+
+    shift: float
+    slope: float
+    variance: float = 0.0
+    """The error variance of the new level."""
+
+    def after(self, earlier: "Recalibration | None") -> "Recalibration":
+        """The one recalibration that does an `earlier` one and then this."""
+        if earlier is None:
+            return self
+        shift = self.shift + self.slope * earlier.shift
+        return Recalibration(shift, self.slope * earlier.slope, self.variance)
+
+    def apply(self, linear: Linear, offset: Array | float) -> Linear:
+        """Recalibrate linear predictors, all but the `offset` that they include."""
+        is_first = np.arange(linear.eta.shape[1]) == 0
+        shift, slope = self.shift * is_first, np.where(is_first, self.slope, 1.0)
+        return Linear(
+            shift + offset + slope * (linear.eta - offset),
+            shift + offset + slope * (linear.centre - offset),
+            slope**2 * linear.curves,
+            slope**2 * linear.fit + self.variance * is_first,
+            None if linear.periods is None else slope[:, None] * linear.periods,
+        )
+
+    def of_linear(self, fitted: Callable[[Any], Linear], data: Any) -> Linear:
+        """The recalibrated linear predictors of some subjects."""
+        return self.apply(fitted(data), log_exposure(data))
+
+    def of_parts(self, fitted: Function, data: Any) -> dict[str, Array]:
+        """The recalibrated parts of an explanation. The first, the baseline, takes the shift."""
+        parts = self.slope * fitted(data)["parts"]
+        parts[:, 0] += self.shift
+        return {"parts": parts}
+
+    def save(self) -> Entries:
+        """The stored form."""
+        return {f"recalibration_{name}": number for name, number in vars(self).items()}
+
+    @classmethod
+    def load(cls, stored: Stored) -> "Recalibration | None":
+        """The inverse of `save`, or None for a model that is as it was fitted."""
+        if "recalibration_slope" not in stored:
+            return None
+        return cls(*(stored[f"recalibration_{name}"] for name in ("shift", "slope", "variance")))
 
 
 @dataclass(frozen=True)
@@ -97,8 +153,13 @@ class Engine(ABC):
         """Gives the data that the functions below take."""
 
     @abstractmethod
+    def fitted_linear(self) -> Callable[[Any], Linear]:
+        """Gives the linear predictor with its errors, before any recalibration."""
+
     def linear(self) -> Callable[[Any], Linear]:
         """Gives the linear predictor, with its errors."""
+        fitted, recalibration = self.fitted_linear(), Recalibration.load(self.stored)
+        return partial(recalibration.of_linear, fitted) if recalibration else fitted
 
     @abstractmethod
     def scores(self) -> Function:
@@ -110,5 +171,10 @@ class Engine(ABC):
         gives the `slope` too, and the variance is the slope's."""
 
     @abstractmethod
+    def fitted_parts(self) -> tuple[list[str], Function]:
+        """As `parts`, before any recalibration."""
+
     def parts(self) -> tuple[list[str], Function]:
         """The names of an explanation's parts, and what gives the `parts` (subject, part)."""
+        (names, fitted), recalibration = self.fitted_parts(), Recalibration.load(self.stored)
+        return names, partial(recalibration.of_parts, fitted) if recalibration else fitted

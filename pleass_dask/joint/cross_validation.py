@@ -38,6 +38,27 @@ def folds_of_buckets(sample: Records) -> Array:
 
 
 @dataclass(frozen=True)
+class Importance:
+    """For each marker, and last for any codes, what a refit without it adds to the mean loss."""
+
+    values: Array
+    gap_stderr: float
+    """The standard error of the lead that the most important marker has over the next."""
+
+    @classmethod
+    def of(cls, rises: Array, sample: Rows, n_markers: int) -> "Importance":
+        """From the `rises` (refit, subject) in each subject's held-out loss."""
+        shares = rises * sample.weight / sample.weight.sum()
+        values = shares.sum(axis=1)
+        if n_markers < 2:
+            return cls(values, 0.0)
+        second, first = np.argsort(values[:n_markers])[-2:]
+        gaps = shares[first] - shares[second]
+        centred = gaps - gaps.sum() * sample.weight / sample.weight.sum()
+        return cls(values, float(np.linalg.norm(np.bincount(sample.bucket, centred))))
+
+
+@dataclass(frozen=True)
 class CrossValidation:
     """Held-out results for the sample. A loss is minus a log likelihood."""
 
@@ -48,8 +69,7 @@ class CrossValidation:
     changes: Array
     """(marker, subject): how `eta` changes when the model is refitted without a marker. If there
     are codes, a last row is for all of them."""
-    importance: Array
-    """For each of those refits, how much it raises the mean loss."""
+    importance: Importance
 
 
 def cross_validate(
@@ -85,12 +105,12 @@ def cross_validate(
     def losses(eta: Array) -> Array:
         return np.asarray(family.best_losses(eta, sample.outcome, sample.weight) * sample.weight)
 
-    mean_losses = losses(by_marker).mean(axis=1)
+    without = family.best_losses(by_marker, sample.outcome, sample.weight)
     return CrossValidation(
         by_count[chosen],
         Losses.of(losses(by_count).T),
         by_marker[:-1] - by_marker[-1],
-        mean_losses[:-1] - mean_losses[-1],
+        Importance.of(without[:-1] - without[-1], sample, len(penalty.terms.design.markers)),
     )
 
 

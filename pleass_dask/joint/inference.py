@@ -51,6 +51,10 @@ class Inference:
     """The effect of a whole curve that is one standard deviation higher."""
     raised: Array
     """(marker, column): how the columns change with that."""
+    alone: Array
+    """Each marker's effect when the other curves are not held fixed, but move with it."""
+    level_correlation: Array
+    """(marker, marker): between the levels of their curves, given the covariates."""
 
 
 def infer(
@@ -83,7 +87,13 @@ def infer(
     from_spread = (raised @ on_curves.relaxed) ** 2 * model.penalty.design_effect / revealed
     markers = on_curves.effects(raised, from_spread, with_profiles=False)
     beta_stderr = posterior.beta_stderr() * np.sqrt(np.maximum(ratios, 1))[:, None]
-    return Inference(beta_stderr, p_values, covariates, markers, raised)
+    # Raising one marker's scores by a raises the expected scores of all markers by R a.
+    following = raised[:, terms.scores] @ terms.process.correlation
+    products = following @ raised[:, terms.scores].T
+    deviations = np.sqrt(np.diag(products)) + 1e-150
+    alone = following @ on_curves.relaxed[terms.scores]
+    correlation = products / np.outer(deviations, deviations)
+    return Inference(beta_stderr, p_values, covariates, markers, raised, alone, correlation)
 
 
 @dataclass(frozen=True)

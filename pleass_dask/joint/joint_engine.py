@@ -156,6 +156,8 @@ def _effects(regression: Regression, terms: Terms, covariates: Scaling, unit: fl
         "p_value": ("marker", inference.p_values),
         "marker_effect": ("marker", true_unit * inference.markers.estimates),
         "marker_stderr": ("marker", true_unit * inference.markers.stderr),
+        "marker_effect_alone": ("marker", true_unit * inference.alone),
+        "level_correlation": (("marker", "marker_other"), inference.level_correlation),
     }
     entries |= significance.save(effects.distances, effects.scores)
     for term, span in zip(terms.terms, terms.spans, strict=True):
@@ -166,9 +168,13 @@ def _effects(regression: Regression, terms: Terms, covariates: Scaling, unit: fl
 def _validation(regression: Regression, unit: float) -> Entries:
     model, losses = regression.outcome_models[0], regression.cross_validation.losses
     factor = model.penalty.family.loss_factor * unit**2
-    importance, n_markers = factor * regression.importance, len(model.penalty.terms.design.markers)
+    importance, n_markers = (
+        factor * regression.importance.values,
+        len(model.penalty.terms.design.markers),
+    )
     of_codes = {"code_importance": float(importance[-1])} if importance[n_markers:].size else {}
     return of_codes | {
+        "importance_gap_stderr": factor * regression.importance.gap_stderr,
         "n_components": ("n_components", np.arange(len(losses.mean))),
         "cv_error": ("n_components", factor * losses.mean),
         "cv_stderr": ("n_components", factor * losses.stderr_from(model.components.shape[1])),
@@ -288,7 +294,7 @@ class JointEngine(Engine):
         scales = np.append(1, self.stored["covariate_scales"])
         return partial(predictor.prepare, self.design, self.terms.process, scales)
 
-    def linear(self) -> Callable[[Records], Linear]:
+    def fitted_linear(self) -> Callable[[Records], Linear]:
         stored = self.stored
         return predictor.OutcomePredictor(
             self.terms,
@@ -310,7 +316,7 @@ class JointEngine(Engine):
     def curves(self, position: Array, grid: Array | None) -> Function:
         return partial(predictor.predict_curves, self.terms.process, position, grid)
 
-    def parts(self) -> tuple[list[str], Function]:
+    def fitted_parts(self) -> tuple[list[str], Function]:
         terms = self.terms
         parts = [column.part for column in terms.columns]
         of_trees = []

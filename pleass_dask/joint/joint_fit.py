@@ -18,7 +18,12 @@ from pleass_dask.families import Family, Trial
 from pleass_dask.joint.boosting import Boosted, boost
 from pleass_dask.joint.code_ridge import with_code_scores
 from pleass_dask.joint.correlation import correlate
-from pleass_dask.joint.cross_validation import CrossValidation, cross_validate, folds_of_buckets
+from pleass_dask.joint.cross_validation import (
+    CrossValidation,
+    Importance,
+    cross_validate,
+    folds_of_buckets,
+)
 from pleass_dask.joint.inference import Inference, infer
 from pleass_dask.joint.krylov import with_unit_variance
 from pleass_dask.joint.marker_curves import Curves, smooth_markers
@@ -51,8 +56,8 @@ class Regression:
     outcome_models: list[OutcomeModel]
     deattenuations: list[Deattenuation]
     cross_validation: CrossValidation
-    importance: Array
-    """For each marker, and last for any codes, what a refit without it adds to the loss."""
+    importance: Importance
+    """That of the blend, if there are trees."""
     inference: Inference
     periods: Periods | None
     boosted: Boosted | None
@@ -120,7 +125,9 @@ def fit_jointly(
     if boosted and boosted.blend and boosted.trial:
         trials[0], fold = boosted.trial, folds_of_buckets(records)[records.bucket]
         family_of_event = model.penalty.family
-        importance = blend_importance(boosted.blend, family_of_event, block, sample, fold, held_out)
+        importance = blend_importance(
+            boosted.blend, family_of_event, block, sample, population.inclusion, fold, held_out
+        )
 
     regression = Regression(
         models, deattenuations, held_out, importance, inference, periods, boosted, trials

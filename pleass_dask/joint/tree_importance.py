@@ -16,7 +16,7 @@ import numpy as np
 
 from pleass_dask.core.records import lowest
 from pleass_dask.families import Family
-from pleass_dask.joint.cross_validation import FOLDS, CrossValidation
+from pleass_dask.joint.cross_validation import FOLDS, CrossValidation, Importance
 from pleass_dask.joint.sandwich import Rows
 from pleass_dask.joint.terms import SubjectBlock
 from pleass_dask.joint.tree_features import Features, marker_features
@@ -34,18 +34,19 @@ def blend_importance(
     family: Family,
     block: SubjectBlock,
     sample: Rows,
+    inclusion: Array,
     fold: Array,
     held_out: CrossValidation,
-) -> Array:
+) -> Importance:
     """For each marker, and last for any codes, the rise in the mean loss.
 
-    `block` and `sample` hold the same subjects, and `fold` says which booster has not seen each.
+    `block` and `sample` hold the same subjects, who were drawn with these `inclusion`
+    probabilities. `fold` says which booster has not seen each.
     """
     count = len(held_out.changes)
     size = int(np.clip(_ROWS_IN_ALL // max(count, 1), *_ROWS_EACH))
-    rows = lowest(block.records.sampling_key * sample.weight, size)
+    rows = lowest(block.records.sampling_key / inclusion, size)
     block, sample, fold = block.take(rows), sample[rows], fold[rows]
-    weight = block.records.weight if size >= len(held_out.eta) else sample.weight
     features, redraw = Features.of(block), _Redraw.of(block)
 
     def predict(features: Features) -> Array:
@@ -55,20 +56,23 @@ def blend_importance(
             eta[members] = blend.forest.predict(features[members], [k])[0]
         return eta
 
-    def loss(eta: Array) -> float:
-        return float(np.average(family.best_losses(eta, sample.outcome, weight), weights=weight))
+    def losses(eta: Array) -> Array:
+        return family.best_losses(eta, sample.outcome, sample.weight)
 
     additive, trees = held_out.eta[rows], predict(features)
     whole = blend(additive, trees)
-    curvature = family.prepared(whole, sample.outcome, weight).derivatives(whole, sample.outcome)[1]
+    prepared = family.prepared(whole, sample.outcome, sample.weight)
+    curvature, with_all = prepared.derivatives(whole, sample.outcome)[1], losses(whole)
 
-    def without(k: int) -> float:
+    def rise(k: int) -> Array:
         redrawn = predict(redraw(features, k))
-        noise = np.average(curvature * (blend.trees * (redrawn - trees)) ** 2, weights=weight)
-        return loss(blend(additive + held_out.changes[k, rows], redrawn)) - float(noise) / 4
+        noise = curvature * (blend.trees * (redrawn - trees)) ** 2 / 4
+        return np.asarray(
+            losses(blend(additive + held_out.changes[k, rows], redrawn)) - noise - with_all
+        )
 
-    losses = on_all_cores([partial(without, k) for k in range(count)])
-    return np.asarray(np.subtract(losses, loss(whole)))
+    rises = np.reshape(on_all_cores([partial(rise, k) for k in range(count)]), (count, len(rows)))
+    return Importance.of(rises, sample, block.n_markers)
 
 
 @dataclass(frozen=True)

@@ -21,6 +21,8 @@ from pleass_dask.kernels.jit import Array
 from pleass_dask.model.stored_form import as_stored, is_joint, upgraded
 from pleass_dask.paper.paper_engine import PaperEngine
 
+_STRONG_CORRELATION = 0.5
+
 
 def check_level(level: float) -> float:
     """An interval's coverage as a float. Anything but a number between 0 and 1 is refused."""
@@ -529,8 +531,10 @@ class Estimates:
             level: The coverage of the intervals, between 0 and 1.
 
         Returns:
-            A row for each marker, with the columns of `covariate_table`, and then `importance` and
-            `effect_p_value`.
+            A row for each marker, with the columns of `covariate_table`, and then `importance`,
+            `effect_p_value`, `effect_alone`, which lets the other curves move with this one, and
+            `correlated_with`, which names the markers whose levels correlate with its own by over
+            0.5.
 
         Example:
             >>> import pleass_dask as pleass
@@ -559,7 +563,17 @@ class Estimates:
         }
         table = self._with_ratios(pd.DataFrame(columns, pd.Index(names, name="marker")))
         of_effect = 2 * stdtr(self._engine.freedom, -np.abs(effect) / np.maximum(stderr, 1e-300))
-        return table.assign(importance=self._engine.importance, effect_p_value=of_effect)
+        table = table.assign(importance=self._engine.importance, effect_p_value=of_effect)
+        # One marker is alone already. Before format 4, a model of several does not hold these.
+        alone = stored.get("marker_effect_alone", unknown if names[1:] else effect)
+        correlation = np.abs(stored.get("level_correlation", np.eye(len(names)))) - np.eye(
+            len(names)
+        )
+        others = [
+            ", ".join(names[k] for k in np.argsort(-row) if row[k] > _STRONG_CORRELATION)
+            for row in correlation
+        ]
+        return table.assign(effect_alone=np.where(varies, alone, np.nan), correlated_with=others)
 
     def period_table(self, level: float = 0.95) -> pd.DataFrame:
         """How each marker's effect changes over follow-up, in a model with `hazards="varying"`.

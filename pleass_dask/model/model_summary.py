@@ -15,6 +15,8 @@ from pleass_dask.report.layout import Part, Summary, Table, fact_table, number, 
 from pleass_dask.windowing.durations import in_words
 
 _MOST_ROWS = 40
+# One marker is said to matter most only if it leads by this many standard errors.
+_CLEAR_LEAD = 2.0
 _SETTINGS = (
     *(
         "family",
@@ -88,6 +90,9 @@ def facts_of(model: Estimates) -> dict[str, Any]:
         }
     if design.membership.names and "design_effect" in attrs:
         facts["design_effect"] = attrs["design_effect"]
+    if "recalibration_slope" in attrs:
+        keys = "shift", "slope", "subjects"
+        facts["recalibration"] = {key: attrs[f"recalibration_{key}"] for key in keys}
     if "tree_weight" in attrs:
         facts["trees"] = {key: attrs[f"tree_{key}"] for key in ("weight", "rounds", "gain")}
     markers = _markers(model, dataset)
@@ -211,7 +216,11 @@ def finding(model: Estimates, facts: dict[str, Any]) -> str:
     change = f"the held-out {family.loss_label} from {number(without, 4)} to {number(loss, 4)}"
     if not model.design.names[1:]:
         return f"The marker lowers {change}."
-    return f"The markers lower {change}, and {model.importance.to_series().idxmax()} matters most."
+    leading = model.importance.to_series().nlargest(2)
+    stderr = model.to_dataset().attrs.get("importance_gap_stderr", np.inf)
+    if leading.iloc[0] - leading.iloc[1] > _CLEAR_LEAD * stderr:
+        return f"The markers lower {change}, and {leading.index[0]} matters most."
+    return f"The markers lower {change}."
 
 
 def leading_codes(model: Estimates, count: int = 10) -> Table:
@@ -260,9 +269,28 @@ def about_trees(facts: dict[str, Any]) -> list[str]:
     ]
 
 
+def about_recalibration(facts: dict[str, Any]) -> list[str]:
+    """How the model was recalibrated, if it was."""
+    if not (found := facts.get("recalibration")):
+        return []
+    level = (
+        "a new baseline hazard" if "n_events" in facts else f"a shift of {number(found['shift'])}"
+    )
+    size = counted(int(found["subjects"]), "window" if "lookback" in facts else "subject")
+    return [
+        f"The model was recalibrated on {size}, with a slope of {number(found['slope'])} and "
+        f"{level}. Predictions use that. The effects and the losses are those of the original fit."
+    ]
+
+
 def remarks(facts: dict[str, Any]) -> list[str]:
-    """The paragraphs after the tables: on trees, cautions, and presets."""
-    return [*about_trees(facts), *cautions(facts), facts.get("presets", "")]
+    """The paragraphs after the tables: on recalibration, trees, cautions, and presets."""
+    return [
+        *about_recalibration(facts),
+        *about_trees(facts),
+        *cautions(facts),
+        facts.get("presets", ""),
+    ]
 
 
 def settings(facts: dict[str, Any]) -> Table:

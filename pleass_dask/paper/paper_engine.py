@@ -226,7 +226,7 @@ class PaperEngine(Engine):
         extremes = self.stored.get("extreme_effects")
         return partial(prepare, self.design, self.moments.effects, extremes)
 
-    def linear(self) -> Predictor:
+    def fitted_linear(self) -> Predictor:
         beta, missed = self.stored["beta"], self.stored["mean_floor"]
         return Predictor(self.moments, beta, self.family, missed)
 
@@ -236,7 +236,7 @@ class PaperEngine(Engine):
     def curves(self, position: Array, grid: Array | None) -> Function:
         return partial(predict_curves, self.moments, position, grid)
 
-    def parts(self) -> tuple[list[str], Function]:
+    def fitted_parts(self) -> tuple[list[str], Function]:
         # A model of format 1 or 2 keeps the parts that it had.
         has_link = self.stored["format"] >= 3 and not self.family.is_linear
         parts = self.design.given_parts

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import pleass_dask as pleass
+from benchmarks.designs import results
 from pleass_dask.kernels.result_summaries import summarise
 from tests.helpers import assert_same_fit
 from tests.ordinary import Draw
@@ -125,3 +126,23 @@ def test_the_effects_p_value_agrees_with_its_interval():
     for name, p in model.marker_table().effect_p_value.items():
         ends = model.marker_table(1 - p).loc[name, ["lower", "upper"]]
         assert ends.abs().min() == pytest.approx(0, abs=1e-8)
+
+
+def test_a_follower_has_an_effect_alone_and_none_beside_the_marker_that_it_follows():
+    draw, noise = Draw(4_000), np.random.default_rng(5).normal(size=4_000)
+    scores = np.column_stack([0.8 * draw.level + 0.6 * noise, 0 * noise])
+    draw.table = pd.concat([draw.table, results(draw.rng, "follower", scores, 1)])
+    model = pleass.fit(draw.cohort(draw.level + draw.rng.normal(size=4_000)))
+    table = model.marker_table()
+    np.testing.assert_allclose(
+        table.loc["follower", ["effect", "effect_alone"]].astype(float), [0, 0.8], atol=0.15
+    )
+    assert table.correlated_with.to_dict() == {"a": "follower", "b": "", "follower": "a"}
+    assert "a matters most" in " ".join(repr(model).split())
+
+
+def test_of_two_markers_that_matter_alike_neither_is_said_to_matter_most():
+    draw, other = Draw(500), Draw(500, seed=1)
+    draw.table = pd.concat([draw.table, other.table.replace({"a": "c", "b": "d"})])
+    cohort = draw.cohort(draw.level + other.level + draw.rng.normal(size=500))
+    assert "matters" not in repr(pleass.fit(cohort))
