@@ -9,6 +9,7 @@ from pleass_dask.cohort import cohort_store, partitions, subsets
 from pleass_dask.cohort.storage.places import Options, Path
 from pleass_dask.cohort.storage.zarr_store import write_store
 from pleass_dask.fitting import fit
+from pleass_dask.io import long_table
 from pleass_dask.io.tables import writer
 from pleass_dask.model import Model, cohort_summary, scored_windows
 from pleass_dask.report.layout import Summary
@@ -156,6 +157,27 @@ class PleassAccessor:
             (100, 2)
         """
         return writer.to_dataframe(scored_windows.for_table(self._dataset))
+
+    def to_long(self) -> pd.DataFrame:
+        """Load the cohort as a table with a row per result, which `from_dataframe` reads back.
+
+        A cohort with a column per marker keeps those columns, and so has a row per visit. A subject
+        with no results has no row.
+
+        Returns:
+            A pandas table of the id, the time, the results and each subject's variables, under the
+            names that they were read from. On the calendar, the time, `known_at`, the entry and the
+            end of follow-up are dates, in UTC if they had offsets.
+
+        Example:
+            >>> import pleass_dask as pleass
+            >>> pleass.from_lists([[1, 2], [3]], [[5, 6], [7]]).pleass.to_long()
+               subject  time  value
+            0        0   1.0    5.0
+            1        0   2.0    6.0
+            2        1   3.0    7.0
+        """
+        return long_table.to_long(self._dataset)
 
     def write(
         self, path: Path, overwrite: bool = False, *, storage_options: Options = None

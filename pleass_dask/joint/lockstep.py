@@ -14,6 +14,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 from pleass_dask.core.statistic import Keyed
+from pleass_dask.runtime import threads
 
 T = TypeVar("T")
 Ask = Callable[..., Any]
@@ -53,7 +54,7 @@ def in_lockstep(fits: Sequence[Callable[[Ask], T]], run: Run) -> list[T]:
             finally:
                 cores.acquire()
 
-        with cores:
+        with cores, threads.in_a_task():
             return fits[index](ask)
 
     def work() -> None:

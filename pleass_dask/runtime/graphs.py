@@ -19,7 +19,7 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 
 from pleass_dask.kernels.jit import Array
-from pleass_dask.runtime import threads
+from pleass_dask.runtime import forking, threads
 from pleass_dask.runtime.progress import Meter
 from pleass_dask.runtime.settings import active_client, local_scheduler
 
@@ -32,6 +32,8 @@ Block = dict[str, Array]
 """One partition's arrays, by name."""
 # Each task of a tree reduction adds up this many results.
 _FAN_IN = 8
+
+forking.prepare()
 
 
 @cache

@@ -59,7 +59,7 @@ def current_store(place: Place, marker: str = MARKER) -> Place:
     return _previous(place) if waiting else place
 
 
-def _restore_previous(place: Place, marker: str) -> None:
+def restore_previous(place: Place, marker: str = MARKER) -> None:
     """Move the old store back, if a writer died before the new one was in place."""
     if current_store(place, marker) != place:
         if place.is_local and place.exists():
@@ -122,7 +122,7 @@ def replacing_folder(
 ) -> Iterator[Place]:
     """Yield a place to build a folder, then swap it in. `check` may refuse what is there."""
     place.check_writable()
-    _restore_previous(place, marker)
+    restore_previous(place, marker)
     check()
     with _staging(place) as staging:
         yield staging
@@ -137,7 +137,7 @@ def replacing_folder(
                 place.remove()
             _move(staging, place, marker)
         except BaseException:
-            _restore_previous(place, marker)
+            restore_previous(place, marker)
             raise
         _discard(_previous(place), marker)
 
