@@ -50,6 +50,6 @@ def open_cohort(path: Path, *, storage_options: Options = None) -> xr.Dataset:
             return array.load()
         sizes = chunks[array.dims[0]]
         name = f"read-{tokenize(store.write_id, array.store.path, array.key, sizes)}"
-        return graphs.lazy_array(name, array.read, sizes, array.dtype)
+        return graphs.lazy_array(name, array.bare().read, sizes, array.dtype)
 
     return schema.mark_aligned(store.dataset({n: lazily(a) for n, a in store.arrays.items()}))

@@ -74,15 +74,15 @@ def append(path: Path, more: xr.Dataset, *, storage_options: Options = None) -> 
     union = Union.of(stored, more)
     subjects = more[["rowsize"]].compute()
     pieces = placing.plan(stored, subjects["subject"].to_numpy(), subjects["rowsize"].to_numpy())
-    inputs = _Inputs(
-        union, open_store("cohort", path, storage_options).arrays, _blocks(more, union)
-    )
+    arrays = open_store("cohort", path, storage_options).arrays
+    bare = {name: array.bare() for name, array in arrays.items()}
+    inputs = _Inputs(union.for_tasks(), bare, _blocks(more, union.for_tasks()))
 
     touched = [piece for piece in pieces if len(piece.rows)]
     surveys = graphs.compute("compare", *(inputs.task("compare", _survey, p) for p in touched))
     gains = iter(gained for gained, _ in surveys)
     gained = [next(gains) if len(piece.rows) else np.empty(0, np.int64) for piece in pieces]
-    merged = _merged(stored, inputs, pieces, gained)
+    merged = _merged(stored, union, inputs, pieces, gained)
     _warn_of_earlier_cutoff(stored, union, pieces)
     if any(changes for _, changes in surveys) or _form(merged) != _form(stored):
         write_cohort(merged, path, True, storage_options)
@@ -216,10 +216,14 @@ def _lazy(blocks: Any, name: str, dtype: Any, chunks: tuple[int, ...]) -> Any:
 
 
 def _merged(
-    stored: xr.Dataset, inputs: _Inputs, pieces: Sequence[Piece], gained: Sequence[Array]
+    stored: xr.Dataset,
+    union: Union,
+    inputs: _Inputs,
+    pieces: Sequence[Piece],
+    gained: Sequence[Array],
 ) -> xr.Dataset:
     """The merged cohort, lazily, with a partition for each piece."""
-    union, chunks = inputs.union, {"subject": tuple(piece.size for piece in pieces)}
+    chunks = {"subject": tuple(piece.size for piece in pieces)}
     sizes = [
         graphs.task("row-sizes", _row_sizes, inputs.stored, *pair)
         for pair in zip(pieces, gained, strict=True)

@@ -61,6 +61,8 @@ def _lower(libraries: Iterable[Any], lowered: dict[Any, int]) -> None:
         if (count := library.num_threads or 1) > 1:
             lowered[library] = count
             library.set_num_threads(1)
+            if library.num_threads != 1:  # A limit of the host program is in charge.
+                del lowered[library]
 
 
 def _restore(lowered: Mapping[Any, int]) -> None:

@@ -26,7 +26,7 @@ import pleass_dask as pleass
 cohort = pleass.simulate(300, markers=2).compute()
 
 def scores():
-    model = pleass.fit(cohort, boost=True)
+    model = pleass.fit(cohort, effects="boosted")
     lazily = model.predict(cohort.pleass.partition(2)).compute()
     return lazily.prediction, model.predict(cohort).compute().prediction
 
@@ -126,11 +126,11 @@ def test_a_limit_per_thread_holds_on_every_thread_that_works(monkeypatch):
     monkeypatch.setattr(threads, "find_libraries", threads.cache(lambda: [library]))
 
     def look(*_):
-        return [library.num_threads]
+        return (library.num_threads,)
 
     with ThreadPoolExecutor(1) as pool, threads.single_threaded():
-        assert look() == [1]
-        assert graphs.reduce_partitions("look", look, {"x": da.ones(4, chunks=1)}) == [1] * 4
-        assert threads.on_all_cores([look, look]) == in_lockstep([look, look], None) == [[1], [1]]
-        assert pool.submit(look).result() == [8]
-    assert look() == [8]
+        assert look() == (1,)
+        assert graphs.reduce_partitions("look", look, {"x": da.ones(4, chunks=1)}) == (1,) * 4
+        assert threads.on_all_cores([look, look]) == in_lockstep([look, look], None) == [(1,)] * 2
+        assert pool.submit(look).result() == (8,)
+    assert look() == (8,)

@@ -10,7 +10,7 @@ neighbours' in the reduction's tree, so no whole partition is moved or copied.
 
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -71,6 +71,10 @@ class StoredArray:
         rows = found["chunk_grid"]["configuration"]["chunk_shape"][0]
         shape, dims = tuple(found["shape"]), tuple(found["dimension_names"])
         return cls(store, write_id, key, shape, rows, np.dtype(dtype), dims, attrs)
+
+    def bare(self) -> "StoredArray":
+        """This without its attributes, for tasks. They may hold a million names of markers."""
+        return replace(self, attrs={})
 
     def load(self) -> Array:
         """The whole array."""

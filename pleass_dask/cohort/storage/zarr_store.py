@@ -79,7 +79,7 @@ def write_store(
             data, attrs = _encode(key, variable)
             _create(group, key, data, attrs, variable.dims)
             target = StoredArray.describe(staging, "", key, metadata[f"{key}/{MARKER}"].to_bytes())
-            target = replace(target, dtype=data.dtype.newbyteorder("<"))
+            target = replace(target.bare(), dtype=data.dtype.newbyteorder("<"))
             if isinstance(data, da.Array) and data.size:
                 targets[key], lazy[key] = target, data
             elif data.size:

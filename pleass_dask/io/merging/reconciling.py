@@ -13,7 +13,7 @@ from pleass_dask.cohort.clock import DAYS_ONLY, WITHOUT_HOURS, Clock
 from pleass_dask.cohort.label_conventions import hint_at_spellings
 from pleass_dask.cohort.schema import Roles
 from pleass_dask.errors import InputError
-from pleass_dask.io.ingest.ragged import check_marker_count
+from pleass_dask.io.ingest.levels import check_marker_count
 from pleass_dask.io.long_table import times_of
 from pleass_dask.kernels.jit import Array
 from pleass_dask.runtime import graphs
@@ -79,12 +79,19 @@ class Union:
             markers = _merged_markers(schema.markers(stored), schema.markers(more), roles.marker)
             old_codes, new_codes = (_codes(schema.markers(c), markers) for c in (stored, more))
             column = columns[roles.marker]
-            dtype = np.result_type(stored[roles.marker].dtype, np.min_scalar_type(-len(markers)))
-            columns[roles.marker] = Column("obs", dtype, column.attrs | {"pleass_markers": markers})
+            dtype = np.result_type(stored[roles.marker].dtype, schema.code_type(len(markers)))
+            attrs = column.attrs | {"pleass_markers": schema.MarkerNames(markers)}
+            columns[roles.marker] = Column("obs", dtype, attrs)
         sources = Source(tuple(old), clock, old_codes), Source(tuple(new), new_clock, new_codes)
         added = Roles.of(more)
         censors_everyone = is_cutoff(added.last_seen) or added.last_seen == added.time
         return cls(columns, roles, *sources, censors_everyone)
+
+    def for_tasks(self) -> "Union":
+        """This without the markers' names, which may be a million, and which no task needs."""
+        marker = schema.as_names(self.roles.marker)
+        bare = {name: replace(self.columns[name], attrs={}) for name in marker}
+        return replace(self, columns=self.columns | bare)
 
     def along(self, dim: str) -> list[str]:
         """The names of the variables on one dimension."""
