@@ -241,4 +241,4 @@ class PaperEngine(Engine):
         has_link = self.stored["format"] >= 3 and not self.family.is_linear
         parts = self.design.given_parts
         names, belongs = membership(parts + [LINK] * has_link, self.design.names)
-        return names, partial(self.linear().parts, belongs[: len(parts)], has_link)
+        return names, partial(self.fitted_linear().parts, belongs[: len(parts)], has_link)
