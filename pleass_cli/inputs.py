@@ -1,6 +1,7 @@
 """Read a command's inputs as a cohort, by its flags and by what a saved model remembers."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +15,8 @@ from pleass_dask.cohort.schema import Roles, as_names, check_variable
 from pleass_dask.cohort.storage.places import Place
 from pleass_dask.cohort.storage.zarr_store import store_kind
 from pleass_dask.design import Design
-from pleass_dask.errors import DataWarning, InputError, listing
+from pleass_dask.errors import DataWarning, InputError, listing, require_choice
+from pleass_dask.io.standards import meds, omop_tables
 from pleass_dask.model.scored_windows import as_scored
 from pleass_dask.windowing.durations import is_time
 from pleass_dask.windowing.landmark_times import MOMENT
@@ -22,6 +24,12 @@ from pleass_dask.windowing.moments_table import MomentsTable, is_table
 
 _DIALECT = ("missing", "decimal", "date_order", "delimiter", "encoding")
 _OPTIONAL_ROLES = ("group", "weight", "entry", "known_at")
+_CLOCK = ("time_origin", "time_unit")
+_STANDARDS: dict[str, tuple[Callable[..., xr.Dataset], str, tuple[str, ...]]] = {
+    "meds": (pleass.read_meds, meds.SUBJECT, ("split", *_CLOCK)),
+    "omop": (pleass.read_omop, omop_tables.SUBJECT, ("censored", *_CLOCK, *_DIALECT)),
+}
+"""For each format: its reader, its column of ids, and the flags that the reader takes."""
 
 
 def is_store(inputs: list[str]) -> bool:
@@ -46,10 +54,31 @@ def _stored(path: str, options: dict[str, Any]) -> xr.Dataset:
     return cohort.assign_attrs({f"pleass_{role}": name for role, name in roles.items()})
 
 
+def _standard(inputs: list[str], options: dict[str, Any], defaults: dict[str, Any]) -> xr.Dataset:
+    """Read a folder of MEDS or OMOP, whose layout gives the columns their roles."""
+    require_choice("--format", name := options["format"], _STANDARDS)
+    if len(inputs) > 1:
+        raise InputError(f"--format {name} takes one folder, not {len(inputs)} inputs.")
+    reader, _, flags = _STANDARDS[name]
+    # The dialect is also that of a table of moments, and the variables are a fit's to choose.
+    allowed = {"format", "response", "covariates", *flags, *_DIALECT}
+    if unused := sorted(flag for flag in options.keys() - allowed if options[flag]):
+        raise InputError(f"--{unused[0].replace('_', '-')} does not apply to --format {name}.")
+    arguments = {flag: value for flag, value in (defaults | options).items() if flag in flags}
+    cohort = reader(inputs[0], **arguments)
+    for variable in (*options.get("response", ()), *options.get("covariates", ())):
+        check_variable(cohort, variable, "subject")
+    return cohort
+
+
 def read(inputs: list[str], options: dict[str, Any], **defaults: Any) -> xr.Dataset:
     """Open a store, or read tables."""
     if is_store(inputs):
         return _stored(inputs[0], options)
+    if "format" in options:
+        return _standard(inputs, options, defaults)
+    if "split" in options:
+        raise InputError("--split chooses a split of MEDS, and needs --format meds.")
     arguments = defaults | options
     arguments["wide"] = arguments.pop("wide_prefix", arguments.get("wide", False))
     if arguments.pop("no_value", False):
@@ -69,7 +98,9 @@ def _window_variables(at: Any, inputs: list[str], options: dict[str, Any]) -> se
     if at is None or not is_table(at):
         return {MOMENT}
     keys = as_names(options.get("subject", "subject"))
-    if is_store(inputs):
+    if options.get("format") in _STANDARDS:
+        keys = (_STANDARDS[options["format"]][1],)
+    elif is_store(inputs):
         roles = Roles.of(pleass.open_cohort(inputs[0]))
         keys = roles.keys or (roles.subject,)
     table_roles = "covariates", "weight", *(() if options.get("status") else ("response",))
@@ -233,7 +264,7 @@ def _with_follow_up(
 ) -> xr.Dataset | None:
     """The cohort with its follow-up, if the tables have that, to tell who is at risk."""
     may_have_it = design.last_seen or options.keys() & {"subjects", "last_seen"}
-    if not (design.status and may_have_it) or "response" in defaults:
+    if not (design.status and may_have_it) or "response" in defaults or "format" in options:
         return None
     follow_up = {"response": design.outcome_names[0]} | _follow_up(design, options)
     try:

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
-_MOMENTS = "A moment: a date, a number, last, visits, or a file of them. Repeatable."
+_MOMENTS = "A moment: a date, a number, last, visits, now, or a file of them. Repeatable."
 # These flags reach `fit` only if the user set them, so that its defaults apply otherwise.
 _IF_SET = ("censoring", "preset", "traits", "incomplete")
 
@@ -21,6 +21,7 @@ def option(words: str, *names: str, panel: str | None = None) -> Any:
 
 _column = functools.partial(option, panel="Columns of a table")
 _format = functools.partial(option, panel="What a file leaves open")
+_standard = functools.partial(option, panel="Health records in a standard layout")
 _model = functools.partial(option, panel="The model")
 _window = functools.partial(option, panel="Windows, to predict at any moment")
 _run = functools.partial(option, panel="Running")
@@ -28,7 +29,7 @@ _run = functools.partial(option, panel="Running")
 
 @dataclass(frozen=True)
 class Table:
-    """The arguments of `read_table`."""
+    """The arguments of `read_table`, or with a format those of `read_meds` or `read_omop`."""
 
     subject: Annotated[list[str] | None, _column("The column of ids. Repeat it for several.")] = (
         None
@@ -60,6 +61,8 @@ class Table:
     encoding: Annotated[str | None, _format("The encoding of the text.")] = None
     sheet: Annotated[str | None, _format("The sheet of a workbook.")] = None
     subjects_sheet: Annotated[str | None, _format("The sheet with the subjects.")] = None
+    format: Annotated[str | None, _standard("meds or omop: the input is such a folder.")] = None
+    split: Annotated[list[str] | None, _standard("A split of MEDS, or all. Repeatable.")] = None
 
 
 @dataclass(frozen=True)

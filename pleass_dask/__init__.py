@@ -7,6 +7,8 @@ from pleass_dask.cohort.simulation import simulate, true_beta
 from pleass_dask.errors import ConvergenceWarning, DataWarning, InputError, StoreError
 from pleass_dask.fitting import Validation, fit, validate
 from pleass_dask.io.ingest.constructors import from_dataframe, from_dense, from_lists
+from pleass_dask.io.standards.meds import read_meds
+from pleass_dask.io.standards.omop import read_omop
 from pleass_dask.io.tables.reader import read_table
 from pleass_dask.model import Model, load_model
 from pleass_dask.smoothers.face import Face
@@ -35,6 +37,8 @@ __all__ = [
     "from_lists",
     "load_model",
     "open_cohort",
+    "read_meds",
+    "read_omop",
     "read_table",
     "simulate",
     "true_beta",

@@ -8,6 +8,8 @@ from collections.abc import Iterable
 from pleass_dask.errors import DataWarning, listing
 from pleass_dask.text import plain
 
+MEDS_BIRTH, MEDS_DEATH = "MEDS_BIRTH", "MEDS_DEATH"
+"""How the codes of birth and of death start, in the Medical Event Data Standard."""
 _CENSORED_CODES = ("0", "false", "no", "none", "censored", "censor", "censoring", "alive", "living")
 _CENSORING_NAMES = {
     "cnsr",

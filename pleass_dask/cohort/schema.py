@@ -21,7 +21,12 @@ RESERVED = ("subject", "obs", "time", "rowsize", ROW_NUMBER)
 MARKER_NAMES = "\0markers"
 """Among a cohort's flat arrays, the names that the codes of its marker stand for."""
 
-_SINGLE_ROLES = ("marker", "status", "group", "weight", "entry", "known_at")
+AGE = "age"
+"""The covariate, in years, of a cohort that has dates of birth."""
+SPLITS = "pleass_splits"
+"""The attribute of a cohort that holds only some splits of a data set, which it lists."""
+
+_SINGLE_ROLES = ("marker", "status", "group", "weight", "entry", "known_at", "birth")
 
 Names = str | Iterable[str] | None
 
@@ -96,6 +101,8 @@ class Roles:
     """
     last_seen: str | None = None
     """The column of last contact, or the one date, at which those with no event were censored."""
+    birth: str | None = None
+    """The variable with the time of birth, on the visits' clock. It gives windows their `AGE`."""
 
     @classmethod
     def named(

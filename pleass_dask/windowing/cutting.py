@@ -17,7 +17,8 @@ import xarray as xr
 from dask.base import tokenize
 
 from pleass_dask.cohort import partitions, schema
-from pleass_dask.cohort.clock import Clock
+from pleass_dask.cohort.clock import DAYS_IN, Clock
+from pleass_dask.cohort.label_conventions import MEDS_BIRTH
 from pleass_dask.design.follow_up import FollowUp
 from pleass_dask.errors import DataWarning, InputError
 from pleass_dask.kernels.jit import Array
@@ -97,10 +98,13 @@ def cut(
         # Scoring keeps the entry under a second name, as windows drop the entry itself.
         entry = cohort.variables[roles.entry].data if roles.entry else None
         entries = [str(name) for name, v in cohort.variables.items() if v.data is entry]
-        source = _on_clock(source, given.clock, ("time", roles.known_at, end, *entries))
+        source = _on_clock(
+            source, given.clock, ("time", roles.known_at, roles.birth, end, *entries)
+        )
     since, until = (roles.entry, end) if end and while_followed else (None, None)
     clock = Clock.of(source["time"].attrs)
-    selector = Selector(rule, lookback, gap, roles, since, until, clock)
+    births = _codes_of_birth(cohort) if roles.marker and rule.reads_values else ()
+    selector = Selector(rule, lookback, gap, roles, since, until, clock, births)
     for name in (*selector.values, *schema.as_names(roles.known_at)):
         schema.check_variable(cohort, name, "obs", "biuf")
     for name in filter(None, (since, end)):
@@ -124,6 +128,14 @@ def cut(
     windows = _labelled(variables, source, schema.Landmarking(lookback, horizon, gap, rule.kind))
     memory_limit = max(2 * cohort.nbytes, _BYTES_PER_ROW * settings.count("partition-size"))
     return windows if schema.is_lazy(cohort) or windows.nbytes > memory_limit else _loaded(windows)
+
+
+def _codes_of_birth(cohort: xr.Dataset) -> tuple[int, ...]:
+    return tuple(k for k, name in enumerate(schema.markers(cohort)) if name.startswith(MEDS_BIRTH))
+
+
+def _age(windows: Selection, birth: Array, years_in_unit: float) -> Array:
+    return np.asarray((windows.moment - windows.of_subjects(birth)) * years_in_unit)
 
 
 def _on_clock(cohort: xr.Dataset, target: Clock, names: tuple[str | None, ...]) -> xr.Dataset:
@@ -202,8 +214,8 @@ class _Cutter:
 
     def variables(self, lookback: float, gap: float, table: Table | None) -> dict[str, xr.Variable]:
         """All of the cohort's variables for each window, the moment, and the table's columns."""
-        known_at = schema.Roles.of(self.source).known_at
-        names = [str(name) for name in self.source.variables if name != known_at]
+        roles = schema.Roles.of(self.source)
+        names = [str(n) for n in self.source.variables if n not in (roles.known_at, roles.birth)]
         variables = {name: self._inherited(name) for name in names}
         time, clock = self._input("time"), Clock.of(self.source["time"].attrs)
         times = self._column(
@@ -215,6 +227,10 @@ class _Cutter:
         variables["rowsize"] = xr.Variable("subject", sizes, self.source["rowsize"].attrs)
         moments = self._column(attrgetter("moment"), "subject", float)
         variables[MOMENT] = xr.Variable("subject", moments, clock.attrs())
+        if roles.birth and schema.AGE in variables:
+            age = partial(_age, years_in_unit=DAYS_IN[clock.unit] / DAYS_IN["years"])
+            ages = self._column(age, "subject", float, self._input(roles.birth))
+            variables[schema.AGE] = xr.Variable("subject", ages)
         for name, array in table.columns.items() if table else ():
             listed = slice_by_piece(array, LISTED, self.pieces)
             column = self._column(Selection.of_table, "subject", array.dtype, listed)
@@ -273,13 +289,15 @@ def _labelled(
 ) -> xr.Dataset:
     """The windows' variables as a cohort, in which one subject's windows form a group."""
     original = schema.Roles.of(source)
-    roles = replace(original, group=original.group or "subject", entry=None, known_at=None)
+    roles = replace(
+        original, group=original.group or "subject", entry=None, known_at=None, birth=None
+    )
     if original.entry and original.entry not in roles.per_subject:
         del variables[original.entry]
     attrs = {
         key: value
         for key, value in source.attrs.items()
-        if key not in ("pleass_entry", "pleass_known_at")
+        if key not in ("pleass_entry", "pleass_known_at", "pleass_birth")
     }
     attrs |= roles.attrs() | landmarking.attrs()
     names = [name for name in variables if name in source.coords or name == MOMENT]

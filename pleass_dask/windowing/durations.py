@@ -151,6 +151,19 @@ def fixed_rule(at: Any, clock: Clock) -> Fixed:
     return Fixed(times[order], Given("at=", written, span, finer))
 
 
+def rule_for_now(clock: Clock) -> Fixed:
+    """The rule for `at="now"`. Times with no offset from UTC are taken to be this machine's."""
+    if not clock.on_calendar:
+        raise InputError(
+            f"at='now' needs dates, but the cohort's times are {clock.describe() or 'plain numbers'}"
+            ", which are not on the calendar. Use at='last', or a number on that clock, or read a "
+            "cohort of dates with time_origin='calendar'."
+        )
+    now = datetime.datetime.now(datetime.UTC if clock.written == ZONED else None)
+    # No result is from later today, so dates without hours need no warning.
+    return Fixed(clock.numbers([pd.Timestamp(now).ceil("ms")]), Given("at='now'"))
+
+
 def _has_microseconds(date: Any) -> bool:
     return not isinstance(date, pd.Period) and pd.Timestamp(date).microsecond % 1000 != 0
 
@@ -167,7 +180,7 @@ def _moment(item: Any, clock: Clock) -> float:
         return float(clock.numbers([item])[0])
     if not np.isfinite(time := _elapsed("at=", item, clock)):
         raise InputError(
-            "at= takes finite times or dates such as '2020-01-31', 'last', 'visits', or a table "
-            f"of moments, not {listing([str(item)])}."
+            "at= takes finite times or dates such as '2020-01-31', 'last', 'visits', 'now', or "
+            f"a table of moments, not {listing([str(item)])}."
         )
     return time

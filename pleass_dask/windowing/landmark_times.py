@@ -285,3 +285,4 @@ class Table:
 
 
 NAMED_RULES = {"last": Last(), "visits": Visits()}
+NOW = "now"

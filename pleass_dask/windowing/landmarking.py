@@ -12,8 +12,8 @@ from pleass_dask.cohort.storage.places import Options
 from pleass_dask.errors import InputError, listing
 from pleass_dask.io.tables.dialect import Dialect
 from pleass_dask.windowing import cutting
-from pleass_dask.windowing.durations import fixed_rule, gap_length, length
-from pleass_dask.windowing.landmark_times import MOMENT, NAMED_RULES, Regular, Rule
+from pleass_dask.windowing.durations import fixed_rule, gap_length, length, rule_for_now
+from pleass_dask.windowing.landmark_times import MOMENT, NAMED_RULES, NOW, Regular, Rule
 from pleass_dask.windowing.moments_table import MomentsTable, is_table
 
 
@@ -54,9 +54,9 @@ def windows(
         every: The moments are the multiples of this length, from a subject's first result until
             the end of its follow-up, or without a status until its last result.
         at: Instead of `every`: a time or a date, or several; "last", for each subject's last
-            result; "visits", for each time with a result; or a table of moments. That is a pandas,
-            Dask, Polars or Arrow frame, or files, with the cohort's id columns and `moment` or
-            `prediction_time`.
+            result; "visits", for each time with a result; "now", for the current time, which gives
+            everyone a window; or a table of moments. That is a pandas, Dask, Polars or Arrow frame,
+            or files, with the cohort's id columns and `moment` or `prediction_time`.
         horizon: With a status, follow-up is censored this long after the moment.
         response: The column of the table to predict, or several, in place of the cohort's.
         covariates: Columns of the table, which join the cohort's covariates.
@@ -113,7 +113,14 @@ def windows(
             f"The cohort has no variable {listing(absent)}. For windows to have their own, pass a "
             "table of moments as at=."
         )
-    result = cutting.cut(cohort, lookback, moments, horizon=horizon, gap=gap)
+    # Follow-up that ends at the last row says nothing of when another outcome can be known.
+    roles = schema.Roles.of(cohort)
+    has_labels = roles.last_seen == roles.time and responses[:1] not in ((), roles.responses[:1])
+    is_now = isinstance(at, str) and at == NOW
+    keeps_all = is_now or (has_labels and isinstance(moments, MomentsTable))
+    result = cutting.cut(
+        cohort, lookback, moments, horizon=horizon, while_followed=not keeps_all, gap=gap
+    )
     for name in names:
         schema.check_variable(result, name, "subject", "biuf" if name == weight else "biufOUT")
     return _with_roles(result, responses, covariates, weight)
@@ -123,6 +130,8 @@ def moments_at(at: Any, clock: Clock) -> Rule | MomentsTable:
     """What an argument `at` means for a cohort on this clock, in the form that `cut` takes."""
     if isinstance(at, str) and at in NAMED_RULES:
         return NAMED_RULES[at]
+    if isinstance(at, str) and at == NOW:
+        return rule_for_now(clock)
     return MomentsTable(at) if is_table(at) else fixed_rule(at, clock)
 
 

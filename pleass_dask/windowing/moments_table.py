@@ -26,7 +26,7 @@ from pleass_dask.io.tables.parallel_reading import Tables
 from pleass_dask.runtime.graphs import inline
 from pleass_dask.text import printable
 from pleass_dask.windowing.durations import check_placeable, is_time
-from pleass_dask.windowing.landmark_times import MOMENT, NAMED_RULES, Given, Table
+from pleass_dask.windowing.landmark_times import MOMENT, NAMED_RULES, NOW, Given, Table
 from pleass_dask.windowing.routing import TableLayout, route
 
 TIME_COLUMNS = (MOMENT, "prediction_time")
@@ -34,7 +34,7 @@ TIME_COLUMNS = (MOMENT, "prediction_time")
 
 def _is_path(at: Any) -> bool:
     return isinstance(at, os.PathLike) or (
-        isinstance(at, str) and at not in NAMED_RULES and not is_time(at)
+        isinstance(at, str) and at not in (*NAMED_RULES, NOW) and not is_time(at)
     )
 
 
@@ -131,8 +131,8 @@ class MomentsTable:
             files = find_files(self.source, self.storage_options)
         except InputError as error:
             raise InputError(
-                f"{error} at= takes a table of moments, times, dates such as '2020-01-31', 'last' "
-                "or 'visits'."
+                f"{error} at= takes a table of moments, times, dates such as '2020-01-31', 'last', "
+                "'visits' or 'now'."
             ) from None
         # A layout lets its time and its origin hold dates, and insists on a value.
         roles = schema.Roles.named(keys, TIME_COLUMNS[0], "\0no value", None, wanted)

@@ -5,6 +5,7 @@ each partition looks its own subjects up in the parts, which stay in scratch fil
 """
 
 import operator
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -17,7 +18,8 @@ import pyarrow as pa
 import xarray as xr
 
 from pleass_dask.cohort.clock import Clock
-from pleass_dask.errors import InputError, listing
+from pleass_dask.cohort.schema import SPLITS
+from pleass_dask.errors import DataWarning, InputError, listing
 from pleass_dask.io.ingest import scratch
 from pleass_dask.kernels.jit import Array
 from pleass_dask.runtime import graphs
@@ -46,7 +48,7 @@ def route(held: Sequence[scratch.Held], layout: TableLayout, cohort: xr.Dataset)
     """Join the parts of a table of moments to a cohort's subjects.
 
     The rows come back in the order of the cohort's subjects, and then of time. A subject that the
-    cohort lacks, or has twice, is refused.
+    cohort lacks, or has twice, is refused, unless the cohort is only some splits of a data set.
     """
     ids = cohort["subject"].data
     id_type = pa.from_numpy_dtype(ids.dtype) if ids.dtype.kind in "iuf" else pa.string()
@@ -61,9 +63,19 @@ def route(held: Sequence[scratch.Held], layout: TableLayout, cohort: xr.Dataset)
     placed = np.zeros(len(parts), np.int64)
     for (_, (counts,)), part_numbers in zip(results, overlapping, strict=True):
         placed[part_numbers] += np.array(counts, np.int64)
-    for part, count in zip(parts, placed, strict=True):
-        if count != part.facts.n_rows:
+    unplaced = np.array([part.facts.n_rows for part in parts], np.int64) - placed
+    splits = cohort.attrs.get(SPLITS) if placed.any() else None
+    for part, count in zip(parts, unplaced, strict=True):
+        if count < 0 or (count and splits is None):
             _refuse_unmatched(part, ids)
+    if unplaced.any():
+        warnings.warn(
+            f"The cohort holds only the split {listing(splits or ())}. So {unplaced.sum():,} rows "
+            f"of the table of moments, which are of other subjects, are left out, and "
+            f"{placed.sum():,} are used.",
+            DataWarning,
+            stacklevel=6,
+        )
 
     routed = [part for (part,), _ in results]
     tables = opaque_array(

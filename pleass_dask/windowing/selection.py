@@ -107,6 +107,9 @@ class Selector:
     entry: str | None
     end: str | None
     clock: Clock
+    births: tuple[int, ...] = ()
+    """The codes of the marker that record a birth. Such a row is no visit, and starts no
+    windows."""
 
     @property
     def values(self) -> tuple[str, ...]:
@@ -120,7 +123,8 @@ class Selector:
     def names(self) -> list[str]:
         """The cohort's variables that decide the windows."""
         per_visit = self.roles.per_visit if self.roles.known_at else ("time", *self.values)
-        return [name for name in ("rowsize", *per_visit, self.entry, self.end) if name]
+        marker = self.roles.marker if self.births else None
+        return [name for name in ("rowsize", *per_visit, marker, self.entry, self.end) if name]
 
     def candidates(self, block: Block) -> tuple[History, Candidates]:
         """A block's subjects, and the moments that the rule proposes for them."""
@@ -138,6 +142,10 @@ class Selector:
             history = replace(
                 history, arrival=np.where(arrival - time <= self.lookback, arrival, np.nan)
             )
+        if self.births:
+            is_birth = np.isin(ordered(roles.marker), self.births)
+            arrival = time if history.arrival is None else history.arrival
+            history = replace(history, arrival=np.where(is_birth, np.nan, arrival))
         availability = Availability.of(time, history.starts, known_at, marker, values)
         history = replace(history, availability=availability)
         return history, self.rule.candidates(history, self.values)

@@ -29,6 +29,10 @@ class Layout:
     """A column, or one time for everyone, which is kept as text."""
     without_hours: tuple[str, ...] = ()
     """The columns whose dates turned out to have no time of day."""
+    within_periods: bool = False
+    """Whether a row's entry and `last_seen` bound a period, outside which no event counts."""
+    static_at_birth: bool = False
+    """Whether a code dated at the very time of birth, as MEDS may date a sex, gets no time."""
 
     def __post_init__(self) -> None:
         roles = self.roles
@@ -138,7 +142,8 @@ class Layout:
         """The columns that may hold dates."""
         origin = as_names(origin_column(self.time_origin))
         per_result = self.roles.time, *as_names(self.roles.known_at)
-        return tuple(dict.fromkeys((*per_result, *origin, *self.follow_up_times)))
+        birth = as_names(self.roles.birth)
+        return tuple(dict.fromkeys((*per_result, *origin, *self.follow_up_times, *birth)))
 
     @property
     def per_subject(self) -> tuple[str, ...]:
@@ -165,13 +170,16 @@ class Layout:
         """The roles under the names that the cohort stores.
 
         A response that is a measurement's last value becomes `<value>_last`. A status derived from
-        `last_seen` becomes `<response>_status`.
+        `last_seen` becomes `<response>_status`. A date of birth adds the age to the covariates.
         """
         roles = self.roles
         measured = roles.values if self.response_from == "last" else ()
         names = tuple(f"{name}_last" if name in measured else name for name in roles.responses)
         status = roles.status or (f"{self.follow_up}_status" if self.last_seen else None)
-        return replace(roles, responses=names, status=status, last_seen=self.last_seen)
+        covariates = (schema.AGE, *roles.covariates) if roles.birth else roles.covariates
+        return replace(
+            roles, responses=names, status=status, covariates=covariates, last_seen=self.last_seen
+        )
 
     @property
     def may_hide_markers(self) -> bool:

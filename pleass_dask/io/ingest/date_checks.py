@@ -124,12 +124,19 @@ def describe_placeholders(name: str, rows: Mapping[int, int]) -> str:
 
 
 def days_to_blank(
-    columns: Mapping[str, Dates], time: str, origin: str | None, known_at: str | None
+    columns: Mapping[str, Dates],
+    time: str,
+    origin: str | None,
+    known_at: str | None,
+    birth: str | None = None,
 ) -> dict[str, list[int]]:
     """Warn of each column's placeholders, and return those that are to be read as blank."""
     blanked, everything = {}, sum(columns.values(), Dates())
     for name, dates in columns.items():
-        if not (found := dates.placeholders(everything)):
+        found = dates.placeholders(everything)
+        if name == birth:
+            found = {day: rows for day, rows in found.items() if day not in _EPOCHS}
+        if not found:
             continue
         if name == known_at:
             outcome = "A result that is known only in the far future is in no window."

@@ -45,6 +45,11 @@ def to_ragged(frame: pd.DataFrame, layout: Layout, clock: Clock) -> Block:
         is_visit = is_visit & (visits[roles.marker] >= 0)
     if roles.known_at:
         visits[roles.known_at] = times.known_at(visits["time"])
+    if roles.birth:
+        birth = RowsBySubject(subjects, owner, times.shown).least(times.read(roles.birth))
+        if layout.static_at_birth:  # Such a row would start the subject's windows at its birth.
+            is_static = (visits["time"] == birth[owner]) & np.isnan(visits[roles.values[0]])
+            visits["time"] = np.where(is_static, np.nan, visits["time"])
     order, rowsize = _order(owner, len(subjects), list(visits.values()))
     tallies = Counter[Any]()
     if linkage.TABLE in frame:
@@ -84,6 +89,9 @@ def to_ragged(frame: pd.DataFrame, layout: Layout, clock: Clock) -> Block:
             f"{clock.column!r} is missing for subject {listing(subjects[lost], 3)}, so its times "
             "count from nothing. Fill it in, or remove that subject's rows."
         )
+    if roles.birth:
+        variables[schema.AGE] = rows.age(birth, origin)
+        variables[roles.birth] = times.on_clock(roles.birth, birth, origin)
     by_row = None if origin is None else origin[owner]
     visits["time"] = times.on_clock(roles.time, visits["time"], by_row)
     if roles.known_at:

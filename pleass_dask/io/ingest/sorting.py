@@ -214,7 +214,7 @@ def to_cohort(
         raise InputError("The table has no rows of visits." if total else "The table has no rows.")
     roles, dates = layout.stored_roles, _dates(facts, layout)
     origin = origin_column(layout.time_origin)
-    blanked = date_checks.days_to_blank(dates, roles.time, origin, roles.known_at)
+    blanked = date_checks.days_to_blank(dates, roles.time, origin, roles.known_at, roles.birth)
     without_hours = tuple(name for name, column in dates.items() if column.written == DAYS_ONLY)
     common = _CommonSchema.of(held, replace(layout, without_hours=without_hours), join_ids, blanked)
     table_checks.check_offsets(dates)

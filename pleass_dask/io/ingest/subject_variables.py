@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from pleass_dask import limits
-from pleass_dask.cohort.clock import DAY, DAYS_ONLY, Clock
+from pleass_dask.cohort.clock import DAY, DAYS_IN, DAYS_ONLY, Clock
 from pleass_dask.cohort.label_conventions import names_censoring, usually_censored
 from pleass_dask.cohort.schema import Roles
 from pleass_dask.errors import InputError, listing
@@ -167,6 +167,15 @@ class SubjectVariables:
             variables[roles.weight] = one_each(roles.weight, column, "a weight")
         return variables
 
+    def age(self, birth: Array, origin: Array | None) -> Array:
+        """The age in years at each subject's origin, or else its entry, or else its first row."""
+        entry = self.layout.roles.entry
+        when = self.by_subject.least(self.time)
+        for preferred in (self._first(entry, "an entry") if entry else None, origin):
+            if preferred is not None:
+                when = np.where(np.isnan(preferred), when, preferred)
+        return np.asarray((when - birth) / (DAY * DAYS_IN["years"]))
+
     def _first(self, name: str, role: str) -> Array:
         if self.layout.response_from == "last":
             return self.by_subject.least(self._read(name))
@@ -224,7 +233,10 @@ class SubjectVariables:
             return self.times.on_clock(name, event, origin), self.times.on_clock(
                 date, cutoff, origin
             )
-        seen = self.by_subject.greatest(self._read(column))
+        if self.layout.within_periods:
+            event, seen = self._within_periods(event, self._read(column))
+        else:
+            seen = self.by_subject.greatest(self._read(column))
         event = self._within_day(name, event, seen if self.times.is_dated(column) else None)
         event = self.times.on_clock(name, event, origin)
         seen = self.times.on_clock(column, self._within_day(column, seen), origin)
@@ -234,6 +246,24 @@ class SubjectVariables:
         is_late = event - seen > _LATE_SHARE * np.fmax(observed, 0)
         tallies.update(events=int(known(event).sum()), late=int(is_late.sum()))
         return event, seen
+
+    def _within_periods(self, event: Array, stop: Array) -> tuple[Array, Array]:
+        """The events that lie within a period of observation, and the end of observation.
+
+        That is the end of the last period to begin by the event, or failing that of the last of
+        all. A period includes its last day. One with no end runs to the subject's last row.
+        """
+        by_subject, entry = self.by_subject, self.layout.roles.entry
+        start = self._read(entry) if entry else np.full(len(stop), np.nan)
+        when, is_open = event[by_subject.owner], known(start) & ~known(stop)
+        has_begun = (known(start) | known(stop)) & ~(start > when)
+        is_last_day = self.times.at_midnight(stop) & (when < stop + DAY)
+        is_within = has_begun & (is_open | (when <= stop) | is_last_day)
+        last_row = by_subject.greatest(self.time)[by_subject.owner]
+        stop = np.where(is_open, np.fmax(start, last_row), stop)
+        seen = by_subject.greatest(stop, has_begun)
+        seen = np.where(known(seen), seen, by_subject.greatest(stop))
+        return by_subject.greatest(when, is_within), seen
 
 
 def follow_up_warnings(tallies: Counter[Any], layout: Layout, clock: Clock) -> list[str]:

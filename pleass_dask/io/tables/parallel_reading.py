@@ -21,6 +21,7 @@ from xml.etree.ElementTree import ParseError
 import pandas as pd
 import pyarrow as pa
 
+from pleass_dask.cohort.schema import Roles
 from pleass_dask.errors import DataWarning, InputError, StoreError
 from pleass_dask.io.ingest import scratch, table_checks
 from pleass_dask.io.tables.arrow_formats import read_feather, read_parquet
@@ -48,6 +49,8 @@ _ROWS_PER_TABLE = 1_000_000
 # A span has this many bytes for each row of the setting `pleass.partition-size`.
 _BYTES_PER_ROW = 24
 Labels = dict[str, dict[float, str]]
+Reshape = Callable[[File, Iterator[pa.Table]], Iterator[pa.Table]]
+"""Turns the converted tables of a span of a file into the tables to hold."""
 
 
 @dataclass
@@ -78,11 +81,15 @@ class ReadTask:
     conventions: Conventions | None = None
     """Those of the whole file, once they are known."""
     look_for_markers: bool = False
+    reshape: Reshape | None = None
 
     def __call__(self) -> Iterator[Any]:
         report, name = Report(replace(self.span), Evidence(self.reading)), self.file.place
         try:
-            yield from _joined(self._tables(report))
+            tables = self._tables(report)
+            if self.reshape:
+                tables = filter(len, self.reshape(self.file, tables))
+            yield from _joined(tables)
         except EmptyFileError as error:
             harmless = self.file.is_part and not name.name.endswith((".parquet", ".feather"))
             report.error = None if harmless else str(error)
@@ -159,11 +166,20 @@ class Tables:
 
     `columns` are the wanted columns that were found, `header` has the names of all columns, and
     `labels` the value labels of Stata and SPSS. With `hint`, `preview` holds the first rows.
+    `reshape` changes the rows before they are held, and `roles` are those that they then have.
     """
 
-    def __init__(self, files: list[File], wanted: Wanted, reading: Reading, hint: bool) -> None:
+    def __init__(
+        self,
+        files: list[File],
+        wanted: Wanted,
+        reading: Reading,
+        hint: bool,
+        reshape: Reshape | None = None,
+        roles: Roles | None = None,
+    ) -> None:
         size, total = _BYTES_PER_ROW * settings.count("partition-size"), sum(f.size for f in files)
-        roles = reading.layout.roles
+        roles = roles or reading.layout.roles
         self._describe = partial(table_checks.describe, roles.subject, roles=roles)
         self._small = total <= size // 4 and not files[0].place.on_web
         self._local = [file.place.path for file in files if file.place.is_local]
@@ -171,7 +187,9 @@ class Tables:
             total // settings.partitions_for(total // _BYTES_PER_ROW) + 1 if total > size else size
         )
         plan = [
-            ReadTask(file, span, wanted, reading) for file in files for span in _cut(file, size)
+            ReadTask(file, span, wanted, reading, reshape=reshape)
+            for file in files
+            for span in _cut(file, size)
         ]
         plan[0] = replace(plan[0], look_for_markers=hint)
         by_file = _by_file(self._run(plan))
