@@ -85,7 +85,8 @@ class Estimates:
                 f"{name} needs a single outcome, and this model's response is a curve. Use "
                 "forecast, evaluate, beta, covariate_effects or importance."
             )
-        self._get("beta")
+        if "beta" not in self._dataset:
+            self._get("beta")  # It raises the error.
 
     def _shaped(self, result: Any) -> Any:
         """Drop the dimension `marker` if the model's one marker was not given in a list."""
