@@ -23,6 +23,7 @@ from pleass_dask.windowing.landmark_times import MOMENT
 
 _MARKERS_DRAWN, _MOST_IN_A_FOREST = 9, 40
 _EVENTS_IN_A_GROUP, _MOST_WARNINGS = 10, 30
+_CODES_LISTED = 20
 _SOURCES = {
     True: "These figures are from the training data, so they flatter the model. Evaluate it on "
     "subjects that it has not seen before you rely on them.",
@@ -87,7 +88,8 @@ class Review:
         """The whole report."""
         source, is_training = self._source()
         sections = [self._cohort(), self._performance(), self._gains(), self._subgroups()]
-        sections += [self._effects(), self._differences(), self._warnings(), self._options()]
+        sections += [self._effects(), self._codes(), self._periods(), self._marker_path()]
+        sections += [self._differences(), self._warnings(), self._options()]
         return Page(
             f"Predicting {model_summary.outcome(self.model)}",
             model_summary.task(self.model, self._facts),
@@ -250,7 +252,38 @@ class Review:
             )
             listed.append(summary_tables.covariate_effects(model, level))
         parts = [lead, *model_summary.about_trees(facts), Gallery(forests), *listed]
-        return Section("Markers and covariates", [*parts, *_curves(model, ranked, level, facts)])
+        heading = "Markers and covariates" if model.design.markers else "Covariates"
+        return Section(heading, [*parts, *_curves(model, ranked, level, facts)])
+
+    def _codes(self) -> Section:
+        if "n_codes" not in self._facts:
+            return Section("Codes", [])
+        picture = Picture.of(partial(marker_plots.codes, self.model), (5.6, 3.4))
+        table = model_summary.leading_codes(self.model, _CODES_LISTED)
+        lead = (
+            f"The model has {model_summary.counted(self._facts['n_codes'], 'code')}. Those that "
+            "move the cohort's predictions most come first in the table."
+        )
+        return Section("Codes", [lead, Gallery([picture]), table])
+
+    def _periods(self) -> Section:
+        title, level = "Effects over follow-up", self.evaluation.level
+        if "hazards" not in self._facts:
+            return Section(title, [])
+        if not (table := summary_tables.period_effects(self.model, level)).rows:
+            return Section(title, [])
+        picture = Picture.of(partial(marker_plots.periods, self.model, level=level), (4.8, 3.2))
+        return Section(title, [Gallery([picture]), table.shortened(_MOST_IN_A_FOREST)])
+
+    def _marker_path(self) -> Section:
+        if "path_loss" not in self.stored:
+            return Section("Choice of markers", [])
+        path = self.model.marker_path()
+        rows = [[f"{k}: {name or 'none'}", number(loss, 4)] for k, name, loss in path.itertuples()]
+        note = "The markers were chosen to lower these losses, so they flatter the model."
+        picture = Picture.of(partial(marker_plots.marker_path, self.model), (4.8, 3.2))
+        table = Table("", ("marker added", "held-out loss"), rows, note)
+        return Section("Choice of markers", [Gallery([picture]), table])
 
     def _cohort(self) -> Section:
         """Who was included and left out, and how many had the event."""

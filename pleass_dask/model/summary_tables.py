@@ -1,5 +1,7 @@
 """A model's effects and a cohort's measures, as tables that a reader can take in."""
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 
@@ -7,7 +9,9 @@ from pleass_dask.families import FAMILIES
 from pleass_dask.model.estimates import Estimates
 from pleass_dask.model.jackknife import AGAINST, GAIN
 from pleass_dask.report.layout import Table, number, p_value, span, subgroup_label, words
+from pleass_dask.text import with_unit
 
+_MOST_CORRELATED = 6
 ENDS = ["effect", "lower", "upper"]
 _NAMES = {
     "n_subjects": "subjects",
@@ -60,20 +64,63 @@ def ranked_markers(model: Estimates, level: float = 0.95) -> pd.DataFrame:
 
 
 def marker_effects(model: Estimates, level: float = 0.95) -> Table:
-    """The markers' effects."""
+    """The markers' effects. Where some are strongly correlated, also each one's effect alone."""
     ratio, scales = ratio_name(model), {m.name: m.scale for m in model.design.markers}
+    table = ranked_markers(model, level)
+    correlated = {
+        name: others for name, others in table.get("correlated_with", {}).items() if others
+    }
+    rows = []
+    for name, row in table.iterrows():
+        cells = [scales[name].label(name), *effect_cells(row, bool(ratio))]
+        cells.append(p_value(row["effect_p_value"]))
+        if correlated:
+            alone = row["effect_alone"]
+            cells.append(number(np.exp(min(alone, 700)) if ratio else alone))
+        rows.append([*cells, p_value(row["p_value"]), number(row["importance"], 2)])
+    header = ["marker", ratio or "effect", f"{100 * level:g}% interval", "p"]
+    header += ["alone"] * bool(correlated) + ["p, any shape", "importance"]
+    note = (
+        "The first p tests this effect. The second tests for an effect of any shape, such as that "
+        "of a rise. Importance is the held-out loss saved."
+    )
+    if correlated:
+        pairs = [f"{name} with {others}" for name, others in correlated.items()]
+        more = "; and others" if pairs[_MOST_CORRELATED:] else ""
+        note += (
+            f" Some markers are strongly correlated ({'; '.join(pairs[:_MOST_CORRELATED])}{more}), "
+            "so they share their effects, and one can even change sign. The column 'alone' gives "
+            "each one's effect when the other markers are not held fixed."
+        )
+    return Table("Markers, for a whole curve one standard deviation higher", header, rows, note)
+
+
+def period_effects(model: Estimates, level: float = 0.95) -> Table:
+    """The markers' hazard ratios in each period of follow-up, with the most important first."""
+    table = model.period_table(level).dropna()
+    names = [name for name in ranked_markers(model, level).index if name in table.index]
+    if not names:
+        return Table("", (), [])
+    periods, clock = table.loc[names[0]], model.design.clock
+    bounds = clock.shown(np.append(periods["start"], periods["end"].iloc[-1]))
+    ends = [str(bound)[:10] if clock.on_calendar else words(float(bound)) for bound in bounds]
     rows = [
         [
-            scales[name].label(name),
-            *effect_cells(row, bool(ratio)),
-            p_value(row["p_value"]),
-            number(row["importance"], 2),
+            name,
+            *("{} ({})".format(*effect_cells(row, True)) for _, row in table.loc[name].iterrows()),
         ]
-        for name, row in ranked_markers(model, level).iterrows()
+        for name in names
     ]
-    header = "marker", ratio or "effect", f"{100 * level:g}% interval", "p", "importance"
-    note = "p is for no effect of any shape. Importance is the held-out loss saved."
-    return Table("Markers, for a whole curve one standard deviation higher", header, rows, note)
+    events = ["(events)", *(words(int(count)) for count in periods["n_events"])]
+    header = "marker", *(f"{start} to {end}" for start, end in pairwise(ends))
+    time = model.design.time_label
+    if model.design.lookback is not None:
+        time = with_unit("the time after the moment", clock.unit)
+    note = (
+        f"The periods are of {time}, and the intervals are at {100 * level:g}%. The periods are "
+        "shrunk towards their common effect."
+    )
+    return Table("Hazard ratios by period of follow-up", header, [events, *rows], note)
 
 
 def importances(model: Estimates) -> Table:

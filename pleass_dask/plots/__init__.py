@@ -4,7 +4,16 @@ A function that takes `ax` draws on those axes, or on new ones, and returns them
 """
 
 from pleass_dask.plots.cohort_plots import cohort_overview, design, trajectories
-from pleass_dask.plots.marker_plots import effect, explanation, importance, model_overview, traits
+from pleass_dask.plots.marker_plots import (
+    codes,
+    effect,
+    explanation,
+    importance,
+    marker_path,
+    model_overview,
+    periods,
+    traits,
+)
 from pleass_dask.plots.model_plots import beta, covariance, cross_validation, eigenfunctions, mean
 from pleass_dask.plots.performance import (
     calibration,
@@ -18,6 +27,7 @@ from pleass_dask.plots.subject_plots import forecast, surface, timeline
 __all__ = [
     "beta",
     "calibration",
+    "codes",
     "cohort_overview",
     "covariance",
     "cross_validation",
@@ -29,8 +39,10 @@ __all__ = [
     "forecast",
     "forest",
     "importance",
+    "marker_path",
     "mean",
     "model_overview",
+    "periods",
     "precision_recall",
     "predicted_against_observed",
     "reconstructions",

@@ -95,12 +95,35 @@ class Model(Protocol):
     def reconstruct(self, new: xr.Dataset, time: Any = ..., level: float = ...) -> xr.Dataset: ...
 
 
+def require_markers(model: Model) -> None:
+    """Refuse to draw the markers of a model that has none."""
+    if not model.design.markers:
+        others = "plots.codes draws its codes, and " if model.design.n_codes else ""
+        raise InputError(
+            f"This picture is of markers, and the model has none. {others}"
+            "model.summary() lists its effects."
+        )
+
+
+def per_unit_of_time(design: Design) -> str:
+    """What follows "per" in a label: "hour", or "unit of visit" if the time has no known unit."""
+    return design.clock.unit.removesuffix("s") if design.clock.unit else f"unit of {design.time}"
+
+
+def in_lines(*lines: str) -> str:
+    """A label of several lines, each of which stays text."""
+    return "\n".join(map(without_math, lines))
+
+
 def pick(model: Model, marker: str | None) -> Marker:
     """The marker of this name, or by default the one that matters most."""
     design = model.design
+    require_markers(model)
     if marker is None:
-        ranked = design.several and (design.response or design.target)
-        return design.markers[int(model.importance.to_numpy().argmax()) if ranked else 0]
+        if not (design.several and (design.response or design.target)):
+            return design.markers[0]
+        # A last row of the importances may be for the codes.
+        return design.markers[int(model.importance.to_numpy()[: len(design.markers)].argmax())]
     require_choice("marker", marker, design.names)
     return design.markers[design.names.index(marker)]
 

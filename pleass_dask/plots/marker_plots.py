@@ -10,12 +10,14 @@ from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 
+from pleass_dask.errors import InputError
 from pleass_dask.families import FAMILIES
 from pleass_dask.plots import canvas, model_plots, subject_plots
 from pleass_dask.plots.canvas import Model, linear_predictor, pick
 from pleass_dask.text import with_unit, without_math
 
 _MARKERS_IN_OVERVIEW = 5
+_TRAITS = {"latest": "latest result", "lowest": "lowest result", "highest": "highest result"}
 
 
 def _bars(ax: Axes, values: pd.Series, most: int, width: int = 24) -> Axes:
@@ -55,6 +57,8 @@ def importance(model: Model, count: int = 14, ax: Axes | None = None) -> Axes:
         'Importance'
         >>> plt.close()
     """
+    if not model.design.n_codes:
+        canvas.require_markers(model)
     ax = canvas.labelled(ax, "Importance", "held-out loss saved", "")
     return _bars(ax, model.importance.to_series().sort_values(ascending=False), count)
 
@@ -114,11 +118,14 @@ def traits(model: Model, count: int = 14, ax: Axes | None = None) -> Axes:
         'Traits'
         >>> plt.close()
     """
+    canvas.require_markers(model)
     effects = np.atleast_2d(model.trait_effects) * model.to_dataset()["trait_scale"]
     values = effects.to_series().sort_values(key=abs, ascending=False).iloc[:count]
-    values.index = pd.Index([f"{marker[:14]}: {trait}" for marker, trait in values.index])
+    values.index = pd.Index(
+        [f"{marker[:14]}, {_TRAITS.get(trait, trait)}" for marker, trait in values.index]
+    )
     label = f"{linear_predictor(model)} per standard deviation"
-    return _bars(canvas.labelled(ax, "Traits", label, ""), values, count)
+    return _bars(canvas.labelled(ax, "Traits", label, ""), values, count, 32)
 
 
 def codes(model: Any, count: int = 14, ax: Axes | None = None) -> Axes:
@@ -179,7 +186,10 @@ def periods(model: Any, count: int = 5, level: float = 0.95, ax: Axes | None = N
         'Effects over follow-up'
         >>> plt.close()
     """
+    canvas.require_markers(model)
     table, design = model.period_table(level).dropna(), model.design
+    if table.empty:
+        raise InputError("No marker of this model varies, so none has a hazard ratio to draw.")
     ranked = model.importance.to_series().sort_values(ascending=False).index
     names = [name for name in ranked if name in table.index][:count]
     when = (
@@ -277,8 +287,11 @@ def effect(model: Model, marker: str | None = None, ax: Axes | None = None) -> A
     mesh = ax.pcolormesh(time, surface["value"].to_numpy(), surface.to_numpy(), **options)
     if shown.scale.kind and surface["value"][-1] > 20 * surface["value"][0] > 0:
         ax.set_yscale("log")
-    label = f"{linear_predictor(model)} per {design.clock.unit or design.time}"
-    bar = ax.figure.colorbar(mesh, ax=ax, label=without_math(label))
+    label = canvas.in_lines(
+        f"change in {linear_predictor(model)} for each",
+        f"{canvas.per_unit_of_time(design)} spent at this value",
+    )
+    bar = ax.figure.colorbar(mesh, ax=ax, label=label)
     bar.ax.ticklabel_format(axis="y", scilimits=(-2, 4))
     return ax
 
@@ -306,6 +319,8 @@ def model_overview(model: Model) -> Figure:
     """
     design, additive = model.design, bool(model.to_dataset().sizes.get("knot"))
     drawn: list[Any]
+    if not (design.markers or design.n_codes):
+        canvas.require_markers(model)
     if design.target:
         names = model.importance.to_series().nlargest(_MARKERS_IN_OVERVIEW).index
         drawn = [importance, *(partial(subject_plots.surface, marker=name) for name in names)]

@@ -147,14 +147,16 @@ def beta(
     if design.target:
         raise InputError("Beta is a surface where the response is a curve. Use plots.surface.")
     curve, banded = of(model.beta, shown).to_numpy(), model.smoother != "given"
-    unit = design.clock.unit or design.time
-    per = f"{shown.scale.label(shown.name)} \N{MULTIPLICATION SIGN} {unit}"
     title = f"Beta of {shown.name}" if design.several else "Beta"
     if banded:
         title += f", with a {level:.0%} band"
-    gap = "\n" if len(linear_predictor(model) + per) > 32 else " "
-    ax, time = on_grid(model, ax, title, linear_predictor(model))
-    ax.set_ylabel(f"{ax.get_ylabel()} per{gap}({without_math(per)})")
+    ax, time = on_grid(model, ax, title, "")
+    ax.set_ylabel(
+        canvas.in_lines(
+            f"change in {linear_predictor(model)} if {shown.scale.label(shown.name)}",
+            f"is 1 higher for one {canvas.per_unit_of_time(design)}",
+        )
+    )
     if banded:
         band = of(model.beta_band(level), shown)
         ax.fill_between(time, band["lower"], band["upper"], alpha=0.2, linewidth=0)

@@ -2,6 +2,8 @@
 
 import base64
 import io
+import os
+import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +11,17 @@ from typing import Any
 from pleass_dask.cohort.storage.outputs import replacing_file
 from pleass_dask.cohort.storage.places import Place
 from pleass_dask.report.layout import Part, templates
+
+# matplotlib's settings belong to the whole process, and its drawing is not thread-safe. A fork
+# waits for the picture that is being drawn, so that the child gets neither the lock nor our
+# settings.
+_DRAWING = threading.Lock()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_DRAWING.acquire,
+        after_in_parent=_DRAWING.release,
+        after_in_child=_DRAWING.release,
+    )
 
 
 @dataclass(frozen=True)
@@ -26,7 +39,8 @@ class Picture:
 
         # As text, names stay sharp and small, and the reader's fonts cover every script.
         style: Any = {"svg.fonttype": "none", "svg.hashsalt": "pleass", "font.size": 9}
-        with matplotlib.rc_context(style | {"text.usetex": False, "axes.titlesize": 10}):
+        style |= {"text.usetex": False, "axes.titlesize": 10}
+        with _DRAWING, matplotlib.rc_context(style):
             figure = Figure(size, layout="constrained")
             draw(ax=(ax := figure.add_subplot()))
             figure.savefig(out := io.BytesIO(), format="svg", dpi=80, metadata={"Date": None})
