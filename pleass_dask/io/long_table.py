@@ -13,7 +13,7 @@ from pleass_dask.cohort.clock import ZONED, Clock
 def times_of(roles: schema.Roles) -> tuple[str, ...]:
     """The variables that are on the cohort's clock."""
     follow_up = roles.responses[:1] if roles.status else ()
-    return ("time", *schema.as_names(roles.known_at), *follow_up, *schema.as_names(roles.entry))
+    return ("time", *filter(None, (roles.known_at, *follow_up, roles.entry, roles.birth)))
 
 
 def to_long(cohort: xr.Dataset) -> pd.DataFrame:

@@ -169,6 +169,21 @@ def test_a_subject_with_no_row_keeps_its_event_under_a_cutoff(tmp_path):
     )
 
 
+def test_a_later_extract_of_meds_keeps_births_ages_and_deaths(tmp_path):
+    def meds(name, rows, **options):
+        (tmp_path / name / "data").mkdir(parents=True)
+        table = pd.DataFrame(rows, columns=["subject_id", "code", "time"])
+        table.assign(time=pd.to_datetime(table.time)).to_parquet(tmp_path / name / "data/0.parquet")
+        return pleass.read_meds(tmp_path / name, **options)
+
+    births = [(k, "MEDS_BIRTH", f"195{k}-01-01") for k in (1, 2, 3)]
+    old = [*births, *((k, "B", "2010-01-01") for k in (1, 2, 3)), (3, "MEDS_DEATH", "2012-01-01")]
+    new = [births[0], (1, "A", "2015-01-01"), (2, "A", "2005-01-01"), (3, "C", "2011-01-01")]
+    new.append((2, "MEDS_DEATH", "2016-01-01"))
+    found = appended(tmp_path, meds("old", old), meds("new", new, time_unit="years"))
+    xr.testing.assert_allclose(found.compute(), meds("all", old + new[1:]), rtol=1e-12)
+
+
 def test_first_visits_need_whole_histories(tmp_path):
     labs, people = tables()
     early, options = labs.time < START + pd.Timedelta("20D"), {"time_origin": "first_visit"}

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pleass_dask.cohort import schema
-from pleass_dask.cohort.clock import DAY, DAYS_ONLY, FIRST_VISIT, Clock
+from pleass_dask.cohort.clock import DAY, DAYS_IN, DAYS_ONLY, FIRST_VISIT, Clock, first_measured
 from pleass_dask.core.batch import visit_rows
 from pleass_dask.errors import InputError, listing
 from pleass_dask.io.long_table import times_of
@@ -211,21 +211,45 @@ class Merge:
         follow_up = (roles.responses[0], roles.status) if roles.status in given else ()
         # These have a value even for a subject with no row.
         automatic = {roles.group} & {roles.subject, *roles.keys}
+        automatic |= {roles.birth, schema.AGE} if roles.birth else set()
         has_row = self.piece.is_new.copy()
         if is_censored_anyway := bool(follow_up) and self.union.censors_everyone:
             automatic |= set(follow_up)
-            has_row |= ~_is_censored(added[str(roles.status)])
         for name in set(given) - automatic:
             has_row |= ~_is_blank(added[name])
         replaces = dict.fromkeys(given, has_row)
         if is_censored_anyway:
             end, status = map(str, follow_up)
             goes_on = _is_censored(before[status]) & ~(before[end] > added[end])
-            replaces |= dict.fromkeys((end, status), has_row | (goes_on & ~_is_blank(added[end])))
+            is_news = ~_is_censored(added[status]) | (goes_on & ~_is_blank(added[end]))
+            replaces |= dict.fromkeys((end, status), has_row | is_news)
+        if roles.birth in given:
+            replaces[roles.birth] = ~_is_blank(added[roles.birth])
         after = before | {n: np.where(rows, added[n], before[n]) for n, rows in replaces.items()}
         if roles.status:
             after[roles.responses[0]] = self._within_day(after[roles.responses[0]])
+        if roles.birth and schema.AGE in after:
+            after[schema.AGE] = self._age(after[roles.birth], after.get(str(roles.entry)))
         return after
+
+    def _age(self, birth: Array, entry: Array | None) -> Array:
+        """The age at each subject's origin, or else its entry, or else its first row in either
+        cohort."""
+        clock, is_stored = self.union.stored.clock, ~self.piece.is_new
+        when = np.zeros(len(birth))
+        if clock.on_calendar:
+            when, stored = (
+                first_measured(block["time"], block["rowsize"], [block["time"]])
+                for block in (self.added, self.stored)
+            )
+            when[is_stored] = np.fmin(when[is_stored], stored[self.piece.places[is_stored]])
+            when = when if entry is None else np.where(np.isnan(entry), when, entry)
+        age = (when - birth) * DAYS_IN[clock.unit] / DAYS_IN["years"]
+        # An age that was read is kept to its last digit, unless it is outdated.
+        for read in (self.added[schema.AGE], self._before[schema.AGE]):
+            is_right = np.isnan(age) | np.isclose(age, read, rtol=1e-12, atol=0)
+            age = np.where(is_right, read, age)
+        return np.asarray(age)
 
     def _within_day(self, end: Array) -> Array:
         """Move an end of follow-up that is a date alone past that day's results, as reading does.

@@ -165,7 +165,7 @@ def _merged_roles(old: Roles, new: Roles) -> Roles:
                 + _READ_ALIKE
             )
     merged: dict[str, Any] = {}
-    for role in ("status", "group", "weight", "entry", "known_at"):
+    for role in ("status", "group", "weight", "entry", "known_at", "birth"):
         stored, added = getattr(old, role), getattr(new, role)
         if stored and added and stored != added:
             raise InputError(
