@@ -10,7 +10,7 @@ from scipy.linalg import lapack
 
 from pleass_dask.kernels.jit import Array
 
-_SMALL, _BLOCK = 128, 64
+_SMALL, _BLOCK, _FEW_ROWS = 128, 64, 16
 
 
 def inverse_root(matrix: Array) -> Array:
@@ -50,6 +50,8 @@ def inverse(matrix: Array) -> Array:
 
 def quadratic_forms(rows: Array, matrix: Array) -> Array:
     """x'Mx for each row x. M is symmetric, so only its upper blocks are multiplied."""
+    if len(rows) < _FEW_ROWS:  # Copying the blocks would take longer than the product.
+        return np.asarray(np.einsum("ij,ij->i", rows @ matrix, rows))
     found = np.zeros(len(rows))
     edges = np.linspace(0, len(matrix), 2 + len(matrix) // _BLOCK, dtype=int)
     for start, stop in pairwise(edges):

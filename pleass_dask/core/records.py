@@ -2,9 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from pleass_dask.core.batch import Batch, Ragged
 from pleass_dask.core.codes import CodeHistory
@@ -77,7 +79,7 @@ class Records(Ragged):
     def subject_blocks(self, width: int) -> Iterator["Records"]:
         """Equal runs of subjects, so few that `width` numbers for each take little memory."""
         count = len(self) * width // _CELLS_PER_BLOCK + 1
-        return self.runs(len(self) // count + 1)
+        return self.runs(len(self) // count + 1) if count > 1 else iter([self])
 
     def counts(self, n_markers: int) -> Array:
         """(subject, marker): the number of results."""
@@ -99,6 +101,12 @@ class Records(Ragged):
                 self.value.take(results),
             )
             yield subjects, Batch(*visits, given.take(subjects, axis=0), self.fold[subjects])
+
+
+@lru_cache(maxsize=8)
+def no_entries(n_rows: int, n_columns: int) -> Any:
+    """A sparse matrix of zeros. It is shared, as making one takes long beside scoring a subject."""
+    return csr_array((n_rows, n_columns))
 
 
 def lowest(sampling_keys: Array, count: int) -> Array:

@@ -51,7 +51,7 @@ class Scale:
         return cls("rank", tuple(x.tolist()), tuple(z.tolist()))
 
     def __call__(self, value: Array) -> Array:
-        return apply_scales([self], value, np.empty(0, np.int16))
+        return ScaleTables.of([self])(value, np.empty(0, np.int16))
 
     def inverse(self, scaled: Array) -> Array:
         """Transform values on this scale back to the user's units."""
@@ -72,16 +72,28 @@ class Scale:
         return {"log": f"log {name}", "rank": f"rank score of {name}"}.get(self.kind, name)
 
 
-def apply_scales(scales: Sequence[Scale], value: Array, marker: Array) -> Array:
-    """Each value on its marker's scale."""
-    if not any(scale.kind for scale in scales):
-        return value
-    width, tables = max(len(scale.knots) for scale in scales), []
-    for lines in ([s.knots for s in scales], [s.scores for s in scales]):
-        more = [a[-1] + (a[-1] - a[-2]) * np.arange(1, width - len(a) + 1) for a in lines]
-        tables.append(np.array([np.append(a, b) for a, b in zip(lines, more, strict=True)]))
-    kinds = np.array([{"log": LOG, "rank": RANK}.get(scale.kind, 0) for scale in scales])
-    return rescale(value, marker, kinds, *tables)
+@dataclass(frozen=True)
+class ScaleTables:
+    """Several markers' scales, padded to one width for the kernel. Calling it transforms values."""
+
+    kinds: Array
+    knots: Array
+    scores: Array
+
+    @classmethod
+    def of(cls, scales: Sequence[Scale]) -> "ScaleTables":
+        """The tables of these scales. A shorter one goes on along its last segment."""
+        width, tables = max((len(scale.knots) for scale in scales), default=0), []
+        for lines in ([s.knots for s in scales], [s.scores for s in scales]):
+            more = [a[-1] + (a[-1] - a[-2]) * np.arange(1, width - len(a) + 1) for a in lines]
+            tables.append(np.array([np.append(a, b) for a, b in zip(lines, more, strict=True)]))
+        kinds = np.array([{"log": LOG, "rank": RANK}.get(scale.kind, 0) for scale in scales])
+        return cls(kinds, *tables)
+
+    def __call__(self, value: Array, marker: Array) -> Array:
+        if not self.kinds.any():
+            return value
+        return rescale(value, marker, self.kinds, self.knots, self.scores)
 
 
 def pick_scale(value: Array, time: Array, tolerance: float) -> str:

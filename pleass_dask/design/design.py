@@ -1,24 +1,20 @@
-"""The variables, names and times of a model, and the way from a partition to a batch."""
+"""A model's design: the way from a partition to the arrays that its arithmetic takes."""
 
-import json
-from dataclasses import asdict, dataclass, field
+from dataclasses import astuple, dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from pleass_dask.cohort.clock import Clock
 from pleass_dask.cohort.partitions import POSITION
 from pleass_dask.core.batch import Batch
 from pleass_dask.core.codes import CodeHistory
 from pleass_dask.core.count_columns import count_columns
 from pleass_dask.core.fences import Fences
-from pleass_dask.core.parts import BASELINE, Part
 from pleass_dask.core.process import Process, weights_at
-from pleass_dask.core.records import Records
-from pleass_dask.core.scales import Scale, apply_scales
-from pleass_dask.design.follow_up import FollowUp
+from pleass_dask.core.records import Records, no_entries
+from pleass_dask.core.scales import ScaleTables
 from pleass_dask.design.gathering import (
     CODE,
     CODE_ROWS,
@@ -31,150 +27,25 @@ from pleass_dask.design.gathering import (
     sum_by_subject,
 )
 from pleass_dask.design.membership import Membership
-from pleass_dask.design.variables import Marker, Scalar, Status
+from pleass_dask.design.specification import Specification, slack
+from pleass_dask.design.variables import Scalar, is_text
 from pleass_dask.kernels.jit import Array
 from pleass_dask.kernels.visits import (
     group_subjects,
+    outside_ranges,
     past_fences,
     place_visits,
     sampling_keys_of,
     scan_visits,
 )
 from pleass_dask.runtime.graphs import Block
-from pleass_dask.text import with_unit
+
+__all__ = ["Design", "in_users_time", "per_time", "slack"]
 
 
 @dataclass(frozen=True)
-class Design:
-    """The variables, names and times of a model. Its methods take gathered blocks."""
-
-    subject: str
-    time: str
-    value: str
-    """The first marker, or "" if there is none."""
-    covariates: tuple[Scalar, ...]
-    response: Scalar | None
-    clock: Clock
-    domain: tuple[float, float]
-    grid_size: int
-    units: dict[str, str]
-    """The unit of each variable that had the attribute `units`."""
-    markers: tuple[Marker, ...] = ()
-    several: bool = False
-    """Whether results have a dimension `marker`."""
-    status: Status | None = None
-    landmark: float | None = None
-    grace: tuple[float, float] = (0.0, 0.0)
-    """How far before and after the domain a visit is still used, as if it were at that end."""
-    nodes: tuple[float, ...] = ()
-    """The grid, unless it is equally spaced."""
-    counts: tuple[str, ...] = ()
-    """The kinds of `core.count_columns` that follow the covariates, in a model of one curve."""
-    keys: tuple[str, ...] = ()
-    """The columns of ids, if there were several."""
-    long: tuple[str, ...] = ()
-    """The columns of values and of markers, if the table had a row per result."""
-    follow_up: FollowUp = field(default_factory=FollowUp)
-    membership: Membership = field(default_factory=Membership)
-    lookback: float | None = None
-    """If the model was fitted to windows, how far back from its landmark time each reaches."""
-    horizon: float | None = None
-    """How long after the landmark time the windows' follow-up was censored."""
-    moment_clock: Clock | None = None
-    """The clock of the cohort that the windows were cut from."""
-    marker_keys: tuple[str, ...] = ()
-    """This, `words` and `codes_only` say how the table was read, as in `schema.Roles`."""
-    words: str | None = None
-    codes_only: bool = False
-    target: str | None = None
-    """The marker whose curve is the response, if one is."""
-    n_codes: int = 0
-    """The number of codes. Their names, which may be a million, are stored beside the design."""
-    has_old_rules: bool = False
-    """Whether the model is of formats 1 to 3, which read a cohort as they always have."""
-    gap: float = 0.0
-    """The windows left out the results of this last stretch before their landmark times."""
-    known_at: str | None = None
-    """This and `last_seen` say how the table was read, as in `schema.Roles`."""
-    last_seen: str | None = None
-    stalest: float | None = None
-    """For windows, the greatest `staleness` in the sample."""
-
-    @property
-    def exposure(self) -> str | None:
-        """For a count, the variable that its rate is multiplied by."""
-        return self.follow_up.exposure
-
-    @property
-    def static(self) -> tuple[str, ...]:
-        """The markers that have no time."""
-        return tuple(marker.name for marker in self.markers if marker.is_static)
-
-    @property
-    def events(self) -> tuple[str, ...]:
-        """The markers that have no values."""
-        return tuple(marker.name for marker in self.markers if marker.is_event)
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        """The markers' names."""
-        return tuple(marker.name for marker in self.markers)
-
-    @property
-    def covariate_labels(self) -> list[str]:
-        """The names of the covariates' columns."""
-        return [label for covariate in self.covariates for label in covariate.labels]
-
-    @property
-    def given_labels(self) -> list[str]:
-        """The names of the covariates' columns, and then those of the visit counts."""
-        return [*self.covariate_labels, *(f"{self.value}: {kind}" for kind in self.counts)]
-
-    @property
-    def given_parts(self) -> list[Part]:
-        """The part of `explain` that the constant and each of `given_labels` counts towards."""
-        covariates = [
-            Part.of_covariate(covariate.name)
-            for covariate in self.covariates
-            for _ in covariate.labels
-        ]
-        return [BASELINE, *covariates, *[Part.of_marker(self.value, "visits")] * len(self.counts)]
-
-    @property
-    def outcomes(self) -> tuple[Scalar, ...]:
-        """The response and the status, as far as there are any."""
-        return tuple(scalar for scalar in (self.response, self.status) if scalar)
-
-    @property
-    def outcome_names(self) -> tuple[str, ...]:
-        """The names of the response and the status, as far as there are any."""
-        return tuple(scalar.name for scalar in self.outcomes)
-
-    @property
-    def time_label(self) -> str:
-        """The time's name with its unit."""
-        return with_unit(self.time, self.clock.describe())
-
-    @property
-    def grid(self) -> Array:
-        """The times at which results are held."""
-        return np.array(self.nodes) if self.nodes else np.linspace(*self.domain, self.grid_size)
-
-    @property
-    def reach(self) -> tuple[float, float]:
-        """The first and last time that is used."""
-        before, after = np.maximum(self.grace, slack(self.domain)).tolist()
-        return self.domain[0] - before, self.domain[1] + after
-
-    def positions(self, time: Array) -> Array:
-        """Times in grid steps, short of the last node so that each has a node after it."""
-        (first, last), steps = self.domain, self.grid_size - 1
-        found: Array
-        if self.nodes:
-            found = np.interp(time, self.nodes, np.arange(steps + 1.0))
-        else:
-            found = (time - first) * (steps / (last - first))
-        return found.clip(0, steps * (1 - 2.0**-52), out=found)
+class Design(Specification):
+    """A model's specification, with the methods that apply it to gathered blocks."""
 
     @cached_property
     def _fence_tables(self) -> tuple[Array, Array]:
@@ -188,6 +59,44 @@ class Design:
             padded.append(np.pad(ends, [(0, width + 1 - len(ends)), (0, 0)], "edge"))
         return np.array(edges), np.array(padded)
 
+    @cached_property
+    def _scale_tables(self) -> ScaleTables:
+        return ScaleTables.of([marker.scale for marker in self.markers])
+
+    @cached_property
+    def _range_table(self) -> Array:
+        """(marker, 4): the fields of each one's `TrainingRange`."""
+        return np.array([astuple(marker.seen) for marker in self.markers])
+
+    def within_range(self, block: Block) -> tuple[Block, Array]:
+        """The block as it is scored, and the rows of results far outside those of training.
+
+        With `stays_in_range`, results and covariates past the range of training move to its nearest
+        end. A covariate past its fences stays, to be set aside.
+        """
+        value, rows = block[VALUE], np.empty(0, np.int64)
+        if self.markers and not self.has_old_rules:
+            rows = np.flatnonzero(outside_ranges(value, block[MARKER], self._range_table[:, :2]))
+        moved = {}
+        if len(rows):
+            places = block[MARKER][rows] if len(block[MARKER]) else 0
+            lowest, highest, lowest_usual, highest_usual = self._range_table[places].T
+            past, time, (first, last) = value[rows], block["time"][rows], self.reach
+            if self.stays_in_range:
+                moved[VALUE] = value.copy()
+                moved[VALUE][rows] = past.clip(lowest, highest)
+            is_far = (past < lowest_usual) | (past > highest_usual)
+            rows = rows[is_far & (first <= time) & (time <= last)]
+        for covariate in self.covariates if self.stays_in_range else ():
+            given, seen = block[covariate.name], covariate.seen
+            if covariate.levels or is_text(given):
+                continue
+            if ((given < seen.lowest) | (given > seen.highest)).any():
+                stays = covariate.fences.excludes(given) | np.isinf(given)
+                nearest = given.astype(float).clip(seen.lowest, seen.highest)
+                moved[covariate.name] = np.where(stays, given, nearest)
+        return block | moved, rows
+
     def past_fences(self, block: Block) -> Array:
         """The rows whose value is a gross error or is not valid."""
         if not self.markers:
@@ -196,14 +105,18 @@ class Design:
             past_fences(block["time"], block[VALUE], block[MARKER], *self._fence_tables)
         )
 
-    def cleaned(self, block: Block, rows: Array) -> Block:
-        """The block without the values in `rows`, and with the rest on their scales."""
-        value = block[VALUE]
+    def cleaned(self, block: Block, rows: Array, within_range: Block | None = None) -> Block:
+        """The block without the values in `rows`, and with the rest on their scales.
+
+        If the block `within_range` is given, the values that stay are taken from that.
+        """
+        kept = within_range or block
+        value = kept[VALUE]
         if len(rows):
             value = value.copy()
             value[rows] = np.nan
-        scaled = apply_scales([marker.scale for marker in self.markers], value, block[MARKER])
-        return block | {VALUE: scaled, EXTREMES: self._extremes(block, rows)}
+        scaled = self._scale_tables(value, block[MARKER])
+        return kept | {VALUE: scaled, EXTREMES: self._extremes(block, rows)}
 
     def _extremes(self, block: Block, rows: Array) -> Any:
         """Count those of `rows` that may be real, as `Records.extremes` does."""
@@ -211,7 +124,7 @@ class Design:
         rows = rows[(first <= block["time"][rows]) & (block["time"][rows] <= last)]
         shape = len(block["rowsize"]), 2 * len(self.markers)
         if not len(rows):
-            return csr_array(shape)
+            return no_entries(*shape)
         time, value = block["time"][rows], block[VALUE][rows]
         codes = block[MARKER][rows].astype(int) if len(block[MARKER]) else np.zeros(len(rows), int)
         sides = 2 * codes
@@ -370,44 +283,6 @@ class Design:
             **per_subject,
         )
         return records, outside
-
-    def to_json(self) -> str:
-        """The design as it is stored with a model."""
-        return json.dumps(asdict(self))
-
-    @classmethod
-    def from_json(cls, text: str) -> "Design":
-        """The inverse of `to_json`. Format 1 has none of the fields that have defaults."""
-        found = json.loads(text, object_hook=_with_tuples)
-        markers = found.get("markers", [{"name": found["value"]}])
-        found |= {
-            "has_old_rules": found.get("has_old_rules", True),
-            "covariates": tuple(_variable(Scalar, fields) for fields in found["covariates"]),
-            "markers": tuple(_variable(Marker, fields) for fields in markers),
-            "response": _variable(Scalar, found["response"]),
-            "status": _variable(Status, found.get("status")),
-            "clock": Clock(**found["clock"]),
-            "moment_clock": found.get("moment_clock") and Clock(**found["moment_clock"]),
-            "follow_up": FollowUp(**found.get("follow_up", {})),
-            "membership": Membership(**found.get("membership", {})),
-        }
-        return cls(**found)
-
-
-def _with_tuples(fields: dict[str, Any]) -> dict[str, Any]:
-    return {
-        key: tuple(value) if isinstance(value, list) else value for key, value in fields.items()
-    }
-
-
-def _variable(kind: type[Any], fields: dict[str, Any] | None) -> Any:
-    parts: dict[str, Any] = {"fences": Fences, "scale": Scale}
-    return fields and kind(**{k: parts[k](**v) if k in parts else v for k, v in fields.items()})
-
-
-def slack(domain: tuple[float, float]) -> float:
-    """How far past an end of the domain a time may lie through rounding alone."""
-    return 1e-9 * (domain[1] - domain[0]) if np.isfinite(domain).all() else 0.0
 
 
 def per_time(design: Design, weights: Array) -> Array:

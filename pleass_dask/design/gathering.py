@@ -5,8 +5,8 @@ gathered block hides that difference. A marker's place is its index among the wa
 rows of a model's codes are gathered apart from the results, as they hold no value.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -27,10 +27,12 @@ VALUE, MARKER = "\0value", "\0marker"
 CODE_ROWS, CODE, CODE_TIME = "\0code rows", "\0code", "\0code time"
 """If there are codes: each subject's number of their rows, and each row's code and time."""
 UNKNOWN = "\0unknown"
-"""If they are counted: each subject's number of results of markers that are not wanted."""
+"""If they are counted: each subject's number of results of markers that training never had."""
 EXTREMES = "\0extremes"
 """In a cleaned block: each subject's counts of extreme results, as in `Records.extremes`."""
 ONE_MARKER = np.empty(0, np.int16)
+# In place of the place of a variable that is not wanted.
+_UNKNOWN, _UNUSED = -1, -2
 _OF_RESULTS, _OF_CODES = ("time", VALUE, MARKER), (CODE, CODE_TIME)
 
 
@@ -40,7 +42,8 @@ class Source:
 
     names: tuple[str, ...]
     columns: dict[str, int]
-    """The variables of values that are read, each with its marker's place, or -1."""
+    """The variables of values that are read, each with its marker's place, which may be
+    negative."""
     marker: str | None
     places: Array
     """For each of the cohort's markers, its place, or -1. The codes' follow the markers'."""
@@ -58,6 +61,8 @@ class Source:
     static: tuple[str, ...] = ()
     """The markers, such as a height, whose results with no time are put at `static_time`."""
     static_time: float = 0.0
+    unknown: Array = field(default_factory=lambda: np.empty(0, bool))
+    """For each of the cohort's markers, whether it is neither wanted nor known to be unused."""
 
     @classmethod
     def of(
@@ -71,22 +76,28 @@ class Source:
         events: tuple[str, ...] = (),
         codes: Sequence[str] = (),
         counts_unknown: bool = False,
+        unused: Sequence[str] = (),
     ) -> "Source":
         """Find markers and codes in a cohort, to be read on a model's `clock` up to `landmark`.
 
         With `may_lack`, as in a batch to score, a marker may be absent from the cohort, or be spelt
-        in another case or spacing. A code may always be absent, and is matched exactly.
+        in another case or spacing. A code may always be absent, and is matched exactly. The
+        markers `unused` are not counted as unknown.
         """
-        roles, cohort_clock = schema.Roles.of(cohort), Clock.of(cohort["time"].attrs)
+        roles, cohort_clock = schema.Roles.of(cohort), Clock.of(cohort.variables["time"].attrs)
         offered, clocks = schema.markers(cohort), (cohort_clock, clock or cohort_clock)
         index = {name: k for k, name in enumerate((*names, *codes))}
-        if may_lack and names:
-            index |= _respelt([name for name in offered if name not in index], names)
+        if may_lack and names and (others := [name for name in offered if name not in index]):
+            index |= _respelt(others, names)
         # `from_lists` and `from_dense` take no names, so "value" and a lone name match.
         is_lone = len(names) == len(offered) == 1 and "value" in (*names, *offered)
         if may_lack and is_lone and not roles.marker and names[0] not in cohort:
             index = {offered[0]: 0}
         places = np.array([index.get(name, -1) for name in offered], np.int32)
+        unknown = places < 0
+        if unused and unknown.any():
+            known = set(unused)
+            unknown &= np.array([name not in known for name in offered])
         if roles.marker:
             found = set(places[places < len(names)].tolist())
             columns = {roles.values[0]: 0}
@@ -98,7 +109,8 @@ class Source:
             columns, found = {name: k for k, name in sorted(present.items())}, set(present)
             # On a clock that restarts, any marker may be the first that was measured.
             if counts_unknown or cohort_clock.restarts(clocks[1]):
-                columns = dict.fromkeys(offered, -1) | columns
+                others = zip(offered, np.where(unknown, _UNKNOWN, _UNUSED).tolist(), strict=True)
+                columns = dict(others) | columns
         for name in (*columns, *schema.as_names(roles.known_at)):
             schema.check_variable(cohort, name, "obs", "biuf")
         absent = [name for k, name in enumerate(names) if k not in found]
@@ -118,6 +130,7 @@ class Source:
             len(codes),
             counts_unknown,
             roles.known_at,
+            unknown=unknown,
         )
 
     def for_model(self, static: tuple[str, ...], static_time: float) -> "Source":
@@ -222,15 +235,27 @@ class Source:
         return standing
 
     def _count_unknown(self, block: Block, values: dict[str, Array], early: Array | None) -> Array:
-        """Each subject's number of results, up to the landmark, of markers that are not wanted."""
+        """Each subject's number of results, up to the landmark, of unknown markers."""
         if not self.marker:
-            masks = [~np.isnan(values[name]) for name, k in self.columns.items() if k < 0]
-        elif (is_unknown := self.places < 0).any():
-            masks = [is_unknown.take(block[self.marker])]
+            masks = [~np.isnan(values[name]) for name, k in self.columns.items() if k == _UNKNOWN]
+        elif self.unknown.any():
+            masks = [self.unknown.take(block[self.marker])]
         else:
             masks = []
         counts = (sum_by_subject(_both(early, mask), block["rowsize"]) for mask in masks)
         return sum(counts, np.zeros(len(block["rowsize"]), np.int64))
+
+    def unknown_with_values(self, block: Block, names: Mapping[int, str]) -> list[str]:
+        """Which unknown markers have a value in a block that is not yet gathered.
+
+        `names` has their names, by their index among the cohort's markers.
+        """
+        if not self.marker:
+            unknown = (name for name, k in self.columns.items() if k == _UNKNOWN)
+            return [name for name in unknown if not np.isnan(block[name]).all()]
+        codes, value = block[self.marker], block[next(iter(self.columns))]
+        found = np.unique(codes[self.unknown.take(codes) & ~np.isnan(value)])
+        return [names[code] for code in found.tolist() if code in names]
 
     def follow_up(self, block: Block, end: Array) -> Array:
         """The time at which each subject's follow-up ended, on the model's clock."""

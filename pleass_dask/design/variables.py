@@ -9,6 +9,7 @@ import pandas as pd
 from pleass_dask.core.fences import Fences
 from pleass_dask.core.scales import Scale
 from pleass_dask.core.statistic import Extent
+from pleass_dask.design.training_range import TrainingRange
 from pleass_dask.errors import InputError, listing
 from pleass_dask.kernels.jit import Array
 from pleass_dask.runtime.graphs import Block
@@ -22,6 +23,8 @@ def is_text(array: Array) -> bool:
 
 def factorize(array: Array) -> tuple[Array, list[str]]:
     """Each item's place in a list of distinct labels, where "" means missing."""
+    if len(array) == 1 and type(array[0]) is str:  # pandas is slow to start.
+        return np.zeros(1, np.intp), [array[0], ""]
     codes, uniques = pd.factorize(array.astype(object, copy=False) if is_text(array) else array)
     return codes, [*as_text(pd.Series(uniques)), ""]
 
@@ -86,6 +89,7 @@ class Marker:
     """Whether it is a code with no value, such as a diagnosis."""
     is_static: bool = False
     """Whether it has no time, such as a height. Its results count as at the end of the domain."""
+    seen: TrainingRange = field(default_factory=TrainingRange)
 
 
 @dataclass(frozen=True)
@@ -101,6 +105,8 @@ class Scalar:
     """What is imputed for its columns where it is missing, past its fences or no level."""
     is_flagged: bool = False
     """Whether a last column says where it is missing or past its fences."""
+    seen: TrainingRange = field(default_factory=TrainingRange)
+    """It is recorded for a numeric covariate."""
 
     @property
     def labels(self) -> list[str]:

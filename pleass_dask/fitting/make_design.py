@@ -14,10 +14,11 @@ from pleass_dask.core.fences import Fences, find_fences, two_clusters
 from pleass_dask.core.scales import FAR_FROM_NORMAL, pick_scale
 from pleass_dask.design import Design, Marker, Scalar
 from pleass_dask.design.design import slack
-from pleass_dask.design.gathering import with_only
+from pleass_dask.design.gathering import marker_places, with_only
 from pleass_dask.design.profiling import CohortProfile, Series
 from pleass_dask.design.screening import screen_marker
 from pleass_dask.design.staleness import staleness
+from pleass_dask.design.training_range import TrainingRange
 from pleass_dask.design.variables import Observed
 from pleass_dask.errors import DataWarning, InputError, listing
 from pleass_dask.fitting.arguments import Request
@@ -29,6 +30,8 @@ from pleass_dask.runtime.threads import on_all_cores
 
 # The effect of being missing is not shrunk, so it must rest on some subjects of the sample.
 _FEWEST_MISSING = 10
+# The design goes to every task, so it holds no more names than this.
+_MOST_UNUSED = 5_000
 _AN_EVENT = (
     "without values, which only codes=True (--codes) or visit_counts=True (--visit-counts) can use"
 )
@@ -84,6 +87,7 @@ def make_design(
         known_at=roles.known_at,
         last_seen=roles.last_seen,
         n_codes=int(np.count_nonzero(profile.code_subjects)),
+        stays_in_range=request.options.preset is not None,
     )
     if after is not None:
         design = replace(design, domain=(after, design.domain[1]))
@@ -91,6 +95,7 @@ def make_design(
     design = design if after is None else replace(design, grace=(0.0, design.grace[1]))
     markers, advice = _markers(design, request, profile)
     design = replace(design, markers=markers, value=markers[0].name if markers else "")
+    design = replace(design, unused=_unused(design, request, profile))
     if landmarking:
         kept = np.isin(variables.markers, design.names), profile.code_subjects > 0
         ages = staleness(design, with_only(profile.stratified, *kept))
@@ -98,6 +103,20 @@ def make_design(
     if request.options.visit_counts and not request.is_joint:
         design = _with_counts(design, profile)
     return design, advice
+
+
+def _unused(design: Design, request: Request, profile: CohortProfile) -> tuple[str, ...] | None:
+    """The cohort's markers that are neither the model's markers nor codes, if they are few enough.
+
+    A cohort may name a marker that none of its subjects has, as after taking a subset. Where the
+    profile shows that, the marker is left out, since the model never saw it.
+    """
+    variables = request.variables
+    counts = np.bincount(marker_places(profile.stratified), minlength=len(variables.markers))
+    never_seen = (name for name, count in zip(variables.markers, counts, strict=False) if not count)
+    others = {*design.names, *variables.codes, *never_seen}
+    unused = tuple(name for name in schema.markers(request.cohort) if name not in others)
+    return unused if len(unused) <= _MOST_UNUSED else None
 
 
 def _fenced(scalar: Scalar, request: Request, profile: CohortProfile) -> Scalar:
@@ -115,7 +134,12 @@ def _fenced(scalar: Scalar, request: Request, profile: CohortProfile) -> Scalar:
         raise InputError(f"{scalar.name!r} is constant, or all but absent, within its valid range.")
     if scalar.name == request.variables.response:
         fences = fences.stated(max(fences.lower[0], request.family.lowest(scalar.name, kept)), None)
-    return replace(scalar, fences=fences)
+    if scalar.name not in request.variables.covariates:
+        return replace(scalar, fences=fences)
+    # The profile has the extremes of everyone, and not only of the sample.
+    ends = np.array([profile.extents[scalar.name].lowest, profile.extents[scalar.name].highest])
+    seen = TrainingRange.of(np.append(kept, ends[~fences.excludes(ends)]), len(kept))
+    return replace(scalar, fences=fences, seen=seen)
 
 
 def _limits_of_errors(name: str, values: Array, request: Request, profile: CohortProfile) -> Fences:
@@ -190,6 +214,8 @@ def _markers(
             marker = replace(marker, is_static=True)
         kept = series[~marker.fences.excludes(series.value, series.time)]
         kind = "" if scale else pick_scale(kept.value, kept.time, FAR_FROM_NORMAL)
+        if not marker.is_event:
+            marker = replace(marker, seen=TrainingRange.of(kept.value, kept.n_subjects))
         return marker, kept, kind, _two_units_warning(name, kept)
 
     found = profile.series(len(names), design.reach)

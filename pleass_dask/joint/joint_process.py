@@ -104,6 +104,32 @@ class JointProcess:
         means = given @ interpolate(self.effects[k], position).T
         return np.asarray(means + scores @ interpolate(self.factor_of(k), position).T)
 
+    def standard_curves(self, times: Array, given: Array, scores: Array) -> Array:
+        """(subject, marker, time): all markers' curves at times from 0 to 1, in standard units."""
+        key = times.tobytes()
+        if key not in self._curve_tables:
+            position = times * (self.factor.shape[1] - 1)
+            effects = self.effects.copy()
+            effects[..., 0] -= effects[..., 0].mean(axis=1, keepdims=True)
+            self._curve_tables[key] = [
+                (interpolate(table.swapaxes(0, 1), position) / self.spread[:, None])
+                .transpose(1, 2, 0)
+                .copy()
+                for table in (effects, self.factor)
+            ]
+        effects, factor = self._curve_tables[key]
+        # Past a marker's rank its factor is zero, so any score may stand there.
+        places = self.bounds[:-1, None] + np.arange(factor.shape[1])
+        curves = given @ effects
+        if scores.shape[1]:
+            curves += scores.take(places, axis=1, mode="clip").swapaxes(0, 1) @ factor
+        return np.asarray(curves.swapaxes(0, 1))
+
+    @cached_property
+    def _curve_tables(self) -> dict[bytes, list[Array]]:
+        """By some times, the effects and the factor there, each as (marker, column, time)."""
+        return {}
+
     def beta_map(self, k: int) -> Array:
         """(node, score): what turns the coefficients of a marker's scores into its beta."""
         return np.asarray(self.factor_of(k) / self.eigenvalues[k])

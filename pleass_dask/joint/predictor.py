@@ -36,7 +36,9 @@ def prepare(
     missing = [_is_missing(covariate, block) for covariate in design.covariates]
     is_missing = np.reshape(missing, (len(missing), len(records))).T.astype(bool)
     records = ScoredRecords(**vars(records), is_missing=is_missing)
-    few = records.take(lowest(records.sampling_key, _SUBJECTS_FOR_DRIFT))
+    few: Records = records
+    if len(records) > _SUBJECTS_FOR_DRIFT:
+        few = records.take(lowest(records.sampling_key, _SUBJECTS_FOR_DRIFT))
     residual = process.residuals(few).value * np.sqrt(process.noise)[few.marker]
     subjects = np.count_nonzero(few.counts(len(process.rank)), axis=0)
     return records, ResultSample(few.position, few.value, residual, few.marker, subjects), outside
@@ -102,9 +104,9 @@ class OutcomePredictor:
         if self.blend and self.imputer:
             completed, additive = self.imputer.complete(subjects), eta[:, 0].copy()
             by_row = self.blend.forest.predict(completed.features)
-            boosters = (completed.average @ by_row.T).T
+            boosters = completed.average(by_row.T).T
             trees = boosters.mean(axis=0)
-            between = np.maximum(completed.average @ by_row.mean(axis=0) ** 2 - trees**2, 0)
+            between = np.maximum(completed.average(by_row.mean(axis=0) ** 2) - trees**2, 0)
             curves[:, 0] += self.blend.trees**2 * between * completed.is_imputed
             fit[:, 0] += self.blend.variance(additive, boosters)
             # An average over imputations needs the same correction as one over the scores.
@@ -148,7 +150,7 @@ class Parts:
         if (blend := self.blend) and self.imputer:
             completed = self.imputer.complete(subjects)
             trees = (
-                completed.average @ blend.forest.contributions(completed.features) @ self.of_trees
+                completed.average(blend.forest.contributions(completed.features)) @ self.of_trees
             )
             if self.terms.corrects_error:
                 trees[:, -1] += parts[:, -1] * completed.is_imputed

@@ -15,7 +15,7 @@ from scipy.special import ndtri
 from pleass_dask.core.codes import TOTALS
 from pleass_dask.core.parts import CODES, Part
 from pleass_dask.core.process import interpolate
-from pleass_dask.core.records import Records
+from pleass_dask.core.records import Records, no_entries
 from pleass_dask.design import Design
 from pleass_dask.joint.joint_process import JointProcess
 from pleass_dask.joint.terms import SubjectBlock
@@ -46,15 +46,14 @@ class Features:
         size, history = len(subjects), subjects.records.codes
         of_markers = np.empty((size, subjects.n_markers, _PER_MARKER), np.float32)
         of_markers[..., : len(SUMMARIES)] = subjects.summaries
-        for k in range(subjects.n_markers):
-            of_markers[:, k, len(SUMMARIES) : _COUNT] = subjects.curves(k, _TIMES)
+        of_markers[..., len(SUMMARIES) : _COUNT] = subjects.all_curves(_TIMES)
         of_markers[..., _COUNT] = subjects.counts
         extremes = subjects.records.extremes.toarray()
         of_markers[..., _COUNT + 1 :] = extremes.reshape(size, subjects.n_markers, 2)
         flat = of_markers.reshape(size, subjects.n_markers * _PER_MARKER)
         columns = [subjects.given[:, 1:], subjects.scores, flat]
         if not history.n_codes:
-            return cls(np.hstack(columns, dtype=np.float32), sparse.csr_array((size, 0)))
+            return cls(np.hstack(columns, dtype=np.float32), no_entries(size, 0))
         counts = history.count, history.code, history.starts
         return cls(
             np.hstack([*columns, history.totals], dtype=np.float32),
@@ -115,9 +114,20 @@ class Completed:
     """The features of some subjects, of whom those who need it have a row for each imputation."""
 
     features: Features
-    average: Any
-    """Sparse, (subject, row): what averages each subject's rows."""
     is_imputed: Array
+    """For each subject. The rows of those who are imputed follow those of the others."""
+
+    def average(self, by_row: Array) -> Array:
+        """(subject, ...): the mean over each subject's rows of an array (row, ...)."""
+        if not (n_imputed := np.count_nonzero(self.is_imputed)):
+            return by_row
+        whole, copies = np.split(by_row, [len(self.is_imputed) - n_imputed])
+        found = np.empty((len(self.is_imputed), *by_row.shape[1:]))
+        found[~self.is_imputed] = whole
+        found[self.is_imputed] = copies.reshape(n_imputed, IMPUTATIONS, *by_row.shape[1:]).mean(
+            axis=1
+        )
+        return found
 
 
 @dataclass(frozen=True)
@@ -152,19 +162,17 @@ class Imputer:
 
     def complete(self, subjects: SubjectBlock) -> Completed:
         """The features of some subjects, whose records are `ScoredRecords`."""
-        records, size = subjects.records, len(subjects)
+        records = subjects.records
         assert isinstance(records, ScoredRecords)
         absent = (subjects.counts == 0) & (self.n_results > 0)
         is_imputed = absent.any(axis=1) | records.is_missing[:, list(self.covariates)].any(axis=1)
-        found, owner = Features.of(subjects), np.flatnonzero(~is_imputed)
+        found = Features.of(subjects)
         if is_imputed.any():
             copied = np.repeat(np.flatnonzero(is_imputed), IMPUTATIONS)
             filled = self._filled(records.take(copied), absent[copied], subjects.process)
             imputed = Features.of(SubjectBlock.of(filled, subjects.process))
-            found, owner = Features.concatenate([found[owner], imputed]), np.append(owner, copied)
-        share = np.where(is_imputed[owner], 1 / IMPUTATIONS, 1.0)
-        average = sparse.csr_array((share, (owner, np.arange(len(owner)))), (size, len(owner)))
-        return Completed(found, average, is_imputed)
+            found = Features.concatenate([found[np.flatnonzero(~is_imputed)], imputed])
+        return Completed(found, is_imputed)
 
     def _filled(self, copies: ScoredRecords, absent: Array, process: JointProcess) -> Records:
         """Give each copy of a subject its covariates, and then results of its absent markers."""

@@ -19,6 +19,7 @@ from pleass_dask.core.entries import Entries, Stored
 from pleass_dask.families import Family
 from pleass_dask.joint.cross_validation import FOLDS
 from pleass_dask.joint.tree_features import Features
+from pleass_dask.joint.tree_tables import tree_tables
 from pleass_dask.kernels.jit import Array
 
 SMALLEST_LEAF = 30
@@ -74,12 +75,9 @@ class Forest:
     """What the trees' own output is multiplied by."""
 
     def predict(self, features: Features, folds: Any = range(FOLDS)) -> Array:
-        """(booster, subject), for some `folds`. Dask has the cores, so each runs on one thread."""
-        if not len(features):
-            return np.empty((len(folds), 0))
-        matrix = features.matrix(self.codes)
-        each = [_booster(self.texts[k]).predict(matrix, num_threads=1) for k in folds]
-        return np.asarray(self.unit * np.array(each) + self.start)
+        """(booster, subject): the linear predictors of the boosters of some `folds`."""
+        tables = tree_tables(tuple(self.texts[k] for k in folds))
+        return np.asarray(self.unit * tables.predict(features, self.codes) + self.start)
 
     def contributions(self, features: Features) -> Array:
         """The boosters' mean Shapley values (Lundberg and others 2020), with a row a subject.

@@ -18,6 +18,8 @@ ROUNDING = 2.0**-53
 """The largest relative error of one operation on floats."""
 # Up to so many subjects and products, LAPACK takes a hundredth of the time to compile the kernel.
 _FEW_SUBJECTS, _LITTLE_WORK = 1_500, 2e8
+# Up to so many subjects, a loop over them is quicker than one over the markers.
+_A_HANDFUL = 8
 
 
 def solve_jointly(
@@ -45,9 +47,48 @@ def solve_jointly(
     n, size = len(visits[0]) - 1, len(correlation)
     products = (n * (size + len(loadings)) + len(visits[1])) * size**2
     arguments = visits, factor, bounds, correlation, loadings, pairs
+    if n <= _A_HANDFUL and products <= _LITTLE_WORK:
+        return _solve_one_by_one(*arguments)
     if n <= _FEW_SUBJECTS and products <= _LITTLE_WORK:
         return _solve_directly(*arguments)
     return llvm_or_plain("llvm_joint_blup", _solve_plainly, *arguments)
+
+
+def _solve_one_by_one(
+    visits: tuple[Array, Array, Array, Array],
+    factor: Array,
+    bounds: Array,
+    correlation: Array,
+    loadings: Array,
+    pairs: Array,
+) -> tuple[Array, Array]:
+    """`solve_jointly` for a handful of subjects, in NumPy, with all markers at once.
+
+    With G = H'H, the scores' error covariance is (I + RG)^-1 R, and their BLUP is that times H'z.
+    """
+    starts, position, residual, marker = visits
+    n, size, node = len(starts) - 1, len(correlation), position.astype(int)
+    left = factor[marker, node]
+    rows = left + (position - node)[:, None] * (factor[marker, node + 1] - left)
+    # Each score's marker, and its direction among that marker's.
+    of_marker = np.repeat(np.arange(len(factor)), np.diff(bounds))
+    direction = np.arange(size) - bounds[of_marker]
+    first, second = np.nonzero(of_marker[:, None] == of_marker)
+    scores, covariances = np.empty((n, size)), np.empty((n, len(pairs)))
+    for i in range(n):
+        results = slice(starts[i], starts[i + 1])
+        is_of = (marker[results] == np.arange(len(factor))[:, None]).astype(float)
+        h = rows[results]
+        squares = is_of @ (h[:, :, None] * h[:, None]).reshape(len(h), h.shape[1] ** 2)
+        gram = np.zeros((size, size))
+        gram[first, second] = squares[
+            of_marker[first], direction[first] * h.shape[1] + direction[second]
+        ]
+        right = (is_of @ (h * residual[results, None]))[of_marker, direction]
+        sides = correlation @ np.column_stack([loadings.T, right])
+        solved = np.linalg.solve(np.eye(size) + correlation @ gram, sides)
+        scores[i], covariances[i] = solved[:, -1], (loadings @ solved)[pairs[:, 0], pairs[:, 1]]
+    return scores, covariances
 
 
 def _solve_directly(

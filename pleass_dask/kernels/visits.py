@@ -178,6 +178,16 @@ def _reached(table: Array, k: np.uint64, x: float) -> int:
     return int(low + (table[k, low] <= x))
 
 
+@kernel
+def outside_ranges(value: Array, marker: Array, ranges: Array) -> Array:
+    """Which values lie below `ranges[marker, 0]`, or above `ranges[marker, 1]`."""
+    outside = np.empty(len(value), np.bool_)
+    for j in range(len(value)):
+        k = np.uint64(marker[j] if len(marker) else 0)
+        outside[j] = (value[j] < ranges[k, 0]) | (value[j] > ranges[k, 1])
+    return outside
+
+
 def past_fences(time: Array, value: Array, marker: Array, edges: Array, fences: Array) -> Array:
     """Which values are outliers: below the lower fence, or above the upper, at their time.
 

@@ -12,7 +12,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from pleass_dask.design import Design
-from pleass_dask.design.gathering import MARKER, VALUE, by_marker
 from pleass_dask.design.staleness import staleness
 from pleass_dask.errors import DataWarning, listing
 from pleass_dask.families.engine import ResultSample
@@ -54,12 +53,15 @@ class Expectation:
 
     def check_markers(
         self, absent: Array, n_subjects: int, unknown_markers: tuple[str, ...]
-    ) -> None:
-        """Warn of common markers that are `absent`, and suggest an unknown one of a like name."""
+    ) -> bool:
+        """Warn of common markers that are `absent`, and suggest an unknown one of a like name.
+
+        Returns whether it warned.
+        """
         p_absent = (1 - np.minimum(self.share_measured, _SUREST)) ** n_subjects
         missed = absent & (self.share_measured >= _COMMON) & (p_absent < _BY_CHANCE)
         if not missed.any():
-            return
+            return False
         names = [self.design.names[k] for k in np.flatnonzero(missed)]
         folded = {name.casefold(): name for name in unknown_markers}
         guesses = [
@@ -75,6 +77,41 @@ class Expectation:
             f"This batch has no result of {listing(names, 8)}, which many subjects had in "
             f"training. They are scored as if it was not measured.{''.join(guesses)}"
         )
+        return True
+
+    def check_unknown(self, with_values: list[str], are_most_rows: bool) -> None:
+        """Warn of results of markers that the model never saw, of which some are `with_values`.
+
+        New codes turn up all the time, so they draw a warning only if they `are_most_rows`. The
+        same goes for all markers if training had too many unused ones to remember.
+        """
+        if with_values and self.design.unused is not None:
+            warn(
+                f"The model never saw {listing(with_values, 8)}, and ignores those results (see "
+                "n_unknown). If one is a marker of the model under another name, rename it."
+            )
+        elif are_most_rows:
+            warn(
+                "Most rows are of markers or codes that the model never saw, and are ignored (see "
+                "n_unknown). Are they named as they were in training?"
+            )
+
+    def check_extremes(self, set_aside: list[str], unusual: list[str]) -> None:
+        """Warn of the markers with values past their fences, and with others that are unusual."""
+        if set_aside:
+            warn(
+                f"Some values of {listing(set_aside, 8)} are set aside as extreme (see "
+                "n_set_aside). The model ignores their size, and uses at most the fact that they "
+                "were too high or too low. Are they typing errors, or in other units?"
+            )
+        if unusual:
+            effect = "The model extrapolates to them, so those predictions may be far off."
+            if self.design.stays_in_range:
+                effect = "Each is scored as the most extreme value of training."
+            warn(
+                f"Some values of {listing(unusual, 8)} are far outside those of training (see "
+                f"n_unusual). {effect} Are they in other units?"
+            )
 
     def check_windows(self, block: Block) -> None:
         """Warn of windows that are empty, or long without a result, if none was in training."""
@@ -100,10 +137,8 @@ class Expectation:
                 f"Many times lie outside {domain}, and are ignored (see n_outside). Are they in "
                 "another unit, or counted from another origin?"
             )
-        position, subjects = (
-            seen.position[_sample_rows(len(seen.position))],
-            seen.subjects.max(initial=0),
-        )
+        position = seen.position[_sample_rows(len(seen.position))]
+        subjects = seen.subjects.max(initial=0)
         repeated = subjects >= 10 and len(seen.position) >= 2 * seen.subjects.sum()
         if repeated and np.ptp(position) < 0.04 * self.design.grid_size:
             warn(f"The times cover only a sliver of {domain}. Are they in another unit?")
@@ -114,30 +149,34 @@ class Expectation:
         `set_aside` and `results` count, by marker, a partition's results past the fences and all
         its results. These counts, and those in `seen`, leave out the copies that windows make.
         """
-        marker_rows = [_sample_rows(len(seen.value))]
-        if seen.marker is not None:
-            marker_rows = by_marker({VALUE: seen.value, MARKER: seen.marker}, len(results))
-        each = zip(self.design.names, self.typical_residual, marker_rows, strict=True)
-        for k, (name, typical, rows) in enumerate(each):
-            many_set_aside = set_aside[k] >= max(_FEWEST_OUTSIDE, _EXTRA_OUTSIDE * results[k])
-            how = "lie far from" if many_set_aside else ""
-            if not how and (subjects := seen.subjects[k]) and typical:
-                # A few subjects can differ a lot by chance, so the fewer, the more it takes.
-                factor, values = _SCALE_FACTOR ** (1 + 3 / np.sqrt(subjects)), seen.value[rows]
-                spread = np.abs(values - values.mean()).mean()
-                # Among several markers, a yes/no one may well be all but constant in a batch.
-                varied = seen.marker is None or len(np.unique(values[:100])) > 5
-                if np.abs(seen.residual[rows]).mean() > factor * typical and (
-                    varied or subjects > 30
-                ):
-                    how = "lie far from"
-                elif subjects >= 5 and spread * factor < typical and varied:
-                    how = "vary far less than"
-            if how:
-                warn(
-                    f"The values of {name!r} {how} those of the training cohort. Are they in "
-                    f"other units?"
-                )
+        if not (size := len(results)):
+            return
+        rows = _sample_rows(len(seen.value)) if seen.marker is None else slice(None)
+        value, typical, subjects = seen.value[rows], self.typical_residual, seen.subjects
+        marker = np.zeros(len(value), int) if seen.marker is None else seen.marker.astype(int)
+        count = np.maximum(np.bincount(marker, minlength=size), 1)
+
+        def mean(terms: Array) -> Array:
+            return np.asarray(np.bincount(marker, terms, size) / count)
+
+        # A few subjects can differ a lot by chance, so the fewer, the more it takes.
+        factor = _SCALE_FACTOR ** (1 + 3 / np.sqrt(np.maximum(subjects, 1)))
+        many_set_aside = set_aside >= np.maximum(_FEWEST_OUTSIDE, _EXTRA_OUTSIDE * results)
+        is_far = (mean(np.abs(seen.residual[rows])) > factor * typical) & (typical > 0)
+        is_flat = (mean(np.abs(value - mean(value)[marker])) * factor < typical) & (subjects >= 5)
+        for k in np.flatnonzero(many_set_aside | is_far | is_flat):
+            # Among several markers, a yes/no one may well be all but constant in a batch.
+            varied = seen.marker is None or len(np.unique(value[marker == k][:100])) > 5
+            if many_set_aside[k] or (is_far[k] and (varied or subjects[k] > 30)):
+                how = "lie far from"
+            elif is_flat[k] and varied:
+                how = "vary far less than"
+            else:
+                continue
+            warn(
+                f"The values of {self.design.names[k]!r} {how} those of the training cohort. Are "
+                "they in other units?"
+            )
 
 
 @contextmanager

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtri
 
+from pleass_dask.cohort.schema import Names, as_names
 from pleass_dask.core.scales import Scale
 from pleass_dask.design import Design
 from pleass_dask.errors import InputError, require_choice
@@ -20,7 +21,9 @@ from pleass_dask.joint.joint_engine import JointEngine
 from pleass_dask.kernels.jit import Array
 from pleass_dask.model.drift import Expectation
 from pleass_dask.model.estimates import Estimates, check_level
+from pleass_dask.model.new_tables import as_cohort
 from pleass_dask.model.scored_windows import as_scored, times_ahead
+from pleass_dask.model.scores import score
 from pleass_dask.model.scoring import Scorer
 
 OUTPUTS = ("curve", "stderr", "lower", "upper")
@@ -84,6 +87,48 @@ def _within(design: Design, time: Any, domain: str) -> Array:
 class Predictions(Estimates):
     """The part of `Model` that scores subjects, whose outcomes it does not need."""
 
+    def read(
+        self,
+        new: Any,
+        subjects: Any = None,
+        *,
+        outcomes: bool = False,
+        variables: Names = (),
+        at: Any = None,
+        **options: Any,
+    ) -> xr.Dataset:
+        """A cohort from tables that are laid out as the training data was.
+
+        `predict` and the other methods do this themselves. Call it to read once for several of
+        them, or to pass options.
+
+        Args:
+            new: The results: a pandas, Dask, Polars or Arrow table, a dict of columns, or the paths
+                of files. A cohort is returned as it is, and a stored one is opened.
+            subjects: A second table or file, with a row for each subject.
+            outcomes: Whether to read the outcome too, and the group and the weight, as an
+                evaluation needs. Otherwise follow-up is read only if it is there, for `at_risk`.
+            variables: Further columns with one value per subject.
+            at: For a model of windows, the moments that it will be scored at. A variable that a
+                table of moments holds is not looked for in the other tables.
+            **options: Arguments of `read_table` or `from_dataframe`, such as `missing=`. They
+                replace those of training.
+
+        Returns:
+            The cohort of whole subjects, which is lazy if the tables are large files or lazy.
+
+        Example:
+            >>> import pleass_dask as pleass
+            >>> model = pleass.fit(pleass.simulate(100))
+            >>> patient = {"subject": 7, "time": [0.2, 0.6], "value": [1.5, 0.5]}
+            >>> model.read(patient)["rowsize"].values.tolist()
+            [2]
+            >>> model.predict(patient)["n_used"].item()
+            2
+        """
+        codes, more = self._engine.stored.get("code", ()), as_names(variables)
+        return as_cohort(self._design, codes, new, subjects, at, outcomes, more, options)
+
     def _scorer(self, cohort: xr.Dataset, unusable: str) -> Scorer:
         engine = self._engine
         typical = np.atleast_1d(engine.stored["typical_residual"])
@@ -105,19 +150,20 @@ class Predictions(Estimates):
     def _map(
         self,
         name: str,
-        new: xr.Dataset,
+        new: Any,
+        subjects: Any,
         at: Any,
         unusable: str,
         function: Function,
         outputs: tuple[str, ...],
-        *axes: xr.DataArray,
+        *axes: xr.Variable,
         flag: bool = False,
     ) -> xr.Dataset:
-        """Score a cohort, or its windows `at` some moments, as `Scorer.map` describes."""
-        new = as_scored(self._design, new, at)
+        """Score a cohort, or its windows `at` some moments, as `scores.score` describes."""
+        new = as_scored(self._design, self.read(new, subjects, at=at), at)
         # An old model keeps its columns: `n_set_aside` came with format 2, and `at_risk` with 3.
         flag = flag and self._format >= 3
-        found = self._scorer(new, unusable).map(name, new, function, outputs, *axes, flag=flag)
+        found = score(self._scorer(new, unusable), name, new, function, outputs, *axes, flag=flag)
         return found if self._format >= 2 else found.drop_vars("n_set_aside")
 
     def _predictor(self, level: float, interval: str) -> FromLinear:
@@ -131,30 +177,34 @@ class Predictions(Estimates):
 
     def predict(
         self,
-        new: xr.Dataset,
+        new: Any,
         level: float = 0.95,
         interval: str = "calibrated",
         *,
         unusable: str = "refuse",
         at: Any = None,
+        subjects: Any = None,
     ) -> xr.Dataset:
         """Predict each subject's response. A lazy cohort gives a lazy result.
 
         Args:
-            new: A cohort with the model's covariates, and at least one of its markers.
+            new: A cohort with the model's covariates and at least one of its markers; or a frame,
+                a dict of columns or files, laid out as the training data was (see `read`).
             level: The intervals' coverage.
             interval: "calibrated", or "wald" for the paper's.
             unusable: For a subject with a missing covariate or an unseen level, "refuse" raises,
                 and "skip" gives NaN and counts such subjects in a warning.
             at: For a model of windows, the moments: times, dates, "last", "visits", or a table.
+            subjects: Beside a table of results, a second one with a row for each subject.
 
         Returns:
             For every subject, in order: `prediction`; the paper's `stderr`; `mean_lower` and
                 `mean_upper` for the mean response; `response_lower` and `response_upper` for the
-                response itself; and the counts `n_used`, `n_outside` the domain, and `n_set_aside`
-                as gross errors. For "cox" the prediction is the log of the relative hazard, and
-                the response has no interval. If the cohort has follow-up, `at_risk` says who was
-                followed at the landmark.
+                response itself; and the counts `n_used`, `n_outside` the domain, `n_set_aside`
+                as gross errors, `n_unknown` of markers that the model never saw, and `n_unusual`,
+                far outside those of training. For "cox" the prediction is the log of the relative
+                hazard, and the response has no interval. If the cohort has follow-up, `at_risk`
+                says who was followed at the landmark.
 
         Example:
             >>> import pleass_dask as pleass
@@ -166,8 +216,9 @@ class Predictions(Estimates):
         """
         function = self._through(self._predictor(level, interval))
         columns = self._engine.family.columns
-        scored = self._map("predict", new, at, unusable, function, columns, flag=True)
-        return scored.assign_attrs(level=level, interval=interval)
+        scored = self._map("predict", new, subjects, at, unusable, function, columns, flag=True)
+        scored.attrs.update(level=level, interval=interval)
+        return scored
 
     def _risks(self, name: str, time: Any, level: float) -> tuple[Any, FromLinear]:
         """Check the times in the argument `name`. Return them, and the function for their risks."""
@@ -187,12 +238,13 @@ class Predictions(Estimates):
 
     def risk(
         self,
-        new: xr.Dataset,
+        new: Any,
         time: Any = None,
         level: float = 0.95,
         *,
         unusable: str = "refuse",
         at: Any = None,
+        subjects: Any = None,
     ) -> xr.Dataset:
         """Each subject's risk of the event by given times. A lazy cohort gives a lazy result.
 
@@ -201,7 +253,8 @@ class Predictions(Estimates):
         unknown.
 
         Args:
-            new: A cohort with the model's covariates, and at least one of its markers.
+            new: A cohort with the model's covariates and at least one of its markers; or a frame,
+                a dict of columns or files, laid out as the training data was (see `read`).
             time: One or more times on the visits' clock. For windows they count from the moment,
                 and may be durations such as "1 year". By default it is the windows' horizon.
             level: The coverage of the intervals, between 0 and 1.
@@ -209,6 +262,7 @@ class Predictions(Estimates):
                 error, and "skip" gives NaN and counts such subjects in a warning.
             at: For a model of windows, the moments (landmark times) to predict at: times, dates,
                 "last", "visits", or a table.
+            subjects: Beside a table of results, a second one with a row for each subject.
 
         Returns:
             `risk` (subject, time) with its interval, `lower` to `upper`, and the counts and
@@ -231,11 +285,17 @@ class Predictions(Estimates):
         times, function = self._risks("time", 0 if time is None else time, level)
         outputs, axis = ("risk", "lower", "upper"), self._axis(times)
         return self._map(
-            "risk", new, at, unusable, self._through(function), outputs, axis, flag=True
+            "risk", new, subjects, at, unusable, self._through(function), outputs, axis, flag=True
         )
 
     def time_left(
-        self, new: xr.Dataset, *, horizon: Any = None, unusable: str = "refuse", at: Any = None
+        self,
+        new: Any,
+        *,
+        horizon: Any = None,
+        unusable: str = "refuse",
+        at: Any = None,
+        subjects: Any = None,
     ) -> xr.Dataset:
         """Each subject's median and restricted mean time to the event.
 
@@ -244,12 +304,14 @@ class Predictions(Estimates):
         lazy result.
 
         Args:
-            new: A cohort with the model's covariates, and at least one of its markers.
+            new: A cohort with the model's covariates and at least one of its markers; or a frame,
+                a dict of columns or files, laid out as the training data was (see `read`).
             horizon: The last time considered. By default it is the last follow-up in training.
             unusable: For a subject with a missing covariate or an unseen level, "refuse" raises an
                 error, and "skip" gives NaN and counts such subjects in a warning.
             at: For a model of windows, the moments (landmark times) to predict at: times, dates,
                 "last", "visits", or a table.
+            subjects: Beside a table of results, a second one with a row for each subject.
 
         Returns:
             `median`, the time when `risk` reaches a half. If it does not by `horizon`, the median
@@ -277,7 +339,7 @@ class Predictions(Estimates):
             start = design.domain[1] if design.clock.on_calendar else min(0.0, hazards.times[0])
         function = self._through(partial(hazards.time_left, start, end))
         outputs = ("median", "restricted_mean")
-        found = self._map("time_left", new, at, unusable, function, outputs, flag=True)
+        found = self._map("time_left", new, subjects, at, unusable, function, outputs, flag=True)
         found["median_beyond"] = found["median"].variable == np.inf
         return found.assign_attrs(counts_from=float(start), restricted_to=end)
 
@@ -286,15 +348,19 @@ class Predictions(Estimates):
         times, function = self._risks("horizon", horizon, level)
         return self._design.clock.one_time("horizon", times), function
 
-    def explain(self, new: xr.Dataset, *, unusable: str = "refuse", at: Any = None) -> xr.DataArray:
+    def explain(
+        self, new: Any, *, unusable: str = "refuse", at: Any = None, subjects: Any = None
+    ) -> xr.DataArray:
         """Each subject's linear predictor in parts. A lazy cohort gives a lazy result.
 
         Args:
-            new: A cohort with the model's covariates, and at least one of its markers.
+            new: A cohort with the model's covariates and at least one of its markers; or a frame,
+                a dict of columns or files, laid out as the training data was (see `read`).
             unusable: For a subject with a missing covariate or an unseen level, "refuse" raises an
                 error, and "skip" gives NaN and counts such subjects in a warning.
             at: For a model of windows, the moments (landmark times) to predict at: times, dates,
                 "last", "visits", or a table.
+            subjects: Beside a table of results, a second one with a row for each subject.
 
         Returns:
             An array (subject, term) that sums to the linear predictor. The terms are "(baseline)",
@@ -310,8 +376,10 @@ class Predictions(Estimates):
         """
         self._require_outcome("explain")
         names, function = self._engine.parts()
-        axis = xr.DataArray(np.arange(len(names)), {"term": np.array(names, object)})
-        return self._map("explain", new, at, unusable, function, ("parts",), axis)["parts"]
+        axis = xr.Variable("term", np.array(names, object))
+        return self._map("explain", new, subjects, at, unusable, function, ("parts",), axis)[
+            "parts"
+        ]
 
     def _forecaster(self) -> Forecaster:
         if not (isinstance(self._engine, JointEngine) and self._engine.forecaster):
@@ -319,7 +387,13 @@ class Predictions(Estimates):
         return self._engine.forecaster
 
     def forecast(
-        self, new: xr.Dataset, time: Any = None, level: float = 0.95, *, unusable: str = "refuse"
+        self,
+        new: Any,
+        time: Any = None,
+        level: float = 0.95,
+        *,
+        unusable: str = "refuse",
+        subjects: Any = None,
     ) -> xr.Dataset:
         """For family="curve", each subject's later curve of the response.
 
@@ -327,11 +401,13 @@ class Predictions(Estimates):
         lazy result.
 
         Args:
-            new: A cohort with the model's covariates, and at least one of its markers.
+            new: A cohort with the model's covariates and at least one of its markers; or a frame,
+                a dict of columns or files, laid out as the training data was (see `read`).
             time: The times to forecast. By default they are the response's grid.
             level: The coverage of the intervals, between 0 and 1.
             unusable: For a subject with a missing covariate or an unseen level, "refuse" raises an
                 error, and "skip" gives NaN and counts such subjects in a warning.
+            subjects: Beside a table of results, a second one with a row for each subject.
 
         Returns:
             `curve` (subject, time); `lower` to `upper`, a band for the true curve; and
@@ -347,20 +423,24 @@ class Predictions(Estimates):
         forecaster = self._forecaster()
         times = _within(forecaster.design, time, "the times that the model forecasts")
         function = partial(forecaster.at_times, times, check_level(level))
-        found = self._map("forecast", new, None, unusable, function, COLUMNS, self._axis(times))
+        found = self._map(
+            "forecast", new, subjects, None, unusable, function, COLUMNS, self._axis(times)
+        )
         return found.assign_attrs(level=level)
 
     def transform(
-        self, new: xr.Dataset, *, unusable: str = "refuse", at: Any = None
+        self, new: Any, *, unusable: str = "refuse", at: Any = None, subjects: Any = None
     ) -> xr.DataArray:
         """Each subject's predicted scores on `basis`. A lazy cohort gives a lazy result.
 
         Args:
-            new: A cohort with the model's covariates, and at least one of its markers.
+            new: A cohort with the model's covariates and at least one of its markers; or a frame,
+                a dict of columns or files, laid out as the training data was (see `read`).
             unusable: For a subject with a missing covariate or an unseen level, "refuse" raises an
                 error, and "skip" gives NaN and counts such subjects in a warning.
             at: For a model of windows, the moments (landmark times) to predict at: times, dates,
                 "last", "visits", or a table.
+            subjects: Beside a table of results, a second one with a row for each subject.
 
         Returns:
             An array (subject, component).
@@ -372,18 +452,21 @@ class Predictions(Estimates):
             >>> model.transform(cohort).dims
             ('subject', 'component')
         """
-        function, axis = self._engine.scores(), self._dataset["component"]
-        return self._map("transform", new, at, unusable, function, ("scores",), axis)["scores"]
+        function, axis = self._engine.scores(), self._dataset.variables["component"]
+        return self._map("transform", new, subjects, at, unusable, function, ("scores",), axis)[
+            "scores"
+        ]
 
     def reconstruct(
         self,
-        new: xr.Dataset,
+        new: Any,
         time: Any = None,
         level: float = 0.95,
         *,
         derivative: int = 0,
         unusable: str = "refuse",
         at: Any = None,
+        subjects: Any = None,
     ) -> xr.Dataset:
         """Each subject's curves, estimated from its visits by best linear unbiased prediction.
 
@@ -391,7 +474,8 @@ class Predictions(Estimates):
         lazy cohort gives a lazy result.
 
         Args:
-            new: A cohort with the model's covariates, and at least one of its markers.
+            new: A cohort with the model's covariates and at least one of its markers; or a frame,
+                a dict of columns or files, laid out as the training data was (see `read`).
             time: Times within the model's domain. By default they are its grid.
             level: The coverage of the intervals, between 0 and 1.
             derivative: 0 for the curve, or 1 for its change per unit of time.
@@ -399,6 +483,7 @@ class Predictions(Estimates):
                 error, and "skip" gives NaN and counts such subjects in a warning.
             at: For a model of windows, the moments (landmark times) to predict at: times, dates,
                 "last", "visits", or a table.
+            subjects: Beside a table of results, a second one with a row for each subject.
 
         Returns:
             `curve` (subject, time), its `stderr`, and a band from `lower` to `upper`. The band is
@@ -417,14 +502,20 @@ class Predictions(Estimates):
             design.positions(times), design.grid if derivative else None
         )
         function = Curves(on_scales, tuple(m.scale for m in design.markers), check_level(level))
-        markers = xr.DataArray(
-            np.arange(len(design.names)), {"marker": np.array(design.names, object)}
-        )
+        markers = xr.Variable("marker", np.array(design.names, object))
         found = self._map(
-            "reconstruct", new, at, unusable, function, OUTPUTS, markers, self._axis(times)
+            "reconstruct",
+            new,
+            subjects,
+            at,
+            unusable,
+            function,
+            OUTPUTS,
+            markers,
+            self._axis(times),
         )
         shaped: xr.Dataset = self._shaped(found.transpose("marker", ...))
         return shaped
 
-    def _axis(self, times: Any) -> xr.DataArray:
-        return xr.DataArray(times, {"time": ("time", times, self._dataset["time"].attrs)})
+    def _axis(self, times: Any) -> xr.Variable:
+        return xr.Variable("time", times, self._dataset.variables["time"].attrs)

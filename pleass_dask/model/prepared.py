@@ -12,7 +12,7 @@ from pleass_dask.kernels.jit import Array
 from pleass_dask.runtime.graphs import Block
 
 COUNTS = ("n_used", "n_outside", "n_set_aside")
-N_UNKNOWN = "n_unknown"
+N_UNKNOWN, N_UNUSUAL = "n_unknown", "n_unusual"
 
 
 def holders(block: Block, n_markers: int, owner: Array) -> Array:
@@ -39,6 +39,7 @@ class Prepared:
         unusable: Whether each subject cannot be scored.
         outside: Each subject's number of results outside the model's times.
         set_aside: Each subject's number of values past the fences.
+        unusual: Each subject's number of results far outside those of training, if counted.
     """
 
     block: Block
@@ -48,6 +49,7 @@ class Prepared:
     unusable: Array
     outside: Array
     set_aside: Array
+    unusual: Array | None = None
 
     def apply(self, function: Function) -> dict[str, Array]:
         """A function's arrays, NaN for a subject who is skipped; and then the `COUNTS`."""
@@ -56,7 +58,8 @@ class Prepared:
             array[self.unusable] = np.nan
         counts = self.data.n_rows, self.outside, self.set_aside
         unknown = {N_UNKNOWN: self.block[UNKNOWN]} if UNKNOWN in self.block else {}
-        return found | dict(zip(COUNTS, counts, strict=True)) | unknown
+        unusual = {} if self.unusual is None else {N_UNUSUAL: self.unusual}
+        return found | dict(zip(COUNTS, counts, strict=True)) | unknown | unusual
 
     def profile(self, weight: Array) -> Keyed:
         """The sums by which a cohort is compared with the one that the model was fitted to."""

@@ -14,7 +14,8 @@ from pleass_dask.design import Design
 from pleass_dask.errors import InputError
 from pleass_dask.kernels.jit import Array
 from pleass_dask.windowing import cutting, durations
-from pleass_dask.windowing.landmark_times import MOMENT
+from pleass_dask.windowing.few_windows import cut_few
+from pleass_dask.windowing.landmark_times import MOMENT, Rule
 from pleass_dask.windowing.landmarking import moments_at
 from pleass_dask.windowing.moments_table import MomentsTable
 
@@ -40,7 +41,7 @@ def as_scored(
                 "the cohort as it is, or fit pleass.windows(...) (--lookback)."
             )
         return cohort
-    clock = Clock.of(cohort["time"].attrs)
+    clock = Clock.of(cohort.variables["time"].attrs)
     lengths = np.array([design.lookback, design.gap])
     lookback, gap = design.clock.convert(lengths, Clock(unit=clock.unit)).tolist()
     if at is not None:
@@ -110,7 +111,7 @@ def _cut(
     design: Design, cohort: xr.Dataset, lookback: float, gap: float, at: Any, more: tuple[str, ...]
 ) -> xr.Dataset:
     cutting.check_cuttable(cohort)
-    moments = moments_at(at, Clock.of(cohort["time"].attrs))
+    moments = moments_at(at, Clock.of(cohort.variables["time"].attrs))
     if isinstance(moments, MomentsTable):
         more = (*schema.as_names(design.exposure), *more)
         names = tuple(dict.fromkeys((*(covariate.name for covariate in design.covariates), *more)))
@@ -118,13 +119,21 @@ def _cut(
         moments = replace(moments, names=names, categorical=labels)
     entry = schema.Roles.of(cohort).entry
     if entry is None:
-        return cutting.cut(cohort, lookback, moments, while_followed=False, gap=gap)
+        return _windows(cohort, lookback, moments, gap)
     # Windows drop the entry, but these may come before it, and are then not at risk.
     joined = f"{entry} from the moment"
     cohort = cohort.assign({joined: cohort[entry].variable})
-    windows = cutting.cut(cohort, lookback, moments, while_followed=False, gap=gap)
+    windows = _windows(cohort, lookback, moments, gap)
     wait = windows[joined].variable - windows[MOMENT].variable
     return windows.assign({joined: wait}).assign_attrs(pleass_entry=joined)
+
+
+def _windows(
+    cohort: xr.Dataset, lookback: float, moments: Rule | MomentsTable, gap: float
+) -> xr.Dataset:
+    if isinstance(moments, Rule) and (few := cut_few(cohort, lookback, moments, gap)) is not None:
+        return few
+    return cutting.cut(cohort, lookback, moments, while_followed=False, gap=gap)
 
 
 def moment_clocks(design: Design, windows: xr.Dataset) -> tuple[Clock, Clock] | None:

@@ -1,6 +1,6 @@
-"""Apply a model's arithmetic to each partition of a cohort, and label the results."""
+"""Make each partition of a cohort ready for a model's arithmetic, and check it."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,19 +12,17 @@ from pleass_dask.cohort.clock import Clock
 from pleass_dask.design import Design
 from pleass_dask.design.design import slack
 from pleass_dask.design.follow_up import ENDED, FollowUp
-from pleass_dask.design.gathering import MARKER, VALUE, Source, owners
+from pleass_dask.design.gathering import MARKER, UNKNOWN, VALUE, Source, owners
 from pleass_dask.design.window_subjects import DistinctSubjects, counted, windows_of
 from pleass_dask.errors import InputError, listing, require_choice
-from pleass_dask.families.engine import Function, Prepare, ResultSample
+from pleass_dask.families.engine import Prepare, ResultSample
 from pleass_dask.kernels.jit import Array
 from pleass_dask.model.drift import Expectation, warn
-from pleass_dask.model.prepared import COUNTS, N_UNKNOWN, Prepared, holders
+from pleass_dask.model.prepared import Prepared, holders
 from pleass_dask.model.scored_windows import censoring_horizon, moment_clocks
-from pleass_dask.runtime import graphs
 from pleass_dask.runtime.graphs import Block
 from pleass_dask.windowing.landmark_times import MOMENT
 
-AT_RISK = "at_risk"
 # So many names of unknown markers go to the tasks, to suggest which one is misspelt.
 _MOST_UNKNOWN = 1_000
 
@@ -46,8 +44,8 @@ class Scorer:
     horizon: float | None
     """Where windows are censored, on the model's clock."""
     moment_clocks: tuple[Clock, Clock] | None
-    unknown_markers: tuple[str, ...]
-    """The cohort's markers that the model does not know."""
+    unknown_markers: dict[int, str]
+    """The markers that the model never saw, by their index among the cohort's."""
     is_one_partition: bool = False
     names_subjects: bool = True
     """Whether a warning may hold an id."""
@@ -69,7 +67,7 @@ class Scorer:
         assert len(codes) == design.n_codes
         require_choice("unusable", unusable, ["refuse", "skip"])
         schema.check_layout(cohort)
-        clock, roles = Clock.of(cohort["time"].attrs), schema.Roles.of(cohort)
+        clock, roles = Clock.of(cohort.variables["time"].attrs), schema.Roles.of(cohort)
         if cohort.sizes["obs"]:
             clock.check_convertible(design.clock)
         source = Source.of(
@@ -81,10 +79,12 @@ class Scorer:
             events=design.events,
             codes=codes,
             counts_unknown=not (design.has_old_rules or design.target),
+            unused=design.unused or (),
         )
         if not design.has_old_rules:
             source = source.for_model(design.static, design.domain[1])
-        offered = schema.markers(cohort)
+        unknown = np.flatnonzero(source.unknown)[:_MOST_UNKNOWN].tolist()
+        offered = schema.markers(cohort) if unknown else ()
         end = roles.responses[0] if roles.status and roles.responses else None
         horizon = clock.convert(np.array(censoring_horizon(cohort)), design.clock)
         horizon = np.minimum(horizon, design.horizon or np.inf)
@@ -99,25 +99,35 @@ class Scorer:
             horizon=float(horizon) if np.isfinite(horizon) else None,
             status=roles.status if end and design.status else None,
             moment_clocks=moment_clocks(design, cohort),
-            unknown_markers=tuple(
-                offered[k] for k in np.flatnonzero(source.places < 0)[:_MOST_UNKNOWN]
-            ),
+            unknown_markers={k: offered[k] for k in unknown},
+        )
+
+    def _per_subject(self) -> tuple[str, ...]:
+        """The variables with one value per subject that the model reads, apart from the ids."""
+        design = self.design
+        follow_up = (*self.follow_up.names, *schema.as_names(self.status))
+        return (
+            *(covariate.name for covariate in design.covariates),
+            *(() if design.landmark is None else follow_up),
+            *schema.as_names(design.exposure),
         )
 
     def arrays(self, cohort: xr.Dataset, *more: str) -> dict[str, Any]:
         """What the model reads, lined up. Subjects' ids are read only for messages and windows."""
-        scalars = (*(covariate.name for covariate in self.design.covariates), *more)
-        follow_up = (
-            ()
-            if self.design.landmark is None
-            else (*self.follow_up.names, *schema.as_names(self.status))
-        )
-        exposure = schema.as_names(self.design.exposure)
-        arrays = self.source.arrays(cohort, (*scalars, *follow_up, *exposure))
-        if self.design.covariates or exposure or self.design.lookback is not None:
+        design, arrays = self.design, self.source.arrays(cohort, (*self._per_subject(), *more))
+        if design.covariates or design.exposure or design.lookback is not None:
             chunks = {"subject": arrays["rowsize"].chunks[0]}
             arrays["subject"] = partitions.rechunked(cohort["subject"].variable, chunks).data
         return arrays
+
+    def whole(self, cohort: xr.Dataset) -> Block:
+        """What `arrays` gives, as the one partition of a cohort in memory."""
+        for name in (scalars := self._per_subject()):
+            schema.check_variable(cohort, name, "subject")
+        variables, positions = cohort.variables, np.arange(cohort.sizes["subject"])
+        names = "rowsize", "time", *self.source.per_visit, *scalars, "subject", schema.ROW_NUMBER
+        block = {name: variables[name].values for name in names if name in variables}
+        return {"subject": positions, partitions.POSITION: positions} | block
 
     def of_arrays(self, arrays: dict[str, Any]) -> "Scorer":
         """A copy that knows whether these `arrays` are a single partition."""
@@ -132,17 +142,20 @@ class Scorer:
 
     def prepared(self, block: Block) -> Prepared:
         """A partition as the model's functions take it. It warns of what looks wrong."""
-        design, block = self.design, self.source.gather(block)
+        design, raw, block = self.design, block, self.source.gather(block)
         self.source.check_finite(block)
         if self.moment_clocks:
             block[MOMENT] = self._moments(block[MOMENT], *self.moment_clocks)
         errors, (first, last) = design.past_fences(block), design.reach
         errors = errors[(first <= block["time"][errors]) & (block["time"][errors] <= last)]
-        set_aside = np.zeros(len(block["rowsize"]), np.int64)
-        if len(errors):
-            np.add.at(set_aside, owners(block, errors), 1)
-            self._warn_of_extremes(block, errors)
-        cleaned = design.cleaned(block, errors)
+        set_aside = np.bincount(owners(block, errors), minlength=len(block["rowsize"]))
+        within_range, far = design.within_range(block)
+        unusual = np.bincount(owners(block, far), minlength=len(set_aside))
+        self.expectation.check_extremes(
+            self._names(block, errors),
+            self._names(block, np.setdiff1d(far, errors) if len(far) else far),
+        )
+        cleaned = design.cleaned(block, errors, within_range)
         scalars = design.scalars(cleaned, with_response=False, errors=self.means)
         unusable = np.isnan(scalars.sum(axis=1))
         if design.exposure:
@@ -154,8 +167,10 @@ class Scorer:
         scalars[unusable, 1:] = 0.0
         data, seen, outside = self.prepare(cleaned, scalars)
         if len(scalars):
-            self._check_drift(block, seen, errors, int(data.n_rows.sum()), int(outside.sum()))
-        return Prepared(cleaned, scalars, data, seen, unusable, outside, set_aside)
+            n_used, n_outside = int(data.n_rows.sum()), int(outside.sum())
+            self._check_drift(raw, block, seen, errors, n_used, n_outside)
+        counted_unusual = None if design.has_old_rules else unusual
+        return Prepared(cleaned, scalars, data, seen, unusable, outside, set_aside, counted_unusual)
 
     def _moments(self, moments: Array, source: Clock, target: Clock) -> Array:
         """Landmark times on the model's clock, clipped to the fences of those in training."""
@@ -169,9 +184,18 @@ class Scorer:
         return np.asarray(np.clip(moments, max(fences.lower), min(fences.upper)))
 
     def _check_drift(
-        self, block: Block, seen: ResultSample, errors: Array, n_used: int, n_outside: int
+        self,
+        raw: Block,
+        block: Block,
+        seen: ResultSample,
+        errors: Array,
+        n_used: int,
+        n_outside: int,
     ) -> None:
-        """Warn if the markers, times or values are unlike those of training."""
+        """Warn if the markers, times or values are unlike those of training.
+
+        `raw` is the partition as it came, and `block` is the same when gathered.
+        """
         size, n_subjects = len(self.design.markers), len(block["rowsize"])
         copies = 1.0
         if self.design.lookback is not None:
@@ -180,6 +204,7 @@ class Scorer:
             subjects = holders(block, size, owner).sum(axis=0)
             seen = replace(seen, subjects=np.minimum(seen.subjects, subjects))
             copies, n_subjects = n_subjects / (owner[-1] + 1), int(owner[-1] + 1)
+        has_warned = False
         if not seen.subjects.all():
             valued = ~np.isnan(block[VALUE])
             codes = (
@@ -188,7 +213,11 @@ class Scorer:
             absent = np.bincount(codes, minlength=size) == 0
             if not (self.is_one_partition or absent.all()):  # Another partition may have them.
                 absent[self.source.found] = False
-            self.expectation.check_markers(absent, n_subjects, self.unknown_markers)
+            unknown = tuple(self.unknown_markers.values())
+            has_warned = self.expectation.check_markers(absent, n_subjects, unknown)
+        if UNKNOWN in block and (n_unknown := int(block[UNKNOWN].sum())) and not has_warned:
+            with_values = self.source.unknown_with_values(raw, self.unknown_markers)
+            self.expectation.check_unknown(with_values, n_unknown > n_used + n_outside)
         self.expectation.check_windows(block)
         self.expectation.check_times(seen, n_used / copies, n_outside / copies)
         set_aside, results = self._by_marker(block, errors)
@@ -228,14 +257,12 @@ class Scorer:
             return ""
         return f" for subject {listing(block['subject'][rows][:1])}"
 
-    def _warn_of_extremes(self, block: Block, errors: Array) -> None:
-        """Warn of values past the fences. With no count in it, all partitions give one message."""
-        places = np.unique(block[MARKER][errors]) if len(block[MARKER]) else [0]
-        warn(
-            f"Some values of {listing((self.design.names[k] for k in places), 8)} are set aside "
-            "as extreme (see n_set_aside). They stay out of the curves, and count as far as such "
-            "values bore on the outcome in training."
-        )
+    def _names(self, block: Block, rows: Array) -> list[str]:
+        """The markers of some results."""
+        if not len(rows):
+            return []
+        places = np.unique(block[MARKER][rows]) if len(block[MARKER]) else [0]
+        return [self.design.names[k] for k in places]
 
     def _by_marker(self, block: Block, errors: Array) -> tuple[Array, Array]:
         """For each marker, the number of results set aside, and the number of all results."""
@@ -292,61 +319,3 @@ class Scorer:
                     "The training mean stands in for them (see n_set_aside)."
                 )
         return counts
-
-    def map(
-        self,
-        name: str,
-        cohort: xr.Dataset,
-        function: Function,
-        outputs: tuple[str, ...],
-        *axes: xr.DataArray,
-        flag: bool = False,
-    ) -> xr.Dataset:
-        """Apply a function to each partition, giving a dataset that is lazy if the cohort is.
-
-        `name` labels the tasks. `outputs` names the function's arrays, each over `subject` and any
-        `axes`. With `flag`, the result says who was `at_risk`, if the cohort has follow-up.
-        """
-        flag = flag and bool(self.follow_up.names) and self.design.landmark is not None
-        arrays = self.arrays(cohort)
-        task = partitions.Checked(_Score(self.of_arrays(arrays), function, flag))
-        shapes: dict[str, tuple[Any, tuple[int, ...]]]
-        shapes = dict.fromkeys(outputs, (float, tuple(axis.size for axis in axes)))
-        shapes |= dict.fromkeys(COUNTS, (np.int64, ())) | ({AT_RISK: (bool, ())} if flag else {})
-        if self.source.counts_unknown:
-            shapes[N_UNKNOWN] = np.int64, ()
-        data = graphs.map_partitions(name, task, arrays, shapes)
-        labels = {"subject": cohort["subject"].variable}
-        if self.design.lookback is not None:
-            labels[MOMENT] = cohort[MOMENT].variable
-        if schema.is_lazy(cohort):
-            chunks = {"subject": arrays["rowsize"].chunks[0]}
-            labels = {key: partitions.rechunked(label, chunks) for key, label in labels.items()}
-        else:
-            data = graphs.compute(name, data)[0]
-        dims = ("subject", *(axis.dims[0] for axis in axes))
-        variables = {key: (dims[: array.ndim], array) for key, array in data.items()}
-        result = xr.Dataset(variables, schema.subject_coordinate(labels.pop("subject")))
-        result = result.assign_coords(labels)
-        return result.assign_coords({axis.dims[0]: axis[axis.dims[0]] for axis in axes})
-
-
-@dataclass(frozen=True)
-class _Score:
-    """The task that scores one partition."""
-
-    scorer: Scorer
-    function: Function
-    flag: bool
-
-    def __call__(self, block: Block) -> Mapping[str, Array]:
-        found = self.scorer.prepared(block).apply(self.function)
-        if not self.flag:
-            return found
-        at_risk = ~np.any(list(self.scorer.not_at_risk(block).values()), axis=0)
-        if not (self.scorer.design.status or at_risk.all()):
-            warn(
-                "Some subjects were not followed at the landmark: their follow-up had ended, or "
-                "had not begun. The model is not for them (see at_risk)."
-            )
-        return found | {AT_RISK: at_risk}

@@ -80,6 +80,8 @@ class Extremes(Term):
         ]
 
     def columns(self, subjects: SubjectBlock) -> Array:
+        if not subjects.records.extremes.nnz:
+            return np.zeros((len(subjects), len(self.sides) * len(EXTREME_KINDS)))
         return extreme_columns(subjects.records.extremes, subjects.counts, self.sides)
 
     def save(self) -> Entries:

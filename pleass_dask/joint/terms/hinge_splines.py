@@ -74,13 +74,19 @@ class HingeSplines(Term):
         ]
 
     def columns(self, subjects: SubjectBlock) -> Array:
-        found = np.zeros((len(subjects), subjects.n_markers, len(KNOTS), len(_IN_TIME)))
-        weights = _time_weights(_TIMES) / len(_TIMES)
-        for k in subjects.process.varying:
-            found[:, k] = (hinged(self.hinges[k], subjects.curves(k, _TIMES)) @ weights).swapaxes(
-                0, 1
-            )
-        return found.reshape(len(subjects), np.prod(found.shape[1:]))
+        shape = subjects.n_markers, len(subjects), len(KNOTS), len(_IN_TIME)
+        found, weights = np.empty(shape), _time_weights(_TIMES) / len(_TIMES)
+        curves = subjects.all_curves(_TIMES).swapaxes(0, 1)
+        # The hinge's straight line is integrated apart, which spares passes over all the curves.
+        straight, constant = curves @ weights, weights.sum(axis=0)
+        distance = np.empty_like(curves)
+        for k, (knot, intercept, slope) in enumerate(
+            self.hinges.transpose(1, 2, 0)[..., None, None]
+        ):
+            np.abs(np.subtract(curves, knot, out=distance), out=distance)
+            found[:, :, k] = distance @ weights - intercept * constant - slope * straight
+        found[subjects.process.rank == 0] = 0.0
+        return found.swapaxes(0, 1).reshape(len(subjects), shape[0] * shape[2] * shape[3])
 
     def save(self) -> Entries:
         return {"hinges": (("marker", "knot", "hinge"), self.hinges)}

@@ -78,6 +78,10 @@ class SubjectBlock:
         """(subject, marker, summary), as `kernels.result_summaries` lists them."""
         return self.records.summaries(self.n_markers)
 
+    def all_curves(self, times: Array) -> Array:
+        """(subject, marker, time): the predicted curves at times from 0 to 1, in standard units."""
+        return self.process.standard_curves(times, self.given, self.scores)
+
     def curves(self, marker: int, times: Array) -> Array:
         """(subject, time): a marker's predicted curves at times from 0 to 1, in standard units."""
         scores = self.scores[:, self.process.blocks[marker]]
