@@ -10,9 +10,12 @@ from pleass_dask.core.entries import Entries, Stored
 from pleass_dask.core.process import interpolate, trapezoid_weights
 from pleass_dask.core.records import Records
 from pleass_dask.kernels.jit import Array
-from pleass_dask.kernels.joint_blup import solve_jointly
+from pleass_dask.kernels.joint_blup import HandfulSolver, solve_jointly
 from pleass_dask.kernels.several_markers import subtract_means
 from pleass_dask.kernels.solves import solve_subjects
+
+# Up to so many subjects and results, a loop over the subjects is quicker than one over the markers.
+_A_HANDFUL, _FEW_RESULTS = 8, 10_000
 
 
 @dataclass(frozen=True)
@@ -176,10 +179,16 @@ class JointProcess:
             p.reshape(len(p), size, size) for p, size in zip(parts, self.rank, strict=True)
         ]
 
+    @cached_property
+    def _handful_solver(self) -> HandfulSolver:
+        return HandfulSolver.of(self.whitened, self.bounds, self.correlation)
+
     def _solve(self, residuals: Records, loadings: Array, pairs: Array) -> tuple[Array, Array]:
         if not self.blocks:
             return np.empty((len(residuals), 0)), np.zeros((len(residuals), len(pairs)))
         visits = residuals.starts, residuals.position, residuals.value, residuals.marker
+        if len(residuals) <= _A_HANDFUL and len(residuals.value) <= _FEW_RESULTS:
+            return self._handful_solver(visits, loadings, pairs)
         return solve_jointly(visits, self.whitened, self.bounds, self.correlation, loadings, pairs)
 
     def alone(

@@ -7,7 +7,10 @@ A marker with more results than scores is first condensed to as many rows of H a
 S is no larger than either count, and a marker that a subject lacks costs nothing.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
+from scipy.linalg import lapack
 from scipy.sparse import csr_array
 
 from pleass_dask.kernels.fallback import llvm_or_plain
@@ -18,8 +21,6 @@ ROUNDING = 2.0**-53
 """The largest relative error of one operation on floats."""
 # Up to so many subjects and products, LAPACK takes a hundredth of the time to compile the kernel.
 _FEW_SUBJECTS, _LITTLE_WORK = 1_500, 2e8
-# Up to so many subjects, a loop over them is quicker than one over the markers.
-_A_HANDFUL = 8
 
 
 def solve_jointly(
@@ -47,48 +48,61 @@ def solve_jointly(
     n, size = len(visits[0]) - 1, len(correlation)
     products = (n * (size + len(loadings)) + len(visits[1])) * size**2
     arguments = visits, factor, bounds, correlation, loadings, pairs
-    if n <= _A_HANDFUL and products <= _LITTLE_WORK:
-        return _solve_one_by_one(*arguments)
     if n <= _FEW_SUBJECTS and products <= _LITTLE_WORK:
         return _solve_directly(*arguments)
     return llvm_or_plain("llvm_joint_blup", _solve_plainly, *arguments)
 
 
-def _solve_one_by_one(
-    visits: tuple[Array, Array, Array, Array],
-    factor: Array,
-    bounds: Array,
-    correlation: Array,
-    loadings: Array,
-    pairs: Array,
-) -> tuple[Array, Array]:
-    """`solve_jointly` for a handful of subjects, in NumPy, with all markers at once.
+@dataclass(frozen=True)
+class HandfulSolver:
+    """`solve_jointly` for a handful of subjects, one by one, with what they share worked out once.
 
-    With G = H'H, the scores' error covariance is (I + RG)^-1 R, and their BLUP is that times H'z.
+    The scores' error covariance is (R^-1 + H'H)^-1, and their BLUP is that matrix times H'z.
     """
-    starts, position, residual, marker = visits
-    n, size, node = len(starts) - 1, len(correlation), position.astype(int)
-    left = factor[marker, node]
-    rows = left + (position - node)[:, None] * (factor[marker, node + 1] - left)
-    # Each score's marker, and its direction among that marker's.
-    of_marker = np.repeat(np.arange(len(factor)), np.diff(bounds))
-    direction = np.arange(size) - bounds[of_marker]
-    first, second = np.nonzero(of_marker[:, None] == of_marker)
-    scores, covariances = np.empty((n, size)), np.empty((n, len(pairs)))
-    for i in range(n):
-        results = slice(starts[i], starts[i + 1])
-        is_of = (marker[results] == np.arange(len(factor))[:, None]).astype(float)
-        h = rows[results]
-        squares = is_of @ (h[:, :, None] * h[:, None]).reshape(len(h), h.shape[1] ** 2)
-        gram = np.zeros((size, size))
-        gram[first, second] = squares[
-            of_marker[first], direction[first] * h.shape[1] + direction[second]
-        ]
-        right = (is_of @ (h * residual[results, None]))[of_marker, direction]
-        sides = correlation @ np.column_stack([loadings.T, right])
-        solved = np.linalg.solve(np.eye(size) + correlation @ gram, sides)
-        scores[i], covariances[i] = solved[:, -1], (loadings @ solved)[pairs[:, 0], pairs[:, 1]]
-    return scores, covariances
+
+    factor: Array
+    precision: Array
+    """R^-1."""
+    is_score: Array
+    """(marker, direction): whether the direction is within the marker's rank."""
+    same_marker: tuple[Array, Array]
+    """The rows and columns of the entries of H'H that can be other than zero."""
+
+    @classmethod
+    def of(cls, factor: Array, bounds: Array, correlation: Array) -> "HandfulSolver":
+        """From the arguments of `solve_jointly` that describe the model."""
+        rank = np.diff(bounds)
+        marker = np.repeat(np.arange(len(rank)), rank)
+        rows, columns = np.nonzero(marker[:, None] == marker)
+        is_score = np.arange(factor.shape[2]) < rank[:, None]
+        return cls(factor, np.linalg.inv(correlation), is_score, (rows, columns))
+
+    def __call__(
+        self, visits: tuple[Array, Array, Array, Array], loadings: Array, pairs: Array
+    ) -> tuple[Array, Array]:
+        starts, position, residual, marker = visits
+        n, node, (n_markers, width) = len(starts) - 1, position.astype(int), self.is_score.shape
+        left = self.factor[marker, node]
+        h = left + (position - node)[:, None] * (self.factor[marker, node + 1] - left)
+        is_pair = self.is_score[:, :, None] & self.is_score[:, None]
+        scores, covariances = np.empty((n, len(self.precision))), np.empty((n, len(pairs)))
+        for i in range(n):
+            # The subject's rows of [H z], as (marker, result, column), padded with zeros.
+            order = starts[i] + np.argsort(marker[starts[i] : starts[i + 1]], kind="stable")
+            of_marker = marker[order]
+            place = np.arange(len(order)) - np.searchsorted(of_marker, of_marker)
+            rows = np.zeros((n_markers, place.max(initial=0) + 1, width + 1))
+            rows[of_marker, place] = np.column_stack([h[order], residual[order]])
+            sums = rows.mT @ rows
+            matrix = self.precision.copy()
+            matrix[self.same_marker] += sums[:, :width, :width][is_pair]
+            sides = np.column_stack([loadings.T, sums[:, :width, width][self.is_score]])
+            _, solved, failed = lapack.dposv(matrix.T, sides, lower=True)
+            if failed:  # Rounding has left the matrix indefinite.
+                solved = np.linalg.solve(matrix, sides)
+            scores[i] = solved[:, -1]
+            covariances[i] = (loadings @ solved)[pairs[:, 0], pairs[:, 1]]
+        return scores, covariances
 
 
 def _solve_directly(

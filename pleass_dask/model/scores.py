@@ -39,7 +39,10 @@ def score(
     tasks. `outputs` names the function's arrays, each over `subject` and any `axes`, which hold
     their labels. With `flag`, the result says who was `at_risk`, if the cohort has follow-up.
     """
-    design, is_lazy = scorer.design, schema.is_lazy(cohort)
+    design, sizes = scorer.design, cohort.sizes
+    is_few = sizes["subject"] + sizes["obs"] <= min(_FEW_ROWS, settings.count("partition-size"))
+    is_few = is_few and all(isinstance(v.data, np.ndarray) for v in cohort.variables.values())
+    is_lazy = not is_few and schema.is_lazy(cohort)
     flag = flag and bool(scorer.follow_up.names) and design.landmark is not None
     shapes: dict[str, tuple[Any, tuple[int, ...]]]
     shapes = dict.fromkeys(outputs, (float, tuple(axis.size for axis in axes)))
@@ -53,8 +56,7 @@ def score(
     if design.lookback is not None:
         labels[MOMENT] = cohort.variables[MOMENT]
 
-    size = cohort.sizes["subject"] + cohort.sizes["obs"]
-    if not is_lazy and size <= min(_FEW_ROWS, settings.count("partition-size")):
+    if is_few:
         found = _here(_Score(replace(scorer, is_one_partition=True), function, flag), cohort)
         data = {key: found[key] for key in shapes}
     else:

@@ -26,9 +26,10 @@ def cut_few(cohort: xr.Dataset, lookback: float, rule: Rule, gap: float) -> xr.D
     variables, sizes = {str(name): v for name, v in cohort.variables.items()}, cohort.sizes
     is_flat = all(v.dims in (("obs",), ("subject",)) for v in variables.values())
     is_few = sizes["subject"] > 0 and sizes["subject"] + sizes["obs"] <= _MOST_ROWS
-    if rule.given.clock or schema.is_lazy(cohort) or not (is_flat and is_few):
+    if rule.given.clock or not (is_flat and is_few):
         return None
-    if "subject" not in variables:
+    is_in_memory = all(isinstance(variable.data, np.ndarray) for variable in variables.values())
+    if "subject" not in variables or not is_in_memory:
         return None
     roles, time_attrs = schema.Roles.of(cohort), variables["time"].attrs
     clock = Clock.of(time_attrs)
@@ -37,7 +38,7 @@ def cut_few(cohort: xr.Dataset, lookback: float, rule: Rule, gap: float) -> xr.D
         schema.check_variable(cohort, name, "obs", "biuf")
     if end:
         schema.check_variable(cohort, end, "subject", "iuf")
-    block = {name: variable.to_numpy() for name, variable in variables.items()}
+    block = {name: variable.values for name, variable in variables.items()}
     if schema.ROW_NUMBER in block:
         schema.check_order(block[schema.ROW_NUMBER], np.arange(sizes["subject"]))
 

@@ -5,6 +5,8 @@ to score one patient. Here, whatever it would convert, warn of or refuse makes a
 and is left to it. So the two give the same cohort.
 """
 
+import re
+import unicodedata
 from dataclasses import replace
 from typing import Any
 
@@ -53,10 +55,25 @@ def from_plain_frames(visits: Any, subjects: Any, layout: Layout) -> xr.Dataset 
         arrays, clock, without_hours = _ragged(visits, subjects, layout)
     except _NotPlainError:
         return None
-    cohort = schema.assemble(arrays, layout.roles, clock)
-    if without_hours:
-        cohort.variables["time"].attrs[WITHOUT_HOURS] = sorted(without_hours)
-    return cohort
+    # This is what `schema.assemble` makes, but in one step, as each takes xarray some time.
+    roles = layout.roles
+    attrs: dict[str, Any] = {
+        "subject": {"cf_role": "timeseries_id"},
+        "rowsize": {"sample_dimension": "obs"},
+        "time": clock.attrs() | ({WITHOUT_HOURS: sorted(without_hours)} if without_hours else {}),
+    }
+    if roles.marker:
+        attrs[roles.marker] = {"pleass_markers": arrays.pop(schema.MARKER_NAMES).tolist()}
+    arrays[schema.ROW_NUMBER], on_obs = np.arange(len(arrays["subject"])), roles.per_visit
+    variables = {
+        name: xr.Variable(
+            ("obs" if name in on_obs else "subject",), array, attrs.get(name), fastpath=True
+        )
+        for name, array in arrays.items()
+    }
+    coords = {name: variables.pop(name) for name in ("subject", schema.ROW_NUMBER)}
+    conventions = {"Conventions": "CF-1.11", "featureType": "timeSeries"}
+    return xr.Dataset(variables, coords, conventions | roles.attrs())
 
 
 def _ragged(visits: Any, subjects: Any, layout: Layout) -> tuple[Block, Clock, list[str]]:
@@ -93,6 +110,7 @@ def _ragged(visits: Any, subjects: Any, layout: Layout) -> tuple[Block, Clock, l
     if roles.marker:
         names[schema.MARKER_NAMES], codes = _distinct(visits[roles.marker])
         _require(all(_is_plain_label(name) for name in names[schema.MARKER_NAMES]))
+        _require(_are_spelt_apart(names[schema.MARKER_NAMES]))
         per_visit[roles.marker] = codes.astype(np.int16)
     for name in roles.values:
         per_visit[name] = (
@@ -141,6 +159,12 @@ def _is_plain_label(label: Any) -> bool:
     if not isinstance(label, str):
         return False
     return (label.isascii() and not label.endswith("0")) or stored_label(label) == label
+
+
+def _are_spelt_apart(names: Array) -> bool:
+    """Whether no two names are so alike that the general reader could warn of them."""
+    text = unicodedata.normalize("NFKC", "\0".join(names)).casefold()
+    return len(set(re.sub(r"[\s_.\ufeff\u200b]", "", text).split("\0"))) == len(names)
 
 
 def _numbers(column: pd.Series) -> Array:
