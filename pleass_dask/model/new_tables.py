@@ -21,6 +21,7 @@ from pleass_dask.io.ingest.column_roles import Layout
 from pleass_dask.io.ingest.constructors import from_dataframe
 from pleass_dask.io.ingest.plain_frames import MOST_ROWS, from_plain_frames
 from pleass_dask.io.tables.reader import read_table
+from pleass_dask.model.scored_windows import is_now
 from pleass_dask.windowing.durations import is_time
 from pleass_dask.windowing.landmark_times import MOMENT
 from pleass_dask.windowing.moments_table import MomentsTable, is_table
@@ -181,7 +182,7 @@ def _marker_columns(names: Sequence[str], codes: Sequence[str], header: set[str]
 
 def _window_variables(at: Any, options: Options) -> set[str]:
     """The variables that belong to windows: the moment, and those in a table of moments."""
-    if at is None or not is_table(at):
+    if at is None or is_now(at) or not is_table(at):
         return {MOMENT}
     roles = "covariates", "weight", *(() if options.get("status") else ("response",))
     names = tuple(name for role in roles for name in as_names(options.get(role)))

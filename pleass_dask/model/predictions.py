@@ -194,7 +194,8 @@ class Predictions(Estimates):
             interval: "calibrated", or "wald" for the paper's.
             unusable: For a subject with a missing covariate or an unseen level, "refuse" raises,
                 and "skip" gives NaN and counts such subjects in a warning.
-            at: For a model of windows, the moments: times, dates, "last", "visits", or a table.
+            at: For a model of windows, the moments: times, dates, "now", "last", "visits", or a
+                table.
             subjects: Beside a table of results, a second one with a row for each subject.
 
         Returns:
@@ -261,7 +262,7 @@ class Predictions(Estimates):
             unusable: For a subject with a missing covariate or an unseen level, "refuse" raises an
                 error, and "skip" gives NaN and counts such subjects in a warning.
             at: For a model of windows, the moments (landmark times) to predict at: times, dates,
-                "last", "visits", or a table.
+                "now", "last", "visits", or a table.
             subjects: Beside a table of results, a second one with a row for each subject.
 
         Returns:
@@ -310,7 +311,7 @@ class Predictions(Estimates):
             unusable: For a subject with a missing covariate or an unseen level, "refuse" raises an
                 error, and "skip" gives NaN and counts such subjects in a warning.
             at: For a model of windows, the moments (landmark times) to predict at: times, dates,
-                "last", "visits", or a table.
+                "now", "last", "visits", or a table.
             subjects: Beside a table of results, a second one with a row for each subject.
 
         Returns:
@@ -359,7 +360,7 @@ class Predictions(Estimates):
             unusable: For a subject with a missing covariate or an unseen level, "refuse" raises an
                 error, and "skip" gives NaN and counts such subjects in a warning.
             at: For a model of windows, the moments (landmark times) to predict at: times, dates,
-                "last", "visits", or a table.
+                "now", "last", "visits", or a table.
             subjects: Beside a table of results, a second one with a row for each subject.
 
         Returns:
@@ -439,7 +440,7 @@ class Predictions(Estimates):
             unusable: For a subject with a missing covariate or an unseen level, "refuse" raises an
                 error, and "skip" gives NaN and counts such subjects in a warning.
             at: For a model of windows, the moments (landmark times) to predict at: times, dates,
-                "last", "visits", or a table.
+                "now", "last", "visits", or a table.
             subjects: Beside a table of results, a second one with a row for each subject.
 
         Returns:
@@ -482,7 +483,7 @@ class Predictions(Estimates):
             unusable: For a subject with a missing covariate or an unseen level, "refuse" raises an
                 error, and "skip" gives NaN and counts such subjects in a warning.
             at: For a model of windows, the moments (landmark times) to predict at: times, dates,
-                "last", "visits", or a table.
+                "now", "last", "visits", or a table.
             subjects: Beside a table of results, a second one with a row for each subject.
 
         Returns:

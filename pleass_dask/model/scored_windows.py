@@ -2,14 +2,14 @@
 
 import re
 from dataclasses import replace
-from datetime import timedelta
+from datetime import UTC, datetime, timedelta
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from pleass_dask.cohort import schema
-from pleass_dask.cohort.clock import DAYS_IN, Clock
+from pleass_dask.cohort.clock import DAYS_IN, DAYS_ONLY, ZONED, Clock
 from pleass_dask.design import Design
 from pleass_dask.errors import InputError
 from pleass_dask.kernels.jit import Array
@@ -50,7 +50,7 @@ def as_scored(
     if found is None:
         raise InputError(
             f"This model predicts at a moment, from the {wanted} before it. Say which with at= "
-            "(--at): 'last', 'visits', times, dates, or a table."
+            "(--at): 'now', 'last', 'visits', times, dates, or a table."
         )
     if not np.isclose(found, lookback, rtol=1e-9, atol=0):
         raise InputError(
@@ -111,7 +111,8 @@ def _cut(
     design: Design, cohort: xr.Dataset, lookback: float, gap: float, at: Any, more: tuple[str, ...]
 ) -> xr.Dataset:
     cutting.check_cuttable(cohort)
-    moments = moments_at(at, Clock.of(cohort.variables["time"].attrs))
+    clock = Clock.of(cohort.variables["time"].attrs)
+    moments = moments_at(_present(clock) if is_now(at) else at, clock)
     if isinstance(moments, MomentsTable):
         more = (*schema.as_names(design.exposure), *more)
         names = tuple(dict.fromkeys((*(covariate.name for covariate in design.covariates), *more)))
@@ -126,6 +127,24 @@ def _cut(
     windows = _windows(cohort, lookback, moments, gap)
     wait = windows[joined].variable - windows[MOMENT].variable
     return windows.assign({joined: wait}).assign_attrs(pleass_entry=joined)
+
+
+def is_now(at: Any) -> bool:
+    """Whether the argument `at` asks for the present time."""
+    return isinstance(at, str) and at == "now"
+
+
+def _present(clock: Clock) -> str:
+    """The present time, written as a cohort's dates are. With no offset, they are local time."""
+    if not clock.on_calendar:
+        raise InputError(
+            f"at='now' needs times on the calendar, and these are "
+            f"{clock.describe() or 'plain numbers'}. Pass at='last', or the time itself."
+        )
+    now = datetime.now(UTC if clock.written == ZONED else None)
+    return (
+        now.date().isoformat() if clock.written == DAYS_ONLY else now.isoformat(timespec="seconds")
+    )
 
 
 def _windows(

@@ -110,7 +110,8 @@ def test_results_of_unknown_markers_are_counted_and_do_no_harm(marker):
         more = read(pd.concat([visits, visits[:7].assign(test="new")]), people)
     else:
         more = read(visits.assign(new=visits.x[:7]), people, value=["x", "new"], marker=None)
-    scores = model.predict(more)
+    with pytest.warns(pleass.DataWarning, match="never saw 'new'"):
+        scores = model.predict(more)
     assert scores.n_unknown.values[:3].tolist() == [5, 2, 0]
     np.testing.assert_array_equal(scores.prediction, model.predict(cohort).prediction)
 

@@ -97,7 +97,7 @@ def test_bad_requests_are_refused(pbc, pbc_model):
     for call, cause in [
         (lambda: pbc_model.predict(pbc, level=95), "between 0 and 1"),
         (lambda: pbc_model.predict(pbc, interval="exact"), "calibrated"),
-        (lambda: pbc_model.predict(pleass.datasets.pbc()), "Expected a cohort"),
+        (lambda: pbc_model.predict(np.ones((3, 2))), "Expected a cohort"),
         (lambda: pbc_model.predict(pbc.rename(alk_phos="bili")), "no variable 'alk_phos'"),
         (lambda: pbc_model.predict(pbc.assign(alk_phos=pbc.alk_phos * np.inf)), "infinite"),
         (lambda: pbc_model.reconstruct(pbc, [-500]), "within the model's domain"),
