@@ -147,7 +147,8 @@ def test_a_batch_may_hold_only_codes_only_markers_or_new_codes():
     is_code, whole = batch.test.str.startswith("c"), model.predict(cohort_of(batch))
     assert model.predict(cohort_of(batch[is_code])).n_used.item() == is_code.sum()
     assert model.predict(cohort_of(batch[~is_code])).n_used.item() == (~is_code).sum()
-    with_new = model.predict(cohort_of(pd.concat([batch, batch[:2].assign(test="new")])))
+    new_codes = batch[is_code][:2].assign(test="new")
+    with_new = model.predict(cohort_of(pd.concat([batch, new_codes])))
     assert (with_new.n_unknown.item(), whole.n_unknown.item()) == (2, 0)
     assert with_new.prediction.item() == whole.prediction.item()
 
