@@ -109,8 +109,8 @@ class Source:
             columns, found = {name: k for k, name in sorted(present.items())}, set(present)
             # On a clock that restarts, any marker may be the first that was measured.
             if counts_unknown or cohort_clock.restarts(clocks[1]):
-                others = zip(offered, np.where(unknown, _UNKNOWN, _UNUSED).tolist(), strict=True)
-                columns = dict(others) | columns
+                unwanted = np.where(unknown, _UNKNOWN, _UNUSED).tolist()
+                columns = dict(zip(offered, unwanted, strict=True)) | columns
         for name in (*columns, *schema.as_names(roles.known_at)):
             schema.check_variable(cohort, name, "obs", "biuf")
         absent = [name for k, name in enumerate(names) if k not in found]
