@@ -88,7 +88,9 @@ def test_scoring_applies_the_same_fences():
     with pytest.warns(pleass.DataWarning, match="set aside as extreme"):
         found = model.predict(cohort_of(spoilt, covariates="age"))
     assert found.n_set_aside.values.tolist() == [1, 0, 0, 0, 0]
-    np.testing.assert_allclose(*(s.drop_vars("n_set_aside").to_array() for s in (found, expected)))
+    np.testing.assert_allclose(
+        *(s.drop_vars(["n_set_aside", "n_unusual"]).to_array() for s in (found, expected))
+    )
     with pytest.warns(pleass.DataWarning, match="9999 for subject 2"):
         found = model.predict(
             cohort_of(batch.assign(age=batch.age.mask(batch.subject == 2, 9999)), covariates="age")
