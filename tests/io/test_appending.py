@@ -134,6 +134,13 @@ def test_results_alone_and_subjects_alone(tmp_path):
     pd.testing.assert_frame_equal(found.pleass.to_long(), read(labs, now).pleass.to_long())
 
 
+def test_covariates_alone_need_no_clock(tmp_path):
+    labs, people = tables()
+    now = people.assign(age=people.age + 1)
+    more = pleass.from_dataframe(labs[:0], subjects=now, marker="test", covariates="age")
+    assert_same(appended(tmp_path, read(labs, people), more), read(labs, now))
+
+
 def test_a_column_per_marker_completes_a_visit(tmp_path):
     nan = np.nan
     old = pd.DataFrame({"subject": 1, "time": [1, 2, 3], "a": [1, 2, 3], "b": [nan, 5, 6]})

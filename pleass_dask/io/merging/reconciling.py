@@ -68,7 +68,7 @@ class Union:
         old, new = _variables(stored), _variables(more)
         columns = {name: _column(name, stored, more, roles) for name in old | new}
         clock = Clock.of(stored["time"].attrs)
-        is_timed = more.sizes["obs"] > 0 or any(name in new for name in times_of(roles)[1:])
+        is_timed = any(new[name].size for name in times_of(roles) if name in new)
         new_clock = Clock.of(more["time"].attrs) if is_timed else clock
         if not more.sizes["obs"] and new_clock == Clock() and not clock.on_calendar:
             new_clock = clock  # An empty column of times says nothing of a clock.
