@@ -6,6 +6,7 @@ from pleass_dask.cohort.cohort_store import open_cohort
 from pleass_dask.cohort.simulation import simulate, true_beta
 from pleass_dask.errors import ConvergenceWarning, DataWarning, InputError, StoreError
 from pleass_dask.fitting import Validation, fit, validate
+from pleass_dask.io.appending import append
 from pleass_dask.io.ingest.constructors import from_dataframe, from_dense, from_lists
 from pleass_dask.io.standards.meds import read_meds
 from pleass_dask.io.standards.omop import read_omop
@@ -30,6 +31,7 @@ __all__ = [
     "StoreError",
     "Surfaces",
     "Validation",
+    "append",
     "datasets",
     "fit",
     "from_dataframe",

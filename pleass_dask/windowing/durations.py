@@ -155,9 +155,9 @@ def rule_for_now(clock: Clock) -> Fixed:
     """The rule for `at="now"`. Times with no offset from UTC are taken to be this machine's."""
     if not clock.on_calendar:
         raise InputError(
-            f"at='now' needs dates, but the cohort's times are {clock.describe() or 'plain numbers'}"
-            ", which are not on the calendar. Use at='last', or a number on that clock, or read a "
-            "cohort of dates with time_origin='calendar'."
+            "at='now' needs dates on the calendar, but the cohort's times are "
+            f"{clock.describe() or 'plain numbers'}. Use at='last', or a number on that clock, or "
+            "read a cohort of dates with time_origin='calendar'."
         )
     now = datetime.datetime.now(datetime.UTC if clock.written == ZONED else None)
     # No result is from later today, so dates without hours need no warning.

@@ -4,6 +4,7 @@ import re
 import warnings
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -166,7 +167,8 @@ def _name_markers(cohort: xr.Dataset, files: list[File], dialect: Dialect) -> No
     ids = pa.array({concept for concepts in parts for concept in concepts}, pa.string())
     table = CdmTable(partial(_wanted_concepts, ids), (_NAME,), labels=(_NAME,), subject=_ID)
     names: dict[str, str] = {}
-    for part in table.read(files, dialect):
+    # The vocabularies are published with tabs and no quoting, and names may open with a quote.
+    for part in table.read(files, replace(dialect, unquoted_tabs=True)):
         rows = part.take().drop_null()
         names.update(zip(rows[_ID].to_pylist(), rows[_NAME].to_pylist(), strict=True))
     with_ids = {concept: f"{name} [{concept}]" for concept, name in names.items()}

@@ -169,6 +169,7 @@ class _Shape:
     delimiter: str
     header: list[str]
     positions: dict[str, int]
+    has_quoting: bool = True
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -241,7 +242,8 @@ def _find_header(
     line = searched[found[delimiter][1]]
     header = _split(rows[line], delimiter)
     try:
-        return _Shape(delimiter, header, wanted.locate(header, name)), line + 1
+        is_unquoted = dialect.unquoted_tabs and delimiter == "\t" and '"' not in rows[line]
+        return _Shape(delimiter, header, wanted.locate(header, name), not is_unquoted), line + 1
     except InputError as error:
         raise _with_encoding_advice(error, decode(top[line])[1]) from None
 
@@ -257,7 +259,7 @@ def _parse_quickly(block: bytes, lines: _Lines, shape: _Shape) -> Chunk | None:
     ends = np.append(np.flatnonzero(data[:-1] == ord("\n")), len(data) - 1)
     if delimiter == " " or np.diff(ends, prepend=-1).max() > limits.LINE_BYTES:
         return None
-    if b'"' in block:
+    if shape.has_quoting and b'"' in block:
         # A quote may be left open at the end, or be padded, which Arrow would take for text.
         padded = np.flatnonzero((data[2:] == ord('"')) & (data[1:-1] == ord(" ")))
         if (
@@ -271,7 +273,11 @@ def _parse_quickly(block: bytes, lines: _Lines, shape: _Shape) -> Chunk | None:
         table = arrow_csv.read_csv(
             pa.BufferReader(block),
             arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=len(block) + 1),
-            arrow_csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
+            arrow_csv.ParseOptions(
+                delimiter=delimiter,
+                quote_char='"' if shape.has_quoting else False,
+                ignore_empty_lines=False,
+            ),
             arrow_csv.ConvertOptions(column_types=kept, include_columns=list(kept)),
         )
     except pa.ArrowInvalid:
@@ -295,7 +301,10 @@ def _parse_carefully(block: bytes, lines: _Lines, shape: _Shape, span: Span) -> 
         span.cuts_a_cell = not span.is_whole
 
     reader = csv.reader(
-        itertools.chain(block_lines, beyond()), delimiter=delimiter, skipinitialspace=True
+        itertools.chain(block_lines, beyond()),
+        delimiter=delimiter,
+        skipinitialspace=True,
+        quoting=csv.QUOTE_MINIMAL if shape.has_quoting else csv.QUOTE_NONE,
     )
     rows, numbers = [], []
     while reader.line_num < len(block_lines):

@@ -20,6 +20,8 @@ class Dialect:
     censored: str | None = None
     sheet: str | None = None
     subjects_sheet: str | None = None
+    unquoted_tabs: bool = False
+    """Whether quotes are mere text, in a file that has tabs between cells."""
 
     def __post_init__(self) -> None:
         require_choice("decimal", self.decimal, [".", ",", None])

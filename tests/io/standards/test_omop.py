@@ -10,7 +10,8 @@ import pytest
 import pleass_dask as pleass
 
 TABLES = {
-    "person": """person_id,gender_concept_id,year_of_birth,month_of_birth,day_of_birth,birth_datetime
+    "person": """person_id,gender_concept_id,year_of_birth,month_of_birth,day_of_birth,\
+birth_datetime
 1,8507,1950,1,1,1950-01-01 00:00:00
 2,8532,1960,,,
 3,0,1970,1,1,1900-01-01 00:00:00
