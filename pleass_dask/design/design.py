@@ -65,7 +65,7 @@ class Design(Specification):
 
     @cached_property
     def _range_table(self) -> Array:
-        """(marker, 4): the fields of each one's `TrainingRange`."""
+        """(marker, field): the fields of each one's `TrainingRange`."""
         return np.array([astuple(marker.seen) for marker in self.markers])
 
     def within_range(self, block: Block) -> tuple[Block, Array]:
@@ -80,7 +80,7 @@ class Design(Specification):
         moved = {}
         if len(rows):
             places = block[MARKER][rows] if len(block[MARKER]) else 0
-            lowest, highest, lowest_usual, highest_usual = self._range_table[places].T
+            lowest, highest, lowest_usual, highest_usual = self._range_table[places, :4].T
             past, time, (first, last) = value[rows], block["time"][rows], self.reach
             if self.stays_in_range:
                 moved[VALUE] = value.copy()
@@ -96,6 +96,19 @@ class Design(Specification):
                 nearest = given.astype(float).clip(seen.lowest, seen.highest)
                 moved[covariate.name] = np.where(stays, given, nearest)
         return block | moved, rows
+
+    def familiar_errors(self, block: Block, errors: Array) -> Array:
+        """Which of the rows `errors` are stray values such as training had, as a pressure of 0.
+
+        They lie within what training recorded, and are under half of the subject's results of
+        their marker. A change of units is not like that, as it moves all of them.
+        """
+        places, n_markers = marker_places(block), len(self.markers)
+        cells = np.repeat(np.arange(len(block["rowsize"])) * n_markers, block["rowsize"]) + places
+        _, cell, n_errors = np.unique(cells[errors], return_inverse=True, return_counts=True)
+        is_stray = 2 * n_errors[cell] < np.bincount(cells)[cells[errors]]
+        value, (lowest, highest) = block[VALUE][errors], self._range_table[places[errors], 4:].T
+        return np.asarray(is_stray & (lowest <= value) & (value <= highest))
 
     def past_fences(self, block: Block) -> Array:
         """The rows whose value is a gross error or is not valid."""

@@ -18,6 +18,9 @@ class TrainingRange:
     highest: float = np.inf
     lowest_usual: float = -np.inf
     highest_usual: float = np.inf
+    lowest_recorded: float = np.inf
+    """This and the next bound a marker's whole sample, with the values that were set aside."""
+    highest_recorded: float = -np.inf
 
     @classmethod
     def of(cls, values: Array, n_subjects: int) -> "TrainingRange":

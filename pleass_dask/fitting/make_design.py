@@ -214,8 +214,13 @@ def _markers(
             marker = replace(marker, is_static=True)
         kept = series[~marker.fences.excludes(series.value, series.time)]
         kind = "" if scale else pick_scale(kept.value, kept.time, FAR_FROM_NORMAL)
-        if not marker.is_event:
-            marker = replace(marker, seen=TrainingRange.of(kept.value, kept.n_subjects))
+        if len(kept.value) and not marker.is_event:
+            seen = replace(
+                TrainingRange.of(kept.value, kept.n_subjects),
+                lowest_recorded=float(series.value.min()),
+                highest_recorded=float(series.value.max()),
+            )
+            marker = replace(marker, seen=seen)
         return marker, kept, kind, _two_units_warning(name, kept)
 
     found = profile.series(len(names), design.reach)

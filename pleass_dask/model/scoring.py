@@ -150,11 +150,7 @@ class Scorer:
         errors = errors[(first <= block["time"][errors]) & (block["time"][errors] <= last)]
         set_aside = np.bincount(owners(block, errors), minlength=len(block["rowsize"]))
         within_range, far = design.within_range(block)
-        unusual = np.bincount(owners(block, far), minlength=len(set_aside))
-        self.expectation.check_extremes(
-            self._names(block, errors),
-            self._names(block, np.setdiff1d(far, errors) if len(far) else far),
-        )
+        unusual = self._check_extremes(block, errors, far)
         cleaned = design.cleaned(block, errors, within_range)
         scalars = design.scalars(cleaned, with_response=False, errors=self.means)
         unusable = np.isnan(scalars.sum(axis=1))
@@ -256,6 +252,17 @@ class Scorer:
         if not self.names_subjects:
             return ""
         return f" for subject {listing(block['subject'][rows][:1])}"
+
+    def _check_extremes(self, block: Block, errors: Array, far: Array) -> Array:
+        """Warn of the rows that are `errors` or `far` from training. Count the latter by
+        subject."""
+        if len(errors) and self.design.stays_in_range:
+            # A preset has learnt what such values mean, and a warning of each would be ignored.
+            is_familiar = self.design.familiar_errors(block, errors)
+            far, errors = np.setdiff1d(far, errors[is_familiar]), errors[~is_familiar]
+        used = np.setdiff1d(far, errors) if len(far) else far
+        self.expectation.check_extremes(self._names(block, errors), self._names(block, used))
+        return np.bincount(owners(block, far), minlength=len(block["rowsize"]))
 
     def _names(self, block: Block, rows: Array) -> list[str]:
         """The markers of some results."""

@@ -196,6 +196,21 @@ def test_a_preset_does_not_extrapolate(patient):
     assert beyond.prediction.item() == pytest.approx(at_edge.prediction.item())
 
 
+def test_a_stray_error_such_as_training_had_is_only_counted(patient):
+    labs, people = tables()
+    labs.loc[labs.index[labs.test == "GCS"][::150], "result"] = 999.0
+    with pytest.warns(pleass.DataWarning, match="999"):
+        model = pleass.fit(cohort_of(labs, people, response="y"), preset="readable")
+    labs, people = patient[0].copy(), patient[1]
+    rows = labs.index[labs.test == "GCS"]
+    labs.loc[rows[0], "result"] = 999.0
+    scores = model.predict(labs, subjects=people)
+    assert (scores.n_set_aside.item(), scores.n_unusual.item()) == (1, 0)
+    labs.loc[rows, "result"] = 999.0
+    with pytest.warns(pleass.DataWarning, match="'GCS' are set aside"):
+        assert model.predict(labs, subjects=people).n_unusual.item() == 3
+
+
 def test_ordinary_subjects_are_seldom_unusual(model):
     labs, people = tables(2_000, seed=2)
     with warnings.catch_warnings(action="ignore"):
