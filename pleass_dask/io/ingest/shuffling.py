@@ -22,6 +22,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import xarray as xr
 from dask.base import tokenize
+from dask.delayed import delayed
 
 from pleass_dask.cohort import schema
 from pleass_dask.cohort.clock import Clock
@@ -101,7 +102,7 @@ def from_pieces(
 def as_one_key(name: str, value: Any) -> Any:
     """A large value as a `Delayed` argument, which a worker receives once and not with each
     task."""
-    return dask.delayed(value, name=f"pleass-{name}-{uuid.uuid4().hex}", traverse=False)
+    return delayed(value, name=f"pleass-{name}-{uuid.uuid4().hex}", traverse=False)
 
 
 def room(width: float, memory: float, workers: int) -> float:
