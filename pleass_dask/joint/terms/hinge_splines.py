@@ -40,6 +40,7 @@ def hinged(hinges: Array, values: Array) -> Array:
 
 
 _TIMES = (np.arange(8) + 0.5) / 8
+_FEW_SUBJECTS = 64
 _IN_TIME = ("constant hinge", "ramp hinge")
 
 
@@ -74,6 +75,17 @@ class HingeSplines(Term):
         ]
 
     def columns(self, subjects: SubjectBlock) -> Array:
+        if len(subjects) <= _FEW_SUBJECTS:
+            return self._all_markers_at_once(subjects)
+        found = np.zeros((len(subjects), subjects.n_markers, len(KNOTS), len(_IN_TIME)))
+        weights = _time_weights(_TIMES) / len(_TIMES)
+        for k in subjects.process.varying:
+            hinges = hinged(self.hinges[k], subjects.curves(k, _TIMES))
+            found[:, k] = (hinges @ weights).swapaxes(0, 1)
+        return found.reshape(len(subjects), np.prod(found.shape[1:]))
+
+    def _all_markers_at_once(self, subjects: SubjectBlock) -> Array:
+        """The `columns` with no loop over markers, which is quicker while they fit the cache."""
         shape = subjects.n_markers, len(subjects), len(KNOTS), len(_IN_TIME)
         found, weights = np.empty(shape), _time_weights(_TIMES) / len(_TIMES)
         curves = subjects.all_curves(_TIMES).swapaxes(0, 1)
