@@ -17,6 +17,7 @@ from pleass_dask.design.screening import Range
 from pleass_dask.fitting.arguments import Request
 from pleass_dask.fitting.curve_response import fit_curve_model
 from pleass_dask.fitting.data_checks import check_results, profile_cohort
+from pleass_dask.fitting.drift_reference import drift_reference
 from pleass_dask.fitting.make_design import make_design
 from pleass_dask.fitting.training_data import TrainingData, code_names, training_scalars
 from pleass_dask.joint import joint_engine
@@ -155,8 +156,9 @@ def fit(
         else:
             entries = _fit_paper_model(data)
         dataset = _label_model(entries | path, data, advice)
-    check_results(dataset)
-    return Model(dataset)
+        check_results(dataset)
+        reference = as_dataset(drift_reference(data, Model(dataset)._engine))
+    return Model(dataset.assign(reference.variables))
 
 
 def _prepare(request: Request) -> tuple[TrainingData, dict[str, str]]:

@@ -1,23 +1,29 @@
 """The public `Model`, with its evaluation, report, saving and loading."""
 
+import sys
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pleass_dask.cohort.schema import Names
+from pleass_dask.cohort.schema import Names, as_names
 from pleass_dask.cohort.storage.outputs import check_file
 from pleass_dask.cohort.storage.places import Options, Path, Place
 from pleass_dask.cohort.storage.zarr_store import open_store, write_store
 from pleass_dask.cohort.subsets import subset
-from pleass_dask.errors import InputError
+from pleass_dask.errors import InputError, require_count
 from pleass_dask.kernels.jit import Array
 from pleass_dask.model import model_summary
 from pleass_dask.model.assessment import Assessment, Scoring
 from pleass_dask.model.evaluation import Evaluation
 from pleass_dask.model.predictions import Predictions
+from pleass_dask.model.comparison import drift_table, has_reference
+from pleass_dask.model.reasons import leading_reasons
+from pleass_dask.model.recalibration import recalibrated
+from pleass_dask.model.scored_windows import as_scored
 from pleass_dask.report.layout import Summary
+from pleass_dask.windowing.landmark_times import MOMENT
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -43,7 +49,7 @@ class Model(Predictions):
 
     def evaluate(
         self,
-        cohort: xr.Dataset,
+        cohort: Any,
         level: float = 0.95,
         interval: str = "calibrated",
         *,
@@ -52,6 +58,7 @@ class Model(Predictions):
         at: Any = None,
         by: Names = None,
         against: Any = None,
+        subjects: Any = None,
     ) -> pd.Series | pd.DataFrame:
         """How well the model predicts held-out subjects, with the cohort's weights.
 
@@ -59,7 +66,7 @@ class Model(Predictions):
         of the subjects or "moment", the result is a table with a row for each subgroup.
 
         Args:
-            cohort: Subjects with known outcomes.
+            cohort: Subjects with known outcomes: a cohort, or tables or files as in `predict`.
             level: The coverage of the intervals, between 0 and 1.
             interval: The intervals whose coverage is measured: "calibrated", or "wald" for the
                 paper's.
@@ -74,6 +81,7 @@ class Model(Predictions):
             against: Another model, or the name of a variable that holds a score, to compare with
                 on the same subjects. Against risks, a higher score means a higher risk, and only
                 its ranking is judged unless it lies between 0 and 1.
+            subjects: Beside a table of results, a second one with a row for each subject.
 
         Returns:
             The counts: `n_subjects`, and as they apply `n_events` and `n_results`. For windows,
@@ -96,17 +104,19 @@ class Model(Predictions):
             (200, True)
         """
         scoring = Scoring(level, interval, horizon, unusable)
+        cohort = self._with_outcomes(cohort, subjects, at, by, against)
         return Assessment.of(self, cohort, at, by, against).evaluate(scoring, by, against)
 
     def thresholds(
         self,
-        cohort: xr.Dataset,
+        cohort: Any,
         thresholds: Any,
         *,
         horizon: Any = None,
         level: float = 0.95,
         unusable: str = "refuse",
         at: Any = None,
+        subjects: Any = None,
     ) -> pd.DataFrame:
         """What comes of flagging the subjects whose risk is at least each threshold.
 
@@ -114,12 +124,13 @@ class Model(Predictions):
         censoring are those of `evaluate`.
 
         Args:
-            cohort: Subjects with known outcomes.
+            cohort: Subjects with known outcomes: a cohort, or tables or files as in `predict`.
             thresholds: One or more risks, between 0 and 1.
             horizon: For "cox", the time that the risks are for. By default the windows' horizon.
             level: The coverage of the intervals, between 0 and 1.
             unusable: As in `evaluate`.
             at: As in `evaluate`.
+            subjects: As in `evaluate`.
 
         Returns:
             A row for each threshold: the share `flagged`, `sensitivity`, `specificity`, the
@@ -137,12 +148,131 @@ class Model(Predictions):
             1.0
         """
         scoring = Scoring(level, horizon=horizon, unusable=unusable)
+        cohort = self._with_outcomes(cohort, subjects, at)
         return Assessment.of(self, cohort, at, None, None).thresholds(thresholds, scoring)
+
+    def reasons(
+        self,
+        cohort: Any,
+        top: int | None = 5,
+        *,
+        at: Any = None,
+        unusable: str = "refuse",
+        subjects: Any = None,
+    ) -> pd.DataFrame:
+        """The markers, codes and covariates that move each subject's prediction most.
+
+        A marker's row adds up all its terms in `explain`. A single code's is its effect in the
+        codes' ridge, and the row "(codes)" holds the rest of what codes add: their totals, the
+        absent ones and the trees. They describe the prediction, and are not causes.
+
+        Args:
+            cohort: Subjects, as `predict` takes them.
+            top: The most rows for each subject, or None for all.
+            at: As in `predict`.
+            unusable: For a subject who cannot be scored, "refuse" raises an error, and "skip"
+                gives no rows and a warning.
+            subjects: Beside a table of results, a second one with a row for each subject.
+
+        Returns:
+            A table in memory, by `subject` and for windows by `moment`, with the largest first:
+                the reason's `name`; its `contribution` to the linear predictor, against an average
+                subject; and the `latest_value` that the model was given, with its `latest_time`.
+                They are missing for a marker that was not measured. If there are categorical
+                covariates, `level` holds their values.
+
+        Example:
+            >>> import pleass_dask as pleass
+            >>> model = pleass.fit(pleass.simulate(100, markers=2))
+            >>> reasons = model.reasons(pleass.simulate(3, markers=2, seed=1), top=1)
+            >>> reasons.columns.tolist()
+            ['subject', 'name', 'contribution', 'latest_value', 'latest_time']
+            >>> len(reasons)
+            3
+        """
+        self._require_outcome("reasons")
+        if top is not None:
+            require_count("top", top, 1, sys.maxsize)
+        scored = as_scored(self._design, self.read(cohort, subjects, at=at), at)
+        return leading_reasons(self._engine, self._scorer(scored, unusable), scored, top)
+
+    def drift(self, cohort: Any, *, at: Any = None, subjects: Any = None) -> pd.DataFrame:
+        """How a cohort's markers, codes, covariates and predictions differ from those of training.
+
+        It needs no outcomes. A row is flagged if it moved by more than chance, allowing for groups,
+        windows and the number of comparisons, and by at least 0.2 standard deviations, or 0.1 for
+        the prediction. A large cohort is judged by a random sample.
+
+        Args:
+            cohort: Subjects, as `predict` takes them.
+            at: For a model of windows, moments like those of training.
+            subjects: Beside a table of results, a second one with a row for each subject.
+
+        Returns:
+            A row for each marker, common code and covariate, and for "(codes)" and "(prediction)",
+                with the flagged first: its `kind`; `flagged`; the `change` in words; the `shift` in
+                standard deviations and its adjusted `p_value`; `value_training` and `value_now`,
+                the median subject's value or the mean prediction; and `share_training` and
+                `share_now`, of the subjects who have it.
+
+        Raises:
+            InputError: The model was saved by a release that kept no summary of its training data.
+
+        Example:
+            >>> import pleass_dask as pleass
+            >>> model = pleass.fit(pleass.simulate(200, markers=2))
+            >>> later = pleass.simulate(200, markers=2, seed=1)
+            >>> bool(model.drift(later)["flagged"].any())
+            False
+            >>> model.drift(later.assign(m2=later["m2"] + 10)).loc["m2", "change"]
+            'higher values'
+        """
+        return drift_table(self, as_scored(self._design, self.read(cohort, subjects, at=at), at))
+
+    def recalibrate(
+        self, cohort: Any, slope: bool = True, *, at: Any = None, subjects: Any = None
+    ) -> "Model":
+        """A copy of the model whose predictions are calibrated to a new site or year.
+
+        Its linear predictor is a shift plus a slope times the old one. For "cox", a new baseline
+        hazard takes the shift's place. It applies to every family but "curve".
+
+        Args:
+            cohort: Subjects with known outcomes, as `evaluate` takes them.
+            slope: Whether the slope is fitted too. Otherwise only the level moves, which needs
+                fewer events.
+            at: As in `evaluate`.
+            subjects: Beside a table of results, a second one with a row for each subject.
+
+        Returns:
+            A new model, which is saved, loaded and reported like any other.
+
+        Example:
+            >>> import pleass_dask as pleass
+            >>> model = pleass.fit(pleass.simulate(100))
+            >>> site = pleass.simulate(200, seed=1)
+            >>> site["response"] = site["response"] + 3
+            >>> bool(abs(model.recalibrate(site).evaluate(site)["bias"]) < 0.01)
+            True
+        """
+        self._require_outcome("recalibrate")
+        return Model(recalibrated(self, self._with_outcomes(cohort, subjects, at), slope, at))
+
+    def _with_outcomes(
+        self, cohort: Any, subjects: Any, at: Any, by: Names = None, against: Any = None
+    ) -> xr.Dataset:
+        """A cohort as it is, or tables read with the outcome and what `by` and `against` need."""
+        more = [name for name in as_names(by) if self._design.lookback is None or name != MOMENT]
+        if isinstance(against, Predictions):
+            more += [c.name for c in against.design.covariates if c.name != MOMENT]
+        elif isinstance(against, str):
+            more.append(against)
+        return self.read(cohort, subjects, outcomes=True, variables=more, at=at)
 
     def report(
         self,
         path: Path,
-        cohort: xr.Dataset,
+        cohort: Any,
         *,
         horizon: Any = None,
         at: Any = None,
@@ -153,6 +283,7 @@ class Model(Predictions):
         ids: bool = False,
         overwrite: bool = False,
         storage_options: Options = None,
+        subjects: Any = None,
     ) -> None:
         """Write one HTML file, which needs no network, on how the model does on a cohort.
 
@@ -169,6 +300,7 @@ class Model(Predictions):
             ids: Whether the warnings in the report may name subjects.
             overwrite: Whether a file that is there is replaced.
             storage_options: Passed to fsspec.
+            subjects: As in `evaluate`.
 
         Example:
             >>> import pleass_dask as pleass
@@ -184,8 +316,11 @@ class Model(Predictions):
         place = Place.of(path, storage_options)
         check_file(place, overwrite)
         scoring = Scoring(level, horizon=horizon, names_subjects=ids)
-        found = Assessment.of(self, cohort, at, by, against).for_report(scoring, by, against)
-        Review(self, found, training).page().write(place, overwrite)
+        cohort = self._with_outcomes(cohort, subjects, at, by, against)
+        assessment = Assessment.of(self, cohort, at, by, against)
+        found = assessment.for_report(scoring, by, against)
+        drift = drift_table(self, assessment.cohort) if has_reference(self._engine.stored) else None
+        Review(self, found, training, drift=drift).page().write(place, overwrite)
 
     def _evaluation(
         self,
@@ -195,12 +330,20 @@ class Model(Predictions):
         by: tuple[str, ...] = (),
         against: Any = None,
         risks_for: str = "",
+        at: Any = None,
     ) -> Evaluation:
         """What a plot draws. See `Assessment.for_plot`."""
         if cohort is None:
             raise InputError("A model is drawn on a cohort with known outcomes. Pass one.")
-        assessment = Assessment.of(self, cohort, None, by, against)
+        cohort = self._with_outcomes(cohort, None, at, by, against)
+        assessment = Assessment.of(self, cohort, at, by, against)
         return assessment.for_plot(horizon, by, against, risks_for)
+
+    def _scored(self, cohort: Any, at: Any, outcomes: bool = False) -> xr.Dataset:
+        """What a plot draws: the subjects, or their windows `at` some moments."""
+        if outcomes:
+            return Assessment.of(self, self._with_outcomes(cohort, None, at), at, (), None).cohort
+        return as_scored(self._design, self.read(cohort, at=at), at)
 
     def _known_outcomes(self, cohort: xr.Dataset) -> tuple[xr.Dataset, Array, Array]:
         """The subjects of a small cohort whom `evaluate` counts, their outcomes and weights."""

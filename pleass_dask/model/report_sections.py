@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pleass_dask.core.entries import Stored
-from pleass_dask.model import comparison, model_summary, summary_tables
+from pleass_dask.model import comparison, drift_tables, model_summary, summary_tables
 from pleass_dask.model.assessment import FOLD
 from pleass_dask.model.evaluation import Evaluation
 from pleass_dask.model.jackknife import AGAINST, GAIN
@@ -24,6 +24,10 @@ from pleass_dask.windowing.landmark_times import MOMENT
 _MARKERS_DRAWN, _MOST_IN_A_FOREST = 9, 40
 _EVENTS_IN_A_GROUP, _MOST_WARNINGS = 10, 30
 _CODES_LISTED = 20
+_NO_REFERENCE = (
+    "This model was saved by an earlier release, and holds no summary of its training data. Fit it "
+    "again to compare markers and covariates."
+)
 _SOURCES = {
     True: "These figures are from the training data, so they flatter the model. Evaluate it on "
     "subjects that it has not seen before you rely on them.",
@@ -60,6 +64,8 @@ class Review:
     training: bool | None = None
     """Whether the cohort is the training data, if the user said."""
     validated: Validated | None = None
+    drift: pd.DataFrame | None = None
+    """What `Model.drift` gives for the cohort."""
 
     @cached_property
     def _facts(self) -> dict[str, Any]:
@@ -97,6 +103,7 @@ class Review:
             is_training,
             self._headlines(),
             [section for section in sections if section.parts],
+            self._notices(),
         )
 
     def _source(self) -> tuple[str, bool]:
@@ -106,7 +113,10 @@ class Review:
         size, profile = int(self._figures["n_subjects"]), self.evaluation.total["profile"]
         alike = comparison.looks_like_training(self.stored, size, profile)
         source = self.training if self.training is not None or alike else False
-        return _SOURCES[source], source is not False
+        said = _SOURCES[source]
+        if "recalibration" in self._facts:
+            said += " Calibration is flattered in the cohort that the model was recalibrated on."
+        return said, source is not False
 
     def _headlines(self) -> list[tuple[str, str, str]]:
         figures, rival, notes = self._figures, self.evaluation.rival, []
@@ -311,15 +321,19 @@ class Review:
         return Section("The cohort", [table, model_summary.left_out(self._facts)])
 
     def _differences(self) -> Section:
-        design, profile = self.model.design, self.evaluation.total["profile"]
+        title = "Differences from training"
         if self.validated:
-            return Section("Differences from training", [])
-        parts = [
-            comparison.sizes(design, self.stored, int(self._figures["n_subjects"]), profile),
-            comparison.markers(design, self.stored, profile),
-            comparison.covariates(design, self.stored, profile),
-        ]
-        return Section("Differences from training", parts)
+            return Section(title, [])
+        size, profile = int(self._figures["n_subjects"]), self.evaluation.total["profile"]
+        sizes = drift_tables.sizes(self.model.design, self.stored, size, profile)
+        if self.drift is None:
+            return Section(title, [sizes, _NO_REFERENCE])
+        return Section(title, [sizes, drift_tables.differences(self.drift)])
+
+    def _notices(self) -> list[Part]:
+        """What a reader must see first: a recalibration, and what has drifted."""
+        flags = [] if self.drift is None else [drift_tables.flags(self.drift)]
+        return [*model_summary.about_recalibration(self._facts), *(t for t in flags if t.rows)]
 
     def _warnings(self) -> Section:
         warned = [*(self.validated.warned if self.validated else ()), *self.evaluation.warned]

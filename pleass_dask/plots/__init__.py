@@ -7,13 +7,13 @@ from pleass_dask.plots.cohort_plots import cohort_overview, design, trajectories
 from pleass_dask.plots.marker_plots import (
     codes,
     effect,
-    explanation,
     importance,
     marker_path,
     model_overview,
     periods,
     traits,
 )
+from pleass_dask.plots.reason_plots import explanation
 from pleass_dask.plots.model_plots import beta, covariance, cross_validation, eigenfunctions, mean
 from pleass_dask.plots.performance import (
     calibration,

@@ -4,6 +4,7 @@ from typing import Any, Protocol
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import xarray as xr
 from matplotlib import dates
 from matplotlib.axes import Axes
@@ -17,6 +18,7 @@ from pleass_dask.errors import InputError, require_choice
 from pleass_dask.families import FAMILIES
 from pleass_dask.kernels.jit import Array
 from pleass_dask.text import with_unit, without_math
+from pleass_dask.windowing.landmark_times import MOMENT
 
 
 class Evaluated(Protocol):
@@ -30,6 +32,7 @@ class Evaluated(Protocol):
         by: tuple[str, ...] = ...,
         against: Any = ...,
         risks_for: str = ...,
+        at: Any = ...,
     ) -> Any: ...
 
 
@@ -73,6 +76,10 @@ class Model(Protocol):
     def trait_effects(self) -> xr.DataArray: ...
 
     def _known_outcomes(self, cohort: xr.Dataset) -> tuple[xr.Dataset, Array, Array]: ...
+
+    def _scored(self, cohort: Any, at: Any, outcomes: bool = ...) -> xr.Dataset: ...
+
+    def reasons(self, cohort: Any, top: int | None = ...) -> pd.DataFrame: ...
 
     def to_dataset(self) -> xr.Dataset: ...
 
@@ -188,6 +195,22 @@ def over_time(ax: Axes | None, title: str, time: str, clock: Clock, y: str | Non
 def noun_of(cohort: xr.Dataset) -> str:
     """What a cohort's rows are."""
     return "subjects" if Landmarking.of(cohort) is None else "windows"
+
+
+def name_of(design: Design, cohort: xr.Dataset, row: int) -> str:
+    """A subject's id, and a window's moment."""
+    name = f"{design.subject} {cohort['subject'].to_numpy()[row]}"
+    if design.lookback is None:
+        return name
+    moment = Clock.of(cohort[MOMENT].attrs).shown(cohort[MOMENT].to_numpy())[row]
+    return f"{name} at {time_in_words(moment)}"
+
+
+def time_in_words(time: Any) -> str:
+    """A number, or a date with its hour and minute if it has any."""
+    if isinstance(time, np.datetime64 | pd.Timestamp):
+        return pd.Timestamp(time).strftime("%Y-%m-%d %H:%M").removesuffix(" 00:00")
+    return f"{time:,.6g}"
 
 
 def sample(cohort: xr.Dataset, most: int) -> tuple[xr.Dataset, str]:

@@ -1,4 +1,4 @@
-"""Pictures of which markers matter, how, and for whom."""
+"""Pictures of which markers and codes matter, and how."""
 
 from functools import partial
 from typing import Any
@@ -20,8 +20,8 @@ _MARKERS_IN_OVERVIEW = 5
 _TRAITS = {"latest": "latest result", "lowest": "lowest result", "highest": "highest result"}
 
 
-def _bars(ax: Axes, values: pd.Series, most: int, width: int = 24) -> Axes:
-    """The largest on top, and the rest as one bar."""
+def bars(ax: Axes, values: pd.Series, most: int, width: int = 24) -> Axes:
+    """Draw the first on top, and those past `most` as one bar. Names are cut to a `width`."""
     if len(values) > most:
         rest = values.iloc[most - 1 :]
         values = pd.concat(
@@ -60,42 +60,7 @@ def importance(model: Model, count: int = 14, ax: Axes | None = None) -> Axes:
     if not model.design.n_codes:
         canvas.require_markers(model)
     ax = canvas.labelled(ax, "Importance", "held-out loss saved", "")
-    return _bars(ax, model.importance.to_series().sort_values(ascending=False), count)
-
-
-def explanation(
-    model: Model, cohort: xr.Dataset, subject: Any = 0, count: int = 14, ax: Axes | None = None
-) -> Axes:
-    """Draw the largest parts of one subject's linear predictor, from `Model.explain`.
-
-    Args:
-        model: A fitted model.
-        cohort: A cohort with the model's markers and covariates.
-        subject: One subject, picked as in `cohort.pleass.subset`: a number is a position.
-        count: The most bars to draw. The smallest are summed in the last.
-        ax: The axes to draw on. By default a new figure is made.
-
-    Returns:
-        The axes that were drawn on.
-
-    Example:
-        >>> import pleass_dask as pleass
-        >>> from pleass_dask import plots
-        >>> import matplotlib.pyplot as plt
-        >>> cohort = pleass.simulate(100, markers=2)
-        >>> model = pleass.fit(cohort)
-        >>> ax = plots.explanation(model, cohort, subject=3)
-        >>> sorted(label.get_text() for label in ax.get_yticklabels())
-        ['m1', 'm2']
-        >>> plt.close()
-    """
-    parts = model.explain(canvas.one_subject(cohort, subject))
-    terms, name = parts[0].to_series(), parts["subject"].to_numpy()[0]
-    title = (
-        f"{model.design.subject} {name}: {terms.sum():.3g}, from a baseline of {terms.iloc[0]:.3g}"
-    )
-    ax = canvas.labelled(ax, title, linear_predictor(model), "")
-    return _bars(ax, terms.iloc[1:].sort_values(key=abs, ascending=False), count)
+    return bars(ax, model.importance.to_series().sort_values(ascending=False), count)
 
 
 def traits(model: Model, count: int = 14, ax: Axes | None = None) -> Axes:
@@ -125,7 +90,7 @@ def traits(model: Model, count: int = 14, ax: Axes | None = None) -> Axes:
         [f"{marker[:14]}, {_TRAITS.get(trait, trait)}" for marker, trait in values.index]
     )
     label = f"{linear_predictor(model)} per standard deviation"
-    return _bars(canvas.labelled(ax, "Traits", label, ""), values, count, 32)
+    return bars(canvas.labelled(ax, "Traits", label, ""), values, count, 32)
 
 
 def codes(model: Any, count: int = 14, ax: Axes | None = None) -> Axes:
@@ -157,7 +122,7 @@ def codes(model: Any, count: int = 14, ax: Axes | None = None) -> Axes:
     effects.index = [
         code if len(code) <= 40 else f"{code[:12]}…{code[-27:]}" for code in effects.index
     ]
-    return _bars(
+    return bars(
         canvas.labelled(ax, "Leading codes", linear_predictor(model), ""), effects, count, 40
     )
 

@@ -39,6 +39,8 @@ def calibration(
     horizon: Any,
     groups: int = 5,
     ax: Axes | None = None,
+    *,
+    at: Any = None,
 ) -> Axes:
     """Draw what was observed against what was predicted, in groups, with 95% intervals.
 
@@ -51,6 +53,7 @@ def calibration(
             other families, and for the windows' own horizon.
         groups: The number of groups, of about equal weight, from 1 to 20.
         ax: The axes to draw on. By default a new figure is made.
+        at: For a model of windows, the moments to cut the cohort at, as in `Model.predict`.
 
     Returns:
         The axes that were drawn on.
@@ -68,14 +71,14 @@ def calibration(
         >>> plt.close()
     """
     require_count("groups", groups, 1, 20)
-    found = model._evaluation(cohort, horizon)
+    found = model._evaluation(cohort, horizon, at=at)
     if not len(points := found.calibration(groups)):
         raise InputError("plots.calibration needs the time that the risks are for. Pass horizon=.")
     title = "Calibration" if horizon is None else f"Calibration at {found.design.time} {horizon}"
     return calibration_points(points, title, "risk" if found.risk_table() else found.response, ax)
 
 
-def survival(model: Model, cohort: xr.Dataset, groups: int = 3, ax: Axes | None = None) -> Axes:
+def survival(model: Model, cohort: xr.Dataset, groups: int = 3, ax: Axes | None = None, *, at: Any = None) -> Axes:
     """Draw the share still without the event, in groups of predicted hazard from the lowest.
 
     Args:
@@ -83,6 +86,7 @@ def survival(model: Model, cohort: xr.Dataset, groups: int = 3, ax: Axes | None 
         cohort: Subjects with known follow-up. At most 50,000 are used, picked at random.
         groups: The number of groups, of about equal weight, from 1 to 20.
         ax: The axes to draw on. By default a new figure is made.
+        at: For a model of windows, the moments to cut the cohort at, as in `Model.predict`.
 
     Returns:
         The axes that were drawn on.
@@ -99,7 +103,7 @@ def survival(model: Model, cohort: xr.Dataset, groups: int = 3, ax: Axes | None 
         'Survival by group of risk'
         >>> plt.close()
     """
-    part, outcome, weight = _followed(model, cohort, groups)
+    part, outcome, weight = _followed(model, model._scored(cohort, at, outcomes=True), groups)
     prediction = model.predict(part)["prediction"].to_numpy()
     measures = Ranking(horizon=None, event_times=np.empty(0), rounding=None)
     sums = measures.tally(outcome, {"prediction": prediction, WEIGHT: weight})
@@ -115,6 +119,7 @@ def reconstructions(
     level: float = 0.95,
     *,
     marker: str | None = None,
+    at: Any = None,
 ) -> Figure:
     """Draw some subjects' estimated curves, with their bands and visits.
 
@@ -125,6 +130,7 @@ def reconstructions(
             at random.
         level: The coverage of the intervals, between 0 and 1.
         marker: The marker's name. By default it is the one that matters most.
+        at: For a model of windows, the moments to cut the cohort at, as in `Model.predict`.
 
     Returns:
         A figure with a panel for each subject.
@@ -140,15 +146,18 @@ def reconstructions(
         'subject 3'
         >>> plt.close(figure)
     """
-    part = canvas.sample(cohort, 6)[0] if subjects is None else subset(cohort, subjects)
+    if subjects is None:
+        part = canvas.sample(model._scored(cohort, at), 6)[0]
+    else:
+        part = model._scored(subset(cohort, subjects), at)
     if not 0 < part.sizes["subject"] <= _MOST_PANELS:
-        raise InputError(f"Pick 1 to {_MOST_PANELS} subjects, not {part.sizes['subject']:,}.")
+        raise InputError(f"Pick 1 to {_MOST_PANELS} {canvas.noun_of(part)}, not {part.sizes['subject']:,}.")
     part, design, shown = part.compute(), model.design, pick(model, marker)
     curves = of(model.reconstruct(part, level=level), shown)
     visits = one_marker(part, shown.name, design.clock, design.landmark)
     figure, axes = canvas.panels(len(visits), 3)
     for row, (ax, (times, values)) in enumerate(zip(axes, visits, strict=True)):
-        curve, title = curves.isel(subject=row), f"{design.subject} {part['subject'].values[row]}"
+        curve, title = curves.isel(subject=row), canvas.name_of(design, part, row)
         _, grid = on_grid(model, ax, title, label_of(model, shown.name))
         ax.fill_between(
             grid, curve["lower"], curve["upper"], alpha=0.2, lw=0, label=f"{level:.0%} band"
@@ -160,7 +169,7 @@ def reconstructions(
 
 
 def predicted_against_observed(
-    model: Model, cohort: xr.Dataset, n_subjects: int = 5_000, ax: Axes | None = None
+    model: Model, cohort: xr.Dataset, n_subjects: int = 5_000, ax: Axes | None = None, *, at: Any = None
 ) -> Axes:
     """Draw each subject's response against its prediction.
 
@@ -171,6 +180,7 @@ def predicted_against_observed(
         cohort: Subjects with known responses.
         n_subjects: The most subjects to use. They are picked at random.
         ax: The axes to draw on. By default a new figure is made.
+        at: For a model of windows, the moments to cut the cohort at, as in `Model.predict`.
 
     Returns:
         The axes that were drawn on.
@@ -187,10 +197,10 @@ def predicted_against_observed(
     """
     if model.design.status:
         raise InputError("A censored time cannot be plotted so. Use plots.calibration.")
-    part, words = canvas.sample(cohort, n_subjects)
     response = model.design.response
     if response is None:
         raise InputError("This model was fitted without a response, so it predicts none.")
+    part, words = canvas.sample(model._scored(cohort, at, outcomes=True), n_subjects)
     part, outcome, weight = model._known_outcomes(part)
     predicted, observed = model.predict(part)["prediction"].to_numpy(), outcome[:, 0]
     if not len(observed):

@@ -20,6 +20,7 @@ def roc(
     ax: Axes | None = None,
     *,
     against: Any = None,
+    at: Any = None,
 ) -> Axes:
     """Draw the ROC curve: sensitivity against 1 - specificity, over all thresholds of risk.
 
@@ -29,6 +30,7 @@ def roc(
         horizon: For "cox", the time that the risks are for. By default the windows'.
         ax: The axes to draw on. By default a new figure is made.
         against: What to draw beside it, as in `evaluate`.
+        at: For a model of windows, the moments to cut the cohort at, as in `Model.predict`.
 
     Returns:
         The axes that were drawn on.
@@ -44,7 +46,7 @@ def roc(
         'ROC curve'
         >>> plt.close()
     """
-    found = model._evaluation(cohort, horizon, against=against, risks_for="plots.roc")
+    found = model._evaluation(cohort, horizon, against=against, at=at, risks_for="plots.roc")
     return findings.roc_curves(found.curves(), ax)
 
 
@@ -55,6 +57,7 @@ def precision_recall(
     ax: Axes | None = None,
     *,
     against: Any = None,
+    at: Any = None,
 ) -> Axes:
     """Draw the positive predictive value against sensitivity, over all thresholds of risk.
 
@@ -64,6 +67,7 @@ def precision_recall(
         horizon: For "cox", the time that the risks are for. By default the windows'.
         ax: The axes to draw on. By default a new figure is made.
         against: What to draw beside it, as in `evaluate`.
+        at: For a model of windows, the moments to cut the cohort at, as in `Model.predict`.
 
     Returns:
         The axes that were drawn on.
@@ -79,7 +83,7 @@ def precision_recall(
         'Precision and recall'
         >>> plt.close()
     """
-    found = model._evaluation(cohort, horizon, against=against, risks_for="plots.precision_recall")
+    found = model._evaluation(cohort, horizon, against=against, at=at, risks_for="plots.precision_recall")
     return findings.precision_recall_curves(found.curves(), ax)
 
 
@@ -90,6 +94,7 @@ def decision_curve(
     ax: Axes | None = None,
     *,
     against: Any = None,
+    at: Any = None,
 ) -> Axes:
     """Draw the net benefit at each threshold of risk, beside that of flagging everyone or nobody.
 
@@ -99,6 +104,7 @@ def decision_curve(
         horizon: For "cox", the time that the risks are for. By default the windows'.
         ax: The axes to draw on. By default a new figure is made.
         against: What to draw beside it, as in `evaluate`. A score that is no risk is not drawn.
+        at: For a model of windows, the moments to cut the cohort at, as in `Model.predict`.
 
     Returns:
         The axes that were drawn on.
@@ -114,7 +120,7 @@ def decision_curve(
         'Decision curve'
         >>> plt.close()
     """
-    found = model._evaluation(cohort, horizon, against=against, risks_for="plots.decision_curve")
+    found = model._evaluation(cohort, horizon, against=against, at=at, risks_for="plots.decision_curve")
     return findings.decision_curves(found.curves(only_risks=True), ax)
 
 
@@ -126,6 +132,7 @@ def forest(
     *,
     by: str = "fold",
     measure: str | None = None,
+    at: Any = None,
 ) -> Axes:
     """Draw a measure with its interval in each subgroup, and a line at its value for everyone.
 
@@ -136,6 +143,7 @@ def forest(
         ax: The axes to draw on. By default a new figure is made.
         by: A variable of the subjects, such as the hospital, or for a validation "fold".
         measure: One of `evaluate`'s names. By default "auc", "concordance" or "rmse".
+        at: For a model of windows, the moments to cut the cohort at, as in `Model.predict`.
 
     Returns:
         The axes that were drawn on.
@@ -149,7 +157,7 @@ def forest(
         'calibration_slope by fold'
         >>> plt.close()
     """
-    found = model._evaluation(cohort, horizon, by=(by,))
+    found = model._evaluation(cohort, horizon, by=(by,), at=at)
     overall = found.series()
     offered = [name for name in overall.index if f"{name}_lower" in overall]
     measure = measure or next(name for name in ("auc", "concordance", "rmse") if name in offered)

@@ -75,6 +75,8 @@ class Page:
     headlines: Sequence[tuple[str, str, str]]
     """The main figures: each one's name, value and note."""
     sections: Sequence[Section]
+    notices: Sequence[Part] = ()
+    """What stands out above the figures."""
 
     def write(self, place: Place, overwrite: bool) -> None:
         """Render the page and write it. A write that fails leaves no partial file."""
