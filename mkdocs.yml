@@ -14,6 +14,7 @@ nav:
       - validation.md
       - report.md
       - scoring.md
+      - monitoring.md
       - recipes.md
       - clusters.md
   - Background:

@@ -41,10 +41,10 @@ def drift_reference(data: TrainingData, engine: Engine) -> Entries:
         "drift_quantiles": (("drift_variable", "drift_quantile"), quantiles),
         "drift_code": ("drift_code", _common_codes(data)),
     }
-    stored = engine.stored | {name: array for name, (_, array) in entries.items()}
+    stored = dict(engine.stored) | {name: array for name, (_, array) in entries.items()}
     monitored = Monitored.load(design, stored)
     everyone = np.ones(len(block["rowsize"]), bool)
-    was_fitted = ~np.isnan(training_scalars(design, block)).any(axis=1)
+    was_fitted = ~np.isnan(training_scalars(design, block).sum(axis=1))
     weight, prediction = design.membership.weights(block), np.empty(0)
     if design.response:
         linear = _linear_predictors(engine, block)

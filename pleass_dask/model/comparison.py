@@ -17,7 +17,6 @@ from pleass_dask.core.statistic import Keyed
 from pleass_dask.design.membership import Membership
 from pleass_dask.errors import InputError
 from pleass_dask.families import Family, Linear
-from pleass_dask.families.engine import Engine
 from pleass_dask.kernels.jit import Array
 from pleass_dask.model.drift import collected
 from pleass_dask.model.monitored import MEASURED, MISSING, Monitored, Sampled, Statistic
@@ -77,7 +76,9 @@ def drift_table(model: Predictions, cohort: xr.Dataset) -> pd.DataFrame:
         membership,
         size / cohort.sizes["subject"],
     )
-    total = graphs.reduce_partitions("drift", Checked(task), scorer.arrays(cohort, *membership.names))
+    total = graphs.reduce_partitions(
+        "drift", Checked(task), scorer.arrays(cohort, *membership.names)
+    )
     weight, ids = (np.concatenate(total[name]) for name in ("weight", "ids"))
     numbers = {key: np.concatenate(parts) for key, parts in total["numbers"].items()}
     if not np.concatenate(total["at_risk"]).any():

@@ -1,6 +1,5 @@
 """The public `Model`, with its evaluation, report, saving and loading."""
 
-import sys
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,9 +15,9 @@ from pleass_dask.errors import InputError, require_count
 from pleass_dask.kernels.jit import Array
 from pleass_dask.model import model_summary
 from pleass_dask.model.assessment import Assessment, Scoring
+from pleass_dask.model.comparison import drift_table, has_reference
 from pleass_dask.model.evaluation import Evaluation
 from pleass_dask.model.predictions import Predictions
-from pleass_dask.model.comparison import drift_table, has_reference
 from pleass_dask.model.reasons import leading_reasons
 from pleass_dask.model.recalibration import recalibrated
 from pleass_dask.model.scored_windows import as_scored
@@ -192,7 +191,7 @@ class Model(Predictions):
         """
         self._require_outcome("reasons")
         if top is not None:
-            require_count("top", top, 1, sys.maxsize)
+            require_count("top", top, 1)
         scored = as_scored(self._design, self.read(cohort, subjects, at=at), at)
         return leading_reasons(self._engine, self._scorer(scored, unusable), scored, top)
 

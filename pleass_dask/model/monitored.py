@@ -163,7 +163,9 @@ def _of_covariate(
     """Who lacks a covariate or has an unseen level, and its aspects."""
     if covariate.levels:
         places = covariate.places(block)
-        return places < 0, {f"share of {level!r}": places == k for k, level in enumerate(covariate.levels)}
+        return places < 0, {
+            f"share of {level!r}": places == k for k, level in enumerate(covariate.levels)
+        }
     values = block[covariate.name].astype(float)
     scores = normal_scores(values, next(quantiles))
     return np.isnan(values), {"level": scores, "spread": np.abs(scores), "value": values}
@@ -194,7 +196,7 @@ class Sampled:
     def of(cls, numbers: dict[Statistic, Array], weight: Array, ids: Array) -> Self:
         """From `Monitored.numbers`, and each subject's weight and the id of its group."""
         group = pd.factorize(ids, use_na_sentinel=False)[0]
-        rows = []
+        rows: list[tuple[float, ...]] = []
         for statistic, column in numbers.items():
             known = ~np.isnan(column) & (weight > 0)
             if not known.any():

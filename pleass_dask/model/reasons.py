@@ -11,6 +11,7 @@ import xarray as xr
 from pleass_dask.cohort import partitions
 from pleass_dask.cohort.clock import Clock
 from pleass_dask.core.parts import CODES, LINK
+from pleass_dask.core.records import Records
 from pleass_dask.core.statistic import Keyed
 from pleass_dask.design import Design
 from pleass_dask.errors import DataWarning
@@ -123,6 +124,7 @@ class _Reasons:
         of_codes = np.empty(0, int), np.empty(0, int), np.empty(0)
         if self.code_weights:
             (on_seen, on_recency), usual = self.code_weights
+            assert isinstance(prepared.data, Records)
             history = prepared.data.codes
             recency = code_matrices(history, usual)[1].data
             added = on_seen[history.code] + on_recency[history.code] * recency

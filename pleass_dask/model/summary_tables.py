@@ -85,7 +85,11 @@ def marker_effects(model: Estimates, level: float = 0.95) -> Table:
         "of a rise. Importance is the held-out loss saved."
     )
     if correlated:
-        pairs = [f"{name} with {others}" for name, others in correlated.items()]
+        pairs, said = [], set[tuple[str, str]]()
+        for name, others in correlated.items():
+            if new := [other for other in others.split(", ") if (other, name) not in said]:
+                pairs.append(f"{name} with {', '.join(new)}")
+                said |= {(name, other) for other in new}
         more = "; and others" if pairs[_MOST_CORRELATED:] else ""
         note += (
             f" Some markers are strongly correlated ({'; '.join(pairs[:_MOST_CORRELATED])}{more}), "

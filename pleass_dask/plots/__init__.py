@@ -13,7 +13,6 @@ from pleass_dask.plots.marker_plots import (
     periods,
     traits,
 )
-from pleass_dask.plots.reason_plots import explanation
 from pleass_dask.plots.model_plots import beta, covariance, cross_validation, eigenfunctions, mean
 from pleass_dask.plots.performance import (
     calibration,
@@ -21,6 +20,7 @@ from pleass_dask.plots.performance import (
     reconstructions,
     survival,
 )
+from pleass_dask.plots.reason_plots import explanation
 from pleass_dask.plots.risk_curves import decision_curve, forest, precision_recall, roc
 from pleass_dask.plots.subject_plots import forecast, surface, timeline
 

@@ -10,7 +10,7 @@ from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from pleass_dask.cohort.clock import Clock
+from pleass_dask.cohort.clock import DAYS_IN, Clock
 from pleass_dask.cohort.schema import Landmarking
 from pleass_dask.cohort.subsets import subset
 from pleass_dask.design import Design, Marker
@@ -32,7 +32,6 @@ class Evaluated(Protocol):
         by: tuple[str, ...] = ...,
         against: Any = ...,
         risks_for: str = ...,
-        at: Any = ...,
     ) -> Any: ...
 
 
@@ -102,6 +101,15 @@ class Model(Protocol):
     def reconstruct(self, new: xr.Dataset, time: Any = ..., level: float = ...) -> xr.Dataset: ...
 
 
+def evaluation(model: Evaluated, cohort: Any, horizon: Any, at: Any, **options: Any) -> Any:
+    """What a plot draws of a validation, or of a model on a cohort or its windows `at` moments."""
+    if at is not None:
+        if not hasattr(model, "_scored"):
+            raise InputError("A validation has its own windows, so it takes no at=.")
+        options["at"] = at
+    return model._evaluation(cohort, horizon, **options)
+
+
 def require_markers(model: Model) -> None:
     """Refuse to draw the markers of a model that has none."""
     if not model.design.markers:
@@ -114,7 +122,8 @@ def require_markers(model: Model) -> None:
 
 def per_unit_of_time(design: Design) -> str:
     """What follows "per" in a label: "hour", or "unit of visit" if the time has no known unit."""
-    return design.clock.unit.removesuffix("s") if design.clock.unit else f"unit of {design.time}"
+    unit = (design.clock.unit or design.time).removesuffix("s")
+    return unit if design.clock.unit or f"{unit}s" in DAYS_IN else f"unit of {design.time}"
 
 
 def in_lines(*lines: str) -> str:
@@ -209,7 +218,7 @@ def name_of(design: Design, cohort: xr.Dataset, row: int) -> str:
 def time_in_words(time: Any) -> str:
     """A number, or a date with its hour and minute if it has any."""
     if isinstance(time, np.datetime64 | pd.Timestamp):
-        return pd.Timestamp(time).strftime("%Y-%m-%d %H:%M").removesuffix(" 00:00")
+        return f"{pd.Timestamp(time):%Y-%m-%d %H:%M}".removesuffix(" 00:00")
     return f"{time:,.6g}"
 
 

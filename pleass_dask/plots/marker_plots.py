@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
@@ -173,7 +172,8 @@ def periods(model: Any, count: int = 5, level: float = 0.95, ax: Axes | None = N
     ax.set_yscale("log", base=2)
     ax.yaxis.set_major_formatter("{x:g}")
     # Given its handles, a legend also shows names that begin with an underscore.
-    ax.legend(ax.patches, list(map(without_math, names)), frameon=False, fontsize="small")
+    labels = [without_math(name[:20]) for name in names]
+    ax.legend(ax.patches, labels, frameon=False, fontsize="small", loc=(1.01, 0.3))
     return ax
 
 
@@ -252,6 +252,7 @@ def effect(model: Model, marker: str | None = None, ax: Axes | None = None) -> A
     mesh = ax.pcolormesh(time, surface["value"].to_numpy(), surface.to_numpy(), **options)
     if shown.scale.kind and surface["value"][-1] > 20 * surface["value"][0] > 0:
         ax.set_yscale("log")
+        ax.yaxis.set_major_formatter("{x:g}")
     label = canvas.in_lines(
         f"change in {linear_predictor(model)} for each",
         f"{canvas.per_unit_of_time(design)} spent at this value",

@@ -71,14 +71,16 @@ def calibration(
         >>> plt.close()
     """
     require_count("groups", groups, 1, 20)
-    found = model._evaluation(cohort, horizon, at=at)
+    found = canvas.evaluation(model, cohort, horizon, at)
     if not len(points := found.calibration(groups)):
         raise InputError("plots.calibration needs the time that the risks are for. Pass horizon=.")
     title = "Calibration" if horizon is None else f"Calibration at {found.design.time} {horizon}"
     return calibration_points(points, title, "risk" if found.risk_table() else found.response, ax)
 
 
-def survival(model: Model, cohort: xr.Dataset, groups: int = 3, ax: Axes | None = None, *, at: Any = None) -> Axes:
+def survival(
+    model: Model, cohort: xr.Dataset, groups: int = 3, ax: Axes | None = None, *, at: Any = None
+) -> Axes:
     """Draw the share still without the event, in groups of predicted hazard from the lowest.
 
     Args:
@@ -151,7 +153,9 @@ def reconstructions(
     else:
         part = model._scored(subset(cohort, subjects), at)
     if not 0 < part.sizes["subject"] <= _MOST_PANELS:
-        raise InputError(f"Pick 1 to {_MOST_PANELS} {canvas.noun_of(part)}, not {part.sizes['subject']:,}.")
+        raise InputError(
+            f"Pick 1 to {_MOST_PANELS} {canvas.noun_of(part)}, not {part.sizes['subject']:,}."
+        )
     part, design, shown = part.compute(), model.design, pick(model, marker)
     curves = of(model.reconstruct(part, level=level), shown)
     visits = one_marker(part, shown.name, design.clock, design.landmark)
@@ -169,7 +173,12 @@ def reconstructions(
 
 
 def predicted_against_observed(
-    model: Model, cohort: xr.Dataset, n_subjects: int = 5_000, ax: Axes | None = None, *, at: Any = None
+    model: Model,
+    cohort: xr.Dataset,
+    n_subjects: int = 5_000,
+    ax: Axes | None = None,
+    *,
+    at: Any = None,
 ) -> Axes:
     """Draw each subject's response against its prediction.
 

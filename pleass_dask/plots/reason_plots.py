@@ -102,12 +102,14 @@ def _prediction(model: Model, subject: xr.Dataset, horizon: Any) -> str:
         time = float(risks["time"][0])
         when = f"within {in_words(time, design.clock)}"
         if design.lookback is None:
-            when = f"by {design.time} {canvas.time_in_words(design.clock.shown(np.array([time]))[0])}"
+            when = (
+                f"by {design.time} {canvas.time_in_words(design.clock.shown(np.array([time]))[0])}"
+            )
         said = f"risk {when}: {risks['risk'].item():.1%}"
         if "cohort_risk" not in dataset or "recalibration_slope" in dataset.attrs:
             return said
-        usual = np.interp(time, dataset["cohort_risk_time"], dataset["cohort_risk"])
-        return f"{said} (training cohort: {usual:.1%})"
+        mean = np.interp(time, dataset["cohort_risk_time"], dataset["cohort_risk"])
+        return f"{said} (training cohort: {mean:.1%})"
     prediction = model.predict(subject)["prediction"].item()
     if design.status:
         return f"hazard: {number(np.exp(prediction))} times that of an average subject"

@@ -9,7 +9,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from pleass_dask.errors import require_choice
-from pleass_dask.plots import findings
+from pleass_dask.plots import canvas, findings
 from pleass_dask.plots.canvas import Evaluated
 
 
@@ -46,7 +46,7 @@ def roc(
         'ROC curve'
         >>> plt.close()
     """
-    found = model._evaluation(cohort, horizon, against=against, at=at, risks_for="plots.roc")
+    found = canvas.evaluation(model, cohort, horizon, at, against=against, risks_for="plots.roc")
     return findings.roc_curves(found.curves(), ax)
 
 
@@ -83,7 +83,9 @@ def precision_recall(
         'Precision and recall'
         >>> plt.close()
     """
-    found = model._evaluation(cohort, horizon, against=against, at=at, risks_for="plots.precision_recall")
+    found = canvas.evaluation(
+        model, cohort, horizon, at, against=against, risks_for="plots.precision_recall"
+    )
     return findings.precision_recall_curves(found.curves(), ax)
 
 
@@ -120,7 +122,9 @@ def decision_curve(
         'Decision curve'
         >>> plt.close()
     """
-    found = model._evaluation(cohort, horizon, against=against, at=at, risks_for="plots.decision_curve")
+    found = canvas.evaluation(
+        model, cohort, horizon, at, against=against, risks_for="plots.decision_curve"
+    )
     return findings.decision_curves(found.curves(only_risks=True), ax)
 
 
@@ -157,7 +161,7 @@ def forest(
         'calibration_slope by fold'
         >>> plt.close()
     """
-    found = model._evaluation(cohort, horizon, by=(by,), at=at)
+    found = canvas.evaluation(model, cohort, horizon, at, by=(by,))
     overall = found.series()
     offered = [name for name in overall.index if f"{name}_lower" in overall]
     measure = measure or next(name for name in ("auc", "concordance", "rmse") if name in offered)

@@ -2,6 +2,7 @@
 
 import io
 import math
+import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -119,11 +120,18 @@ def _for_terminal(part: Part) -> list[Any]:
     options: dict[str, Any] = {"show_edge": False, "pad_edge": False, "collapse_padding": True}
     rule = box.SIMPLE_HEAD if part.header else None
     grid = table.Table(box=rule, show_header=bool(part.header), **options)
-    for k, name in enumerate(part.header or ("", "")):
-        width = max(len(row[k]) for row in [part.header or ("", ""), *part.rows])
-        is_figure = bool(k and part.header) and width <= 24
+    header = part.header or ("", "")
+    widths = [max(len(row[k]) for row in [header, *part.rows]) for k in range(len(header))]
+    is_too_wide = sum(widths) + 2 * (len(widths) - 1) > _COLUMNS
+    for k, name in enumerate(header):
+        is_figure = bool(k and part.header) and widths[k] <= 24
         justify: Any = "right" if is_figure else "left"
-        grid.add_column(_text(name), justify=justify, overflow="fold", no_wrap=is_figure)
+        lines = [name]
+        if is_too_wide and is_figure:  # Headings give way before the rows' names do.
+            narrowest = max([1, *(len(row[k]) for row in part.rows)])
+            lines = textwrap.wrap(name, narrowest, break_long_words=False)
+        heading = Text("\n").join(map(_text, lines))
+        grid.add_column(heading, justify=justify, overflow="fold", no_wrap=is_figure)
     for name, *cells in part.rows:
         grid.add_row(_text(name if part.header else f"{name} ", "cyan"), *map(_text, cells))
     title = [_text(part.title, "bold")] if part.title else []

@@ -46,14 +46,17 @@ def test_it_gives_evaluates_figures_and_says_where_they_are_from(cox, tmp_path):
     assert "AUC {auc:.3f} {auc_lower:.3f} to {auc_upper:.3f}".format(**figures) in text
     assert "left out: subjects whose follow-up ended by the landmark 67" in text
     assert "taken to be it" in text
-    assert re.search(r"age (\S+) \1 \+0.00", text)
+    assert re.search(r"age 100% 100% (\S+) \1 \+0.00", text)
+    assert "differs from the training data" not in text
     with pytest.raises(FileExistsError):
         cox.report(path, cohort())
     other = TRIAL[TRIAL.trt == 1].assign(albumin=lambda t: t.albumin.where(t.age > 50) + 1)
     cox.report(path, cohort(other), overwrite=True)
     assert "not the one that the model was fitted to" in text_of(path)
     share = (other[other.futime > 1096].groupby("id").age.first() > 50).mean()
-    assert float(re.search(rf"albumin 100% {share:.0%} (\S+)", text_of(path))[1]) > 1.5
+    found = re.search(rf"albumin yes 100% {share:.0%} (\S+) (\S+)", text_of(path))
+    assert float(found[2]) - float(found[1]) == pytest.approx(1, abs=0.15)
+    assert re.search("differs from the training data.*albumin.*higher values.*AUC", text_of(path))
 
 
 def test_it_holds_no_id_unless_asked(cox, tmp_path):

@@ -1,0 +1,67 @@
+"""Drift in the intensive-care stays: false flags between random halves, and changes that are
+made."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+
+import pleass_dask as pleass
+from benchmarks.harness import options, show
+from benchmarks.markers import COVARIATES, read_stays
+
+BATCH, COMMON = 500, 0.2
+
+
+def with_values(cohort, marker, change):
+    """The cohort with a function applied to one marker's values."""
+    is_marker = cohort["variable"].values == list(cohort["marker"].values).index(marker)
+    values = cohort["value"].values
+    return cohort.assign(
+        value=cohort["value"].copy(data=np.where(is_marker, change(values), values))
+    )
+
+
+def is_flagged(model, cohort, name):
+    return bool(model.drift(cohort).loc[name, "flagged"])
+
+
+def intensive_care(folder, repeats):
+    stays, flags = read_stays(folder), []
+    for seed in range(repeats):
+        order = np.random.default_rng(seed).permutation(stays.sizes["subject"])
+        training, later = (
+            stays.pleass.subset(np.sort(h)).compute() for h in np.array_split(order, 2)
+        )
+        model = pleass.fit(training, family="binomial", covariates=COVARIATES, preset="readable")
+        table = model.drift(later)
+        flags.append(table["flagged"].sum())
+    batch = later.pleass.subset(np.arange(BATCH)).compute()
+    common = table.index[(table["kind"] == "marker") & (table["share_training"] >= COMMON)]
+    rescaled = [is_flagged(model, with_values(batch, m, lambda v: 0.357 * v), m) for m in common]
+    changes = {
+        "Temp in °F": (with_values(batch, "Temp", lambda v: 1.8 * v + 32), "Temp"),
+        "GCS vanishes": (with_values(batch, "GCS", lambda v: np.nan * v), "GCS"),
+        "everyone is 8 years older": (batch.assign(age=batch["age"] + 8), "age"),
+    }
+    rows = [("rows flagged between random halves", np.mean(flags), len(table))]
+    rows.append(
+        (
+            f"common markers flagged at 0.357 of their scale, in {BATCH} stays",
+            sum(rescaled),
+            len(common),
+        )
+    )
+    rows += [(name, int(is_flagged(model, *changed)), 1) for name, changed in changes.items()]
+    show("Drift", pd.DataFrame(rows, columns=["check", "flagged", "of"]).set_index("check"), 2)
+
+
+def main(argv=None):
+    args = options(__doc__, 4, "icu").parse_args(argv)
+    if args.icu:
+        with warnings.catch_warnings(action="ignore", category=pleass.DataWarning):
+            intensive_care(args.icu, max(args.repeats, 1))
+
+
+if __name__ == "__main__":
+    main()
