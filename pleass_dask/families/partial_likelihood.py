@@ -83,9 +83,12 @@ class PartialLikelihood(Family):
         return np.asarray((outcome[:, 1] == self.cause) & (first <= time) & (time < last))
 
     def period_starts(self, origin: float, shares: Array) -> Array:
-        """Cut follow-up, from `origin` to the last event, at the first edge past each share."""
-        cuts = origin + shares * (self.edges[-1] - origin)
-        places = np.unique(np.searchsorted(self.edges, cuts, side="right"))
+        """Cut follow-up from `origin` at the first edge past each share of its length.
+
+        That length is up to the last event, unless a few events came long after the rest.
+        """
+        length = min(self.edges[-1] - origin, 1.5 * (np.quantile(self.edges, 0.9) - origin))
+        places = np.unique(np.searchsorted(self.edges, origin + shares * length, side="right"))
         return np.asarray(self.edges[places[(places > 0) & (places < len(self.edges))]])
 
     def _bins(self, outcome: Array) -> tuple[Array, Array]:

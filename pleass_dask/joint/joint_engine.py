@@ -212,6 +212,7 @@ def _periods(regression: Regression) -> Entries:
     events = [period.family.count_events(period.sums).sum() for period in periods.models[0]]
     return {
         "period_start": ("period_start", periods.starts),
+        "period_end": ("period_start", periods.ends),
         "period_departures": (("cause", "period", "column"), departures),
         "period_errors": (("error_source", "cause", "period"), np.transpose(errors, (2, 0, 1))),
         "period_events": ("period", np.array(events, int)),

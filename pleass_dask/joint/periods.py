@@ -81,6 +81,8 @@ class Periods:
 
     starts: Array
     """When each period after the first begins."""
+    ends: Array
+    """The last time of an event in each period before the last."""
     models: list[list[PeriodModel]]
     """By cause and period."""
 
@@ -105,8 +107,11 @@ def fit_periods(population: Population, common: list[OutcomeModel], sample: Rows
             partial(problem.fit, start) for problem, start in zip(problems, fitted, strict=True)
         ]
         fitted = share_passes(population, sample, common[0].penalty.terms, fits)
+    edges = causes[0].edges
     return Periods(
-        starts, [fitted[k : k + len(bounds)] for k in range(0, len(fitted), len(bounds))]
+        starts,
+        edges[np.searchsorted(edges, starts) - 1],
+        [fitted[k : k + len(bounds)] for k in range(0, len(fitted), len(bounds))],
     )
 
 
@@ -132,9 +137,15 @@ class _Problem:
 
     @property
     def _transform(self) -> Array:
-        """(column, parameter): what turns (e, s) into the departure. The baseline has the level."""
+        """(column, parameter): what turns (e, s) into the departure.
+
+        The constant has none, as the baseline sets the level. Nor has the measurement-error
+        correction: it may be all but constant in training, and `Fading` gives its course over time.
+        """
         transform = np.column_stack([np.eye(len(self.shape) - 1), self.common.coefficients])
         transform[0] = 0.0
+        if self.common.penalty.terms.corrects_error:
+            transform[-1] = 0.0
         return transform
 
     def fit(self, start: PeriodModel | None, evaluate: Evaluate) -> PeriodModel:

@@ -28,6 +28,9 @@ from pleass_dask.runtime.threads import on_all_cores
 # The trees predict about this many rows in all, and from the first to the second for each marker.
 _ROWS_IN_ALL, _ROWS_EACH = 40_000, (1_000, 10_000)
 
+# Up to so many markers and covariates, a marker is also predicted from the products of their pairs.
+_MOST_IN_PAIRS = 15
+
 
 def blend_importance(
     blend: Blend,
@@ -80,22 +83,29 @@ class _Redraw:
     """Draws a marker's features again, given the covariates and the other markers' summaries.
 
     It is predictive mean matching: a subject takes the features of the next one in the order of
-    their predicted level, shifted by the difference between their predictions.
+    their predicted level, shifted by the difference between their predictions. The prediction is
+    quadratic in the others' means, since one marker is often worked out from others, as a ratio is.
     """
 
     block: SubjectBlock
     predictors: Array
     """Standardised, with zero for what is missing."""
-    marker: Array
-    """Which marker each predictor belongs to, or -1."""
+    markers: Array
+    """(2, predictor): the one or two markers that each predictor comes from, or -1."""
 
     @classmethod
     def of(cls, block: SubjectBlock) -> "_Redraw":
-        summaries = np.dstack([block.summaries[..., [MEAN, LATEST, SLOPE]], block.counts > 0])
-        flat = summaries.reshape(len(block), block.n_markers * summaries.shape[2])
-        markers = np.arange(block.n_markers).repeat(summaries.shape[2])
-        marker = np.append(np.full(block.given.shape[1] - 1, -1), markers)
-        return cls(block, _standardised(np.hstack([block.given[:, 1:], flat]))[0], marker)
+        """Gather the predictors of a block's subjects."""
+        markers, of_covariates = np.arange(block.n_markers), np.full(block.given.shape[1] - 1, -1)
+        levels = _standardised(np.hstack([block.given[:, 1:], block.summaries[..., MEAN]]))[0]
+        source = np.append(of_covariates, markers)
+        pairs = np.triu_indices if len(source) <= _MOST_IN_PAIRS else np.diag_indices
+        first, second = pairs(len(source))
+        others = [block.summaries[..., LATEST], block.summaries[..., SLOPE], block.counts > 0]
+        table = np.hstack([levels, *others, levels[:, first] * levels[:, second]])
+        single = np.append(source, np.tile(markers, len(others)))
+        sources = np.hstack([[single, single], [source[first], source[second]]])
+        return cls(block, _standardised(table)[0], sources)
 
     def __call__(self, features: Features, k: int) -> Features:
         is_codes = k == self.block.n_markers
@@ -106,7 +116,7 @@ class _Redraw:
             of_values, of_visits = marker_features(self.block.process, k)
         places = np.append(of_values, of_visits)
         targets, scale = _standardised(features.dense[:, places])
-        others = self.predictors[:, self.marker != k]
+        others = self.predictors[:, (self.markers != k).all(axis=0)]
         # A ridge of one subject for each predictor keeps a small sample from fitting its noise.
         gram = others.T @ others + others.shape[1] * np.eye(others.shape[1])
         fitted = others @ np.linalg.solve(gram, others.T @ targets)

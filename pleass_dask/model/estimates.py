@@ -276,8 +276,8 @@ class Estimates(CurveEstimates):
             level: The coverage of the intervals, between 0 and 1.
 
         Returns:
-            A row for each `marker` and `period`: the period's `start`, `end` and `n_events`, and
-            the `effect` with its `stderr`, interval and hazard ratio.
+            A row for each `marker` and `period`: its `n_events` after `start` and up to `end`, on
+            the model's clock, and the `effect` with its `stderr`, interval and hazard ratio.
 
         Example:
             >>> import pleass_dask as pleass
@@ -295,7 +295,7 @@ class Estimates(CurveEstimates):
                 "(--hazards varying), to events that are spread over follow-up."
             )
         first = design.domain[1] if design.landmark is None else design.landmark
-        bounds = np.r_[first, stored["period_start"], stored["follow_up_end"]]
+        bounds = np.r_[first, stored["period_end"], stored["follow_up_end"]]
         varies = np.atleast_2d(self.eigenvalues).any(axis=1)
         effect, stderr = np.where(
             varies, [stored["period_effect"], stored["period_stderr"]], np.nan

@@ -30,7 +30,16 @@ _SETTINGS = (
         "lookback",
         "horizon",
     ),
-    *("group", "weight", "n_components", "cv", "design_effect", "noise_variance", "settings"),
+    *(
+        "group",
+        "weight",
+        "exposure",
+        "n_components",
+        "cv",
+        "design_effect",
+        "noise_variance",
+        "settings",
+    ),
     "converged",
 )
 
@@ -67,7 +76,10 @@ def facts_of(model: Estimates) -> dict[str, Any]:
         facts["response"] = design.target
     facts |= {"time": design.time_label, "domain": list(design.domain)}
     known = {"landmark": design.landmark, "lookback": design.lookback, "horizon": design.horizon}
-    known |= vars(design.membership) | {"preset": options.get("preset")}
+    known |= vars(design.membership) | {
+        "preset": options.get("preset"),
+        "exposure": design.exposure,
+    }
     facts |= {name: value for name, value in known.items() if value is not None}
     facts |= {name: attrs[name] for name in ("n_subjects", "n_visits")}
     facts |= {"n_codes": design.n_codes} if "code_effect" in dataset else {}
