@@ -10,6 +10,7 @@ from pleass_dask.core.records import BUCKETS
 from pleass_dask.design.variables import finite, is_text
 from pleass_dask.errors import InputError
 from pleass_dask.kernels.jit import Array
+from pleass_dask.kernels.visits import assign_folds
 from pleass_dask.runtime.graphs import Block
 
 
@@ -42,7 +43,8 @@ class Membership:
     def buckets(self, block: Block) -> Array:
         """A number below `BUCKETS` that a group's subjects share, wherever they lie."""
         if self.group is None:
-            return np.asarray(block[POSITION] % BUCKETS)
+            # A bucket must not fall on the same place of a pattern that the file repeats.
+            return assign_folds(block[POSITION], BUCKETS)
         ids = block[self.group]
         hashes = pd.util.hash_array(ids.astype(object) if is_text(ids) else ids)
         return np.asarray(hashes % np.uint64(BUCKETS), np.int64)

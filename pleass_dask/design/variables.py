@@ -150,12 +150,18 @@ class Scalar:
             return columns
         return np.column_stack([columns, self.places(block) == -1 if self.levels else unknown])
 
+    def _flags(self, text: Array) -> Array:
+        """True and False, which a typed file gave the fit as numbers, from a file of text."""
+        codes, labels = factorize(text)
+        plain = [plain_label(label) or "nan" for label in labels]
+        if not set(plain) <= {"0", "1", "nan"}:
+            raise InputError(f"{self.name!r} was numeric in the fit, but here it holds text.")
+        return np.array(plain, float)[codes]
+
     def _columns(self, block: Block) -> Array:
         array = block[self.name]
         if not self.levels:
-            if is_text(array):
-                raise InputError(f"{self.name!r} was numeric in the fit, but here it holds text.")
-            return finite(block, self.name)[:, None]
+            return (self._flags(array) if is_text(array) else finite(block, self.name))[:, None]
         count = len(self.levels)
         result: Array = np.vstack([np.eye(count)[:, 1:], np.full((2, count - 1), np.nan)])
         return result[self.places(block)]

@@ -72,10 +72,12 @@ class Cox(PartialLikelihood):
                 hazard, variance, _ = self.baseline(sums, move)
                 steps[cause] += hazard
                 variances[cause] += variance * trial.design_effect
-        times, first, fading = self.event_times([trial.sums for trial in trials]), trials[0], None
-        if not first.periods:  # Periods already let the hazard of the sickest fade.
-            baseline = np.cumsum(steps[0])
-            fading = frailty.Fading.of(first.eta[first.few], first.variance, first.level, baseline)
+        times, first, baseline = (
+            self.event_times([trial.sums for trial in trials]),
+            trials[0],
+            np.cumsum(steps[0]),
+        )
+        fading = frailty.Fading.of(first.eta[first.few], first.variance, first.level, baseline)
         used = np.any([self.count_events(trial.sums) for trial in trials], axis=0)
         return Hazards(times[used], steps[:, used], variances[:, used], fading).save()
 

@@ -5,7 +5,7 @@ The unseen factor is log-normal. An inverse Gaussian frailty is close to that, a
 (Hougaard 1984): with mean H and relative variance d, it gives 2 H / (1 + √(1 + 2 d H)).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -42,6 +42,8 @@ class Fading:
     """The logarithms of some cumulative baseline hazards."""
     pace: Array
     """At each, the log of the true baseline over its value at the `level`."""
+    usual: float = 0.0
+    """The mean of the subjects' variances."""
 
     @classmethod
     def of(cls, eta: Array, variance: Array, level: float, baseline: Array) -> "Fading":
@@ -56,7 +58,7 @@ class Fading:
                 axis=1
             )
             pace, step = pace - step * np.sign(risk + wanted), step / 2
-        return cls(level, logs, np.maximum.accumulate(pace))
+        return cls(level, logs, np.maximum.accumulate(pace), float(variance.mean()))
 
     def cumulative(self, eta: Array, variance: Array, baseline: Array) -> Array:
         """(subject, time): the cumulative hazards, where the baseline's has these values."""
@@ -64,10 +66,22 @@ class Fading:
         true = bounded_exp(_log_conditional_hazard(eta + self.level, variance)[:, None] + pace)
         return marginal_hazard(true * (baseline > 0), variance[:, None])
 
+    def beyond_usual(self, eta: Array, variance: Array, baseline: Array) -> Array:
+        """(subject, period): the log of the hazard over that of a subject with the usual variance.
+
+        `baseline` is the cumulative one at the end of each period.
+        """
+        actual, usual = (
+            np.diff(self.cumulative(eta, each, baseline), prepend=0) + 1e-100
+            for each in (variance, np.full(len(eta), self.usual))
+        )
+        return np.asarray(np.log(actual / usual))
+
     def save(self) -> Entries:
         """The stored form."""
         return {
             "fading_level": self.level,
+            "fading_usual": self.usual,
             "fading_baseline": ("fading", self.baseline),
             "fading_pace": ("fading", self.pace),
         }
@@ -76,4 +90,9 @@ class Fading:
     def load(cls, stored: Stored) -> "Fading | None":
         """The inverse of `save`. In a model of format 2, hazards do not fade."""
         names = "fading_level", "fading_baseline", "fading_pace"
-        return cls(*(stored[name] for name in names)) if names[0] in stored else None
+        if names[0] not in stored:
+            return None
+        # Only a model with periods, and so of format 4 or later, needs the usual variance.
+        return replace(
+            cls(*(stored[name] for name in names)), usual=stored.get("fading_usual", 0.0)
+        )

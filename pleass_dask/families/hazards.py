@@ -88,7 +88,7 @@ class Hazards:
         baseline_error = variance[:, ends] / np.maximum(total[:, ends], 1e-100) ** 2
 
         def with_reach(part: Linear) -> tuple[Array, Array]:
-            eta, fit = _by_period(part), self.fit_share * part.fit
+            eta, fit = self._by_period(part), self.fit_share * part.fit
             centre = incidence(eta, part.curves)
             spread = np.zeros_like(centre)
             for cause, nudge in enumerate(_NUDGE * np.eye(len(self.steps))):
@@ -126,7 +126,9 @@ class Hazards:
         lost = np.diff(np.append(0, np.cumsum(self.steps[0, :count] * (end - times)))[cuts]) / rise
 
         def of(part: Linear) -> tuple[Array, Array]:
-            shifted = self._incidence(cuts, np.arange(len(cuts)), _by_period(part), part.curves)
+            shifted = self._incidence(
+                cuts, np.arange(len(cuts)), self._by_period(part), part.curves
+            )
             risk = -np.expm1(-np.exp(shifted))
             median, rows = np.full(len(risk), np.inf), np.flatnonzero(risk[:, -1] >= 0.5)
             last = np.argmax(risk[rows] >= 0.5, axis=1) - 1
@@ -141,6 +143,23 @@ class Hazards:
         median, mean = map(np.concatenate, zip(*parts, strict=True))
         return {"median": median, "restricted_mean": mean}
 
+    def _by_period(self, linear: Linear) -> Array:
+        """(subject, cause, period): the linear predictors. Proportional hazards have one period.
+
+        The periods were fitted to the fading of a usual subject's hazard. That of a subject whose
+        results leave more unknown fades faster, which is added here.
+        """
+        if linear.periods is None:
+            return linear.eta[..., None]
+        periods = linear.periods.copy()
+        if self.fading:
+            ends = np.append(np.searchsorted(self.times, self.period_starts), len(self.times))
+            baseline = _from_zero(self.steps)[0, ends]
+            periods[:, 0] += self.fading.beyond_usual(
+                linear.eta[:, 0], linear.curves[:, 0], baseline
+            )
+        return periods
+
     def _incidence(self, cuts: Array, wanted: Array, eta: Array, variance: Array) -> Array:
         """(subject, cut): log(-log(1 - risk)) at the `wanted` ones of some `cuts`.
 
@@ -150,7 +169,7 @@ class Hazards:
         baseline = _from_zero(self.steps)[:, cuts]
         period = np.append(0, self._period_of_step)[cuts]
         hazards = bounded_exp(eta)[:, :, period] * np.diff(baseline, prepend=0)
-        if self.fading:
+        if self.fading and not len(self.period_starts):
             faded = self.fading.cumulative(eta[:, 0, 0], variance[:, 0], baseline[0])
             hazards[:, 0] = np.diff(faded, prepend=0)
         any_cause = hazards.sum(axis=1)
@@ -162,8 +181,3 @@ class Hazards:
 
 def _from_zero(steps: Array) -> Array:
     return np.cumsum(np.pad(steps, [(0, 0), (1, 0)]), axis=1)
-
-
-def _by_period(linear: Linear) -> Array:
-    """(subject, cause, period). Proportional hazards have one period."""
-    return linear.eta[..., None] if linear.periods is None else linear.periods

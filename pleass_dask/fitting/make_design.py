@@ -99,7 +99,9 @@ def make_design(
     if landmarking:
         kept = np.isin(variables.markers, design.names), profile.code_subjects > 0
         ages = staleness(design, with_only(profile.stratified, *kept))
-        design = replace(design, stalest=float(ages.max()))
+        if landmarking.moments == "visits":  # A gap empties first visits, which are a kind apart.
+            ages = ages[ages < 1]
+        design = replace(design, stalest=float(ages.max(initial=0)))
     if request.options.visit_counts and not request.is_joint:
         design = _with_counts(design, profile)
     return design, advice
@@ -150,9 +152,21 @@ def _limits_of_errors(name: str, values: Array, request: Request, profile: Cohor
     fences = find_fences(values, heavy_tail_is_real=is_response)
     if not (is_response and exposure):
         return fences
-    # The longest exposure explains a count that is so many times that of a usual subject.
-    ratio = profile.extents[exposure].highest / float(np.median(profile.sample[exposure]))
-    return Fences().stated(None, fences.upper[0] * ratio)
+    counts, exposures = (profile.sample[each].astype(float) for each in (name, exposure))
+    if find_fences(exposures, heavy_tail_is_real=True).upper[0] < profile.extents[exposure].highest:
+        warnings.warn(
+            f"The exposure {exposure!r} reaches {profile.extents[exposure].highest:g}, far beyond "
+            "most. It is used as it is, and weighs heavily on the rate. If it is an error or a "
+            "code, correct it or make it missing.",
+            DataWarning,
+            stacklevel=7,
+        )
+    # A long exposure explains a count that is so many times that of a usual subject.
+    usual = float(np.median(exposures))
+    is_explained = counts <= fences.upper[0] * np.maximum(exposures / usual, 1)
+    errors = counts[counts > counts[is_explained].max(initial=0)]
+    highest = fences.upper[0] * profile.extents[exposure].highest / usual
+    return Fences().stated(None, min(highest, errors.min(initial=np.inf) - 0.5))
 
 
 def _covariates(request: Request, profile: CohortProfile) -> tuple[Scalar, ...]:

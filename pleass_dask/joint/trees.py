@@ -35,6 +35,8 @@ SETTINGS: dict[str, Any] = {
     "deterministic": True,
     "force_col_wise": True,
     "verbose": -1,
+    # The folds have the cores. OpenMP's threads would also hang a child that is forked later.
+    "num_threads": 1,
 }
 # A split on a code parts a few subjects from the rest, so with codes the leaves may be smaller, and
 # a tree must see more of the features to find one that helps.
@@ -58,6 +60,7 @@ def lightgbm() -> Any:
 
 @lru_cache(maxsize=4 * FOLDS)
 def _booster(text: str) -> Any:
+    _hush()
     return lightgbm().Booster(model_str=text)
 
 
@@ -141,7 +144,6 @@ def _new_booster(data: Any, number: int, held_out: Array, has_codes: bool) -> An
         "seed": number,
         "extra_trees": number % 2 == 1,
         "feature_fraction": min(_FEATURES_SEEN / np.sqrt(data.num_feature()), 1.0),
-        "num_threads": 1,
     }
     if has_codes:
         share = max(settings["feature_fraction"], _SETTINGS_WITH_CODES["feature_fraction"])
@@ -152,7 +154,7 @@ def _new_booster(data: Any, number: int, held_out: Array, has_codes: bool) -> An
 
 def _hush() -> None:
     """LightGBM keeps its verbosity for each thread, and sets it when it reads parameters."""
-    lightgbm().Dataset(np.eye(2), params={"verbose": -1}).construct()
+    lightgbm().Dataset(np.eye(2), params={"verbose": -1, "num_threads": 1}).construct()
 
 
 def _codes_to_split_on(features: Features) -> Array:

@@ -56,7 +56,8 @@ class Estimates(CurveEstimates):
         """For each `marker`, what a refit without it adds to the held-out loss, as in `cv_error`.
 
         So a marker that another one repeats has little. A last row, "(codes)", is for all codes
-        together, if the model has any. With trees, it is estimated on a sample.
+        together, if the model has any. With trees, it is estimated on a sample, and cannot foresee
+        an interaction that only refitted trees would learn.
 
         Example:
             >>> import pleass_dask as pleass

@@ -90,7 +90,7 @@ def recalibrated(model: Predictions, cohort: Any, slope: bool = True, at: Any = 
     dataset, changes = model.to_dataset(), as_dataset(entries)
     if family.is_censored:  # The frailty rule was fitted to the old baseline.
         dataset = dataset.drop_dims(["event_time", "fading"], errors="ignore")
-        dataset.attrs.pop("fading_level", None)
+        dataset.attrs = {k: v for k, v in dataset.attrs.items() if not k.startswith("fading_")}
     return dataset.assign(changes.variables).assign_attrs(changes.attrs)
 
 

@@ -174,9 +174,8 @@ def moment_clocks(design: Design, windows: xr.Dataset) -> tuple[Clock, Clock] | 
 
 
 def as_dates(moments: Array, clock: Clock) -> Array:
-    """Times on a calendar clock as dates, to the millisecond. NaN becomes NaT."""
-    elapsed = np.round(moments * round(DAYS_IN[clock.unit] * 86_400_000))
-    return np.asarray(np.datetime64(clock.origin, "ms") + elapsed.astype("m8[ms]"))
+    """Times on a calendar clock as dates, to the microsecond. NaN becomes NaT."""
+    return np.asarray(clock.shown(moments))
 
 
 def for_table(results: xr.Dataset) -> xr.Dataset:
@@ -187,7 +186,7 @@ def for_table(results: xr.Dataset) -> xr.Dataset:
     if clock.on_calendar:
         data = moment.data
         if moment.chunks:
-            dates = data.map_blocks(as_dates, clock, meta=np.empty(0, "M8[ms]"))
+            dates = data.map_blocks(as_dates, clock, meta=np.empty(0, "M8[us]"))
         else:
             dates = as_dates(data, clock)
         moment = xr.Variable("subject", dates)

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import pleass_dask as pleass
+from tests.ordinary import Draw
 
 
 def frames(n, seed):
@@ -83,3 +84,16 @@ def test_a_table_of_moments_may_hold_the_exposure():
     table = pd.DataFrame({"id": people.id, "moment": 10.0, "years": 2 * people.years})
     twice = model.predict(cohort.drop_vars("years"), at=table).prediction
     np.testing.assert_allclose(twice, 2 * model.predict(cohort, at=10).prediction)
+
+
+def test_gross_errors_in_the_count_or_the_exposure_are_not_silent():
+    draw = Draw(2_000)
+    years = draw.rng.lognormal(0, 1, draw.n)
+    counts = draw.rng.poisson(years * np.exp(0.5 * draw.level))
+    is_error = np.isin(np.arange(draw.n), np.argsort(years)[1_000:1_003])
+    options = {"family": "poisson", "exposure": "years"}
+    with pytest.warns(pleass.DataWarning, match="3 of 'y'"):
+        model = pleass.fit(draw.cohort(np.where(is_error, 999, counts), years=years), **options)
+    assert model.marker_table().effect["a"] == pytest.approx(0.55, abs=0.08)
+    with pytest.warns(pleass.DataWarning, match="'years' reaches 9999"):
+        pleass.fit(draw.cohort(counts, years=np.where(is_error, 9999, years)), **options)

@@ -85,3 +85,21 @@ def test_a_small_cohort_with_proportional_hazards_loses_nothing():
         losses.append([np.mean((m.risk(test, [1.5, 4]).risk.values - events) ** 2) for m in models])
     plain, varying = np.mean(losses, axis=0)
     assert varying < 1.005 * plain
+
+
+@pytest.mark.filterwarnings("ignore:This batch has no result")
+def test_a_subject_without_the_marker_gets_the_populations_risk_early_and_late():
+    slopes = np.full(3, 1.3)
+    model = pleass.fit(followed(6_000, 0, slopes), preset="readable", outliers="keep", **FIT)
+    draw = Draw(50).without_a(np.ones(50, bool))
+    risks = model.risk(draw.cohort(draw.level), [1.1, 2, 4.9]).risk.values.mean(axis=0)
+    level = np.random.default_rng(0).normal(size=(100_000, 1))
+    true = -np.expm1(-0.15 * np.exp(1.3 * level) * [0.1, 1, 3.9]).mean(axis=0)
+    np.testing.assert_allclose(risks, true, rtol=0.2)
+
+
+def test_one_very_late_event_does_not_move_the_periods():
+    cohort = followed(2_000, 0)
+    late = cohort.y.where(cohort.subject != cohort.subject[cohort.status == 1][0], 120)
+    table = pleass.fit(cohort.assign(y=late), hazards="varying", **FIT).period_table()
+    np.testing.assert_allclose(table.loc["a", "end"][:2], [1.25, 2], atol=0.4)
