@@ -9,13 +9,14 @@ import pandas as pd
 import pleass_dask as pleass
 from benchmarks.harness import options, show
 from benchmarks.markers import COVARIATES, read_stays
+from pleass_dask.cohort.schema import markers
 
 BATCH, COMMON = 500, 0.2
 
 
 def with_values(cohort, marker, change):
     """The cohort with a function applied to one marker's values."""
-    is_marker = cohort["variable"].values == list(cohort["marker"].values).index(marker)
+    is_marker = cohort["variable"].values == markers(cohort).index(marker)
     values = cohort["value"].values
     return cohort.assign(
         value=cohort["value"].copy(data=np.where(is_marker, change(values), values))

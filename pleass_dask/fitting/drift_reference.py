@@ -23,8 +23,9 @@ from pleass_dask.model.monitored import (
 )
 from pleass_dask.runtime.graphs import Block
 
-# A mean of so many subjects errs by 0.014 standard deviations, far less than a shift that matters.
-_MOST_SUBJECTS = 5_000
+# A mean of so many subjects errs by 0.02 to 0.014 standard deviations, far less than a shift that
+# matters. Between the two, the sample is sized by its rows, which set the time that it takes.
+_SUBJECTS, _ROWS = (2_000, 5_000), 500_000
 _QUANTILES = (np.arange(100) + 0.5) / 100
 # A code that is rarer than this could vanish, and still not shift by enough to be flagged.
 _RAREST_CODE, _MOST_CODES = 0.01, 500
@@ -69,7 +70,8 @@ def drift_reference(data: TrainingData, engine: Engine) -> Entries:
 def _sample(data: TrainingData) -> Block:
     """A simple random sample, as a gathered block of the model's markers and codes."""
     block = data.profile.sample
-    block = take_subjects(block, lowest(sampling_keys_of(block[POSITION]), _MOST_SUBJECTS))
+    size = int(np.clip(_ROWS / max(block["rowsize"].mean(), 1), *_SUBJECTS))
+    block = take_subjects(block, lowest(sampling_keys_of(block[POSITION]), size))
     markers = np.isin(data.request.variables.markers, data.design.names)
     return with_only(block, markers, data.profile.code_subjects > 0)
 

@@ -223,8 +223,8 @@ class Model(Predictions):
             >>> later = pleass.simulate(200, markers=2, seed=1)
             >>> bool(model.drift(later)["flagged"].any())
             False
-            >>> model.drift(later.assign(m2=later["m2"] + 10)).loc["m2", "change"]
-            'higher values'
+            >>> bool(model.drift(later.assign(value=later["value"] + 10)).loc["m2", "flagged"])
+            True
         """
         return drift_table(self, as_scored(self._design, self.read(cohort, subjects, at=at), at))
 

@@ -59,7 +59,8 @@ def test_the_pictures_of_several_markers_and_of_events(effects):
     np.testing.assert_allclose([bar.get_width() for bar in figure.axes[0].patches], ranked)
     assert f"log {ranked.index[0]}" in plots.beta(model).get_ylabel()
     bars = plots.explanation(model, cohort, 1, count=4).patches
-    assert sum(bar.get_width() for bar in bars) == pytest.approx(model.explain(cohort)[1, 1:].sum())
+    terms = model.explain(cohort)[1].drop_sel(term=["(baseline)", "(link)"])
+    assert sum(bar.get_width() for bar in bars) == pytest.approx(float(terms.sum()))
     predicted, observed = plots.calibration(model, cohort, 2922, groups=3).lines[0].get_data()
     np.testing.assert_allclose(predicted, observed, atol=0.15)
     ends = [line.get_ydata()[-1] for line in plots.survival(model, cohort).lines]
