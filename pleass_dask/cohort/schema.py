@@ -180,7 +180,7 @@ class Landmarking:
     Example:
         >>> windows = xr.Dataset(attrs=Landmarking(lookback=2.0).attrs())
         >>> Landmarking.of(windows), Landmarking.of(xr.Dataset())
-        (Landmarking(lookback=2.0, horizon=None, gap=0.0, moments='fixed'), None)
+        (Landmarking(lookback=2.0, horizon=None, gap=0.0, moments='fixed', known_at=None), None)
     """
 
     lookback: float
@@ -191,6 +191,8 @@ class Landmarking:
     """The results of this last stretch before the landmark time are left out."""
     moments: str = "fixed"
     """How the landmark times were chosen: "last", "visits", or "fixed" for any other way."""
+    known_at: str | None = None
+    """The column that said when each result became known. The windows no longer hold it."""
 
     @classmethod
     def of(cls, cohort: xr.Dataset) -> "Landmarking | None":
@@ -203,6 +205,7 @@ class Landmarking:
             attrs.get("pleass_horizon"),
             attrs.get("pleass_gap", 0.0),
             attrs.get("pleass_moments", "fixed"),
+            attrs.get("pleass_cut_known_at"),
         )
 
     def attrs(self) -> dict[str, Any]:
@@ -214,6 +217,8 @@ class Landmarking:
             attrs["pleass_gap"] = self.gap
         if self.moments != "fixed":
             attrs["pleass_moments"] = self.moments
+        if self.known_at:
+            attrs["pleass_cut_known_at"] = self.known_at
         return attrs
 
 

@@ -84,7 +84,7 @@ def make_design(
         target=variables.target,
         codes_only=roles.codes_only,
         gap=landmarking.gap if landmarking else 0.0,
-        known_at=roles.known_at,
+        known_at=landmarking.known_at if landmarking else roles.known_at,
         last_seen=roles.last_seen,
         n_codes=int(np.count_nonzero(profile.code_subjects)),
         stays_in_range=request.options.preset is not None,

@@ -125,7 +125,8 @@ def cut(
         variables |= cutter.follow_up(
             end, roles.status, Censoring(limit, code, tolerance_of(clock))
         )
-    windows = _labelled(variables, source, schema.Landmarking(lookback, horizon, gap, rule.kind))
+    landmarking = schema.Landmarking(lookback, horizon, gap, rule.kind, roles.known_at)
+    windows = _labelled(variables, source, landmarking)
     memory_limit = max(2 * cohort.nbytes, _BYTES_PER_ROW * settings.count("partition-size"))
     return windows if schema.is_lazy(cohort) or windows.nbytes > memory_limit else _loaded(windows)
 

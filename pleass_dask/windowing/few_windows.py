@@ -77,7 +77,8 @@ def cut_few(cohort: xr.Dataset, lookback: float, rule: Rule, gap: float) -> xr.D
     found["time"].attrs = kept | Clock(unit=clock.unit).attrs()
     coords = {name: found.pop(name) for name in map(str, cohort.coords) if name in found}
     coords[MOMENT] = xr.Variable("subject", windows.moment, clock.attrs())
+    landmarking = schema.Landmarking(lookback, None, gap, rule.kind, roles.known_at)
     roles = replace(roles, group=roles.group or "subject", entry=None, known_at=None)
     attrs = {k: v for k, v in cohort.attrs.items() if k not in ("pleass_entry", "pleass_known_at")}
-    attrs |= roles.attrs() | schema.Landmarking(lookback, None, gap, rule.kind).attrs()
+    attrs |= roles.attrs() | landmarking.attrs()
     return xr.Dataset(found, xr.Coordinates(coords, indexes={}), attrs)

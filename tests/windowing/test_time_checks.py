@@ -85,3 +85,15 @@ def test_follow_up_keeps_its_place_when_moments_need_a_finer_clock():
     windows = pleass.windows(cohort, 1, at=["2180-03-01 05:00", "2180-03-01 18:00:00.000001"])
     np.testing.assert_allclose(windows.end, [0.5])
     np.testing.assert_allclose(windows.joined - windows.moment, [-0.5])
+
+
+def test_a_model_of_windows_reads_known_at_as_in_training(tmp_path):
+    rng = np.random.default_rng(0)
+    level, who = rng.normal(size=60), np.repeat(np.arange(60), 8)
+    rows = pd.DataFrame({"subject": who, "time": rng.uniform(0, 7, 480), "y": level[who]})
+    rows = rows.assign(value=rows.y + rng.normal(size=480), stored=rows.time + 2)
+    cohort = pleass.from_dataframe(rows, response="y", known_at="stored")
+    pleass.fit(pleass.windows(cohort, 6, at=6)).save(tmp_path / "model.zarr")
+    model = pleass.load_model(tmp_path / "model.zarr")
+    scores = model.predict(model.read(rows), at=6, unusable="skip")
+    assert scores.n_used.sum() == (rows.stored <= 6).sum()
