@@ -24,12 +24,13 @@ from pleass_dask.cohort.clock import (
     DAYS_ONLY,
     EPOCH,
     WITHOUT_HOURS,
+    ZONED,
     Clock,
     how_written,
     origin_column,
 )
 from pleass_dask.cohort.label_conventions import hint_at_spellings
-from pleass_dask.errors import DataWarning, InputError
+from pleass_dask.errors import DataWarning, InputError, listing
 from pleass_dask.io.ingest import (
     date_checks,
     linkage,
@@ -232,7 +233,9 @@ def to_cohort(
         cohort = schema.assemble(
             subject_variables.with_final_follow_up(arrays, roles), roles, clock
         )
+    subject_variables.refuse_serial_dates(tallies, layout, clock)
     for message in (
+        *_utc_day_warnings(dates, layout),
         *linkage.unlinked_warnings(tallies, common.subject_tables),
         *subject_variables.follow_up_warnings(tallies, common.layout, clock),
     ):
@@ -257,6 +260,22 @@ def _dates(facts: Sequence[Facts], layout: Layout) -> dict[str, Dates]:
             )
         table_checks.check_offsets(dates | {"last_seen=": cutoff})
     return dates
+
+
+def _utc_day_warnings(dates: dict[str, Dates], layout: Layout) -> list[str]:
+    """What to say of plain dates beside times with an offset. An age does not turn on hours."""
+    written = {name: column.written for name, column in dates.items() if name != layout.roles.birth}
+    if isinstance(layout.cutoff, pd.Timestamp):
+        written["last_seen="] = how_written(layout.cutoff)
+    zoned, plain = ([n for n in written if written[n] == form] for form in (ZONED, DAYS_ONLY))
+    if not (zoned and plain):
+        return []
+    return [
+        f"The dates in {listing(plain)} have no offset from UTC, and the times in {zoned[0]!r} "
+        "have one. Each date is taken as a day in UTC, so it may be misplaced by over a day among "
+        "the results. Give those dates a time and an offset, or write all times as local times "
+        "with no offset, as dt.tz_localize(None) does in pandas."
+    ]
 
 
 def _sorted_lazily(

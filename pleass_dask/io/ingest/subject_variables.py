@@ -186,6 +186,7 @@ class SubjectVariables:
         """When follow-up began, when it ended and how. Events are counted in `tallies`."""
         layout, by_subject, stored = self.layout, self.by_subject, self.layout.stored_roles
         variables = {}
+        self._count_serial_dates(origin, tallies)
         if stored.entry:
             entry = self._first(stored.entry, "an entry")
             variables[stored.entry] = self.times.on_clock(stored.entry, entry, origin)
@@ -221,18 +222,35 @@ class SubjectVariables:
             variables[status] = np.where(known(event), event, variables[status])
         return variables
 
+    def _count_serial_dates(self, origin: Array | None, tallies: Counter[Any]) -> None:
+        """Count the numbers of follow-up, and those that look like a spreadsheet's dates.
+
+        Such a number is nearer to the subject's last result as a serial date than as a length.
+        """
+        layout, times = self.layout, self.times
+        for name in {*layout.follow_up_times, layout.last_seen} - {None}:
+            if not (times.is_number(name) and times.is_dated(layout.roles.time)):
+                continue
+            is_cutoff = name not in layout.follow_up_times
+            number = times.cutoff() if is_cutoff else self.by_subject.greatest(self._read(name))
+            last_result = self.by_subject.greatest(self.time)
+            as_length = number * times.clock.microseconds + (0 if origin is None else origin)
+            is_serial = abs(times.from_serial(number) - last_result) < abs(as_length - last_result)
+            tallies["numbers", name] += int(known(as_length - last_result).sum())
+            tallies["serial dates", name] += int(is_serial.sum())
+
     def _event_and_contact(
         self, name: str, origin: Array | None, tallies: Counter[Any]
     ) -> tuple[Array, Array]:
         """Each subject's time of the event in the column `name`, and of its last contact."""
         event, column = self._first(name, "the time of an event"), self.layout.last_seen_column
         if column is None:
-            # A date includes its day, and so the events of that day.
-            event, date = self._within_day(name, event), self.layout.last_seen
-            cutoff = self._within_day(date, np.full(len(event), self.times.cutoff()), event)
-            return self.times.on_clock(name, event, origin), self.times.on_clock(
-                date, cutoff, origin
-            )
+            event, cutoff = self._within_day(name, event), np.full(len(event), self.times.cutoff())
+            if self.times.cutoff_is_whole_day(name):
+                cutoff += DAY
+                event = np.where(event >= cutoff, np.inf, event)  # That midnight is the next day's.
+            cutoff = self.times.on_clock(self.layout.last_seen, cutoff, origin)
+            return self.times.on_clock(name, event, origin), cutoff
         if self.layout.within_periods:
             event, seen = self._within_periods(event, self._read(column))
         else:
@@ -264,6 +282,17 @@ class SubjectVariables:
         seen = by_subject.greatest(stop, has_begun)
         seen = np.where(known(seen), seen, by_subject.greatest(stop))
         return by_subject.greatest(when, is_within), seen
+
+
+def refuse_serial_dates(tallies: Counter[Any], layout: Layout, clock: Clock) -> None:
+    """Refuse lengths of follow-up of which most look like a spreadsheet's serial dates."""
+    for name in (*layout.follow_up_times, layout.last_seen):
+        if 2 * tallies["serial dates", name] > tallies["numbers", name]:
+            raise InputError(
+                f"{name!r} holds numbers that fit the results as a spreadsheet's serial dates, and "
+                f"not as {clock.describe()}. Format them as dates. If they are lengths of time, "
+                "write them as durations, such as '30 days'."
+            )
 
 
 def follow_up_warnings(tallies: Counter[Any], layout: Layout, clock: Clock) -> list[str]:

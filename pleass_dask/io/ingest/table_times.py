@@ -6,10 +6,12 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from pleass_dask.cohort.clock import DAY, DAYS_ONLY, EPOCH, Clock
+from pleass_dask.cohort.clock import DAY, DAYS_ONLY, EPOCH, LOCAL, ZONED, Clock, how_written
 from pleass_dask.io.ingest import columns
 from pleass_dask.io.ingest.column_roles import Layout
 from pleass_dask.kernels.jit import Array
+
+_SERIAL_ZERO = np.datetime64("1899-12-30", "us")
 
 
 @dataclass(frozen=True)
@@ -30,9 +32,16 @@ class TableTimes:
             return isinstance(self.layout.cutoff, pd.Timestamp)
         return bool(columns.as_times(self.frame[name]).dtype.kind == "M")
 
+    def is_number(self, name: str) -> bool:
+        """Whether a column, or the one time of `last_seen`, is neither dates nor durations."""
+        if name == self.layout.last_seen and self.layout.cutoff is not None:
+            return isinstance(self.layout.cutoff, float)
+        return columns.as_times(self.frame[name]).dtype.kind not in "Mm"
+
     @cached_property
     def _visits_are_dated(self) -> bool:
-        return self.is_dated(self.layout.roles.time)
+        # Where there are no visits, the origin tells.
+        return any(map(self.is_dated, filter(None, (self.layout.roles.time, self.clock.column))))
 
     @cached_property
     def _zero(self) -> np.datetime64:
@@ -83,6 +92,21 @@ class TableTimes:
         """The one time at which everyone was last seen, as `read` would give it."""
         cutoff = self.layout.cutoff
         return cutoff if isinstance(cutoff, float) else self._microseconds(pd.Series([cutoff]))[0]
+
+    def cutoff_is_whole_day(self, event: str) -> bool:
+        """Whether `last_seen` is a date alone, while the results or the column `event` have hours.
+
+        Follow-up then ends with that day for everyone, as the day's events count.
+        """
+        cutoff = self.layout.cutoff
+        if not isinstance(cutoff, pd.Timestamp) or how_written(cutoff) != DAYS_ONLY:
+            return False
+        events_have_hours = self.is_dated(event) and event not in self.layout.without_hours
+        return events_have_hours or self.clock.written in (LOCAL, ZONED)
+
+    def from_serial(self, numbers: Array | float) -> Array:
+        """A spreadsheet's serial dates, as `read` gives dates."""
+        return np.asarray(numbers * DAY + (_SERIAL_ZERO - self._zero).astype(float))
 
     def shown(self, name: str, values: Array) -> Array:
         """A column's values for a message, with what `read` made of dates as dates again."""

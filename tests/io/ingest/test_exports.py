@@ -64,7 +64,7 @@ def test_an_end_with_a_date_alone_follows_what_happened_that_day(read):
 def test_one_date_ends_everyones_follow_up(read):
     table = people(died=["2020-01-02", "2020-01-05 12:00", "2020-01-07", None])
     cohort = read(VISITS, table, response="died", last_seen="2020-01-05", **HOURS)
-    assert cohort.died.values.tolist() == [24, 108, 96, 96]
+    assert cohort.died.values.tolist() == [24, 108, 120, 120]
     assert cohort.died_status.values.tolist() == [1, 1, 0, 0]
     with pytest.raises(pleass.InputError, match="last_seen="):
         read(VISITS, table, response="died")
@@ -114,3 +114,29 @@ def test_truth_values_match_in_any_spelling(read, levels, cells):
 def test_truth_values_in_two_spellings_are_one_level(read):
     cohort = read(VISITS.assign(smokes=["TRUE", "True", "false", "FALSE"]), covariates="smokes")
     np.testing.assert_array_equal(cohort.smokes, ["True", "True", "False", "False"])
+
+
+def test_the_last_day_is_whole_for_everyone(read):
+    table = people(died=["2020-01-05 12:00", "2020-01-06", None, None])
+    cohort = read(VISITS, table, response="died", last_seen="2020-01-05")
+    windows = pleass.windows(cohort, "9 days", at="2020-01-05 06:00", horizon="1 day")
+    assert windows.died.values.tolist() == [0.25, 0.75, 0.75, 0.75]
+    assert windows.died_status.values.tolist() == [1, 0, 0, 0]
+    days, table = VISITS.assign(time="2020-01-01"), people(died=["2020-01-05", None, None, None])
+    cohort = read(days, table, response="died", last_seen="2020-01-05", **HOURS)
+    assert cohort.died.values.tolist() == [96] * 4
+
+
+def test_plain_dates_beside_times_with_an_offset(read):
+    zoned = VISITS.assign(time=VISITS.time + "-08:00")
+    with pytest.warns(pleass.DataWarning, match=r"'died'.*'last_seen=' have no offset.*day in UTC"):
+        read(zoned, people(died="2020-01-04"), response="died", last_seen="2020-01-05")
+
+
+@pytest.mark.parametrize("unit", ["days", "hours"])
+def test_serial_dates_are_no_lengths_of_follow_up(read, unit):
+    options = {"response": "end", "status": "dead", "time_origin": "first_visit", "time_unit": unit}
+    with pytest.raises(pleass.InputError, match=r"'end' holds numbers that fit .* serial dates"):
+        read(VISITS, people(end=[43840, 43900, 44000, 43835], dead=1), **options)
+    lengths = [9, 69, 169, 4000]
+    assert read(VISITS, people(end=lengths, dead=1), **options).end.values.tolist() == lengths
