@@ -31,6 +31,8 @@ DAY = 86_400_000_000
 ZONED, LOCAL, DAYS_ONLY = "with offsets", "without offsets", "without hours"
 """How dates are written: with an offset from UTC, with a time of day alone, or with neither."""
 OFFSET_ADVICE = "They could be hours apart. Give all times an offset, or none."
+ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d(?:[T ][\d:.]+ ?(?:Z|UTC|GMT|[-+][\d:]+)?)?")
+"""A date as an argument may spell it, perhaps with a time of day and an offset from UTC."""
 WITHOUT_HOURS = "pleass_without_hours"
 """The attribute of `time` that lists the columns and markers whose dates have no time of day."""
 
@@ -219,11 +221,21 @@ class Clock:
         return time
 
 
+def as_timestamp(date: Any) -> pd.Timestamp:
+    """One date, with its offset if it has one. Text that is not in ISO form raises ValueError.
+
+    >>> str(as_timestamp("2024-03-01 08:00 +11:00")), str(as_timestamp("2024-03-01 08:00 UTC"))
+    ('2024-03-01 08:00:00+11:00', '2024-03-01 08:00:00+00:00')
+    """
+    if isinstance(date, str):
+        text = re.sub(r" (?=[-+Z])", "", re.sub("(UTC|GMT)$", "Z", date))
+        date = datetime.datetime.fromisoformat(text)
+    return pd.Timestamp(date)
+
+
 def _timestamp(value: Any) -> pd.Timestamp:
     try:
-        stamp = pd.Timestamp(
-            datetime.datetime.fromisoformat(value) if isinstance(value, str) else value
-        )
+        stamp = as_timestamp(value)
     except (TypeError, ValueError):
         raise InputError(
             f"{value!r} is not a date like 2020-01-31 (nor, as a time_origin, 'calendar' or "
@@ -240,7 +252,7 @@ def how_written(date: Any) -> str:
     """
     if isinstance(date, pd.Period):
         date = date.to_timestamp()
-    stamp = pd.Timestamp(datetime.datetime.fromisoformat(date) if isinstance(date, str) else date)
+    stamp = as_timestamp(date)
     return ZONED if stamp.tz else DAYS_ONLY if stamp == stamp.normalize() else LOCAL
 
 

@@ -29,6 +29,8 @@ def _simultaneous(
 def copied_rows(rowsize: Array, time: Array, marker: Array, n_markers: int, value: Array) -> Array:
     """The rows that repeat an earlier one in subject, marker, time and value.
 
+    A value also repeats its own rounding to single precision, in which one export may hold it.
+
     >>> time, value = np.array([1.0, 1, 1, 1]), np.array([5.0, 6, 5, 5])
     >>> copied_rows(np.array([3, 1]), time, np.empty(0, np.int16), 1, value).tolist()
     [2]
@@ -36,7 +38,11 @@ def copied_rows(rowsize: Array, time: Array, marker: Array, n_markers: int, valu
     rows, key = _simultaneous(rowsize, time, marker, n_markers)
     order = np.lexsort([value[rows], key])
     rows, key = rows[order], key[order]
-    is_copy = (key[1:] == key[:-1]) & (value[rows[1:]] == value[rows[:-1]])
+    exact = value[rows]
+    with np.errstate(over="ignore"):
+        rounded = exact.astype(np.float32)
+    is_same = (exact[1:] == exact[:-1]) | (exact[1:] == rounded[:-1]) | (rounded[1:] == exact[:-1])
+    is_copy = (key[1:] == key[:-1]) & is_same
     return np.asarray(rows[1:][is_copy & ~np.isnan(time[rows[1:]])])
 
 

@@ -113,7 +113,7 @@ def cut(
     cutter, codes, times = _Cutter.of(
         source, selector, table, roles.status if horizon else None, end
     )
-    times.check_numbers(given, clock)
+    times.check_moments(given, clock)
     lengths = {"gap": gap, "every": getattr(rule, "every", None), "horizon": horizon}
     messages = times.untimed_warning(cohort), *coarse_date_warnings(cohort, given, lengths, until)
     for message in filter(None, messages):

@@ -7,15 +7,25 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
-from pleass_dask.cohort.clock import DAYS_IN, DAYS_ONLY, EPOCH, LOCAL, ZONED, Clock, how_written
+from pleass_dask.cohort.clock import (
+    DAYS_IN,
+    DAYS_ONLY,
+    EPOCH,
+    ISO_DATE,
+    LOCAL,
+    ZONED,
+    Clock,
+    as_timestamp,
+    how_written,
+)
 from pleass_dask.errors import InputError, listing
-from pleass_dask.io.ingest.date_checks import is_impossible
+from pleass_dask.io.ingest.date_checks import Dates
 from pleass_dask.kernels.jit import Array
 from pleass_dask.windowing.landmark_times import Fixed, Given
 
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
-_DATE = re.compile(r"\d{4}-\d\d-\d\d(?:[T ][\d:.+\-Z]+)?")
 _SECONDS_IN = {unit: round(days * 86_400) for unit, days in DAYS_IN.items()}
 
 
@@ -45,7 +55,7 @@ def _is_number(value: Any) -> bool:
 
 def _is_date(value: Any) -> bool:
     if isinstance(value, str):
-        return bool(_DATE.fullmatch(value))
+        return bool(ISO_DATE.fullmatch(value))
     return isinstance(value, datetime.date | np.datetime64 | pd.Period)
 
 
@@ -66,6 +76,17 @@ def check_placeable(name: str, kind: str, clock: Clock) -> None:
         raise InputError(
             f"{name} is a duration, but the cohort's times are numbers without a unit. Give a "
             "number, or read the cohort with time_unit=."
+        )
+
+
+def check_moments_placeable(name: str, kind: str, clock: Clock) -> None:
+    """As `check_placeable`, for moments. As one of those, a duration needs a chosen origin."""
+    check_placeable(name, kind, clock)
+    if kind == "m" and clock.origin == EPOCH:
+        raise InputError(
+            f"{name} holds a duration, but the cohort's times are on the calendar, where it would "
+            "count from 1970. Give dates, or read the cohort with the time_origin= that it counts "
+            "from, such as 'first_visit'."
         )
 
 
@@ -135,11 +156,13 @@ def fixed_rule(at: Any, clock: Clock) -> Fixed:
         clock.check_offsets("at=", form)
     written = next((form for form in (ZONED, LOCAL, DAYS_ONLY) if form in forms), "")
     numbers = [float(item) for item in items if _is_number(item)]
-    finer = None
+    finer, summary = None, Dates()
     if dates:
         days = np.array([Clock(EPOCH, "days").numbers([date])[0] for date in dates.values()])
-        if any(is_impossible(int(day)) for day in days):
-            raise InputError("at= holds a placeholder for no date, such as 9999-12-31.")
+        summary = Dates.of(pa.chunked_array([np.floor(days).astype("M8[D]").astype("M8[us]")]))
+        if found := summary.placeholders(summary):
+            day = np.datetime64(min(found), "D")
+            raise InputError(f"at= holds {day}, a placeholder for no date. Correct or remove it.")
         resolving = clock.resolving(days.max())
         if resolving != clock and any(map(_has_microseconds, dates.values())):
             finer, times = resolving, clock.convert(times, resolving)
@@ -148,7 +171,7 @@ def fixed_rule(at: Any, clock: Clock) -> Fixed:
     if (repeats := order[1:][np.diff(times[order]) == 0]).size:
         raise InputError(f"at= repeats the moment {items[repeats[0]]}. Give each one once.")
     span = (min(numbers), max(numbers)) if numbers else None
-    return Fixed(times[order], Given("at=", written, span, finer))
+    return Fixed(times[order], Given("at=", written, span, finer, tuple(summary.suspects)))
 
 
 def rule_for_now(clock: Clock) -> Fixed:
@@ -165,7 +188,7 @@ def rule_for_now(clock: Clock) -> Fixed:
 
 
 def _has_microseconds(date: Any) -> bool:
-    return not isinstance(date, pd.Period) and pd.Timestamp(date).microsecond % 1000 != 0
+    return not isinstance(date, pd.Period) and as_timestamp(date).microsecond % 1000 != 0
 
 
 def _items(at: Any) -> list[Any]:
@@ -178,6 +201,8 @@ def _moment(item: Any, clock: Clock) -> float:
     if _is_date(item) and not pd.isna(item):
         check_placeable("at=", "M", clock)
         return float(clock.numbers([item])[0])
+    if not _is_number(item) and _seconds(item) is not None:
+        check_moments_placeable("at=", "m", clock)
     if not np.isfinite(time := _elapsed("at=", item, clock)):
         raise InputError(
             "at= takes finite times or dates such as '2020-01-31', 'last', 'visits', 'now', or "

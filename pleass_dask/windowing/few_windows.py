@@ -48,7 +48,7 @@ def cut_few(cohort: xr.Dataset, lookback: float, rule: Rule, gap: float) -> xr.D
         return None
     windows = selector.select(history, candidates, 0, len(history))
     times, follow_up = ResultTimes.of(block, roles), FollowUp(end)
-    times.check_numbers(rule.given, clock)
+    times.check_moments(rule.given, clock)
     messages = (
         follow_up.unit_warning(follow_up.overrun(block)),
         times.untimed_warning(cohort),

@@ -157,6 +157,8 @@ class Given:
     """The least and the greatest of them, if they are plain numbers."""
     clock: Clock | None = None
     """The clock that they were put on, if the cohort's is too coarse for their microseconds."""
+    suspects: tuple[int, ...] = ()
+    """Their days since 1970 that are placeholders, if they are far from all results."""
 
 
 class Rule(ABC):

@@ -25,7 +25,7 @@ from pleass_dask.io.tables.header import Wanted
 from pleass_dask.io.tables.parallel_reading import Tables
 from pleass_dask.runtime.graphs import inline
 from pleass_dask.text import printable
-from pleass_dask.windowing.durations import check_placeable, is_time
+from pleass_dask.windowing.durations import check_moments_placeable, is_time
 from pleass_dask.windowing.landmark_times import MOMENT, NAMED_RULES, NOW, Given, Table
 from pleass_dask.windowing.routing import TableLayout, route
 
@@ -103,7 +103,7 @@ class MomentsTable:
         for kind in _types(held, times[0]):
             if pa.types.is_temporal(kind):
                 dated = pa.types.is_timestamp(kind)
-                check_placeable(f"The column {times[0]!r}", "M" if dated else "m", clock)
+                check_moments_placeable(f"The column {times[0]!r}", "M" if dated else "m", clock)
         types = {name: _common_type(held, name) for name in taken_columns}
         place = self._file_names if _are_files(self.source) else "the table of moments"
         given = Given(f"The column {times[0]!r} of {place}")
@@ -112,7 +112,8 @@ class MomentsTable:
             clock.check_offsets(f"The column {times[0]!r} of the table of moments", dates.written)
             date_checks.refuse_placeholders(times[0], dates)
             finer = clock.resolving(dates.last) if dates.has_microseconds else clock
-            given = Given(given.name, dates.written, clock=None if finer == clock else finer)
+            other_clock = None if finer == clock else finer
+            given = Given(given.name, dates.written, None, other_clock, tuple(dates.suspects))
         holds_numbers = all(map(pa.types.is_floating, _types(held, times[0])))
         layout = TableLayout(
             roles.subject, times[0], types, given.clock or clock, given, holds_numbers

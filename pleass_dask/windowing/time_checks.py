@@ -10,11 +10,14 @@ import xarray as xr
 from pleass_dask.cohort import schema
 from pleass_dask.cohort.clock import DAYS_IN, DAYS_ONLY, WITHOUT_HOURS, ZONED, Clock
 from pleass_dask.errors import InputError, listing
+from pleass_dask.io.ingest.date_checks import Dates
 from pleass_dask.runtime.graphs import Block
 from pleass_dask.windowing.landmark_times import Given
 
 # Numbers as moments are refused on the calendar, if all are this many days from every result.
 _FAR = 5 * 365
+# A spreadsheet's serial dates from 1990 to 2200. As days, they are longer than nearly any life.
+_LEAST_SERIAL, _GREATEST_SERIAL = 32_874, 109_575
 
 
 @dataclass(frozen=True)
@@ -51,12 +54,34 @@ class ResultTimes:
         first, last = min(self.first, other.first), max(self.last, other.last)
         return ResultTimes(first, last, self.untimed + other.untimed, self.timed | other.timed)
 
-    def check_numbers(self, given: Given, clock: Clock) -> None:
-        """Refuse numbers as moments that must count from another day than the calendar clock."""
-        if given.numbers is None or not clock.on_calendar or self.first > self.last:
+    def check_moments(self, given: Given, clock: Clock) -> None:
+        """Refuse moments that the results' times show to be placeholders or serial dates."""
+        if self.first > self.last or not (clock.origin and clock.unit):
             return
-        (least, greatest), far = given.numbers, _FAR / DAYS_IN[clock.unit]
-        if least > self.last + far or greatest < self.first - far:
+        if given.suspects:
+            first, last = clock.shown(np.array([self.first, self.last])).astype("M8[D]").astype(int)
+            moments = Dates(suspects=Counter(given.suspects))
+            if found := moments.placeholders(Dates(first=first, last=last)):
+                raise InputError(
+                    f"{given.name} holds {np.datetime64(min(found), 'D')}, a placeholder for no "
+                    "date. Correct or remove it."
+                )
+        if given.numbers is not None:
+            self._check_numbers(given, *given.numbers, clock)
+
+    def _check_numbers(self, given: Given, least: float, greatest: float, clock: Clock) -> None:
+        """Refuse numbers that must count from another day than the clock does."""
+        far, year = _FAR / DAYS_IN[clock.unit], DAYS_IN["years"] / DAYS_IN[clock.unit]
+        if not clock.on_calendar:
+            if max(_LEAST_SERIAL, self.last + year) < least and greatest < _GREATEST_SERIAL:
+                raise InputError(
+                    f"{given.name} holds numbers such as {least:.12g}, which as {clock.describe()} "
+                    f"are long after all results (the last is at {self.last:.6g}). If they are "
+                    "serial dates, as of a spreadsheet, format them as dates, and read the cohort "
+                    "with time_origin='calendar'. If they are lengths of time, write them as "
+                    "durations, such as '30 days'."
+                )
+        elif least > self.last + far or greatest < self.first - far:
             first, last = clock.shown(np.array([self.first, self.last])).astype("M8[D]")
             raise InputError(
                 f"{given.name} holds numbers such as {least:.12g}, which as {clock.describe()} are "
@@ -98,7 +123,7 @@ def coarse_date_warnings(
     if not coarse:
         return messages
     short = [name for name, n in lengths.items() if n and n * DAYS_IN[clock.unit] < 1 - 1e-9]
-    names = coarse.intersection((roles.time, *(schema.markers(cohort) if roles.marker else ())))
+    names = coarse.intersection((roles.time, *schema.markers(cohort)))
     origin_has_hours = bool(clock.column) and clock.column not in coarse
     has_hours = given.written not in ("", DAYS_ONLY) or origin_has_hours or {*short} - {"horizon"}
     # With `known_at`, a result waits until it is known, whatever its own time.

@@ -97,3 +97,46 @@ def test_a_model_of_windows_reads_known_at_as_in_training(tmp_path):
     model = pleass.load_model(tmp_path / "model.zarr")
     scores = model.predict(model.read(rows), at=6, unusable="skip")
     assert scores.n_used.sum() == (rows.stored <= 6).sum()
+
+
+def test_serial_dates_are_no_moments_since_the_first_visit():
+    cohort = results(hours(), time_origin="first_visit")
+    for at in 45352.5, table(45352.5, 45353):
+        with pytest.raises(pleass.InputError, match="serial dates"):
+            pleass.windows(cohort, 2, at=at)
+    assert pleass.windows(cohort, 2, at=[0.5, 4000]).rowsize.values.tolist() == [13, 0]
+
+
+def test_a_duration_is_a_moment_only_from_a_chosen_origin():
+    for at in "12h", table(pd.Timedelta("12h")):
+        with pytest.raises(pleass.InputError, match="count from 1970"):
+            pleass.windows(results(hours()), 2, at=at)
+        assert pleass.windows(results(hours(), time_origin="2024-03-01"), 2, at=at).rowsize == 13
+
+
+@pytest.mark.parametrize("at", [["1900-01-01", "2024-03-01"], "1900-01-01", table("1970-01-01")])
+def test_a_placeholder_is_no_moment(at):
+    with pytest.raises(pleass.InputError, match="a placeholder for no date"):
+        pleass.windows(results(hours()), 2, at=at)
+    assert pleass.windows(results(hours("2100-01-01")), 2, at="2100-01-01").rowsize == 1
+
+
+@pytest.mark.parametrize("at", ["2024-03-01 08:00 +11:00", "2024-02-29 21:00:00 UTC"])
+def test_a_space_before_the_offset(at):
+    assert pleass.windows(results(hours(tz="Australia/Sydney")), 2, at=at).value.max() == 8
+
+
+def test_dates_alone_in_a_rare_marker_a_column_or_half_of_the_rows():
+    start = pd.Timestamp("2024-03-01")
+    hourly = pd.DataFrame({"time": pd.date_range(start, periods=30_000, freq="h"), "test": "hr"})
+    rounds = pd.DataFrame({"time": pd.date_range(start, periods=99, freq="12h"), "test": "bp"})
+    rare = hourly[:480:24].assign(test="culture")
+    half = pd.concat([rare, hourly[1:21]]).assign(test="urea")
+    rows = pd.concat([hourly, rounds, rare, half], ignore_index=True).assign(subject=1, value=1.0)
+    wide = rows.join(rows.pivot(columns="test", values="value"))
+    for cohort in (
+        pleass.from_dataframe(rows, marker="test"),
+        pleass.from_dataframe(wide, value=["hr", "bp", "culture", "urea"]),
+    ):
+        with pytest.warns(pleass.DataWarning, match="no time of day in 'culture', 'urea', and"):
+            pleass.windows(cohort, 2, at="2024-03-02 08:00")

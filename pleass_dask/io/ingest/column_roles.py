@@ -1,6 +1,5 @@
 """Which column of a table plays which role in a cohort, and whether those roles fit together."""
 
-import datetime
 import re
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from pleass_dask.cohort import schema
-from pleass_dask.cohort.clock import Clock, origin_column
+from pleass_dask.cohort.clock import ISO_DATE, Clock, as_timestamp, origin_column
 from pleass_dask.cohort.schema import as_names
 from pleass_dask.errors import InputError, listing, require_choice
 from pleass_dask.io.ingest import columns
@@ -115,10 +114,10 @@ class Layout:
         text = str(self.last_seen)
         if re.fullmatch(r"\d+(\.\d*)?", text):
             return float(text)
-        if not re.fullmatch(r"\d{4}-\d\d-\d\d([T ][\d:.+\-Z]+)?", text):
+        if not ISO_DATE.fullmatch(text):
             return None
         try:
-            return pd.Timestamp(datetime.datetime.fromisoformat(text))
+            return as_timestamp(text)
         except ValueError:
             raise InputError(f"last_seen={text!r} is not a date like 2020-01-31.") from None
 
@@ -200,8 +199,11 @@ class Layout:
     def clock(self, kinds: dict[str, str]) -> Clock:
         """The clock for columns of these `kinds`. Refuses kinds that cannot share one."""
         time, origin = self.roles.time, origin_column(self.time_origin)
-        if time not in kinds:
-            return Clock.choose("M" if self.time_origin else "f", self.time_origin, self.time_unit)
+        if time not in kinds:  # With no results, the other times tell what the clock is.
+            others = {*kinds.values(), "M" if isinstance(self.cutoff, pd.Timestamp) else "f"}
+            is_dated = self.time_origin or "M" in others
+            kind = "M" if is_dated else "m" if "m" in others else "f"
+            return Clock.choose(kind, self.time_origin, self.time_unit)
         clock = Clock.choose(kinds[time], self.time_origin, self.time_unit)
         dated = kinds[time] == "M"
         if (known_at := self.roles.known_at) in kinds and (kinds[known_at] == "M") != dated:

@@ -24,6 +24,8 @@ CLOCKED = r".*\d:\d\d.*"
 """Text that holds a time of day."""
 ZONED = r".*\d:\d\d(?:[.,]\d+)? ?(?:[AaPp][Mm] ?)?(?:Z|UTC|GMT|(?:UTC|GMT)?[-+]\d\d?(?::?\d\d)?)"
 """A time of day with its offset from UTC."""
+PADDING = " \t\r\n\x1a\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{ZERO WIDTH SPACE}\u3000\ufeff"
+"""The characters that are trimmed from both ends of a cell."""
 EXACT_IDS = 2**53
 """A float holds every whole number below this exactly."""
 _MOST_NUMBERED_LEVELS = 10
@@ -101,9 +103,24 @@ def as_codes(column: pd.Series) -> tuple[Array, Array]:
 def as_dictionary(column: pd.Series) -> pa.Array:
     """A column as dictionary-encoded labels, with null for missing."""
     codes, uniques = pd.factorize(column)
-    is_text = pd.api.types.infer_dtype(uniques := np.asarray(uniques, object)) == "string"
-    labels = pa.array(uniques if is_text else as_text(pd.Series(uniques)), pa.string())
-    return encoded_labels(labels).take(pa.array(codes, mask=codes < 0))
+    return encoded_labels(_spelled(uniques)).take(pa.array(codes, mask=codes < 0))
+
+
+def _spelled(cells: Any) -> pa.Array:
+    """Cells as the text that a file would give: bytes are decoded, and padding is trimmed."""
+    if pd.api.types.infer_dtype(cells := np.asarray(cells, object)) != "string":
+        cells = as_text(pd.Series([_decoded(cell) for cell in cells], dtype=object))
+    return pc.utf8_trim(pa.array(cells, pa.string()), PADDING)
+
+
+def _decoded(cell: Any) -> Any:
+    """Bytes as UTF-8 text, or in hexadecimal if they are none, as a binary key is."""
+    if not isinstance(cell, bytes):
+        return cell
+    try:
+        return cell.decode()
+    except UnicodeDecodeError:
+        return cell.hex()
 
 
 def encoded_labels(labels: pa.Array) -> pa.Array:
@@ -222,7 +239,8 @@ def as_ids(column: pd.Series) -> Array:
     if column.dtype.kind in "iuf":
         ids: Array = column.to_numpy(getattr(column.dtype, "numpy_dtype", column.dtype))
         return ids
-    return as_text(column)
+    codes, uniques = pd.factorize(column)
+    return np.asarray(_spelled(uniques).to_numpy(zero_copy_only=False)[codes])
 
 
 def joined_ids(parts: list[pd.Series]) -> Array:

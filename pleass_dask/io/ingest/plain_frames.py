@@ -150,6 +150,7 @@ def _distinct(column: pd.Series) -> tuple[Array, Array]:
     )
     labels = np.asarray(distinct, object)
     _require(codes.min() >= 0 and all(type(label) is str and label for label in labels))
+    _require(all(label == label.strip(columns.PADDING) for label in labels))
     order = np.argsort(labels)
     return labels[order], np.argsort(order)[codes]
 

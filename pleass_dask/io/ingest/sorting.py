@@ -23,6 +23,7 @@ from pleass_dask.cohort import schema
 from pleass_dask.cohort.clock import (
     DAYS_ONLY,
     EPOCH,
+    FIRST_VISIT,
     WITHOUT_HOURS,
     ZONED,
     Clock,
@@ -210,12 +211,15 @@ def to_cohort(
     held = [part for part in held if part.facts.n_rows] or held[:1]
     facts = [part.facts for part in held]
     total = sum(f.n_rows for f in facts)
-    # A batch to score may be empty, but not a study.
-    if layout.roles.responses and not any(f.n_rows and layout.roles.time in f.types for f in facts):
+    # A batch to score may be empty, but not a study. Follow-up alone may be appended to one.
+    has_visits = any(f.n_rows and layout.roles.time in f.types for f in facts)
+    needs_visits = layout.time_origin in (FIRST_VISIT, "first-visit") or not layout.follow_up
+    if layout.roles.responses and not has_visits and (needs_visits or not total):
         raise InputError("The table has no rows of visits." if total else "The table has no rows.")
     roles, dates = layout.stored_roles, _dates(facts, layout)
     origin = origin_column(layout.time_origin)
-    blanked = date_checks.days_to_blank(dates, roles.time, origin, roles.known_at, roles.birth)
+    blanked = date_checks.days_to_blank(dates, roles, origin)
+    date_checks.warn_of_far_ends(dates, (layout.follow_up, layout.last_seen_column))
     without_hours = tuple(name for name, column in dates.items() if column.written == DAYS_ONLY)
     common = _CommonSchema.of(held, replace(layout, without_hours=without_hours), join_ids, blanked)
     table_checks.check_offsets(dates)

@@ -42,12 +42,12 @@ class Facts:
     """The least id, the greatest, and then a sample of `IDS_SAMPLED`."""
     dates: dict[str, Dates]
     midnights: Counter[tuple[str, bool]]
-    """A sample of the results, by marker and by whether their time is midnight."""
+    """Each marker's results at midnight, and in its busiest hour otherwise."""
 
 
 def describe(subject: str, table: pa.Table, roles: Roles | None = None) -> Facts:
     """Summarize a table whose ids are in the column `subject`, and which may have `roles`."""
-    types, levels, dates = {}, {}, {}
+    types, levels, dates, n_markers = {}, {}, {}, 0
     for name, column in zip(table.column_names, table.columns, strict=True):
         blank = column.null_count == len(column)
         if pa.types.is_floating(column.type) and not blank and pd.isna(column[0].as_py()):
@@ -56,13 +56,14 @@ def describe(subject: str, table: pa.Table, roles: Roles | None = None) -> Facts
         if pa.types.is_dictionary(column.type):
             labels = labels_of(column)
             if roles and name == roles.marker:
-                check_marker_count(len(labels), name)
+                n_markers = len(labels)
+                check_marker_count(n_markers, name)
             levels[name] = labels if len(labels) <= _MOST_LEVELS_SENT else None
         if pa.types.is_timestamp(column.type) and not blank:
             dates[name] = Dates.of(column)
     sampled = Counter[tuple[str, bool]]()
-    if roles and roles.time in dates and roles.marker in levels:
-        sampled = midnights(table[roles.time], table[roles.marker])
+    if roles and roles.time in dates and (n_markers or not roles.marker):
+        sampled = midnights(table, roles, n_markers)
     ids, rows = table[subject], np.random.default_rng(0).random(IDS_SAMPLED) * len(table)
     known = [*pc.min_max(ids).values(), *ids.take(rows.astype(int))] if len(table) else []
     return Facts(len(table), types, levels, pa.array(known, ids.type), dates, sampled)

@@ -116,7 +116,7 @@ class Union:
 
 def is_cutoff(last_seen: str | None) -> bool:
     """Whether `last_seen` is one time for everyone, and not a column."""
-    return last_seen is not None and bool(re.fullmatch(r"\d[\d\-:.+TZ ]*", last_seen))
+    return last_seen is not None and bool(re.fullmatch(r"\d[\d\-:.+TZ ]*(UTC|GMT)?", last_seen))
 
 
 def with_stored_names(stored: xr.Dataset, more: xr.Dataset) -> xr.Dataset:
@@ -312,6 +312,8 @@ def _time_attrs(stored: xr.Dataset, more: xr.Dataset) -> dict[str, Any]:
     in_one_only = set(schema.markers(stored)) ^ set(schema.markers(more))
     if Clock.of(attrs).written == DAYS_ONLY:
         in_one_only = set()
-    if without_hours := (old & new) | ((old | new) & in_one_only):
+    # A stored marker's rows with a date alone are still there, whatever is added.
+    kept = old & (new | set(schema.markers(stored)))
+    if without_hours := kept | ((old | new) & in_one_only):
         attrs[WITHOUT_HOURS] = sorted(without_hours)
     return attrs

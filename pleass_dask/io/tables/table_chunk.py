@@ -13,10 +13,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pleass_dask.errors import InputError, listing
+from pleass_dask.io.ingest.columns import PADDING
 from pleass_dask.kernels.jit import Array
 from pleass_dask.text import as_text
 
-_SPACE = " \t\r\n\x1a\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{ZERO WIDTH SPACE}\u3000\ufeff"
 _BLANKS = pa.array(["", "NA"])
 _TRIAL = 200
 # Digits and signs, among ASCII. A level with wide letters stays as it is.
@@ -137,7 +137,7 @@ def trimmed(column: pa.Array) -> pa.Array:
     """Text without the space around it, with ordinary digits for full-width ones, never null."""
     if not is_text(column):
         return column
-    column = pc.utf8_trim(column.fill_null(""), _SPACE)
+    column = pc.utf8_trim(column.fill_null(""), PADDING)
     if not is_ascii(column) and (wide := matches(column, _FULL_WIDTH)).any():
         column = pc.if_else(pa.array(wide), pc.utf8_normalize(column, "NFKC"), column)
     return column

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import pleass_dask as pleass
+from pleass_dask.design.repeats import copied_rows
 from pleass_dask.design.variables import Scalar
 
 VISITS = pd.DataFrame(
@@ -140,3 +141,44 @@ def test_serial_dates_are_no_lengths_of_follow_up(read, unit):
         read(VISITS, people(end=[43840, 43900, 44000, 43835], dead=1), **options)
     lengths = [9, 69, 169, 4000]
     assert read(VISITS, people(end=lengths, dead=1), **options).end.values.tolist() == lengths
+
+
+@pytest.mark.parametrize("never", ["1970-01-01", "1900-01-01", "1969-12-31 19:00", "2099-09-09"])
+def test_dates_of_birth_hide_no_placeholder(read, never):
+    born = ["1903-05-05", "1950-02-02", "1970-01-01", "1980-03-03"]
+    table = people(died=[never, "2020-01-05", never, None], seen="2020-01-06", born=born)
+    with pytest.warns(pleass.DataWarning, match=f"'died' holds '{never[:10]}' in 2 rows"):
+        cohort = read(VISITS, table, response="died", last_seen="seen", time_origin="born")
+    assert cohort.died_status.values.tolist() == [0, 1, 0, 0]
+
+
+def test_an_end_far_beyond_all_other_dates(read):
+    table = people(end=["2077-07-07", "2020-01-05", "2077-07-07", "2021-01-01"], dead=0)
+    with pytest.warns(pleass.DataWarning, match="2077-07-07, and no other date is after 2021-01"):
+        read(VISITS, table, response="end", status="dead")
+
+
+def test_padded_and_binary_cells_are_spelt_as_in_files(read):
+    rows = VISITS.assign(subject=["a1  ", "a1", "b2  ", "c3  "], sex=["F  ", "F", "M  ", "M"])
+    binary = rows.assign(subject=rows.subject.map(str.encode), sex=rows.sex.map(str.encode))
+    for cohort in read(rows, covariates="sex"), pleass.from_dataframe(binary, covariates="sex"):
+        assert cohort.subject.values.tolist() == ["a1", "b2", "c3"]
+        assert cohort.sex.values.tolist() == ["F", "M", "M"]
+
+
+def test_a_copy_in_single_precision():
+    value = np.array([0.1, np.float32(0.1), 0.7, np.float32(0.7), 0.3, 0.3 + 1e-12], float)
+    copies = copied_rows(np.array([6]), np.ones(6), np.empty(0, np.int16), 1, value)
+    assert sorted(copies // 2) == [0, 1]
+
+
+@pytest.mark.parametrize("origin", [None, "came"])
+def test_follow_up_grows_with_no_new_results(read, origin, tmp_path):
+    options = {"response": "died", "last_seen": "seen", "time_origin": origin}
+    old = people(came="2019-12-30", died=["2020-01-05", None, None, None], seen="2020-01-06")
+    new = old.assign(died=["2020-01-05", "2020-02-01", None, None], seen="2020-03-01")
+    read(VISITS, old, **options).pleass.to_zarr(tmp_path / "c.zarr")
+    pleass.append(tmp_path / "c.zarr", read(VISITS[:0], new, **options))
+    grown, whole = pleass.open_cohort(tmp_path / "c.zarr"), read(VISITS, new, **options)
+    for name in "time", "died", "died_status":
+        np.testing.assert_array_equal(grown[name], whole[name])
