@@ -169,7 +169,7 @@ def warn_of_far_ends(columns: Mapping[str, Dates], ends: Iterable[str | None]) -
     """Warn if one of the columns `ends` has a last day that is far beyond all other dates."""
     everything = sum(columns.values(), Dates())
     last, before = everything.last, everything.next_to_last
-    for name in ends:
+    for name in filter(None, ends):
         # One day for everyone is the end of a study, however long that ran.
         if name in columns and columns[name].first < columns[name].last == last > before + _FAR_END:
             warnings.warn(
