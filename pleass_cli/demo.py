@@ -1,6 +1,7 @@
 """The demo: a risk of death in the PBC trial that is updated at each visit."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,12 +15,30 @@ from pleass_dask.families.censored_measures import concordant_pairs
 from pleass_dask.families.cox import Cox
 from pleass_dask.families.measures import Cells, share
 from pleass_dask.kernels.jit import Array
-from pleass_dask.report.layout import Summary, Table
+from pleass_dask.model.jackknife import AGAINST
+from pleass_dask.model.summary_tables import interval_of, ranked_markers
+from pleass_dask.report.layout import Summary, Table, number
 
 YEAR, DEATH, PATIENT = 365, 2, 2
 LOOKBACK, HORIZON, MOMENTS = 5 * YEAR, 3 * YEAR, YEAR * np.arange(1, 10)
 COVARIATES = ["age", "sex", "moment"]
 _FOLDS, _RIDGE = 3, 10.0
+_NAMES = {
+    "bili": "bilirubin",
+    "chol": "cholesterol",
+    "alk.phos": "alkaline phosphatase",
+    "ast": "AST",
+    "platelet": "platelets",
+    "protime": "prothrombin time",
+    "moment": "days in the trial",
+}
+NEXT_STEPS = Summary(
+    "Next",
+    {
+        "pleass demo --report demo.html": "Calibration, effects and subgroups, on one page",
+        "pleass sample": "This trial as two CSV files, to try pleass fit on",
+    },
+)
 
 
 def last_values(windows: xr.Dataset) -> pd.DataFrame:
@@ -63,64 +82,91 @@ def within_moments(score: Array, outcome: Array, moment: Array) -> float:
     return share(np.sum(pairs, axis=0).tolist())
 
 
-def _fit(windows: xr.Dataset) -> pleass.Model:
-    return pleass.fit(windows, family="cox", event=DEATH, scale="auto", covariates=COVARIATES)
-
-
-def _updates(model: pleass.Model, cohort: xr.Dataset) -> Summary:
-    """One patient's risk at each of its visits."""
-    patient = cohort.pleass.subset(cohort["subject"] == PATIENT)
-    risks = model.risk(patient, HORIZON, at="visits").isel(time=0).pleass.to_dataframe()
+def _patient(model: pleass.Model, patient: xr.Dataset) -> Summary:
+    """One patient's risk at each visit, and the leading reasons for the last."""
+    risks = model.risk(patient, at="visits").isel(time=0).pleass.to_dataframe()
     risks = risks.assign(bili=patient["bili"].to_numpy(), albumin=patient["albumin"].to_numpy())
-    facts, rows = {}, []
+    facts: dict[str, Any] = {}
+    rows = []
     for row in risks.itertuples():
         estimate = {"risk": row.risk, "interval": [row.lower, row.upper]}
         facts[f"patient {PATIENT}, day {row.moment:.0f}"] = estimate
         results = f"{row.moment:,.0f}", f"{row.bili:.1f}", f"{row.albumin:.2f}"
         rows.append([*results, f"{row.risk:.0%}", f"{row.lower:.0%} to {row.upper:.0%}"])
-    table = Table("", ("day", "bilirubin", "albumin", "risk", "95% interval"), rows)
-    title = f"A held-out patient's risk of death within three years, at each visit (id {PATIENT})"
-    return Summary(title, facts, [table])
+    visits = Table("", ("day", "bilirubin", "albumin", "risk", "95% interval"), rows)
+    reasons = model.reasons(patient, 3, at="last")
+    facts["reasons"] = dict(zip(reasons["name"], reasons["contribution"], strict=True))
+    rows = [
+        [_NAMES.get(name, name), number(latest), f"{np.exp(contribution):.1f} times"]
+        for name, latest, contribution in reasons[
+            ["name", "latest_value", "contribution"]
+        ].to_numpy()
+    ]
+    header = "reason", "latest value", "hazard, against an average patient"
+    title = "The risk of death within three years, for a patient whom the model never saw"
+    return Summary(title, facts, [visits, Table("Why, at the last visit", header, rows)])
 
 
-def study() -> tuple[pleass.Model, xr.Dataset, Report]:
-    """Cross-validate the landmark model, and a Cox model on last values, in three folds.
+def _cox_on_last_values(windows: xr.Dataset, fold: Array) -> Array:
+    """Each window's score from a Cox model on ranked last values, fitted to the other folds."""
+    table, score = last_values(windows), np.zeros(len(fold))
+    outcome = np.column_stack([windows["futime"], windows["status"] == DEATH])
+    for held_out in fold == np.unique(fold)[:, None]:
+        rows = ranked(table, ~held_out)
+        score[held_out] = rows[held_out] @ plain_cox(rows[~held_out], outcome[~held_out])
+    return score
 
-    Returns one fold's model, the windows that it left out, and the report to print.
-    """
+
+def _held_out(checked: pleass.Validation, windows: xr.Dataset) -> Summary:
+    """The concordance of the model, of its covariates alone and of the rival, in the same folds."""
+    figures = checked.evaluate(against=checked.baseline)
+    key = "concordance_within_moments"
+    outcome = np.column_stack([windows["futime"], windows["status"] == DEATH])
+    rival = _cox_on_last_values(windows, checked.predictions["fold"].to_numpy())
+    scores = {
+        "pleass": figures[key],
+        "Cox model on ranked last values": within_moments(
+            rival, outcome, windows["moment"].to_numpy()
+        ),
+        "age, sex and time in the trial alone": figures[key + AGAINST],
+    }
+    note = (
+        f"The concordance is how often, of two patients, the one who died first had the higher "
+        f"risk. That of pleass has a 95% interval of {interval_of(figures, key)}. Its observed "
+        f"deaths are {figures['observed_over_expected']:.2f} times those that it predicted."
+    )
+    rows = [[name, number(score)] for name, score in scores.items()]
+    table = Table("", ("model", "concordance"), rows, note)
+    return Summary(f"Held-out patients, in {_FOLDS} random folds", scores, [table])
+
+
+def study() -> tuple[pleass.Validation, Report]:
+    """Validate a landmark model on all patients but one, and then score that one."""
     cohort = pleass.datasets.pbc_study()
     cohort["time"].attrs["pleass_unit"] = "days"
-    windows = pleass.windows(cohort, LOOKBACK, at=MOMENTS, horizon=HORIZON)
-    table, moment = last_values(windows), windows["moment"].to_numpy()
-    outcome = np.column_stack([windows["futime"], windows["status"] == DEATH])
-    figures = []
-    with warnings.catch_warnings(action="ignore", category=pleass.DataWarning):  # In the summary.
-        for fold in range(_FOLDS):
-            held_out = windows["subject"].to_numpy() % _FOLDS == fold
-            model, rows = _fit(windows.pleass.subset(~held_out)), ranked(table, ~held_out)
-            unseen = windows.pleass.subset(held_out)
-            pleass_score = model.predict(unseen)["prediction"].to_numpy()
-            cox_score = rows[held_out] @ plain_cox(rows[~held_out], outcome[~held_out])
-            known = outcome[held_out], moment[held_out]
-            figures.append([within_moments(score, *known) for score in (pleass_score, cox_score)])
-            if fold == PATIENT % _FOLDS:
-                shown = model, unseen, _updates(model, cohort)
-    model, unseen, updates = shown
-    names = "pleass", "Cox model on ranked last values"
-    scores = dict(zip(names, np.mean(figures, axis=0).tolist(), strict=True))
+    is_shown = cohort["subject"] == PATIENT
+    windows = pleass.windows(cohort.pleass.subset(~is_shown), LOOKBACK, at=MOMENTS, horizon=HORIZON)
+    # The trial has a few extreme results, which the model's summary and the report count.
+    with warnings.catch_warnings(action="ignore", category=pleass.DataWarning):
+        checked = pleass.validate(
+            windows, _FOLDS, family="cox", event=DEATH, scale="auto", covariates=COVARIATES
+        )
+        patient = _patient(checked.model, cohort.pleass.subset(is_shown))
+        held_out = _held_out(checked, windows)
     about = {
-        "task": "At any visit, predict death within three years from seven markers over the last "
-        "five. Transplants compete.",
-        "folds": "Each third of the patients is held out in turn. The risks, the model and any "
-        "report below are those of one such fold.",
+        "task": "pleass turns a patient's lab results, taken at irregular times, into a risk that "
+        "is updated at each visit, and gives its reasons. Here it learns from seven blood tests "
+        f"of {cohort.sizes['subject'] - 1} patients with liver disease.",
         "data": pleass.datasets.CREDIT,
     }
-    report = {
-        "about": Summary("PBC demo", about),
-        "first_patients": updates,
-        "held_out": Summary(
-            "Held-out patients: concordance within moments, mean of the folds", scores
+    # JSON has the model's facts, of which a reader needs only the ranking.
+    facts = checked.model.summary()
+    ranking = [_NAMES.get(name, name) for name in ranked_markers(checked.model).index]
+    return checked, {
+        "about": Summary(
+            "A risk that follows the patient", about, [about["task"], f"Data: {about['data']}"]
         ),
-        "": model.summary(),
+        "first_patients": patient,
+        "held_out": held_out,
+        "": Summary("The tests, by importance", facts, [", ".join(ranking)]),
     }
-    return model, unseen, report

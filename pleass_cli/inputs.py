@@ -1,8 +1,6 @@
 """Read a command's inputs as a cohort, by its flags and by what a saved model remembers."""
 
-import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,10 +13,11 @@ from pleass_dask.cohort.schema import Roles, as_names, check_variable
 from pleass_dask.cohort.storage.places import Place
 from pleass_dask.cohort.storage.zarr_store import store_kind
 from pleass_dask.design import Design
-from pleass_dask.errors import DataWarning, InputError, listing, require_choice
+from pleass_dask.errors import InputError, listing, require_choice
 from pleass_dask.io.standards import meds, omop_tables
+from pleass_dask.io.tables.dialect import Dialect
 from pleass_dask.model.scored_windows import as_scored
-from pleass_dask.windowing.durations import is_time
+from pleass_dask.windowing import cutting
 from pleass_dask.windowing.landmark_times import MOMENT
 from pleass_dask.windowing.moments_table import MomentsTable, is_table
 
@@ -71,21 +70,40 @@ def _standard(inputs: list[str], options: dict[str, Any], defaults: dict[str, An
     return cohort
 
 
+def _table_arguments(options: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of `read_table` that some flags stand for."""
+    if "split" in options:
+        raise InputError("--split chooses a split of MEDS, and needs --format meds.")
+    arguments = dict(options)
+    if "wide_prefix" in arguments:
+        arguments["wide"] = arguments.pop("wide_prefix")
+    if arguments.pop("no_value", False):
+        if "value" in options:
+            raise InputError("Pass --value or --no-value, not both.")
+        arguments["value"] = None
+    return arguments
+
+
 def read(inputs: list[str], options: dict[str, Any], **defaults: Any) -> xr.Dataset:
     """Open a store, or read tables."""
     if is_store(inputs):
         return _stored(inputs[0], options)
     if "format" in options:
         return _standard(inputs, options, defaults)
-    if "split" in options:
-        raise InputError("--split chooses a split of MEDS, and needs --format meds.")
-    arguments = defaults | options
-    arguments["wide"] = arguments.pop("wide_prefix", arguments.get("wide", False))
-    if arguments.pop("no_value", False):
-        if "value" in options:
-            raise InputError("Pass --value or --no-value, not both.")
-        arguments["value"] = None
-    return pleass.read_table(inputs, **arguments)
+    return pleass.read_table(inputs, **defaults | _table_arguments(options))
+
+
+def _dialect(options: dict[str, Any]) -> Dialect:
+    """How a file of moments is written, as far as the flags say."""
+    flags: dict[str, Any] = {key: options[key] for key in _DIALECT if key in options}
+    return Dialect(**flags | {"missing": as_names(options.get("missing"))})
+
+
+def _of_cohort(inputs: list[str], options: dict[str, Any], at: Any) -> dict[str, Any]:
+    """The options for the cohort. Beside a store, the dialect is that of a file of moments."""
+    if is_table(at) and is_store(inputs):
+        return {key: value for key, value in options.items() if key not in _DIALECT}
+    return options
 
 
 def moments(flags: list[str] | None) -> Any:
@@ -105,10 +123,7 @@ def _window_variables(at: Any, inputs: list[str], options: dict[str, Any]) -> se
         keys = roles.keys or (roles.subject,)
     table_roles = "covariates", "weight", *(() if options.get("status") else ("response",))
     names = tuple(name for role in table_roles for name in as_names(options.get(role)))
-    table = MomentsTable(at, categorical=as_names(options.get("categorical")))
-    codes = {"missing": as_names(options.get("missing"))}
-    dialect: dict[str, Any] = {key: options[key] for key in _DIALECT if key in options} | codes
-    table = replace(table, dialect=replace(table.dialect, **dialect))
+    table = MomentsTable(at, (), as_names(options.get("categorical")), _dialect(options))
     return {MOMENT} | table.columns_among(keys, names)
 
 
@@ -144,7 +159,7 @@ def to_fit(inputs: list[str], options: dict[str, Any], flags: Windows) -> xr.Dat
     if (flags.every is None) == (not flags.at):
         raise InputError("With --lookback, choose the moments with one of --every and --at.")
     per_window = _window_variables(at := moments(flags.at), inputs, options)
-    cohort = read(inputs, _without(options, per_window))
+    cohort = read(inputs, _of_cohort(inputs, _without(options, per_window), at))
     return _cut(
         cohort,
         flags.lookback,
@@ -157,147 +172,108 @@ def to_fit(inputs: list[str], options: dict[str, Any], flags: Windows) -> xr.Dat
     )
 
 
-def _training_options(design: Design, table: Table) -> dict[str, Any]:
-    """The arguments of `read_table` with which the model's training data was read."""
-    value: Any
-    value, marker = design.long or (design.names, None)
-    if table.marker and not design.long:
-        value = "value"
-    found = {
+def _variables_of_model(design: Design, with_outcomes: bool) -> dict[str, Any]:
+    """The roles of the model's variables that a table of moments may hold, and its ids."""
+    found: dict[str, Any] = {
         "subject": design.keys or design.subject,
-        "time": design.time,
-        "value": None if design.codes_only else value,
-        "marker": design.marker_keys or marker,
-        "words": design.words,
-        "time_origin": design.clock.column or None,
         "covariates": [*(c.name for c in design.covariates), *as_names(design.exposure)],
         "categorical": [covariate.name for covariate in design.covariates if covariate.levels],
     }
-    if design.known_at:
-        found["known_at"] = design.known_at
-    if clock := design.moment_clock:  # Moments are then given on the clock of training.
-        origin = clock.column or (None if clock.origin in ("", EPOCH) else clock.origin)
-        found |= {"time_origin": origin, "time_unit": clock.unit or None}
+    if with_outcomes:
+        found |= {"response": list(design.outcome_names[:1]), "status": design.status}
+        found["weight"] = design.membership.weight
     return found
 
 
-def _follow_up(design: Design, options: dict[str, Any]) -> dict[str, Any]:
-    """The arguments `status` and `last_seen` of training, as far as the user's leave them open."""
-    if not design.status:
-        return {}
-    # Such a status was made from the last contact, and is in no file.
-    is_derived = design.status.name == f"{design.outcome_names[0]}_status"
-    if not design.last_seen or (is_derived and "status" in options):
-        return {} if "last_seen" in options else {"status": design.status.name}
-    return {"last_seen": design.last_seen} | ({} if is_derived else {"status": design.status.name})
+def _read_as_in_training(
+    model: pleass.Model, inputs: list[str], options: dict[str, Any], at: Any, with_outcomes: bool
+) -> xr.Dataset:
+    """Whole subjects from tables, a standard layout or a store. `options` override the model."""
+    design = model.design
+    if is_store(inputs) or "format" in options:
+        clock = design.moment_clock or Clock(design.clock.origin if design.clock.column else "")
+        origin = clock.column or (None if clock.origin in ("", EPOCH) else clock.origin)
+        options = _of_cohort(inputs, options, at)
+        return read(inputs, options, time_origin=origin, time_unit=clock.unit or None)
+    arguments = _table_arguments(options)
+    if "marker" in options and not design.long:
+        arguments.setdefault("value", "value")
+    variables = arguments.pop("covariates", ())
+    try:
+        return model.read(inputs, outcomes=with_outcomes, variables=variables, at=at, **arguments)
+    except InputError as error:
+        # A model of an earlier release does not know that its status was made from a last contact.
+        first, status = str(error).partition(". ")[0], design.status.name if design.status else ""
+        if "no column" in first and status.endswith("_status") and repr(status) in first:
+            advice = "If the model was fitted with --last-seen, pass that here too."
+            raise InputError(f"{error} {advice}") from None
+        raise
 
 
-def _warn_of_old_cutoff(cohort: xr.Dataset, inputs: list[str], options: dict[str, Any]) -> None:
-    """A date from training is seldom right for a later export, so say that it was used."""
-    last_seen = Roles.of(cohort).last_seen
-    if last_seen and is_time(last_seen) and "last_seen" not in options and not is_store(inputs):
-        warnings.warn(
-            f"Follow-up is taken to end at {last_seen}, as in training. If these tables go on, "
-            "pass their own date as --last-seen.",
-            DataWarning,
-            stacklevel=2,
-        )
+def _lengths(design: Design, cohort: xr.Dataset) -> list[float]:
+    """The model's lookback and gap, in the cohort's unit."""
+    unit = Clock(unit=Clock.of(cohort["time"].attrs).unit)
+    return list(design.clock.convert(np.array([design.lookback, design.gap]), unit).tolist())
 
 
-def _outcomes(design: Design, options: dict[str, Any]) -> dict[str, Any]:
-    """The columns that the model's evaluation reads, beside those that the user named."""
-    found: dict[str, Any] = {"response": list(design.outcome_names[:1])}
-    if design.target and not design.long:
-        found["value"] = list(dict.fromkeys((*design.names, design.target)))
-    found |= _follow_up(design, options)
-    optional = vars(design.membership) | {"entry": design.follow_up.entry}
-    return found | {role: name for role, name in optional.items() if name not in (None, "subject")}
+def _cut_at_table(design: Design, cohort: xr.Dataset, table: MomentsTable) -> xr.Dataset:
+    """A window for each row of a table of moments, whether or not its subject is then at risk."""
+    cutting.check_cuttable(cohort)
+    (lookback, gap), entry = _lengths(design, cohort), Roles.of(cohort).entry
+    joined = f"{entry} from the moment"
+    if entry:  # Windows drop the entry, but these may come before it, and are then not at risk.
+        cohort = cohort.assign({joined: cohort[entry].variable})
+    windows = cutting.cut(cohort, lookback, table, while_followed=False, gap=gap)
+    if not entry:
+        return windows
+    wait = windows[joined].variable - windows[MOMENT].variable
+    return windows.assign({joined: wait}).assign_attrs(pleass_entry=joined)
 
 
 def to_score(
-    design: Design,
+    model: pleass.Model,
     inputs: list[str],
     table: Table,
     at: Any,
     outcomes: dict[str, Any] | None = None,
-    by: tuple[str, ...] = (),
+    variables: tuple[str, ...] = (),
     last_seen: str | None = None,
 ) -> xr.Dataset:
     """Read a cohort as the model's training data was read, and cut windows `at` some moments.
 
-    With `outcomes`, even an empty one, the outcomes are read too, for an evaluation. `by` names
-    further variables to read, by which the evaluation is split. Without outcomes, `last_seen`
-    replaces that of training in telling who is at risk.
+    With `outcomes`, even an empty one, the outcomes are read too, for an evaluation. `variables`
+    are further ones to read, such as those by which the evaluation is split. Without outcomes,
+    `last_seen` replaces that of training in telling who is at risk.
     """
-    options, defaults = given(table) | (outcomes or {}), _training_options(design, table)
-    if outcomes is not None:
-        defaults |= _outcomes(design, options)
-        named = *defaults["covariates"], *options.pop("covariates", ()), *by
-        defaults["covariates"] = list(dict.fromkeys(named))
-        defaults["categorical"] += options.pop("categorical", [])
-    per_window = (
-        set() if design.lookback is None else _window_variables(at, inputs, defaults | options)
+    design, options, with_outcomes = (
+        model.design,
+        given(table) | (outcomes or {}),
+        outcomes is not None,
     )
-    cohort_options, cohort_defaults = _without(options, per_window), _without(defaults, per_window)
     if last_seen:
         if not design.status:
             raise InputError("--last-seen is for a model of the time to an event.")
-        cohort_options["last_seen"] = last_seen
-    cohort = _with_follow_up(design, inputs, cohort_options, cohort_defaults)
-    if cohort is None:
-        cohort = _read_with_optional_roles(inputs, cohort_options, cohort_defaults)
-    _warn_of_old_cutoff(cohort, inputs, cohort_options)
+        options["last_seen"] = last_seen
+    roles = _variables_of_model(design, with_outcomes)
+    if named := [*options.pop("covariates", ()), *variables]:
+        roles["covariates"] = list(dict.fromkeys((*roles["covariates"], *named)))
+        if "format" not in options:
+            options["covariates"] = roles["covariates"]
+    if "categorical" in options:
+        options["categorical"] = [*roles["categorical"], *options["categorical"]]
+    per_window = set[str]()
+    if design.lookback is not None and with_outcomes:
+        per_window = _window_variables(at, inputs, roles | options)
+    cohort = _read_as_in_training(model, inputs, _without(options, per_window), at, with_outcomes)
     if table.value and not (design.several or Roles.of(cohort).marker):
         if table.value[1:]:
             raise InputError(f"The model has one value, not {listing(table.value)}.")
         check_variable(cohort, table.value[0], "obs")
         cohort = cohort.assign({design.value: cohort[table.value[0]].variable})
-    if design.lookback is None or per_window == {MOMENT} or outcomes is None:
-        return as_scored(design, cohort, at)
-    unit = Clock(unit=Clock.of(cohort["time"].attrs).unit)
-    lookback, gap = design.clock.convert(np.array([design.lookback, design.gap]), unit).tolist()
-    return _cut(cohort, lookback, defaults | options, per_window, at=at, gap=gap)
-
-
-def _with_follow_up(
-    design: Design, inputs: list[str], options: dict[str, Any], defaults: dict[str, Any]
-) -> xr.Dataset | None:
-    """The cohort with its follow-up, if the tables have that, to tell who is at risk."""
-    may_have_it = design.last_seen or options.keys() & {"subjects", "last_seen"}
-    if not (design.status and may_have_it) or "response" in defaults or "format" in options:
-        return None
-    follow_up = {"response": design.outcome_names[0]} | _follow_up(design, options)
-    try:
-        return _read_with_optional_roles(inputs, options, defaults | follow_up)
-    except InputError as error:  # Scoring does not need it, and any other fault is met again.
-        if "last_seen" in options:
-            raise
-        lacks_response = repr(follow_up["response"]) in str(error).partition(". ")[0]
-        if design.last_seen and not (lacks_response and "column" in str(error)):
-            message = f"Follow-up cannot be read, so it is not known who is at risk. {error}"
-            warnings.warn(message, DataWarning, stacklevel=2)
-        return None
-
-
-def _read_with_optional_roles(
-    inputs: list[str], options: dict[str, Any], defaults: dict[str, Any]
-) -> xr.Dataset:
-    """Read a cohort, with a warning if it lacks one of the optional roles that training had."""
-    try:
-        return read(inputs, options, **defaults)
-    except InputError as error:
-        first = str(error).partition(". ")[0]
-        roles = [role for role in _OPTIONAL_ROLES if role in defaults.keys() - options]
-        absent = [role for role in roles if "no column" in first and repr(defaults[role]) in first]
-        status = defaults.get("status", "")
-        if "no column" in first and status.endswith("_status") and repr(status) in first:
-            raise InputError(
-                f"{error} If the model was fitted with --last-seen, pass that here too."
-            ) from None
-        if not absent:
-            raise
-    for role in absent:
-        message = f"The {role} in training was {defaults[role]!r}, and this cohort has none."
-        warnings.warn(message, DataWarning, stacklevel=2)
-    rest = {key: value for key, value in defaults.items() if key not in absent}
-    return _read_with_optional_roles(inputs, options, rest)
+    if per_window - {MOMENT}:
+        lookback, gap = _lengths(design, cohort)
+        return _cut(cohort, lookback, roles | options, per_window, at=at, gap=gap)
+    if design.lookback is not None and is_table(at) and options.keys() & _DIALECT:
+        names, labels = tuple(roles["covariates"]), tuple(roles["categorical"])
+        return _cut_at_table(design, cohort, MomentsTable(at, names, labels, _dialect(options)))
+    return as_scored(design, cohort, at)

@@ -1,12 +1,17 @@
 """What each command does."""
 
-import math
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import xarray as xr
 
 import pleass_dask as pleass
-from pleass_cli.demo import study
+from pleass_cli import measures
+from pleass_cli.additions import to_append
+from pleass_cli.demo import NEXT_STEPS, study
 from pleass_cli.inputs import is_store, moments, read, to_fit, to_score
 from pleass_cli.options import (
     Checking,
@@ -15,21 +20,27 @@ from pleass_cli.options import (
     Reporting,
     Scoring,
     Table,
+    Validating,
     Windows,
     as_time,
     fit_arguments,
     given,
 )
+from pleass_cli.sample_files import sample_tables
 from pleass_cli.session import Report
-from pleass_dask.cohort.schema import markers
+from pleass_dask.cohort.schema import Landmarking, as_names, check_variable, markers
 from pleass_dask.cohort.storage.outputs import check_file, replacing_file
 from pleass_dask.cohort.storage.places import Place
 from pleass_dask.cohort.storage.zarr_store import check_replaceable, open_store, store_kind
-from pleass_dask.errors import InputError, listing, redacted, require_choice
+from pleass_dask.datasets import CREDIT
+from pleass_dask.errors import DataWarning, InputError, listing, redacted, require_choice
 from pleass_dask.io.tables.writer import check_output
-from pleass_dask.model import summary_tables
-from pleass_dask.model.model_summary import outcome
+from pleass_dask.model import drift_tables
+from pleass_dask.model.model_summary import about_recalibration, outcome
+from pleass_dask.model.scores import AT_RISK
 from pleass_dask.report.layout import Part, Summary
+
+_LEVEL = 0.95
 
 
 def _written(output: str, **facts: Any) -> Summary:
@@ -60,12 +71,12 @@ def _check_report(path: str | None, overwrite: bool) -> None:
 
 
 def _report(
-    model: pleass.Model, cohort: xr.Dataset, flags: Reporting, overwrite: bool, **options: Any
+    write: Callable[..., None], flags: Reporting, overwrite: bool, **options: Any
 ) -> dict[str, str]:
-    """Write the report, if one is wanted, and say where."""
+    """Write the report of a model or a validation, if one is wanted, and say where."""
     if not flags.report:
         return {}
-    model.report(flags.report, cohort, ids=flags.report_ids, overwrite=overwrite, **options)
+    write(flags.report, ids=flags.report_ids, overwrite=overwrite, **options)
     return {"report": redacted(flags.report)}
 
 
@@ -82,6 +93,27 @@ def ingest(
     return _store(read(inputs, given(table) | given(outcomes)), output, overwrite)
 
 
+def append(store: str, inputs: list[str], table: Table, outcomes: Outcomes) -> Report:
+    """Add tables, or another store, to a stored cohort."""
+    before = pleass.open_cohort(store)
+    pleass.append(store, to_append(before, inputs, given(table) | given(outcomes)))
+    old, new = before.sizes, pleass.open_cohort(store).sizes
+    added = {"new_subjects": new["subject"] - old["subject"], "new_visits": new["obs"] - old["obs"]}
+    return {"": _written(store, n_subjects=new["subject"], n_visits=new["obs"], **added)}
+
+
+def sample(folder: str, overwrite: bool) -> Report:
+    """Write the sample files."""
+    tables = {Place.of(folder) / name: table for name, table in sample_tables().items()}
+    for place in tables:
+        check_file(place, overwrite)
+    for place, table in tables.items():
+        with replacing_file(place, overwrite) as file:
+            file.write(table.to_csv(index=False, lineterminator="\n").encode())
+    files = [place.name for place in tables]
+    return {"": _written(folder, files=files, data=f"{CREDIT} The dates are invented.")}
+
+
 def simulate(n: int, design: dict[str, Any], output: str, overwrite: bool) -> Report:
     """Store a cohort from the paper's simulation."""
     return _store(pleass.simulate(n, **design), output, overwrite)
@@ -95,18 +127,29 @@ def fit(
     outcomes: Outcomes,
     settings: Fit,
     windows: Windows,
+    validating: Validating,
     reporting: Reporting,
     plot: str | None,
 ) -> Report:
-    """Fit a model to tables or a store, and save it."""
+    """Fit a model to tables or a store, validate it on request, and save it."""
     check_replaceable(Place.of(output), "model", overwrite)
     _check_plot(plot, overwrite)
     _check_report(reporting.report, overwrite)
     if outcomes.response and outcomes.response[1:]:
         raise InputError(f"A model has one response, not {listing(outcomes.response)}.")
     horizon = None if windows.lookback else windows.horizon
-    if horizon and not reporting.report:
-        raise InputError("--horizon is for windows, which need --lookback, or for --report.")
+    if horizon and not (reporting.report or validating.validate):
+        raise InputError(
+            "--horizon is for windows, which need --lookback, or for --report or --validate."
+        )
+    if validating.against and not validating.validate:
+        raise InputError("--against compares held-out predictions, and needs --validate.")
+    split: Any = validating.validate
+    against, variables = measures.rival(validating.against)
+    if split and split.isdecimal():
+        split = int(split)
+    elif split:
+        variables += (split,)
     options, stored = given(table) | given(outcomes), is_store(inputs)
     response = options.get("response", [None])[0]
     if settings.family == "curve":  # Its response is a marker, and no column of the subjects.
@@ -116,24 +159,38 @@ def fit(
     elif not stored:  # A table's one response may be kept under another name.
         response = None
     covariates = options.get("covariates")
-    if settings.exposure and not stored:  # It is read like a covariate, but is none.
+    # These are read like covariates, but are none. A standard layout brings all its variables.
+    others = [*as_names(settings.exposure), *(() if table.format else variables)]
+    if others and not stored:
         covariates = covariates or []
-        options["covariates"] = list(dict.fromkeys((*covariates, settings.exposure)))
+        options["covariates"] = list(dict.fromkeys((*covariates, *others)))
     cohort = to_fit(inputs, options, windows)
     names = settings.use or (table.value if stored else None)
-    model = pleass.fit(
-        cohort,
-        value=names[0] if names and len(names) == 1 else names,
-        response=response,
-        covariates=covariates,
-        **fit_arguments(settings, names or list(markers(cohort))),
-    )
+    arguments = fit_arguments(settings, names or list(markers(cohort))) | {
+        "value": names[0] if names and len(names) == 1 else names,
+        "response": response,
+        "covariates": covariates,
+    }
+    for name in variables:  # Before the fits, which may take long.
+        check_variable(cohort, name, "subject")
+    checked = None if split is None else pleass.validate(cohort, split, **arguments)
+    model = checked.model if checked else pleass.fit(cohort, **arguments)
     model.save(output, overwrite)
     _plot(model, plot, overwrite)
-    more = _report(
-        model, cohort, reporting, overwrite, horizon=horizon and as_time(horizon), training=True
-    )
-    return {"": model.summary(), "written": _written(output, **more)}
+    report, end = {"": model.summary()}, horizon and as_time(horizon)
+    if checked:
+        against = against or checked.baseline
+        figures = checked.evaluate(horizon=end, against=against)
+        by = {split: checked.evaluate(horizon=end, by="fold")} if isinstance(split, str) else {}
+        how = f"each {split} left out in turn" if by else f"in {split} folds"
+        title = f"Validation on held-out subjects, {how}"
+        report["validation"] = measures.summary(title, figures, by, against, _LEVEL)
+        more = _report(checked.report, reporting, overwrite, horizon=end, against=against)
+    else:
+        more = _report(
+            model.report, reporting, overwrite, cohort=cohort, horizon=end, training=True
+        )
+    return report | {"written": _written(output, **more)}
 
 
 def _by_horizon(found: xr.Dataset, name: str, horizons: list[str]) -> dict[str, xr.Variable]:
@@ -171,6 +228,37 @@ def _forecasts(model: pleass.Model, cohort: xr.Dataset, scoring: Scoring) -> xr.
     return found.drop_dims("time").assign(columns)
 
 
+def _scores(model: pleass.Model, cohort: xr.Dataset, scoring: Scoring) -> xr.Dataset:
+    return (_forecasts if model.design.target else _predictions)(model, cohort, scoring)
+
+
+def _at_risk(model: pleass.Model, cohort: xr.Dataset, scoring: Scoring) -> xr.Dataset:
+    """The subjects or windows that are in follow-up at the landmark or the moment."""
+    # Those who are kept are scored again, and warned of then.
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        scores = _scores(model, cohort, replace(scoring, unusable="skip"))
+        if AT_RISK not in scores:
+            raise InputError(
+                "--only-at-risk needs a model with a landmark or windows, and the subjects' "
+                "follow-up. Pass the table that holds it as --subjects."
+            )
+        is_kept = scores[AT_RISK].to_numpy()
+    if is_kept.size and not is_kept.any():
+        message = "Nobody is at risk then, so there are no scores. Is the follow-up up to date?"
+        warnings.warn(message, DataWarning, stacklevel=2)
+    kept: xr.Dataset = cohort.pleass.subset(is_kept)
+    return kept
+
+
+def _counts(cohort: xr.Dataset) -> dict[str, int]:
+    """The number of subjects, and of any windows."""
+    size, ids = cohort.sizes["subject"], cohort["subject"].variable.data
+    if Landmarking.of(cohort) is None:
+        return {"n_subjects": size}
+    # A subject's windows are next to each other.
+    return {"n_subjects": size and int((ids[1:] != ids[:-1]).sum()) + 1, "n_windows": size}
+
+
 def predict(
     model_path: str, inputs: list[str], output: str, overwrite: bool, table: Table, scoring: Scoring
 ) -> Report:
@@ -179,8 +267,10 @@ def predict(
     if Place.of(output) in map(Place.of, [*inputs, *(table.subjects or []), *(scoring.at or [])]):
         raise InputError(f"{output} is an input, so it is not replaced by the scores.")
     model, at = pleass.load_model(model_path), moments(scoring.at)
-    cohort = to_score(model.design, inputs, table, at, last_seen=scoring.last_seen)
-    scores = (_forecasts if model.design.target else _predictions)(model, cohort, scoring)
+    cohort = to_score(model, inputs, table, at, last_seen=scoring.last_seen)
+    if scoring.only_at_risk:
+        cohort = _at_risk(model, cohort, scoring)
+    scores = _scores(model, cohort, scoring)
     if scoring.explain:
         parts = model.explain(cohort, unusable=scoring.unusable)
         for k, term in enumerate(parts["term"].to_numpy()):
@@ -189,7 +279,7 @@ def predict(
                 name += " (covariate)"
             scores[name] = parts.variable.isel(term=k)
     scores.pleass.write(output, overwrite)
-    return {"": _written(output, n_subjects=cohort.sizes["subject"])}
+    return {"": _written(output, **_counts(cohort))}
 
 
 def evaluate(
@@ -204,32 +294,51 @@ def evaluate(
     """Measure a saved model on subjects whose outcomes are known."""
     _check_report(reporting.report, overwrite)
     model, at, by = pleass.load_model(model_path), moments(checking.at), tuple(checking.by or ())
-    cohort = to_score(model.design, inputs, table, at, given(outcomes), by)
-    shared = {"horizon": checking.horizon and as_time(checking.horizon)}
-    options: dict[str, Any] = shared | {"unusable": checking.unusable}
-    figures = model.evaluate(cohort, checking.level, checking.interval, **options)
-    facts = {key: _json_number(key, value) for key, value in figures.items()}
-    parts: list[Part] = [summary_tables.measures(figures, checking.level)]
-    for name in by:
-        split = model.evaluate(cohort, checking.level, checking.interval, by=name, **options)
-        parts.append(summary_tables.measures_by(split, 1))
-        facts.setdefault("by", {})[name] = {
-            str(label): {key: _json_number(key, value) for key, value in row.items()}
-            for label, row in split.iterrows()
-        }
-    found = {"": Summary(f"Evaluation: {outcome(model)}", facts, parts)}
-    if more := _report(
-        model, cohort, reporting, overwrite, by=by or None, level=checking.level, **shared
-    ):
+    against, variables = measures.rival(checking.against)
+    cohort = to_score(model, inputs, table, at, given(outcomes), (*by, *variables))
+    shared: dict[str, Any] = {"horizon": checking.horizon and as_time(checking.horizon)}
+    shared["level"] = checking.level
+    measure = partial(
+        model.evaluate, cohort, interval=checking.interval, unusable=checking.unusable, **shared
+    )
+    figures, subgroups = measure(against=against), {name: measure(by=name) for name in by}
+    title = f"Evaluation: {outcome(model)}"
+    found = {"": measures.summary(title, figures, subgroups, against, checking.level)}
+    shared |= {"cohort": cohort, "by": by or None, "against": against}
+    if more := _report(model.report, reporting, overwrite, **shared):
         found["written"] = Summary("Written", more)
     return found
 
 
-def _json_number(name: str, value: float) -> Any:
-    """A figure as JSON has it: a count is whole, and there is no NaN."""
-    if not math.isfinite(value):
-        return None
-    return int(value) if name.startswith("n_") else float(value)
+def drift(model_path: str, inputs: list[str], table: Table, at: list[str] | None) -> Report:
+    """Compare a cohort with a saved model's training data."""
+    model = pleass.load_model(model_path)
+    found = model.drift(to_score(model, inputs, table, moments(at)))
+    flagged = found.index[found["flagged"]].tolist()
+    rows = [{"name": name, **measures.as_json(row)} for name, row in found.iterrows()]
+    verdict: Part = drift_tables.flags(found) if flagged else "Nothing is flagged."
+    parts = verdict, drift_tables.differences(found)
+    return {"": Summary("Drift", {"flagged": flagged, "rows": rows}, parts)}
+
+
+def recalibrate(
+    model_path: str,
+    inputs: list[str],
+    output: str,
+    overwrite: bool,
+    table: Table,
+    outcomes: Outcomes,
+    at: list[str] | None,
+    slope: bool,
+) -> Report:
+    """Calibrate a saved model to subjects whose outcomes are known, and save the result."""
+    check_replaceable(Place.of(output), "model", overwrite)
+    model = pleass.load_model(model_path)
+    updated = model.recalibrate(to_score(model, inputs, table, moments(at), given(outcomes)), slope)
+    updated.save(output, overwrite)
+    facts = updated.summary()
+    found = Summary("Recalibration", facts["recalibration"], about_recalibration(facts))
+    return {"": found, "written": _written(output)}
 
 
 def info(
@@ -252,8 +361,10 @@ def demo(reporting: Reporting, plot: str | None, overwrite: bool) -> Report:
     """Run the demo, which updates a risk at each visit of the PBC trial."""
     _check_plot(plot, overwrite)
     _check_report(reporting.report, overwrite)
-    model, windows, report = study()
-    _plot(model, plot, overwrite)
-    if more := _report(model, windows, reporting, overwrite, training=False):
+    checked, report = study()
+    _plot(checked.model, plot, overwrite)
+    if more := _report(checked.report, reporting, overwrite):
         report["written"] = Summary("Written", more)
+    else:
+        report["next"] = NEXT_STEPS
     return report

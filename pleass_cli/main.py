@@ -9,26 +9,31 @@ import typer
 from pleass_cli.options import (
     Checking,
     Fit,
+    Moments,
     Outcomes,
     Reporting,
     Run,
     Scoring,
     Table,
+    Validating,
     Windows,
     grouped,
     option,
 )
 
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
+DRIFT_FLAGGED = 3
+"""The exit code of `drift` when it flags something. A failure has 1, and wrong usage 2."""
 
 app = typer.Typer(
-    help="Predict an outcome from a few noisy measurements per subject, at irregular times.",
+    help="Predict an outcome from each subject's measurements, taken at irregular times.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
 )
 
 Inputs = Annotated[list[str], typer.Argument(help="Tables (files, globs, URLs), or one store.")]
+SavedModel = Annotated[str, typer.Argument(help="A saved model.")]
 Output = Annotated[str, option("Where to write.", "--output", "-o")]
 Overwrite = Annotated[bool, option("Replace an earlier output.", "--overwrite")]
 Plot = Annotated[str | None, option("Also draw an overview to this .png, .svg or .pdf.")]
@@ -54,10 +59,10 @@ def _before_any_command(
     """Declares the options that come before a command's name."""
 
 
-def _run(job: str, run: Run, *arguments: Any) -> None:
+def _run(job: str, run: Run, *arguments: Any) -> dict[str, Any]:
     from pleass_cli import jobs, session
 
-    session.perform(run, lambda: getattr(jobs, job)(*arguments))
+    return session.perform(run, lambda: getattr(jobs, job)(*arguments))
 
 
 @app.command()
@@ -76,6 +81,19 @@ def ingest(
 
 @app.command()
 @grouped
+def append(
+    store: Annotated[str, typer.Argument(help="A stored cohort.")],
+    inputs: Inputs,
+    table: Table,
+    outcomes: Outcomes,
+    run: Run,
+) -> None:
+    """Add new results and subjects to a stored cohort, which remembers the names of its columns."""
+    _run("append", run, store, inputs, table, outcomes)
+
+
+@app.command()
+@grouped
 def fit(
     inputs: Inputs,
     output: Output,
@@ -84,18 +102,20 @@ def fit(
     run: Run,
     settings: Fit,
     windows: Windows,
+    validating: Validating,
     reporting: Reporting,
     plot: Plot = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Fit a model and save it."""
-    _run("fit", run, inputs, output, overwrite, table, outcomes, settings, windows, reporting, plot)
+    """Fit a model and save it. With --validate, also test it on held-out subjects."""
+    flags = table, outcomes, settings, windows, validating, reporting
+    _run("fit", run, inputs, output, overwrite, *flags, plot)
 
 
 @app.command()
 @grouped
 def predict(
-    model: Annotated[str, typer.Argument(help="A saved model.")],
+    model: SavedModel,
     inputs: Inputs,
     output: Annotated[
         str, option("A .csv, .csv.gz, .tsv, .parquet, .zarr or folder/.", "--output", "-o")
@@ -112,7 +132,7 @@ def predict(
 @app.command()
 @grouped
 def evaluate(
-    model: Annotated[str, typer.Argument(help="A saved model.")],
+    model: SavedModel,
     inputs: Inputs,
     table: Table,
     outcomes: Outcomes,
@@ -123,6 +143,33 @@ def evaluate(
 ) -> None:
     """Measure how a model does on subjects whose outcomes are known."""
     _run("evaluate", run, model, inputs, overwrite, table, outcomes, checking, reporting)
+
+
+@app.command()
+@grouped
+def drift(model: SavedModel, inputs: Inputs, table: Table, run: Run, at: Moments = None) -> None:
+    """Compare new data with a model's training data. Exit with 3 if something is flagged."""
+    if _run("drift", run, model, inputs, table, at)[""]["flagged"]:
+        raise typer.Exit(DRIFT_FLAGGED)
+
+
+@app.command()
+@grouped
+def recalibrate(
+    model: SavedModel,
+    inputs: Inputs,
+    output: Output,
+    table: Table,
+    outcomes: Outcomes,
+    run: Run,
+    at: Moments = None,
+    slope: Annotated[
+        bool, option("Fit the slope too, or move only the level.", "--slope/--no-slope")
+    ] = True,
+    overwrite: Overwrite = False,
+) -> None:
+    """Save a copy of a model that is calibrated to the outcomes of a new site or year."""
+    _run("recalibrate", run, model, inputs, output, overwrite, table, outcomes, at, slope)
 
 
 @app.command()
@@ -159,9 +206,19 @@ def simulate(
 
 @app.command()
 @grouped
+def sample(
+    run: Run,
+    folder: Annotated[str, typer.Argument(help="Where to write them.")] = ".",
+    overwrite: Overwrite = False,
+) -> None:
+    """Write labs.csv and people.csv, from a liver trial, to try the other commands on."""
+    _run("sample", run, folder, overwrite)
+
+
+@app.command()
+@grouped
 def demo(run: Run, reporting: Reporting, plot: Plot = None, overwrite: Overwrite = False) -> None:
-    """Update a risk of death at each visit of the PBC liver trial, beside a Cox model on ranked
-    last values."""
+    """Validate a risk of death in a liver trial, and show one patient's risk with its reasons."""
     _run("demo", run, reporting, plot, overwrite)
 
 

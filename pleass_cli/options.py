@@ -19,32 +19,44 @@ def option(words: str, *names: str, panel: str | None = None) -> Any:
     return typer.Option(*names, help=words, rich_help_panel=panel)
 
 
-_column = functools.partial(option, panel="Columns of a table")
-_format = functools.partial(option, panel="What a file leaves open")
-_standard = functools.partial(option, panel="Health records in a standard layout")
-_model = functools.partial(option, panel="The model")
-_window = functools.partial(option, panel="Windows, to predict at any moment")
-_run = functools.partial(option, panel="Running")
+_PANELS = (
+    "Which columns hold the results",
+    "What to predict, and from what",
+    "Windows, to predict at any moment",
+    "Validate and report",
+    "Less common columns and layouts",
+    "How the files are written",
+    "Health records in a standard layout",
+    "Tune the model",
+    "Running",
+)
+"""The headings of `--help`, in their order there: what most jobs need comes first."""
+_results, _task, _window, _check, _column, _format, _standard, _model, _run = (
+    functools.partial(option, panel=panel) for panel in _PANELS
+)
+
+Moments = Annotated[list[str] | None, _window(_MOMENTS)]
 
 
 @dataclass(frozen=True)
 class Table:
     """The arguments of `read_table`, or with a format those of `read_meds` or `read_omop`."""
 
-    subject: Annotated[list[str] | None, _column("The column of ids. Repeat it for several.")] = (
+    subject: Annotated[list[str] | None, _results("The column of ids. Repeat it for several.")] = (
         None
     )
-    time: Annotated[str | None, _column("The column of times or dates.")] = None
-    value: Annotated[list[str] | None, _column("A column of measurements. Repeatable.")] = None
+    time: Annotated[str | None, _results("The column of times or dates.")] = None
+    value: Annotated[list[str] | None, _results("A column of measurements. Repeatable.")] = None
     marker: Annotated[
-        list[str] | None, _column("With a row per result, what was measured. Repeat it for a unit.")
+        list[str] | None,
+        _results("With a row per result, what was measured. Repeat it for a unit."),
     ] = None
     no_value: Annotated[bool, _column("The markers are codes, with no values.", "--no-value")] = (
         False
     )
     words: Annotated[str | None, _column("events: a result in words is an event.")] = None
     subjects: Annotated[
-        list[str] | None, _column("A table with a row per subject. Repeatable.")
+        list[str] | None, _results("A table with a row per subject. Repeatable.")
     ] = None
     wide: Annotated[bool, _column("The table has a column per time.", "--wide")] = False
     wide_prefix: Annotated[str | None, _column("How those columns' names start.")] = None
@@ -70,18 +82,18 @@ class Outcomes:
     """The arguments of `read_table` for the columns with one value per subject."""
 
     response: Annotated[
-        list[str] | None, _column("The column to predict, or for a curve the marker.")
+        list[str] | None, _task("The column to predict, or for a curve the marker.")
     ] = None
-    status: Annotated[str | None, _column("How follow-up ended; 0 is censored.")] = None
+    status: Annotated[str | None, _task("How follow-up ended; 0 is censored.")] = None
     last_seen: Annotated[
-        str | None, _column("The last contact, or one date, if the response is blank for no event.")
+        str | None, _task("The last contact, or one date, if the response is blank for no event.")
     ] = None
     entry: Annotated[str | None, _column("When follow-up began.")] = None
     group: Annotated[str | None, _column("Marks subjects that belong together.")] = None
     weight: Annotated[str | None, _column("How many subjects each one stands for.")] = None
     response_from: Annotated[str | None, _column("last takes each subject's latest.")] = None
-    covariate: Annotated[list[str] | None, _column("A column to adjust for. Repeatable.")] = None
-    covariates: Annotated[list[str] | None, _column("Several, with commas between.")] = None
+    covariate: Annotated[list[str] | None, _task("A column to adjust for. Repeatable.")] = None
+    covariates: Annotated[list[str] | None, _task("Several, with commas between.")] = None
     categorical: Annotated[list[str] | None, _column("A covariate whose numbers are labels.")] = (
         None
     )
@@ -93,13 +105,16 @@ class Fit:
 
     method: Annotated[str, _model("pls or fpca.")] = "pls"
     smoother: Annotated[str, _model("auto, likelihood, lls or face.")] = "auto"
-    family: Annotated[str, _model("gaussian, binomial, poisson, cox or curve.")] = "gaussian"
-    event: Annotated[str | None, _model("The label or status that is predicted.")] = None
+    family: Annotated[
+        str,
+        _task("gaussian (a number), binomial (yes/no), poisson (a count), cox (a time) or curve."),
+    ] = "gaussian"
+    event: Annotated[str | None, _task("The label or status that is predicted.")] = None
     censoring: Annotated[list[str] | None, _model("A status that means censored. Repeatable.")] = (
         None
     )
-    preset: Annotated[str | None, _model("readable or best: options that predict better.")] = None
-    landmark: Annotated[str | None, _model("Use the visits up to this time.")] = None
+    preset: Annotated[str | None, _task("readable or best: options that predict better.")] = None
+    landmark: Annotated[str | None, _task("Use the visits up to this time.")] = None
     use: Annotated[list[str] | None, _model("A marker to use, if not all. Repeatable.")] = None
     effects: Annotated[str, _model("linear, additive or boosted.")] = "linear"
     visit_counts: Annotated[bool, _model("Let the number of visits predict.", "--visit-counts")] = (
@@ -131,9 +146,25 @@ class Windows:
         None
     )
     every: Annotated[str | None, _window("The step between regular moments.")] = None
-    at: Annotated[list[str] | None, _window(_MOMENTS)] = None
-    horizon: Annotated[str | None, _window("How far ahead to look. Also that of --report.")] = None
+    at: Moments = None
+    horizon: Annotated[
+        str | None, _window("How far ahead to look. Also that of --validate and --report.")
+    ] = None
     gap: Annotated[str | None, _window("Leave out the results this close to the moment.")] = None
+
+
+@dataclass(frozen=True)
+class Validating:
+    """The arguments of `validate`, and what its result is compared with."""
+
+    validate: Annotated[
+        str | None,
+        _check("Test on held-out subjects: a number of folds, or a column such as the hospital."),
+    ] = None
+    against: Annotated[
+        str | None,
+        _check("Compare with a column of scores or a saved model, and not the covariates alone."),
+    ] = None
 
 
 @dataclass(frozen=True)
@@ -147,9 +178,12 @@ class Scoring:
         option("Add the risk by this time (by default the windows'), or a forecast. Repeatable."),
     ] = None
     unusable: Annotated[str, option("refuse or skip a subject who cannot be scored.")] = "refuse"
-    at: Annotated[list[str] | None, _window(_MOMENTS)] = None
+    at: Moments = None
     explain: Annotated[bool, option("Add each term's part of the score.", "--explain")] = False
-    last_seen: Annotated[str | None, _column("The last contact, if not as in training.")] = None
+    last_seen: Annotated[str | None, _task("The last contact, if not as in training.")] = None
+    only_at_risk: Annotated[
+        bool, option("Leave out those whose follow-up has ended or not begun.", "--only-at-risk")
+    ] = False
 
 
 @dataclass(frozen=True)
@@ -160,16 +194,21 @@ class Checking:
     interval: Annotated[str, option("calibrated, or wald for the paper's.")] = "calibrated"
     horizon: Annotated[str | None, option("Also judge the risk by this time.")] = None
     unusable: Annotated[str, option("refuse or skip a subject who cannot be scored.")] = "refuse"
-    at: Annotated[list[str] | None, _window(_MOMENTS)] = None
+    at: Moments = None
     by: Annotated[list[str] | None, option("Split by this variable, or moment. Repeatable.")] = None
+    against: Annotated[str | None, option("Compare with a column of scores or a saved model.")] = (
+        None
+    )
 
 
 @dataclass(frozen=True)
 class Reporting:
     """The arguments of `Model.report`."""
 
-    report: Annotated[str | None, option("Also write a report to this HTML file.")] = None
-    report_ids: Annotated[bool, option("Let its warnings name subjects.", "--report-ids")] = False
+    report: Annotated[str | None, _check("Also write a report to this HTML file.")] = None
+    report_ids: Annotated[
+        bool, _check("Let the report's warnings name subjects.", "--report-ids")
+    ] = False
 
 
 @dataclass(frozen=True)
@@ -190,6 +229,12 @@ def given(group: Any) -> dict[str, Any]:
     return options | ({"covariates": covariates} if covariates else {})
 
 
+def _place_in_help(parameter: inspect.Parameter) -> int:
+    """Typer shows the panels in the order of their first options. Those with no panel lead."""
+    panel = parameter.annotation.__metadata__[0].rich_help_panel
+    return _PANELS.index(panel) if panel else -1
+
+
 def grouped(command: Callable[..., None]) -> Callable[..., None]:
     """Show Typer the fields of a command's dataclass parameters as options of its own."""
     parameters = inspect.signature(command).parameters
@@ -206,6 +251,7 @@ def grouped(command: Callable[..., None]) -> Callable[..., None]:
     flat: list[inspect.Parameter] = []
     for name, parameter in parameters.items():
         flat += fields[name].values() if name in fields else [parameter]
+    flat.sort(key=_place_in_help)
     signature = inspect.Signature([p.replace(kind=p.KEYWORD_ONLY) for p in flat])
     call.__signature__ = signature  # type: ignore[attr-defined]
     call.__annotations__ = {p.name: p.annotation for p in flat}

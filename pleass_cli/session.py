@@ -49,8 +49,9 @@ def _say(label: str, style: str, message: str) -> None:
     Console(stderr=True).print(text, soft_wrap=True)
 
 
-def perform(run: Run, job: Callable[[], Report]) -> None:
-    """Do a job. Any failure ends in a message and the exit code 1."""
+def perform(run: Run, job: Callable[[], Report]) -> Report:
+    """Do a job, and print and return its report. Any failure ends in a message and the exit code
+    1."""
     warned: list[str] = []
 
     def warn(message: Warning | str, category: type[Warning], *_: Any) -> None:
@@ -74,10 +75,12 @@ def perform(run: Run, job: Callable[[], Report]) -> None:
             print(json.dumps({"error": message, "warnings": warned}))
         raise typer.Exit(1) from None
     if run.json:
-        print(json.dumps({**report.pop(""), **report, "warnings": warned}))
+        named = {name: summary for name, summary in report.items() if name}
+        print(json.dumps({**report[""], **named, "warnings": warned}))
     else:
         console = Console(highlight=False)
         for k, summary in enumerate(report.values()):
             if k:
                 console.print()
             console.print(summary)
+    return report

@@ -220,6 +220,8 @@ def test_the_demo_credits_its_data():
     assert "Therneau" in output
     assert "Held-out patients" in output
     assert "ranked last values" in output
+    assert output.index("Why, at the last visit") < output.index("--report")
+    assert len(output.splitlines()) < 60
 
 
 def test_help_loads_no_heavy_library():

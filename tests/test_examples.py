@@ -39,10 +39,24 @@ def test_the_cluster_job():
     assert len(pd.read_parquet("results/scores")) == 2_000
 
 
-def test_batch_scoring():
-    run("sh", ROOT / "examples/batch_scoring.sh")
-    expected = set(pleass.datasets.pbcseq().query("id > 250").id)
-    assert set(pd.read_csv("results/scores.csv").subject) == expected
+def test_the_nightly_job():
+    job = "sh", ROOT / "examples/batch_scoring.sh", "results"
+    run(*job, "1984-01-01")
+    labs, people = pd.read_csv("results/labs.csv"), pd.read_csv("results/people.csv")
+    scores = pd.read_csv("results/scores.csv")
+    assert set(scores.subject) == set(people.id[people.left > "1984-01-01"])
+    assert scores.risk.between(0, 1).all()
+    assert (
+        pleass.open_cohort("results/cohort.zarr").sizes["obs"] == (labs.date <= "1984-01-01").sum()
+    )
+
+    # The laboratory goes from g/dL to g/L.
+    labs.loc[(labs.test == "albumin") & (labs.date > "1984-01-01"), "value"] *= 10
+    labs.to_csv("results/labs.csv", index=False)
+    assert subprocess.run([*job, "1985-01-01"], capture_output=True).returncode == 3
+    assert "albumin" in json.loads(Path("results/drift.json").read_text())["flagged"]
+    pd.testing.assert_frame_equal(pd.read_csv("results/scores.csv"), scores)
+    assert set(pd.read_csv("results/to_review.csv").moment.str[:4]) == {"1985"}
 
 
 def test_the_landmark_study():
@@ -60,8 +74,12 @@ def test_the_notebook():
 
 
 def blocks(page):
-    """A page's Python. A block marked `py` needs a cluster or a bucket, and is only compiled."""
-    return re.findall(r"^```(python|py)\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
+    """A page's Python, and the commands of the pages that a new user follows line by line.
+
+    A block marked `py` needs a cluster or a bucket, and is only compiled.
+    """
+    languages = "python|py|sh" if page.name in ("README.md", "index.md") else "python|py"
+    return re.findall(rf"^```({languages})\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
 
 
 @pytest.mark.filterwarnings("ignore:.*[Ss]et aside as")  # The trial has a few extreme results.
@@ -69,6 +87,9 @@ def blocks(page):
 def test_the_code_in_the_manual(page):
     names = {}
     for language, source in blocks(page):
+        if language == "sh":  # Installing, and running these tests, are left out.
+            run("sh", "-ec", re.sub(r"^pip .*", "", source, flags=re.M))
+            continue
         code = compile(source, page.name, "exec")
         if language == "python":
             exec(code, names)
