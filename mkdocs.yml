@@ -4,29 +4,33 @@ theme:
   font: false
 nav:
   - index.md
-  - How to:
+  - Get data in:
       - data.md
       - measurements.md
+      - recipes.md
+  - Fit:
       - markers.md
       - outcomes.md
       - windows.md
       - forecasts.md
+  - Validate:
       - validation.md
       - report.md
+  - Put in service:
       - scoring.md
       - monitoring.md
-      - recipes.md
+  - Scale out:
       - clusters.md
-  - Background:
+      - speed.md
+  - Reference:
       - method.md
       - real-data.md
       - accuracy.md
-      - speed.md
       - when-not.md
-  - Reference:
       - api.md
       - formats.md
       - from-r.md
+      - changelog.md
       - contributing.md
 markdown_extensions:
   - pymdownx.superfences

@@ -68,7 +68,9 @@ def check_split(cohort: xr.Dataset, split: Any) -> None:
         schema.check_variable(cohort, split, "subject")
     elif np.ndim(split) == 0:
         require_count("split, as a number of folds,", split, 2, limits.FOLDS)
-    elif (mask := _as_array(split)).dtype != bool or mask.shape != (cohort.sizes["subject"],):
+    elif (mask := _as_array(cohort, split)).dtype != bool or mask.shape != (
+        cohort.sizes["subject"],
+    ):
         raise InputError(
             "split is a number of folds, the name of a variable, or a mask of the test subjects: "
             f"True or False for each of {cohort.sizes['subject']:,}. This has the type "
@@ -76,10 +78,24 @@ def check_split(cohort: xr.Dataset, split: Any) -> None:
         )
 
 
-def _as_array(mask: Any) -> Any:
-    """A mask as an array, which stays lazy if it is."""
-    mask = mask.data if isinstance(mask, xr.DataArray) else mask
-    return mask if hasattr(mask, "dask") else np.asarray(mask)
+def _as_array(cohort: xr.Dataset, mask: Any) -> Any:
+    """A mask as an array in the cohort's order. One that has ids is matched by them."""
+    if isinstance(mask, xr.DataArray):
+        ids = mask.coords["subject"].variable if "subject" in mask.coords else None
+        if ids is None or mask.ndim != 1 or ids.equals(cohort["subject"].variable):
+            return mask.data
+        mask = pd.Series(mask.values, ids.values)
+    if not isinstance(mask, pd.Series):
+        return mask if hasattr(mask, "dask") else np.asarray(mask)
+    wanted = pd.Index(cohort["subject"].values)
+    if mask.index.equals(wanted):
+        return np.asarray(mask)
+    if not mask.index.is_unique or (place := mask.index.get_indexer(wanted)).min() < 0:
+        raise InputError(
+            "split is a mask with labels, so they must name each subject once. Index it by the "
+            "subjects' ids, or make it from a variable of the cohort, like cohort.year >= 2020."
+        )
+    return np.asarray(mask)[place]
 
 
 def at_random(cohort: xr.Dataset, model: Model, count: int) -> Folds:
@@ -168,7 +184,7 @@ def _place_among(name: str, levels: list[Any], block: Block) -> Array:
 
 def by_mask(cohort: xr.Dataset, mask: Any) -> Folds:
     """One fold, of the subjects in a mask."""
-    cohort = cohort.assign({VARIABLE: ("subject", _as_array(mask))})
+    cohort = cohort.assign({VARIABLE: ("subject", _as_array(cohort, mask))})
     cohort = _with_folds(cohort, _where_masked, (VARIABLE,))
     method = "Validated on a chosen test set, by a model that was fitted to the others."
     return _of_whole_groups(Folds(cohort, ("test",), method))

@@ -1,7 +1,7 @@
 """Validate a way of fitting: predict each subject by a model that did not see it."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 from typing import Any
 
@@ -36,7 +36,8 @@ def validate(cohort: xr.Dataset, split: Any = 5, **options: Any) -> "Validation"
     Args:
         cohort: The subjects or windows, in memory or lazy.
         split: A number of folds; the name of a variable, such as the hospital, whose values are
-            left out in turn; or a mask of the test subjects, such as those of the later years.
+            left out in turn; or a mask of the test subjects, such as those of the later years. A
+            mask with an index is matched to the subjects by id.
         options: The arguments of `fit`.
 
     Returns:
@@ -55,6 +56,8 @@ def validate(cohort: xr.Dataset, split: Any = 5, **options: Any) -> "Validation"
         [0, 1, 2]
     """
     folds.check_split(cohort, split)
+    # Each fold reads the arguments again, and an iterator would be used up.
+    options = {k: list(v) if isinstance(v, Iterator) else v for k, v in options.items()}
     if is_at_last(cohort):
         warnings.warn(AT_LAST, DataWarning, stacklevel=2)
     # A split that cannot be used is refused before the first fit.
@@ -180,10 +183,15 @@ class Validation:
         )
         if self.model.design.lookback is not None:
             found = found.assign_coords({MOMENT: cohort[MOMENT].variable})
-        return found if times is None else found.assign_coords(time=self.model._axis(times)["time"])
+        return found if times is None else found.assign_coords(time=self.model._axis(times))
 
     def _rival(self, against: Any) -> Any:
         """`against` as an assessment takes it."""
+        if against is self.model:
+            raise InputError(
+                "against= is this validation's model, which was fitted to the tested subjects and "
+                "would be flattered. Pass another validation, such as .baseline."
+            )
         if not isinstance(against, Validation):
             return against
         ours, theirs = (v._assessment.cohort["subject"].variable.data for v in (self, against))
@@ -212,7 +220,8 @@ class Validation:
                 to other subjects; or the name of a variable that holds a score.
 
         Returns:
-            What `Model.evaluate` returns.
+            What `Model.evaluate` returns. `auc_within_folds` and its like count only the pairs that
+            one fold's model ranked.
 
         Example:
             >>> import pleass_dask as pleass
@@ -283,7 +292,7 @@ class Validation:
 
         place = Place.of(path, storage_options)
         check_file(place, overwrite)
-        against = self.baseline if against is None else None if against is False else against
+        against = self.baseline if against is None else against
         scoring = Scoring(level, horizon=horizon, names_subjects=ids)
         found = self._assessment.for_report(scoring, by, self._rival(against))
         size, tested = (c.sizes["subject"] for c in (self._folds.cohort, self._assessment.cohort))

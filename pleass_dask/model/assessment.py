@@ -178,6 +178,7 @@ class Assessment:
         with_profile: bool = False,
     ) -> Evaluation:
         """Sum the measures over the cohort. The warnings are returned, and not given."""
+        against = None if against is False else against
         if against is not None and not isinstance(against, str):
             assessment, against = self._with_rival(against)
             return assessment._run(scoring, by, against, thresholds, with_profile)
@@ -221,10 +222,20 @@ class Assessment:
             task = replace(task, strata=_censoring_strata(task, cohort, arrays, end))
         total = graphs.reduce_partitions("evaluate", Checked(task), arrays)
         warned = self._review(scorer, total)
-        n_strata = len(task.strata.cuts) + 1 if task.strata else 1
+        n_curves = len(task.strata.cuts) + 1 if task.strata else 1
         by_name = {split.name: split for split in splits}
         found = Evaluation(
-            design, measures, rough, by_name, total, level, end, rival, warned, n_strata
+            design,
+            measures,
+            rough,
+            by_name,
+            total,
+            level,
+            end,
+            rival,
+            warned,
+            n_curves,
+            self._strata,
         )
         warned += found.cautions()
         return found
@@ -286,9 +297,15 @@ class Assessment:
         horizon = self.model._scorer(self.cohort, "skip").horizon
         return horizon if horizon is not None and horizon <= self._last_follow_up() else None
 
+    @property
+    def _strata(self) -> tuple[str, ...]:
+        """The splits within which pairs are also ranked: moments, and several folds."""
+        moments = () if self.model.design.lookback is None else (MOMENT,)
+        return (*moments, FOLD) if self.folds and self.folds.labels[1:] else moments
+
     def _splits(self, by: tuple[str, ...]) -> tuple[Split, ...]:
-        """The subgroups of each variable. Windows are always split by moment too."""
-        names = tuple(dict.fromkeys(by if self.model.design.lookback is None else (*by, MOMENT)))
+        """The subgroups of each variable, and of the strata."""
+        names = tuple(dict.fromkeys((*by, *self._strata)))
         if not (self.folds and FOLD in names):
             return find_splits(self.cohort, names)
         labels = self.folds.labels
@@ -330,7 +347,7 @@ class Assessment:
         of_risk = any(outcome.levels for outcome in design.outcomes)
         column = ColumnPredictor.of(self.cohort, against, of_risk, design.status is not None)
         arrays = self.model._scorer(self.cohort, "skip").arrays(self.cohort, against)
-        return Rival(against, only_ranks=column.ranks is not None), column, arrays
+        return Rival(against, is_variable=True, only_ranks=column.ranks is not None), column, arrays
 
     def _review(self, scorer: Scorer, total: Any) -> list[str]:
         """Refuse sums that are of nobody, word their counts for windows, and return the

@@ -17,7 +17,6 @@ from pleass_dask.kernels.jit import Array
 from pleass_dask.model.evaluation_pass import EVERYONE, Subgroup
 from pleass_dask.model.jackknife import AGAINST, GAIN, interval, intervals, without_each
 from pleass_dask.model.subgroups import Split
-from pleass_dask.windowing.landmark_times import MOMENT
 
 Figures = dict[str, float]
 MODEL, RIVAL = 0, 1
@@ -28,6 +27,7 @@ MODEL, RIVAL = 0, 1
 _RANKING = ("auc", "concordance", "average_precision")
 _LOSSES = ("brier", "log_loss", "mse", "rmse", "mae", "remspe", "deviance")
 _BACKWARDS = 0.4
+_FAR_WORSE_THAN_THE_MEAN = 2
 _IDEALS = {
     "bias": 0.0,
     "calibration_slope": 1.0,
@@ -41,6 +41,7 @@ class Rival:
     """What a model is compared against, and whether only its ranking means anything."""
 
     name: str
+    is_variable: bool = False
     only_ranks: bool = False
 
     def compared(self, model: Figures, rival: Figures) -> Figures:
@@ -69,7 +70,8 @@ class Evaluation:
         level: The coverage of the intervals.
         horizon: The time of the risks on the model's clock, for censored times.
         warned: What the user should be told.
-        n_strata: The number of curves by which outcomes were weighted for censoring.
+        n_censoring_curves: The number of curves by which outcomes were weighted for censoring.
+        strata: The splits, "moment" or "fold", within which pairs are also ranked.
     """
 
     design: Design
@@ -81,7 +83,8 @@ class Evaluation:
     horizon: float | None
     rival: Rival | None
     warned: list[str]
-    n_strata: int
+    n_censoring_curves: int
+    strata: tuple[str, ...]
 
     @property
     def response(self) -> str:
@@ -112,14 +115,16 @@ class Evaluation:
         wanted = sorted(buckets[buckets_of or subgroup])
         return without_each([buckets[subgroup].get(bucket) for bucket in wanted])
 
-    def _figures(self, measures: Measures, sums: Keyed | None, by_moment: list[Any]) -> Figures:
+    def _figures(self, measures: Measures, parts: dict[Subgroup, Keyed | None]) -> Figures:
+        """The figures of the first of `parts`. The others are its moments and folds."""
+        (_, sums), *strata = parts.items()
         if sums is None:
             return {}
-        sides = [
-            measures.figures(total)
-            | _within_moments(measures, [part[side] for part in by_moment if part is not None])
-            for side, total in sums.items()
-        ]
+        sides = [measures.figures(total) for total in sums.values()]
+        for name in dict.fromkeys(name for (name, _), _ in strata):
+            within = [part for (of, _), part in strata if of == name and part is not None]
+            for side, figures in enumerate(sides):
+                figures |= _ranking_within(name, measures, [part[side] for part in within])
         return self.rival.compared(*sides) if self.rival else sides[MODEL]
 
     def series(self, subgroup: Subgroup = EVERYONE) -> pd.Series:
@@ -129,13 +134,14 @@ class Evaluation:
         if self.of_windows:
             distinct = self.total["subjects"][subgroup].count
             figures |= {"n_windows": size, "n_distinct_subjects": distinct}
-        moments = self.subgroups(MOMENT) if subgroup == EVERYONE and self.of_windows else []
-        sums = self.total["sums"]
-        figures |= self._figures(self.measures, sums[subgroup], [sums[m] for m in moments])
-        rests = [self._without_each(part, subgroup) for part in (subgroup, *moments)]
+        parts = [subgroup]
+        if subgroup == EVERYONE:
+            parts += [part for name in self.strata for part in self.subgroups(name)]
+        figures |= self._figures(self.measures, {part: self.total["sums"][part] for part in parts})
+        rests = [self._without_each(part, subgroup) for part in parts]
         replicates = [
-            self._figures(self.rough, rest, by_moment)
-            for rest, *by_moment in zip(*rests, strict=True)
+            self._figures(self.rough, dict(zip(parts, rest, strict=True)))
+            for rest in zip(*rests, strict=True)
         ]
         found = pd.Series(figures | intervals(figures, replicates, self.level), name=self.response)
         if subgroup == EVERYONE:
@@ -204,8 +210,20 @@ class Evaluation:
         return [(name, table.curves()) for name, table in zip(names, tables, strict=True) if table]
 
     def cautions(self) -> list[str]:
-        """What to say of a score that ranks the wrong way round, which flatters any gain."""
-        if not (self.rival and self.rival.only_ranks):
+        """What to say of a score that runs backwards or is on another scale, which flatters
+        gains."""
+        if not (self.rival and self.rival.is_variable):
+            return []
+        if self.risk_table() is None:
+            errors = self.measures.figures(self.sums(side=RIVAL))
+            if not errors.get("remspe", 0) > _FAR_WORSE_THAN_THE_MEAN:
+                return []
+            return [
+                f"{self.rival.name!r} is taken as a prediction of {self.response!r}, but its "
+                f"squared error is {errors['remspe']:,.0f} times that of the mean. If it is a "
+                "score on another scale, compare against a model that has it as a covariate."
+            ]
+        if not self.rival.only_ranks:
             return []
         pairs = self.measures.pairs(self.sums(side=RIVAL))
         if not (ranked := share(next(iter(pairs.values())))) < _BACKWARDS:
@@ -237,10 +255,14 @@ class Evaluation:
         return found.join(pd.DataFrame(ends, found.index))
 
 
-def _within_moments(measures: Measures, parts: list[Any]) -> Figures:
-    """The ranking measures, counting only the pairs of windows that share a landmark time."""
+def _ranking_within(stratum: str, measures: Measures, parts: list[Any]) -> Figures:
+    """The ranking measures, counting only the pairs that share a landmark time, or a fold.
+
+    Pairs from two folds are ranked by two models. The one that was fitted without the higher rate
+    of events predicts lower, which counts against a weak model most (Parker and others 2007).
+    """
     pairs = [measures.pairs(part) for part in parts]
     return {
-        f"{name}_within_moments": share(np.sum([counts[name] for counts in pairs], axis=0).tolist())
+        f"{name}_within_{stratum}s": share(np.sum([part[name] for part in pairs], axis=0).tolist())
         for name in (pairs[0] if pairs else ())
     }

@@ -34,7 +34,8 @@ def interval(name: str, value: float, replicates: Sequence[float], level: float)
 
     This is the delete-a-group jackknife. With B buckets, and m_b the measure without bucket b,
     stderr^2 = (B - 1) / B * sum((m_b - mean(m))^2), on B - 1 degrees of freedom. By the delta
-    method, a share's interval is symmetric in its log odds, and a loss's in its logarithm.
+    method, a share's interval is symmetric in its log odds, and a loss's in its logarithm. A share
+    of 0 or 1 has no spread to go by, so its other end is NaN.
     """
     count, reach = len(replicates), np.full(2, np.nan)
     if count > 1:
@@ -43,9 +44,10 @@ def interval(name: str, value: float, replicates: Sequence[float], level: float)
     if name.startswith(_SIGNED) or name.endswith(GAIN):
         ends = value + reach
     elif name.startswith(_SHARES):
-        inside = 0 < value < 1
-        ends = expit(logit(value) + reach / (value * (1 - value))) if inside else value + reach
-        ends = ends.clip(0, 1)
+        if 0 < value < 1:
+            ends = expit(logit(value) + reach / (value * (1 - value)))
+        else:
+            ends = np.array([0 if value <= 0 else np.nan, 1 if value >= 1 else np.nan])
     else:
         ends = value * np.exp(np.minimum(reach / value, 50)) if value > 0 else value + reach
     return [float(end) for end in ends]

@@ -142,16 +142,19 @@ class ColumnPredictor(Predictor):
     def of(
         cls, cohort: xr.Dataset, name: str, of_risk: bool, is_censored: bool
     ) -> "ColumnPredictor":
-        """Read the variable once. Against risks, it is a risk too if it lies between 0 and 1."""
+        """Read the variable once. Against risks, it is a risk too if it lies between 0 and 1.
+
+        A flag, which is 0 or 1 and nothing between, only ranks.
+        """
         schema.check_variable(cohort, name, "subject", "biuf")
         task = partial(_range_and_sample, name, sampled_share(cohort))
         seen = graphs.reduce_partitions("score", task, subject_arrays(cohort, [name]))
         lowest, highest = seen["range"].lowest, seen["range"].highest
         if lowest > highest:
             raise InputError(f"against={name!r} is missing for every subject.")
-        if not of_risk or 0 <= lowest <= highest <= 1:
-            return cls((name,), is_censored, None)
         sample = np.concatenate([*seen["sample"], [lowest, highest]])
+        if not of_risk or (0 <= lowest <= highest <= 1 and not np.isin(sample, (0, 1)).all()):
+            return cls((name,), is_censored, None)
         values, counts = np.unique(sample, return_counts=True)
         return cls((name,), is_censored, (values, (np.cumsum(counts) - counts / 2) / len(sample)))
 

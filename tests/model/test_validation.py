@@ -155,3 +155,47 @@ def test_a_refit_hides_its_own_warnings_and_no_other_threads(monkeypatch):
 def test_a_split_that_cannot_be_used_is_refused(split, words):
     with pytest.raises(pleass.InputError, match=words):
         pleass.validate(cohort(TABLE, "gaussian"), split, smoother="face")
+
+
+def test_pairs_within_folds_are_those_of_each_sites_own_auc(by_site):
+    found = by_site.predictions.prediction.values
+    aucs, pairs = [], []
+    for rows in TABLE.reset_index(drop=True).groupby("site").indices.values():
+        outcome = TABLE.binomial.values[rows]
+        aucs.append(roc_auc_score(outcome, found[rows]))
+        pairs.append(outcome.sum() * (1 - outcome).sum())
+    assert by_site.evaluate().auc_within_folds == pytest.approx(np.average(aucs, weights=pairs))
+
+
+def test_a_mask_with_ids_is_matched_by_them():
+    subjects = cohort(TABLE, "binomial")
+    west = pd.Series(subjects.site.values == "west", subjects.subject.values)
+    options = {"family": "binomial", "value": [], "covariates": iter(["age"])}
+    checked = pleass.validate(subjects, west[::-1], **options)
+    assert checked.predictions.subject.values.tolist() == west.index[west].tolist()
+    assert checked.predictions.prediction.std() > 0
+    with pytest.raises(pleass.InputError, match="name each subject once"):
+        pleass.validate(subjects, west[1:], **options)
+
+
+def test_the_model_of_everyone_is_no_rival(by_site):
+    with pytest.raises(pleass.InputError, match="fitted to the tested subjects"):
+        by_site.evaluate(against=by_site.model)
+
+
+def test_a_flag_only_ranks_and_a_share_of_one_has_an_open_interval(by_site):
+    subjects = cohort(TABLE, "binomial")
+    subjects["old"] = (subjects.age > subjects.age.median()).astype(int)
+    found = by_site.model.evaluate(subjects, against="old")
+    assert "auc_gain" in found
+    assert "log_loss_gain" not in found
+    at_zero = by_site.thresholds(0).iloc[0]
+    assert at_zero.sensitivity == at_zero.sensitivity_upper == 1
+    assert np.isnan(at_zero.sensitivity_lower)
+
+
+def test_a_score_on_another_scale_than_the_response_is_warned_of():
+    subjects = cohort(TABLE, "gaussian")
+    model = pleass.fit(subjects, value=[], covariates="age")
+    with pytest.warns(pleass.DataWarning, match="score on another scale"):
+        model.evaluate(subjects.assign(score=subjects.age + 500), against="score")
