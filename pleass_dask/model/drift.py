@@ -79,12 +79,20 @@ class Expectation:
         )
         return True
 
-    def check_unknown(self, with_values: list[str], are_most_rows: bool) -> None:
+    def check_unknown(
+        self, with_values: list[str], respelt: tuple[str, ...], are_most_rows: bool
+    ) -> None:
         """Warn of results of markers that the model never saw, of which some are `with_values`.
 
-        New codes turn up all the time, so they draw a warning only if they `are_most_rows`. The
-        same goes for all markers if training had too many unused ones to remember.
+        New codes turn up all the time, so they draw a warning only if they `are_most_rows`, or
+        are the model's own but `respelt`. The same goes for all markers if training had too many
+        unused ones to remember.
         """
+        if respelt:
+            warn(
+                f"The codes {listing(respelt, 8)} differ from some of the model's only in case or "
+                "spaces. Codes are matched exactly, so these are ignored (see n_unknown)."
+            )
         if with_values and self.design.unused is not None:
             warn(
                 f"The model never saw {listing(with_values, 8)}, and ignores those results (see "
@@ -130,9 +138,8 @@ class Expectation:
         """Warn of times that seem to be in another unit."""
         first, last = self.design.domain
         domain = f"the model's domain, {first:g} to {last:g} in {self.design.time_label!r}"
-        if n_outside >= max(
-            _FEWEST_OUTSIDE, (self.share_outside + _EXTRA_OUTSIDE) * (n_used + n_outside)
-        ):
+        many = max(_FEWEST_OUTSIDE, (self.share_outside + _EXTRA_OUTSIDE) * (n_used + n_outside))
+        if n_outside >= many or (n_outside and not n_used):
             warn(
                 f"Many times lie outside {domain}, and are ignored (see n_outside). Are they in "
                 "another unit, or counted from another origin?"

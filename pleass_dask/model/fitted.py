@@ -17,6 +17,7 @@ from pleass_dask.model import model_summary
 from pleass_dask.model.assessment import Assessment, Scoring
 from pleass_dask.model.comparison import drift_table, has_reference
 from pleass_dask.model.evaluation import Evaluation
+from pleass_dask.model.new_tables import as_cohort
 from pleass_dask.model.predictions import Predictions
 from pleass_dask.model.reasons import leading_reasons
 from pleass_dask.model.recalibration import recalibrated
@@ -226,7 +227,9 @@ class Model(Predictions):
             >>> bool(model.drift(later.assign(value=later["value"] + 10)).loc["m2", "flagged"])
             True
         """
-        return drift_table(self, as_scored(self._design, self.read(cohort, subjects, at=at), at))
+        codes = self._engine.stored.get("code", ())
+        cohort = as_cohort(self._design, codes, cohort, subjects, at, weighted=True)
+        return drift_table(self, as_scored(self._design, cohort, at))
 
     def recalibrate(
         self, cohort: Any, slope: bool = True, *, at: Any = None, subjects: Any = None

@@ -75,8 +75,12 @@ def facts_of(model: Estimates) -> dict[str, Any]:
     elif design.target:
         facts["response"] = design.target
     facts |= {"time": design.time_label, "domain": list(design.domain)}
-    known = {"landmark": design.landmark, "lookback": design.lookback, "horizon": design.horizon}
-    known |= vars(design.membership) | {
+    known = {
+        "landmark": design.landmark,
+        "lookback": design.lookback,
+        "horizon": design.horizon,
+        "gap": design.gap or None,
+        **vars(design.membership),
         "preset": options.get("preset"),
         "exposure": design.exposure,
     }

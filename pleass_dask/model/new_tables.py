@@ -42,8 +42,12 @@ def as_cohort(
     outcomes: bool = False,
     more: tuple[str, ...] = (),
     given: Mapping[str, Any] | None = None,
+    weighted: bool = False,
 ) -> xr.Dataset:
-    """What `Model.read` returns. `codes` are the model's, and `given` the caller's options."""
+    """What `Model.read` returns. `codes` are the model's, and `given` the caller's options.
+
+    With `outcomes` or `weighted`, the groups and weights of training are read too.
+    """
     given = dict(given or {})
     if isinstance(new, xr.Dataset) or _is_store(new):
         if subjects is not None or given:
@@ -59,6 +63,9 @@ def as_cohort(
     options = _training_options(design)
     if outcomes:
         options |= _outcome_options(design, given)
+    if outcomes or weighted:
+        membership = vars(design.membership).items()
+        options |= {role: name for role, name in membership if name not in (None, "subject")}
     options["covariates"] = list(dict.fromkeys((*options["covariates"], *more)))
     if header is not None and not (design.long or "value" in given):
         options["value"] = _marker_columns(options["value"], codes, header)
@@ -163,8 +170,7 @@ def _outcome_options(design: Design, given: Options) -> Options:
     if design.target and not design.long:
         found["value"] = list(dict.fromkeys((*design.names, design.target)))
     found |= _follow_up_options(design, given)
-    optional = vars(design.membership) | {"entry": design.follow_up.entry}
-    return found | {role: name for role, name in optional.items() if name not in (None, "subject")}
+    return found | ({"entry": design.follow_up.entry} if design.follow_up.entry else {})
 
 
 def _marker_columns(names: Sequence[str], codes: Sequence[str], header: set[str]) -> list[str]:

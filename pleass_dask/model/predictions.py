@@ -230,9 +230,12 @@ class Predictions(Estimates):
         first = -np.inf if design.landmark is None else design.landmark
         if not (len(times) and ((first <= times) & (times <= last)).all()):
             start = "" if design.landmark is None else f"from the landmark, {first:g}, "
+            learnt = (
+                "recalibration" if "recalibration_subjects" in self._dataset.attrs else "training"
+            )
             counts = "It is a time on the visits' clock, and not a length from the landmark."
             raise InputError(
-                f"{name} must lie {start}up to the last follow-up in training, {last:g}. "
+                f"{name} must lie {start}up to the last follow-up in {learnt}, {last:g}. "
                 + (counts if design.lookback is None else "It counts from the moment.")
             )
         return times, function
@@ -282,7 +285,7 @@ class Predictions(Estimates):
         if time is None and self._design.status:
             if self._design.horizon is None:
                 raise InputError("Say by when with time=: this model has no horizon of windows.")
-            time = self._dataset.attrs["follow_up_end"]
+            time = self._design.horizon
         times, function = self._risks("time", 0 if time is None else time, level)
         outputs, axis = ("risk", "lower", "upper"), self._axis(times)
         return self._map(

@@ -76,6 +76,13 @@ def recalibrated(model: Predictions, cohort: Any, slope: bool = True, at: Any = 
     entries: Entries
     if family.is_censored:
         found, entries = _new_baseline(subjects, stored, slope, model.design.horizon)
+        if (end := entries["follow_up_end"]) < (model.design.horizon or 0):
+            warnings.warn(
+                f"No window of this cohort is followed for more than {end:g}, so the recalibrated "
+                f"model gives no risk at its horizon, {model.design.horizon:g}.",
+                DataWarning,
+                stacklevel=3,
+            )
     else:
         found = _regress(subjects, family, slope)
         entries = _new_spread(subjects, found, stored) if family.is_linear else {}

@@ -123,12 +123,16 @@ class Review:
         if self.evaluation.of_windows:
             notes.append(f"of {figures['n_distinct_subjects']:,.0f} subjects")
         if "n_events" in figures:
-            events = "followed by an event" if self.evaluation.of_windows else "with the event"
+            events = (
+                "windows followed by an event" if self.evaluation.of_windows else "with the event"
+            )
             notes.append(f"{figures['n_events']:,.0f} {events}")
         keys = summary_tables.leading_measures(figures, 2)
         named = {key: self._name(key) for key in (*keys, "calibration_slope") if key in figures}
         if rival:
-            key = self._main_measure + GAIN
+            # Pairs from different folds or moments would flatter the gain.
+            kinds = (self._main_measure + end for end in ("_within_folds", "_within_moments", ""))
+            key = next(kind for kind in kinds if kind in figures) + GAIN
             named[key] = f"{summary_tables.measure_name(key)} over {rival.name}"
         return [(self._noun, f"{figures['n_subjects']:,.0f}", ", ".join(notes))] + [
             (name, number(figures[key]), summary_tables.interval_of(figures, key))
@@ -140,7 +144,7 @@ class Review:
         return next(key for key in ("auc", "concordance", "rmse") if key in self._figures)
 
     def _name(self, key: str) -> str:
-        by_horizon = self.horizon is not None and key.startswith(("auc", "brier"))
+        by_horizon = self.horizon is not None and key.startswith(("auc", "brier", "calibration"))
         name = summary_tables.measure_name(key)
         return f"{name} {self._by_horizon}" if by_horizon else name
 
@@ -190,7 +194,7 @@ class Review:
         said = ["A calibrated model has a slope of 1 and an intercept of 0."]
         if self.horizon is not None:
             said.append(f"All but the concordance are for the risk {self._by_horizon}.")
-            if (count := self.evaluation.n_strata) > 1:
+            if (count := self.evaluation.n_censoring_curves) > 1:
                 said.append(
                     "Censoring depends on the predicted risk or the covariates, so it is weighted "
                     f"for within {count} strata."

@@ -13,6 +13,7 @@ from pleass_dask.design import Design
 from pleass_dask.design.design import slack
 from pleass_dask.design.follow_up import ENDED, FollowUp
 from pleass_dask.design.gathering import MARKER, UNKNOWN, VALUE, Source, owners
+from pleass_dask.design.variables import is_text
 from pleass_dask.design.window_subjects import DistinctSubjects, counted, windows_of
 from pleass_dask.errors import InputError, listing, require_choice
 from pleass_dask.families.engine import Prepare, ResultSample
@@ -46,6 +47,8 @@ class Scorer:
     moment_clocks: tuple[Clock, Clock] | None
     unknown_markers: dict[int, str]
     """The markers that the model never saw, by their index among the cohort's."""
+    respelt_codes: tuple[str, ...]
+    """Those of them that would be codes of the model, but for their case or spaces."""
     is_one_partition: bool = False
     names_subjects: bool = True
     """Whether a warning may hold an id."""
@@ -85,6 +88,7 @@ class Scorer:
             source = source.for_model(design.static, design.domain[1])
         unknown = np.flatnonzero(source.unknown)[:_MOST_UNKNOWN].tolist()
         offered = schema.markers(cohort) if unknown else ()
+        folded = {code.strip().casefold() for code in codes} if unknown else set()
         end = roles.responses[0] if roles.status and roles.responses else None
         horizon = clock.convert(np.array(censoring_horizon(cohort)), design.clock)
         horizon = np.minimum(horizon, design.horizon or np.inf)
@@ -100,6 +104,9 @@ class Scorer:
             status=roles.status if end and design.status else None,
             moment_clocks=moment_clocks(design, cohort),
             unknown_markers={k: offered[k] for k in unknown},
+            respelt_codes=tuple(
+                offered[k] for k in unknown if offered[k].strip().casefold() in folded
+            ),
         )
 
     def _per_subject(self) -> tuple[str, ...]:
@@ -213,7 +220,9 @@ class Scorer:
             has_warned = self.expectation.check_markers(absent, n_subjects, unknown)
         if UNKNOWN in block and (n_unknown := int(block[UNKNOWN].sum())) and not has_warned:
             with_values = self.source.unknown_with_values(raw, self.unknown_markers)
-            self.expectation.check_unknown(with_values, n_unknown > n_used + n_outside)
+            self.expectation.check_unknown(
+                with_values, self.respelt_codes, n_unknown > n_used + n_outside
+            )
         self.expectation.check_windows(block)
         self.expectation.check_times(seen, n_used / copies, n_outside / copies)
         set_aside, results = self._by_marker(block, errors)
@@ -254,15 +263,26 @@ class Scorer:
         return f" for subject {listing(block['subject'][rows][:1])}"
 
     def _check_extremes(self, block: Block, errors: Array, far: Array) -> Array:
-        """Warn of the rows that are `errors` or `far` from training. Count the latter by
-        subject."""
+        """Warn of the rows that are `errors` or `far` from training, and of covariates that are.
+
+        Returns each subject's number of results and covariates that are far.
+        """
         if len(errors) and self.design.stays_in_range:
             # A preset has learnt what such values mean, and a warning of each would be ignored.
             is_familiar = self.design.familiar_errors(block, errors)
             far, errors = np.setdiff1d(far, errors[is_familiar]), errors[~is_familiar]
         used = np.setdiff1d(far, errors) if len(far) else far
-        self.expectation.check_extremes(self._names(block, errors), self._names(block, used))
-        return np.bincount(owners(block, far), minlength=len(block["rowsize"]))
+        unusual = self._names(block, used)
+        counts = np.bincount(owners(block, far), minlength=len(block["rowsize"]))
+        for scalar in self.design.covariates:
+            given, seen = block[scalar.name], scalar.seen
+            if scalar.levels or scalar.name == MOMENT or is_text(given):
+                continue
+            if (is_far := (given < seen.lowest_usual) | (given > seen.highest_usual)).any():
+                counts += is_far
+                unusual += [] if scalar.fences.excludes(given[is_far]).all() else [scalar.name]
+        self.expectation.check_extremes(self._names(block, errors), unusual)
+        return counts
 
     def _names(self, block: Block, rows: Array) -> list[str]:
         """The markers of some results."""

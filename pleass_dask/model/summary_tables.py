@@ -26,6 +26,7 @@ _NAMES = {
     "remspe": "relative squared error",
     "auc": "AUC",
     "auc_within_moments": "AUC within moments",
+    "auc_within_folds": "AUC within folds",
     "brier": "Brier score",
     "coverage": "response interval's coverage",
     "response_width": "response interval's width",

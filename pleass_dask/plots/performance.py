@@ -35,8 +35,8 @@ def _followed(model: Model, cohort: xr.Dataset, groups: int) -> tuple[xr.Dataset
 
 def calibration(
     model: Evaluated,
-    cohort: xr.Dataset | None,
-    horizon: Any,
+    cohort: xr.Dataset | None = None,
+    horizon: Any = None,
     groups: int = 5,
     ax: Axes | None = None,
     *,

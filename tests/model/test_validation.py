@@ -42,7 +42,7 @@ def test_the_report_compares_with_the_covariates_alone(by_site, tmp_path):
     found, text = by_site.evaluate(against=by_site.baseline), text_of(path)
     alone = roc_auc_score(TABLE.binomial, by_site.baseline.predictions.prediction)
     assert 0.02 < found.auc_gain == pytest.approx(found.auc - alone)
-    assert f"gain in AUC over the covariates alone {found.auc_gain:#.3g}" in text
+    assert f"AUC within folds over the covariates alone {found.auc_within_folds_gain:#.3g}" in text
     assert "leaving out each of the 3 values of 'site'" in text
     assert f"events {TABLE.binomial.sum()}" in text
     assert "coverage" not in text

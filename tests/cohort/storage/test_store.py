@@ -89,7 +89,7 @@ def test_stores_of_every_format_version_predict_as_they_did(name, version, cohor
     model = pleass.load_model(FIXTURES / f"{name}-v{version}.zarr")
     cohort = pleass.open_cohort(FIXTURES / f"cohort-v{cohort_version}.zarr")
     expected = pd.read_csv(FIXTURES / f"{name}-v{version}.csv", index_col="subject")
-    found = model.predict(cohort).pleass.to_dataframe()
+    found = model.predict(cohort).pleass.to_dataframe()[expected.columns]
     pd.testing.assert_frame_equal(
         found, expected, check_dtype=False, check_index_type=False, rtol=1e-9
     )
@@ -115,6 +115,19 @@ def test_a_stored_model_of_several_markers_gives_the_risks_that_it_gave():
         pleass.open_cohort(FIXTURES / "cohort-v2.zarr"),
     )
     found = model.predict(cohort).assign(risk=model.risk(cohort, 1825).risk.variable[:, 0])
-    np.testing.assert_allclose(
-        found.pleass.to_dataframe(), pd.read_csv(FIXTURES / "cox-v2.csv", index_col=0)
-    )
+    expected = pd.read_csv(FIXTURES / "cox-v2.csv", index_col=0)
+    np.testing.assert_allclose(found.pleass.to_dataframe()[expected.columns], expected)
+
+
+@pytest.mark.parametrize(
+    ("name", "answer"),
+    [
+        ("coded", lambda model, cohort: model.risk(cohort, 730, at=730).risk[:, 0]),
+        ("exposure", lambda model, cohort: model.predict(cohort).prediction),
+    ],
+)
+def test_stored_codes_periods_and_exposures_answer_as_they_did(name, answer):
+    model = pleass.load_model(FIXTURES / f"{name}-v4.zarr")
+    found = answer(model, pleass.open_cohort(FIXTURES / "record-v4.zarr"))
+    expected = pd.read_csv(FIXTURES / f"{name}-v4.csv", index_col="subject").iloc[:, 0]
+    np.testing.assert_allclose(found, expected, rtol=1e-7)
