@@ -21,12 +21,13 @@ def cut_few(cohort: xr.Dataset, lookback: float, rule: Rule, gap: float) -> xr.D
     """The windows to score, as `cutting.cut` gives them with `while_followed=False`.
 
     Returns None, and leaves the work to that function, unless the cohort is in memory, has only
-    flat variables, and gives few rows. The cohort must have passed `cutting.check_cuttable`.
+    flat variables, has no births to count ages from, and gives few rows. The cohort must have
+    passed `cutting.check_cuttable`.
     """
     variables, sizes = {str(name): v for name, v in cohort.variables.items()}, cohort.sizes
     is_flat = all(v.dims in (("obs",), ("subject",)) for v in variables.values())
     is_few = sizes["subject"] > 0 and sizes["subject"] + sizes["obs"] <= _MOST_ROWS
-    if rule.given.clock or not (is_flat and is_few):
+    if rule.given.clock or schema.Roles.of(cohort).birth or not (is_flat and is_few):
         return None
     is_in_memory = all(isinstance(variable.data, np.ndarray) for variable in variables.values())
     if "subject" not in variables or not is_in_memory:
