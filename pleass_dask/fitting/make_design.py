@@ -8,13 +8,13 @@ import numpy as np
 
 from pleass_dask import limits
 from pleass_dask.cohort import schema
-from pleass_dask.cohort.clock import Clock
+from pleass_dask.cohort.clock import FIRST_VISIT, Clock
 from pleass_dask.core.count_columns import KINDS
 from pleass_dask.core.fences import Fences, find_fences, two_clusters
 from pleass_dask.core.scales import FAR_FROM_NORMAL, pick_scale
 from pleass_dask.design import Design, Marker, Scalar
 from pleass_dask.design.design import slack
-from pleass_dask.design.gathering import marker_places, with_only
+from pleass_dask.design.gathering import CODE_TIME, marker_places, with_only
 from pleass_dask.design.profiling import CohortProfile, Series
 from pleass_dask.design.screening import screen_marker
 from pleass_dask.design.staleness import staleness
@@ -89,6 +89,7 @@ def make_design(
         n_codes=int(np.count_nonzero(profile.code_subjects)),
         stays_in_range=request.options.preset is not None,
     )
+    _warn_of_codes_before_the_first_visit(design, profile)
     if after is not None:
         design = replace(design, domain=(after, design.domain[1]))
     design = with_grid(design, request, profile)
@@ -260,8 +261,26 @@ def _markers(
     if names and not (markers or design.n_codes):
         raise InputError(f"No marker can predict anything: {causes}.")
     if useless:
-        warnings.warn(f"Markers left out of the fit: {causes}.", DataWarning, stacklevel=4)
+        message = f"Markers left out of the fit: {causes}."
+        if "constant" in useless.values():
+            message += " If a row only says that something happened, blank its value: it is a code."
+        warnings.warn(message, DataWarning, stacklevel=4)
     return tuple(markers), advice
+
+
+def _warn_of_codes_before_the_first_visit(design: Design, profile: CohortProfile) -> None:
+    """The first visit is the first row with a value, so an origin after a code foretells one."""
+    if design.clock.origin != FIRST_VISIT or not design.n_codes or design.landmark is None:
+        return
+    if (profile.sample[CODE_TIME] < 0).any():
+        warnings.warn(
+            "Times count from each subject's first row with a value, and some codes come before "
+            "it. Whoever has codes and no value by the landmark then never has one, which tells "
+            "the model of the future. Count from a column with time_origin=, or cut windows on "
+            "the calendar.",
+            DataWarning,
+            stacklevel=4,
+        )
 
 
 def _in_words(cause_by_marker: dict[str, str]) -> str:

@@ -57,7 +57,8 @@ def with_code_scores(
     coefficients = np.array([_by_kind(ridge.coefficients) for ridge in ridges])
     means = [sample.weight @ matrix / len(sample) for matrix in code_matrices(history, usual)]
     centre = np.einsum("kj,ckjf->cf", means, coefficients)
-    scores = CodeScores(coefficients, centre, usual, folds)
+    variances = np.array([1 / (ridge.information + ridge.precision[:, 0])[1:] for ridge in ridges])
+    scores = CodeScores(coefficients, variances.reshape(len(ridges), 2, -1), centre, usual, folds)
     terms = terms.followed_by(scores)
     sample = replace(sample, columns=np.hstack([sample.columns, scores.columns(block)]))
     priors = PRIOR_MEAN * np.eye(len(starts))
@@ -171,6 +172,8 @@ class _Ridge:
     """(column, fit)."""
     variances: Array
     """The prior variance of each kind of column."""
+    information: Array | float = 0.0
+    """(column): the diagonal of X'WX."""
 
     @property
     def precision(self) -> Array:
@@ -229,7 +232,7 @@ def _solve(total: Total, start: _Ridge, most_evaluations: int, most_products: in
         # The step is small if it changes the fit by under a hundredth of what the codes explain.
         explained = sums.slope_information[1:, 1:].trace()
         is_small = move[:, -1] @ gradient[:, -1] < 0.01 * explained + 0.1
-        fitted = replace(ridge, coefficients=at + move)
+        fitted = replace(ridge, coefficients=at + move, information=sums.diagonal)
         return Step(at + move, bool(is_tuned and is_small), objective, fitted)
 
     return damped_newton(

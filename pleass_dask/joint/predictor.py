@@ -98,6 +98,7 @@ class OutcomePredictor:
         for cause, covariance in enumerate(self.covariance):
             origin = self.origins[cause]
             fit[:, cause] = quadratic_forms(rows - origin if origin.any() else rows, covariance)
+        fit += self.terms.error_variance(subjects)
         curves, periods = subjects.variances[:, : len(attenuation)].copy(), None
         if self.period_departures is not None:
             periods = eta[..., None] + np.tensordot(rows, self.period_departures, (1, 2))

@@ -218,7 +218,8 @@ class Scorer:
                 absent[self.source.found] = False
             unknown = tuple(self.unknown_markers.values())
             has_warned = self.expectation.check_markers(absent, n_subjects, unknown)
-        if UNKNOWN in block and (n_unknown := int(block[UNKNOWN].sum())) and not has_warned:
+        is_quiet = has_warned or not (size or self.design.n_codes)
+        if UNKNOWN in block and (n_unknown := int(block[UNKNOWN].sum())) and not is_quiet:
             with_values = self.source.unknown_with_values(raw, self.unknown_markers)
             self.expectation.check_unknown(
                 with_values, self.respelt_codes, n_unknown > n_used + n_outside

@@ -152,3 +152,22 @@ def test_a_case_followed_by_its_three_controls_is_fitted_as_in_any_order():
         for rows in (matched, np.sort(matched))
     )
     assert in_pattern == pytest.approx(in_order, rel=0.4)
+
+
+def test_the_intervals_hold_the_error_of_the_codes_effects():
+    (training, options, eta), (test, _, truth) = (
+        study("gaussian", 1_500, seed, markers=False) for seed in (0, 1)
+    )
+    model = pleass.fit(training, codes=True, **options)
+    found, truth = model.predict(test), truth - eta.mean()
+    assert 0.88 < ((found.mean_lower < truth) & (truth < found.mean_upper)).mean() < 0.995
+    assert 0.92 < model.evaluate(test).coverage < 0.975
+
+
+def test_codes_before_the_first_visit_are_warned_of():
+    draw = Draw(300, 0)
+    with_codes(draw)
+    rows = draw.table.assign(y=lambda table: table.subject % 7)
+    cohort = pleass.from_dataframe(rows, marker="test", response="y", time_origin="first_visit")
+    with pytest.warns(pleass.DataWarning, match="some codes come before"):
+        pleass.fit(cohort, landmark=0.9, codes=True)

@@ -141,6 +141,10 @@ class Terms:
         needed = [loading for term in self.terms for loading in term.loadings]
         return SubjectBlock.of(records, self.process, [*loadings, *needed])
 
+    def error_variance(self, subjects: SubjectBlock) -> Array | float:
+        """(subject, cause): the sum of the terms' `Term.error_variance`."""
+        return sum(term.error_variance(subjects) for term in self.terms)
+
     def rows(self, subjects: SubjectBlock) -> Array:
         """(subject, column): the design matrix."""
         rows = np.empty((len(subjects), len(self)))

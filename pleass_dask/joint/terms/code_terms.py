@@ -89,6 +89,8 @@ class CodeScores(Term):
 
     coefficients: Array
     """(cause, kind, code, fit), for the kinds of `code_matrices`. The last fit is to everyone."""
+    variances: Array
+    """(cause, kind, code): 1 / (information + prior precision), for the fit to everyone."""
     centre: Array
     """(cause, fit): the mean linear predictor."""
     usual_recency: float
@@ -110,9 +112,15 @@ class CodeScores(Term):
         fit = -1 if self.fit_of_bucket is None else self.fit_of_bucket[records.bucket]
         return np.asarray(by_fit[:, np.arange(len(records)), fit].T)
 
+    def error_variance(self, subjects: SubjectBlock) -> Array:
+        """The sum of x^2 times its coefficient's variance. It leaves out their covariances."""
+        seen, recent = code_matrices(subjects.records.codes, self.usual_recency)
+        return np.asarray(seen @ self.variances[:, 0].T + recent.power(2) @ self.variances[:, 1].T)
+
     def save(self) -> Entries:
         return {
             "code_coefficients": (("cause", "code_column", "code"), self.coefficients[..., -1]),
+            "code_variances": (("cause", "code_column", "code"), self.variances),
             "code_centre": ("cause", self.centre[:, -1]),
             "usual_recency": self.usual_recency,
         }
@@ -122,7 +130,8 @@ class CodeScores(Term):
         if "code_coefficients" not in stored:
             return None
         coefficients, centre = stored["code_coefficients"], stored["code_centre"]
-        return cls(coefficients[..., None], centre[:, None], stored["usual_recency"], None)
+        variances, usual = stored["code_variances"], stored["usual_recency"]
+        return cls(coefficients[..., None], variances, centre[:, None], usual, None)
 
     def label(self, effects: Array) -> Entries:
         seen, recent = np.tensordot(effects, self.coefficients[..., -1], 1)

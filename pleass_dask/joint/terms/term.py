@@ -124,6 +124,10 @@ class Term(ABC):
     def columns(self, subjects: SubjectBlock) -> Array:
         """(subject, column): the term's values for a block of subjects."""
 
+    def error_variance(self, subjects: SubjectBlock) -> Array | float:
+        """(subject, cause): what coefficients of its own add to the linear predictor's error."""
+        return 0.0
+
     @abstractmethod
     def save(self) -> Entries:
         """The stored form."""
