@@ -44,6 +44,7 @@ _MOST_MARKERS, _ROWS_SAMPLED = 10_000, 2_000
 # than in any one hour. Rounds at fixed hours put as many at noon, or at 08:00, as at midnight.
 _FEWEST_MIDNIGHTS, _MIDNIGHT_EXCESS = 10, 3
 _HOUR = DAY // 24
+_ROWS_IN_CACHE = 2**14
 
 
 def is_impossible(day: int) -> bool:
@@ -198,12 +199,16 @@ def midnights(table: pa.Table, roles: Roles, n_markers: int) -> Counter[tuple[st
         table = _sampled(table, roles.time, str(roles.marker))
     stamps = table[roles.time].to_numpy().astype("M8[us]", copy=False)
     # Rounding up leaves 0 to midnight alone. The hours are 1 to 24, and 25 is no time.
-    hours = -(-stamps.view(np.int64) // _HOUR) - stamps.view(np.int64) // DAY * 24
-    hours[np.isnat(stamps)], n_bins = 25, 26
+    hours, n_bins = np.empty(len(stamps), np.int8), 26
+    for start in range(0, len(stamps), _ROWS_IN_CACHE):
+        part = stamps[start : start + _ROWS_IN_CACHE].view(np.int64)
+        hours[start : start + len(part)] = (part + (_HOUR - 1)) // _HOUR - part // DAY * 24
+    hours[np.isnat(stamps)] = 25
     if roles.marker:
         marker = table[roles.marker].unify_dictionaries().combine_chunks()
         names, codes = marker.dictionary.to_pylist(), marker.indices.fill_null(-1).to_numpy()
-        cells = (codes.astype(np.int64) + 1) * n_bins + hours
+        cells = np.multiply(codes, n_bins, dtype=np.int64)
+        cells += hours + np.int8(n_bins)  # The first bins are for rows with no marker.
         counts = np.bincount(cells, minlength=(len(names) + 1) * n_bins)[n_bins:]
     else:
         names = [name for name in roles.values if name in table.column_names]
