@@ -50,7 +50,7 @@ def test_a_model_of_labels_follows_the_age_at_each_moment(tmp_path):
     run(f"predict {held_out} --at now -o now.csv")
     moments = pd.to_datetime(pd.read_csv("now.csv").moment)
     assert (moments.size, moments.nunique()) == (100, 1)
-    assert abs(moments[0] - pd.Timestamp.now()) < pd.Timedelta(hours=1)
+    assert moments[0] == pd.Timestamp.now().normalize()  # These records have dates alone.
 
 
 def test_omop_is_stored_and_flags_of_other_tables_are_refused(tmp_path):
