@@ -286,3 +286,78 @@ def test_the_long_table_reads_back(zone):
     long = cohort.pleass.partition(3).pleass.to_long()
     assert sorted(long.time) == sorted(labs.time)
     assert_same(pleass.from_dataframe(long, **ROLES), cohort)
+
+
+def admitted(days, values, early="0h", **options):
+    """One subject's results, so many days after START, and an admission `early` before START."""
+    time = START + pd.to_timedelta(list(days), "D")
+    labs = pd.DataFrame({"subject": "a", "time": time, "value": values})
+    people = pd.DataFrame({"subject": ["a"], "came": START - pd.Timedelta(early)})
+    return pleass.from_dataframe(labs, subjects=people, time_origin="came", **options)
+
+
+@pytest.mark.parametrize(
+    ("stored", "added", "early", "unit"),
+    [
+        (range(2), range(2), "12h", "days"),
+        (range(2), range(5), "-7min", "hours"),
+        (range(20), range(14, 25), "30D", "days"),
+        (range(10, 20), range(16), "1D", "days"),
+    ],
+)
+def test_an_overlap_shows_a_corrected_origin(tmp_path, stored, added, early, unit):
+    first = admitted(stored, np.sqrt(stored))
+    with pytest.raises(InputError, match=r"subject 'a' repeat .* as if 'came' had changed"):
+        appended(tmp_path, first, admitted(added, np.sqrt(added), early, time_unit=unit))
+    assert_same(pleass.open_cohort(tmp_path / "cohort.zarr"), first)
+
+
+def test_only_the_subject_with_a_corrected_origin_is_named(tmp_path):
+    labs, people = tables()
+    people["came"], early = START, labs.time < START + pd.Timedelta("25D")
+    first = read(labs[early], people, time_origin="came")
+    more = read(labs[labs.time > START + pd.Timedelta("15D")], people, time_origin="came")
+    assert_same(appended(tmp_path, first, more), read(labs, people, time_origin="came"))
+    people.loc[41, "came"] -= pd.Timedelta("27s")
+    with pytest.raises(InputError, match="subject 41 repeat"):
+        appended(tmp_path, first, read(labs, people, time_origin="came"))
+
+
+@pytest.mark.parametrize(
+    ("values", "n_stored", "first_added"),
+    [([15] * 20, 10, 10), ([1, 2] * 10, 10, 10), ([1, 2] * 2, 2, 2), ([*range(8)] * 2, 8, 0)],
+)
+def test_values_that_recur_are_no_corrected_origin(tmp_path, values, n_stored, first_added):
+    days = range(len(values))
+    first = admitted(days[:n_stored], values[:n_stored])
+    more = admitted(days[first_added:], values[first_added:])
+    assert_same(appended(tmp_path, first, more), admitted(days, values))
+
+
+def test_a_corrected_origin_that_is_a_covariate_needs_no_overlap(tmp_path):
+    def cohort(time, came, unit="days"):
+        labs = pd.DataFrame({"subject": 1, "time": time, "value": time, "came": came})
+        return pleass.from_dataframe(labs, time_origin="came", covariates="came", time_unit=unit)
+
+    with pytest.raises(InputError, match="subject 1 have another 'came'"):
+        appended(tmp_path, cohort([11], 10), cohort([12], 9.5))
+    found = appended(tmp_path, cohort([11], 10), cohort([12], 10), cohort([312], 240, "hours"))
+    assert found.time.values.tolist() == [1, 2, 3]
+
+
+@pytest.mark.parametrize("types", [("f4", "f8"), ("f8", "f4")])
+@pytest.mark.parametrize("value", ["a", ["a", "b"]])
+def test_an_overlap_in_single_precision_is_not_added_again(tmp_path, types, value):
+    labs = pd.DataFrame({"subject": 1, "time": [1, 2, 3], "a": [1.1, 1.3, 1.7], "b": 0.1})
+    first, more = (
+        pleass.from_dataframe(rows.astype({"a": dtype, "b": dtype}), value=value)
+        for rows, dtype in zip((labs[:2].assign(b=[0.1, np.nan]), labs), types, strict=True)
+    )
+    found = appended(tmp_path, first, more, first, more).pleass.to_long()
+    np.testing.assert_allclose(found, labs[found.columns], rtol=1e-7)
+
+
+def test_values_that_single_precision_cannot_hold_stay_apart(tmp_path):
+    first = pleass.from_lists([[1, 2, 3]], [[1e-60, 1e60, 1.1]])
+    more = pleass.from_lists([[1, 2, 3]], [[2e-60, 2e60, 1.100001]])
+    assert appended(tmp_path, first, more).sizes["obs"] == 6

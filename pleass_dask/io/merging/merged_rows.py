@@ -11,6 +11,7 @@ from pleass_dask.cohort.clock import DAY, DAYS_IN, DAYS_ONLY, FIRST_VISIT, Clock
 from pleass_dask.core.batch import visit_rows
 from pleass_dask.errors import InputError, listing
 from pleass_dask.io.long_table import times_of
+from pleass_dask.io.merging import moved_origins
 from pleass_dask.io.merging.placing import Piece
 from pleass_dask.io.merging.reconciling import Union
 from pleass_dask.kernels.jit import Array
@@ -24,6 +25,14 @@ def _is_blank(values: Array) -> Array:
 
 def _same(left: Array, right: Array) -> Array:
     return np.asarray((left == right) | (_is_blank(left) & _is_blank(right)))
+
+
+def _in_single_precision(values: Array) -> Array:
+    """Values rounded to float32, apart from those that are too large or too small for it."""
+    with np.errstate(over="ignore", under="ignore"):
+        rounded = values.astype(np.float32)
+    fits = np.isfinite(rounded) & (np.abs(rounded) >= np.finfo(np.float32).tiny)
+    return np.where(fits, rounded, values)
 
 
 def _sorted(owner: Array, count: int, keys: list[Array]) -> Array:
@@ -115,8 +124,14 @@ class Merge:
         return self._spread(self.stored["rowsize"], np.zeros(self.piece.size, np.int64))
 
     def _comparable(self, name: str, values: Array) -> Array:
-        """A column to compare rows by. Converted times are equal only to the microsecond."""
+        """A column to compare rows by.
+
+        Converted times are equal only to the microsecond, and one export may hold its values in
+        single precision.
+        """
         union = self.union
+        if name in union.roles.values and values.dtype.kind == "f":
+            return _in_single_precision(values)
         if name in ("time", union.roles.known_at) and union.added.clock != union.stored.clock:
             return union.stored.clock.in_microseconds(values)
         return values
@@ -287,6 +302,7 @@ class Merge:
     def rows_gained(self) -> Array:
         """How many rows each added subject gains. Refuses subjects that cannot be merged."""
         self._require_whole_histories()
+        self._require_same_origins()
         schema.check_row_sizes(self._stored_sizes + self._recent.n_added)
         return self._recent.n_added[self._slots[1]]
 
@@ -319,6 +335,53 @@ class Merge:
                 f"{listing(self.piece.ids[refused], 3)} cannot be joined to the stored ones. "
                 f"Append all the results of such subjects, or make the store again {advice}."
             )
+
+    def _require_same_origins(self) -> None:
+        """Refuse subjects whose value in the origin's column is seen to have changed."""
+        column = self.union.stored.clock.column
+        if not column:
+            return
+        if column in set(self.union.stored.names) & set(self._after) - {
+            *times_of(self.union.roles)
+        }:
+            moved, sign, otherwise = self._has_other_origin(column), f"have another {column!r}", ""
+        else:
+            moved = self._has_shifted_results()
+            sign = f"repeat stored results at shifted times, as if {column!r} had changed"
+            otherwise = " If they are new results, append them along with all the stored ones."
+        if moved.any():
+            raise InputError(
+                f"The new rows of subject {listing(self.piece.ids[moved], 3)} {sign}. The stored "
+                f"times count from the earlier {column!r}, so the two cannot be joined. Read the "
+                f"new rows with the earlier {column!r}, or make the store again from all the "
+                f"tables.{otherwise}"
+            )
+
+    def _has_other_origin(self, column: str) -> Array:
+        """Which added subjects have stored results, and another origin than the stored one."""
+        before, after = self._before[column], self.added[column]
+        differs = before != after
+        if before.dtype.kind in "iuf" and self.union.added.clock != self.union.stored.clock:
+            after = self.union.added.clock.convert(after, self.union.stored.clock)
+            differs = ~np.isclose(before, after, rtol=1e-12, atol=0)
+        has_results = self._stored_sizes[self._slots[1]] > 0
+        return np.asarray(differs & has_results & ~_is_blank(before) & ~_is_blank(after))
+
+    def _has_shifted_results(self) -> Array:
+        """Which added subjects repeat stored results, all shifted by one amount."""
+        union, roles, slots = self.union, self.union.roles, self._slots[1]
+        is_partial = self._recent.n_repeated[slots] < self._stored_sizes[slots]
+        suspects = np.flatnonzero(is_partial & (self.added["rowsize"] > 0))
+        ticks_in_unit = union.stored.clock.microseconds if union.stored.clock.unit else 10**6
+        tables = []
+        for block, places in (self.stored, self.piece.places[suspects]), (self.added, suspects):
+            rows = visit_rows(block["rowsize"], places)
+            subject = np.repeat(suspects, block["rowsize"][places])
+            ticks = np.round(block["time"][rows].astype(float) * ticks_in_unit)
+            marker = block[roles.marker][rows] if roles.marker else np.zeros_like(subject)
+            cells = [self._comparable(name, block[name][rows]) for name in roles.values]
+            tables.append(moved_origins.result_table(subject, ticks, marker, cells))
+        return np.isin(np.arange(len(slots)), moved_origins.shifted_subjects(*tables))
 
     def _lost_end(self, name: str) -> Array:
         """Which added subjects have a status, but no time `name` to go with it."""
