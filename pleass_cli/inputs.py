@@ -96,7 +96,8 @@ def read(inputs: list[str], options: dict[str, Any], **defaults: Any) -> xr.Data
 def _dialect(options: dict[str, Any]) -> Dialect:
     """How a file of moments is written, as far as the flags say."""
     flags: dict[str, Any] = {key: options[key] for key in _DIALECT if key in options}
-    return Dialect(**flags | {"missing": as_names(options.get("missing"))})
+    flags["missing"] = as_names(options.get("missing"))
+    return Dialect(**flags)
 
 
 def _of_cohort(inputs: list[str], options: dict[str, Any], at: Any) -> dict[str, Any]:
@@ -255,12 +256,12 @@ def to_score(
             raise InputError("--last-seen is for a model of the time to an event.")
         options["last_seen"] = last_seen
     roles = _variables_of_model(design, with_outcomes)
-    if named := [*options.pop("covariates", ()), *variables]:
-        roles["covariates"] = list(dict.fromkeys((*roles["covariates"], *named)))
-        if "format" not in options:
-            options["covariates"] = roles["covariates"]
-    if "categorical" in options:
-        options["categorical"] = [*roles["categorical"], *options["categorical"]]
+    are_tables = not (is_store(inputs) or "format" in options)
+    for role, more in (("covariates", variables), ("categorical", ())):
+        if named := [*options.pop(role, ()), *more]:
+            roles[role] = list(dict.fromkeys((*roles[role], *named)))
+            if are_tables:  # The others bring all their variables.
+                options[role] = roles[role]
     per_window = set[str]()
     if design.lookback is not None and with_outcomes:
         per_window = _window_variables(at, inputs, roles | options)

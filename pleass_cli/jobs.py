@@ -1,8 +1,6 @@
 """What each command does."""
 
-import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,6 +9,7 @@ import xarray as xr
 import pleass_dask as pleass
 from pleass_cli import measures
 from pleass_cli.additions import to_append
+from pleass_cli.batch_scores import at_risk, counts, scores_of
 from pleass_cli.demo import NEXT_STEPS, study
 from pleass_cli.inputs import is_store, moments, read, to_fit, to_score
 from pleass_cli.options import (
@@ -28,16 +27,15 @@ from pleass_cli.options import (
 )
 from pleass_cli.sample_files import sample_tables
 from pleass_cli.session import Report
-from pleass_dask.cohort.schema import Landmarking, as_names, check_variable, markers
+from pleass_dask.cohort.schema import as_names, check_variable, markers
 from pleass_dask.cohort.storage.outputs import check_file, replacing_file
 from pleass_dask.cohort.storage.places import Place
 from pleass_dask.cohort.storage.zarr_store import check_replaceable, open_store, store_kind
 from pleass_dask.datasets import CREDIT
-from pleass_dask.errors import DataWarning, InputError, listing, redacted, require_choice
+from pleass_dask.errors import InputError, listing, redacted, require_choice
 from pleass_dask.io.tables.writer import check_output
 from pleass_dask.model import drift_tables
 from pleass_dask.model.model_summary import about_recalibration, outcome
-from pleass_dask.model.scores import AT_RISK
 from pleass_dask.report.layout import Part, Summary
 
 _LEVEL = 0.95
@@ -166,7 +164,8 @@ def fit(
         options["covariates"] = list(dict.fromkeys((*covariates, *others)))
     cohort = to_fit(inputs, options, windows)
     names = settings.use or (table.value if stored else None)
-    arguments = fit_arguments(settings, names or list(markers(cohort))) | {
+    arguments = fit_arguments(settings, names or list(markers(cohort)))
+    arguments |= {
         "value": names[0] if names and len(names) == 1 else names,
         "response": response,
         "covariates": covariates,
@@ -179,84 +178,18 @@ def fit(
     _plot(model, plot, overwrite)
     report, end = {"": model.summary()}, horizon and as_time(horizon)
     if checked:
-        against = against or checked.baseline
-        figures = checked.evaluate(horizon=end, against=against)
+        rival = against or checked.baseline
+        figures = checked.evaluate(horizon=end, against=rival)
         by = {split: checked.evaluate(horizon=end, by="fold")} if isinstance(split, str) else {}
         how = f"each {split} left out in turn" if by else f"in {split} folds"
         title = f"Validation on held-out subjects, {how}"
-        report["validation"] = measures.summary(title, figures, by, against, _LEVEL)
-        more = _report(checked.report, reporting, overwrite, horizon=end, against=against)
+        report["validation"] = measures.summary(title, figures, by, rival, _LEVEL)
+        more = _report(checked.report, reporting, overwrite, horizon=end, against=rival)
     else:
         more = _report(
             model.report, reporting, overwrite, cohort=cohort, horizon=end, training=True
         )
     return report | {"written": _written(output, **more)}
-
-
-def _by_horizon(found: xr.Dataset, name: str, horizons: list[str]) -> dict[str, xr.Variable]:
-    """Flatten the arrays over time into a column for each horizon.
-
-    The first array's column is called `name`, and the others add their own name to that. With
-    several horizons, the horizon follows `name`.
-    """
-    columns, keys = {}, [str(key) for key in found if "time" in found[key].dims]
-    for k, horizon in enumerate(horizons):
-        stem = f"{name}_{horizon}" if horizons[1:] else name
-        for key in keys:
-            columns[stem if key == keys[0] else f"{stem}_{key}"] = found[key].variable.isel(time=k)
-    return columns
-
-
-def _predictions(model: pleass.Model, cohort: xr.Dataset, scoring: Scoring) -> xr.Dataset:
-    scores = model.predict(cohort, scoring.level, scoring.interval, unusable=scoring.unusable)
-    horizons = scoring.horizon
-    if not horizons and model.design.status and model.design.horizon:
-        horizons = [repr(float(model.design.horizon))]
-    if not horizons:
-        return scores
-    times = list(map(as_time, horizons))
-    risks = model.risk(cohort, times, scoring.level, unusable=scoring.unusable)
-    return scores.assign(_by_horizon(risks[["risk", "lower", "upper"]], "risk", horizons))
-
-
-def _forecasts(model: pleass.Model, cohort: xr.Dataset, scoring: Scoring) -> xr.Dataset:
-    if not scoring.horizon:
-        raise InputError("This model forecasts a curve. Say at which times, with --horizon.")
-    times = list(map(as_time, scoring.horizon))
-    found = model.forecast(cohort, times, scoring.level, unusable=scoring.unusable)
-    columns = _by_horizon(found, "forecast", scoring.horizon)
-    return found.drop_dims("time").assign(columns)
-
-
-def _scores(model: pleass.Model, cohort: xr.Dataset, scoring: Scoring) -> xr.Dataset:
-    return (_forecasts if model.design.target else _predictions)(model, cohort, scoring)
-
-
-def _at_risk(model: pleass.Model, cohort: xr.Dataset, scoring: Scoring) -> xr.Dataset:
-    """The subjects or windows that are in follow-up at the landmark or the moment."""
-    # Those who are kept are scored again, and warned of then.
-    with warnings.catch_warnings(action="ignore", category=DataWarning):
-        scores = _scores(model, cohort, replace(scoring, unusable="skip"))
-        if AT_RISK not in scores:
-            raise InputError(
-                "--only-at-risk needs a model with a landmark or windows, and the subjects' "
-                "follow-up. Pass the table that holds it as --subjects."
-            )
-        is_kept = scores[AT_RISK].to_numpy()
-    if is_kept.size and not is_kept.any():
-        message = "Nobody is at risk then, so there are no scores. Is the follow-up up to date?"
-        warnings.warn(message, DataWarning, stacklevel=2)
-    kept: xr.Dataset = cohort.pleass.subset(is_kept)
-    return kept
-
-
-def _counts(cohort: xr.Dataset) -> dict[str, int]:
-    """The number of subjects, and of any windows."""
-    size, ids = cohort.sizes["subject"], cohort["subject"].variable.data
-    if Landmarking.of(cohort) is None:
-        return {"n_subjects": size}
-    # A subject's windows are next to each other.
-    return {"n_subjects": size and int((ids[1:] != ids[:-1]).sum()) + 1, "n_windows": size}
 
 
 def predict(
@@ -269,8 +202,8 @@ def predict(
     model, at = pleass.load_model(model_path), moments(scoring.at)
     cohort = to_score(model, inputs, table, at, last_seen=scoring.last_seen)
     if scoring.only_at_risk:
-        cohort = _at_risk(model, cohort, scoring)
-    scores = _scores(model, cohort, scoring)
+        cohort = at_risk(model, cohort, scoring)
+    scores = scores_of(model, cohort, scoring)
     if scoring.explain:
         parts = model.explain(cohort, unusable=scoring.unusable)
         for k, term in enumerate(parts["term"].to_numpy()):
@@ -279,7 +212,7 @@ def predict(
                 name += " (covariate)"
             scores[name] = parts.variable.isel(term=k)
     scores.pleass.write(output, overwrite)
-    return {"": _written(output, **_counts(cohort))}
+    return {"": _written(output, **counts(cohort))}
 
 
 def evaluate(
