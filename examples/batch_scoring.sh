@@ -8,13 +8,29 @@
 set -eu
 mkdir -p "${1:-results}"
 cd "${1:-results}"
-tonight="${2:-1984-01-01}"
-first_night=1983-12-01
+tonight="${2:-2024-01-01}"
+first_night=2023-12-01
 
-# A stand-in for your database. It writes the results between two dates to new_labs.csv, and the
-# patients as they were known at the second to patients.csv. Those still in care have not `left`.
+# A stand-in for your database: a simulated clinic, where low albumin raises the risk of death.
+[ -e labs.csv ] || python - <<'PYTHON'
+import numpy as np
+import pandas as pd
+
+rng, n = np.random.default_rng(0), 500
+joined, health = rng.uniform(0, 16, n), rng.normal(size=n)
+left = joined + rng.exponential(6 * np.exp(0.5 * health))
+who = np.repeat(np.arange(n), 40)
+year = joined[who] + rng.exponential(0.5, (n, 40)).cumsum(axis=1).ravel()
+albumin = rng.normal(4 + 0.3 * health[who], 0.2).round(2)
+date, end = (np.datetime64("2010-01-01") + (365.25 * t).astype("m8[D]") for t in (year, left))
+labs = pd.DataFrame({"id": who, "date": date, "test": "albumin", "value": albumin})
+labs[date < end[who]].to_csv("labs.csv", index=False)
+people = {"id": range(n), "died": end, "sex": rng.choice(["f", "m"], n)}
+pd.DataFrame(people).to_csv("people.csv", index=False)
+PYTHON
+
+# Export the results between two dates, and the patients as they were known at the second.
 export_tables() {
-    [ -e labs.csv ] || pleass sample > /dev/null
     python - "$1" "$2" <<'PYTHON'
 import sys
 
@@ -23,7 +39,7 @@ import pandas as pd
 since, until = sys.argv[1:]
 labs, people = pd.read_csv("labs.csv"), pd.read_csv("people.csv")
 labs[labs.date.between(since, until)].to_csv("new_labs.csv", index=False)
-people.loc[people.left > until, ["left", "fate"]] = None
+people.loc[people.died > until, "died"] = None
 people[people.id.isin(labs.id[labs.date <= until])].to_csv("patients.csv", index=False)
 PYTHON
 }
@@ -31,17 +47,16 @@ PYTHON
 # Once: store the history, and fit a model to it.
 if [ ! -e model.zarr ]; then
     export_tables 1900-01-01 "$first_night"
-    set -- new_labs.csv --subjects patients.csv --subject id --time date --marker test \
-        --response left --status fate --covariates age,sex
-    pleass ingest "$@" -o cohort.zarr --overwrite
-    pleass fit "$@" --last-seen "$first_night" --family cox --event died --scale log \
-        --censoring alive --censoring censored \
-        --lookback "3 years" --every "1 year" --horizon "2 years" -o model.zarr
+    pleass ingest new_labs.csv --subjects patients.csv --subject id --time date --marker test \
+        --response died --last-seen "$first_night" --covariate sex -o cohort.zarr --overwrite
+    pleass fit cohort.zarr --covariate sex --family cox \
+        --lookback "2 years" --every "6 months" --horizon "1 year" -o model.zarr
 fi
 
 # Each night. An export may overlap earlier ones, as no result is added twice.
 export_tables "$first_night" "$tonight"
-pleass append cohort.zarr new_labs.csv --subjects patients.csv --json > append.json
+pleass append cohort.zarr new_labs.csv --subjects patients.csv --last-seen "$tonight" \
+    --json > append.json
 
 drift=0
 pleass drift model.zarr cohort.zarr --at "$tonight" --json > drift.json || drift=$?

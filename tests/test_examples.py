@@ -41,22 +41,24 @@ def test_the_cluster_job():
 
 def test_the_nightly_job():
     job = "sh", ROOT / "examples/batch_scoring.sh", "results"
-    run(*job, "1984-01-01")
+    run(*job, "2024-01-01")
     labs, people = pd.read_csv("results/labs.csv"), pd.read_csv("results/people.csv")
     scores = pd.read_csv("results/scores.csv")
-    assert set(scores.subject) == set(people.id[people.left > "1984-01-01"])
+    assert set(scores.subject) == set(people.id[people.died > "2024-01-01"]) & set(
+        labs.id[labs.date <= "2024-01-01"]
+    )
     assert scores.risk.between(0, 1).all()
     assert (
-        pleass.open_cohort("results/cohort.zarr").sizes["obs"] == (labs.date <= "1984-01-01").sum()
+        pleass.open_cohort("results/cohort.zarr").sizes["obs"] == (labs.date <= "2024-01-01").sum()
     )
 
     # The laboratory goes from g/dL to g/L.
-    labs.loc[(labs.test == "albumin") & (labs.date > "1984-01-01"), "value"] *= 10
+    labs.loc[(labs.test == "albumin") & (labs.date > "2024-01-01"), "value"] *= 10
     labs.to_csv("results/labs.csv", index=False)
-    assert subprocess.run([*job, "1985-01-01"], capture_output=True).returncode == 3
+    assert subprocess.run([*job, "2025-01-01"], capture_output=True).returncode == 3
     assert "albumin" in json.loads(Path("results/drift.json").read_text())["flagged"]
     pd.testing.assert_frame_equal(pd.read_csv("results/scores.csv"), scores)
-    assert set(pd.read_csv("results/to_review.csv").moment.str[:4]) == {"1985"}
+    assert set(pd.read_csv("results/to_review.csv").moment.str[:4]) == {"2025"}
 
 
 def test_the_landmark_study():
@@ -82,6 +84,7 @@ def blocks(page):
     return re.findall(rf"^```({languages})\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
 
 
+@pytest.mark.filterwarnings("ignore:Some values of 'protime' are far outside")
 @pytest.mark.filterwarnings("ignore:.*[Ss]et aside as")  # The trial has a few extreme results.
 @pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
 def test_the_code_in_the_manual(page):
