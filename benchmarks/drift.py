@@ -1,5 +1,4 @@
-"""Drift in the intensive-care stays: false flags between random halves, and changes that are
-made."""
+"""The intensive-care stays: drift's false and true flags, and recalibration to a new unit."""
 
 import warnings
 
@@ -12,6 +11,7 @@ from benchmarks.markers import COVARIATES, read_stays
 from pleass_dask.cohort.schema import markers
 
 BATCH, COMMON = 500, 0.2
+CARDIAC_SURGERY = 2
 
 
 def with_values(cohort, marker, change):
@@ -57,11 +57,24 @@ def intensive_care(folder, repeats):
     show("Drift", pd.DataFrame(rows, columns=["check", "flagged", "of"]).set_index("check"), 2)
 
 
+def new_unit(folder):
+    """Fit without the cardiac surgery unit, recalibrate on its set a, and judge on its set b."""
+    stays = read_stays(folder)
+    is_new, covariates = stays["unit"].astype(int) == CARDIAC_SURGERY, ["age", "male"]
+    others = stays.pleass.subset(~is_new)
+    model = pleass.fit(others, family="binomial", covariates=covariates, preset="readable")
+    first, second = (stays.pleass.subset(is_new & (stays["set"] == name)) for name in "ab")
+    models = {"as fitted": model, "recalibrated": model.recalibrate(first)}
+    table = pd.DataFrame({name: m.evaluate(second) for name, m in models.items()}).T
+    show("A new unit", table.filter(regex="^observed_over_expected").rename_axis("model"), 2)
+
+
 def main(argv=None):
     args = options(__doc__, 4, "icu").parse_args(argv)
     if args.icu:
         with warnings.catch_warnings(action="ignore", category=pleass.DataWarning):
             intensive_care(args.icu, max(args.repeats, 1))
+            new_unit(args.icu)
 
 
 if __name__ == "__main__":

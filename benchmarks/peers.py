@@ -7,7 +7,7 @@ import pandas as pd
 
 import pleass_dask as pleass
 from benchmarks.harness import show
-from benchmarks.timing import seconds, stored, warm_up
+from benchmarks.timing import seconds, warm_up
 
 SIZES = (100, 300, 1_000, 3_000, 10_000)
 # A peer whose fit takes more seconds than this is not given the next size.
@@ -49,14 +49,14 @@ def rates_of(function):
     return rates
 
 
-def compare(folder, sizes):
-    table = pd.DataFrame({"pflm": rates_of(with_pflm), "fdars": rates_of(with_fdars)})
-    cohort = pleass.open_cohort(stored(folder, sizes[0]))
+def with_pleass(times, values):
+    response = [own.mean() for own in values]
+    pleass.fit(pleass.from_lists(times, values, response), smoother="lls")
+
+
+def compare(_folder, _sizes):
     warm_up()
-    ours = sizes[0] / seconds(lambda: pleass.fit(cohort, smoother="lls"), 3)
-    table["ours over the faster"] = ours / table.max(axis=1)
-    show(
-        f"Subjects per second; lls does {ours:,.0f} on {sizes[0]:,}",
-        table.rename_axis("subjects"),
-        0,
-    )
+    packages = {"pflm": with_pflm, "fdars": with_fdars, "pleass": with_pleass}
+    table = pd.DataFrame({name: rates_of(function) for name, function in packages.items()})
+    table["ours over the faster"] = table["pleass"] / table[["pflm", "fdars"]].max(axis=1)
+    show("Subjects per second", table.rename_axis("subjects"), 2)
