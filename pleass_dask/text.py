@@ -86,6 +86,7 @@ def plain_label(label: str) -> str:
     >>> plain_label("TRUE"), plain_label("True"), plain_label("1.0"), plain_label("false")
     ('1', '1', '1', '0')
     """
+    label = label.strip()
     return TRUTH_VALUES.get(label.lower()) or stored_label(label)
 
 

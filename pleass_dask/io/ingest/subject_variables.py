@@ -179,7 +179,10 @@ class SubjectVariables:
     def _first(self, name: str, role: str) -> Array:
         if self.layout.response_from == "last":
             return self.by_subject.least(self._read(name))
-        advice = "Pass response_from='last' (--response-from last) to use the first."
+        advice = (
+            "If each row covers a period, pass response_from='last' (--response-from last): "
+            "follow-up then runs from the earliest entry to the last row's outcome."
+        )
         return self.by_subject.one_each(name, self._read(name), role, advice)
 
     def follow_up(self, origin: Array | None, tallies: Counter[Any]) -> Block:
