@@ -29,7 +29,7 @@ def report(command, code=0):
 @pytest.fixture(autouse=True)
 def visits(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    table = pleass.datasets.pbc().assign(site=lambda t: t.id % 3, guess=lambda t: t.ast + t.id)
+    table = pleass.datasets.pbc().assign(site=lambda t: t.id % 3, guess=lambda t: t.ast + t.id % 50)
     table.to_csv("visits.csv", index=False)
     return table
 
