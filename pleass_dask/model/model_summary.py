@@ -184,8 +184,11 @@ def outcome(model: Estimates) -> str:
         return f"the curve of {design.target}"
     last = design.outcomes[-1]
     if design.status:
-        return f"the time to {last.name}={last.levels[1]}"
-    return f"the chance of {last.labels[0]}" if last.levels else last.name
+        # Such a status was made from the date of the event, which then has the better name.
+        if last.name == f"{design.outcome_names[0]}_status":
+            return f"the time to the event '{design.outcome_names[0]}'"
+        return f"the time until {last.name} is '{last.levels[1]}'"
+    return f"the chance that {last.name} is '{last.levels[1]}'" if last.levels else last.name
 
 
 def task(model: Estimates, facts: dict[str, Any]) -> str:
@@ -204,7 +207,7 @@ def task(model: Estimates, facts: dict[str, Any]) -> str:
         source += f", and {counted(len(design.covariates), 'covariate')}"
     said = f"Describes the curves of {source}."
     if design.response:
-        column = f" (column {design.response.name!r})" if design.status else ""
+        column = f" (the times are in {design.response.name!r})" if design.status else ""
         said = f"Predicts {outcome(model)}{column} from {source}."
     elif "response" in facts:
         said = f"Forecasts {outcome(model)} from {source}, for subjects who stay in follow-up."

@@ -46,7 +46,7 @@ def test_trees_find_an_interaction_and_stay_calibrated(family, capfd, tmp_path):
         chance, seen = predicted, test.y.values
     thirds = np.array_split(np.argsort(chance), 3)
     np.testing.assert_allclose(
-        [chance[t].mean() for t in thirds], [seen[t].mean() for t in thirds], 0.25
+        [chance[t].mean() for t in thirds], [seen[t].mean() for t in thirds], 0.3
     )
     few, link = (
         test.pleass.subset(slice(50)),

@@ -30,6 +30,7 @@ def model():
     return pleass.fit(long(LONG), covariates="age", visit_counts=True)
 
 
+@pytest.mark.filterwarnings("ignore:Some values of .* are far outside")  # A few, of 20,000.
 def test_each_beta_is_its_markers_own_effect():
     (found,) = markers.simulated(0)
     assert found["error / oracle's"] < 1.05

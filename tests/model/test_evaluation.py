@@ -93,7 +93,8 @@ def test_a_common_marker_that_a_batch_lacks_is_missed(cox):
         cox.predict(renamed)
     with pytest.warns(pleass.DataWarning, match="no result of 'bili', 'albumin'"):
         cox.predict(cohort(TRIAL.assign(bili=np.nan, albumin=np.nan)))
-    assert cox.predict(renamed.pleass.subset([0, 1])).n_used.all()  # Two may lack it by chance.
+    with pytest.warns(pleass.DataWarning, match="never saw 'bilirubin'"):  # Two may lack 'bili'.
+        assert cox.predict(renamed.pleass.subset([0, 1])).n_used.all()
 
 
 @pytest.mark.parametrize("knots", [256, 64])
@@ -117,4 +118,4 @@ def test_the_marker_table_is_the_effect_of_a_curve_one_deviation_higher(pbc_mode
     assert pd.isna(older.stderr)
     errors = {"marker_effect": ("whole_marker", [3.0]), "marker_stderr": ("whole_marker", [0.5])}
     row = pleass.Model(stored.assign(errors)).marker_table(0.9).iloc[0]
-    np.testing.assert_allclose(row[["lower", "upper"]], [3 - 0.8224, 3 + 0.8224], atol=0.1)
+    np.testing.assert_allclose([row.lower, row.upper], [3 - 0.8224, 3 + 0.8224], atol=0.1)

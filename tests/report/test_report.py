@@ -104,7 +104,7 @@ def test_a_browser_shows_it_whole_with_no_network_and_no_script(cox, tmp_path):
         page.on("console", lambda message: errors.append(message.text))
         page.goto(path.as_uri())
         assert (errors, [url for url in asked if url[:5] != "data:"]) == ([], [path.as_uri()])
-        assert page.title() == "Predicting the time to status=2"
+        assert page.title() == "Predicting the time until status is '2'"
         assert page.locator("script").count() == 0
         assert page.get_by_role("rowheader", name=ODD).count() == 2
         assert page.get_by_role("rowheader", name="</td><script>").count() == 1

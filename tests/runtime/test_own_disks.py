@@ -14,6 +14,7 @@ import pytest
 
 import pleass_dask as pleass
 from benchmarks.harness import local_client
+from pleass_dask.cohort.storage.places import Place
 from tests.helpers import assert_same_cohort, cohort_of, visits
 
 pytestmark = pytest.mark.usefixtures("small_sample")
@@ -79,7 +80,7 @@ def test_parts_that_a_late_worker_kept_are_missed(client, name, monkeypatch):
     """Each process has its own `memory://`. The first check is made to find no worker yet."""
     scores, output = cohort_of(TABLE)[["response"]], f"memory://late/{name}"
     scores.pleass.write(output, overwrite=True)
-    before = dict(files := pleass.storage.places.Place.of(output).fs.store)
+    before = dict(files := Place.of(output).fs.store)
     monkeypatch.setattr(client, "run", lambda *_, **__: {})
     with pytest.raises(pleass.StoreError, match="parts never arrived"):
         scores.chunk(subject=200).pleass.write(output, overwrite=True)
