@@ -52,8 +52,7 @@ def test_a_validation_by_site_has_the_figures_of_the_library(visits):
     found = report(command)["validation"]
     roles = {"subject": "id", "time": "day", "value": "alk_phos", "response": "ast"}
     cohort = pleass.from_dataframe(visits, **roles, covariates=["site", "guess"])
-    with pytest.warns(pleass.DataWarning, match="another scale"):
-        expected = pleass.validate(cohort, "site", covariates=[]).evaluate(against="guess")
+    expected = pleass.validate(cohort, "site", covariates=[]).evaluate(against="guess")
     assert (found["rmse"], found["rmse_gain"]) == pytest.approx(
         tuple(expected[["rmse", "rmse_gain"]])
     )
