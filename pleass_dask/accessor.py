@@ -25,7 +25,7 @@ class PleassAccessor:
     Args:
         dataset: A cohort, or a model's results. xarray passes it.
 
-    Example:
+    Examples:
         >>> import pleass_dask as pleass
         >>> pleass.simulate(100).pleass.subset(slice(10)).sizes["subject"]
         10
@@ -43,7 +43,7 @@ class PleassAccessor:
         Returns:
             The same cohort as Dask arrays, with one chunk for each partition.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> cohort = pleass.from_lists([[1, 2], [1, 3]], [[5, 6], [7, 8]])
             >>> cohort.pleass.partition(2).time.chunks
@@ -61,7 +61,7 @@ class PleassAccessor:
         Returns:
             A cohort of those subjects, in the order given. It is lazy if this one is.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> cohort = pleass.from_lists([[1, 2], [3]], [[5, 6], [7]])
             >>> cohort.pleass.subset([1]).value.values.tolist()
@@ -79,7 +79,7 @@ class PleassAccessor:
         Returns:
             The fitted model.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> pleass.simulate(100).pleass.fit(n_components=2).n_components
             2
@@ -94,7 +94,7 @@ class PleassAccessor:
             missing values and suspected errors; and each marker's quantiles and skew, from a
             sample.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> pleass.simulate(100).pleass.summary()["n_subjects"]
             100
@@ -110,7 +110,7 @@ class PleassAccessor:
         Returns:
             A matplotlib figure.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> type(pleass.simulate(100).pleass.plot()).__name__
             'Figure'
@@ -129,7 +129,7 @@ class PleassAccessor:
             overwrite: Whether to replace an earlier output.
             storage_options: Passed to fsspec.
 
-        Example:
+        Examples:
             >>> import tempfile
             >>> import pleass_dask as pleass
             >>> with tempfile.TemporaryDirectory() as folder:
@@ -151,7 +151,7 @@ class PleassAccessor:
             A pandas table indexed by id. Windows' `moment` comes first, as dates if the times are
             on the calendar.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> pleass.simulate(100)[["response", "eta"]].pleass.to_dataframe().shape
             (100, 2)
@@ -169,7 +169,7 @@ class PleassAccessor:
             names that they were read from. On the calendar, the time, `known_at`, the entry and the
             end of follow-up are dates, in UTC if they had offsets.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> pleass.from_lists([[1, 2], [3]], [[5, 6], [7]]).pleass.to_long()
                subject  time  value
@@ -192,7 +192,7 @@ class PleassAccessor:
             overwrite: Whether to replace an earlier output.
             storage_options: Passed to fsspec.
 
-        Example:
+        Examples:
             >>> import tempfile
             >>> import pandas as pd
             >>> import pleass_dask as pleass

@@ -31,7 +31,7 @@ def pbc() -> pd.DataFrame:
     Returns:
         A row per visit of 285 patients: `id`, `day`, `alk_phos` (U/L), and the last `ast`.
 
-    Example:
+    Examples:
         >>> import pleass_dask as pleass
         >>> pleass.datasets.pbc()["id"].nunique()
         285
@@ -46,7 +46,7 @@ def pbc_cohort() -> xr.Dataset:
     Returns:
         The table of `pbc`, with `alk_phos` as the value and `ast` as the response.
 
-    Example:
+    Examples:
         >>> import pleass_dask as pleass
         >>> pleass.datasets.pbc_cohort().sizes["subject"]
         285
@@ -61,7 +61,7 @@ def pbcseq() -> pd.DataFrame:
         A row per visit of 312 patients. `status` is 0 for censored, 1 for transplanted and 2 for
         dead, on the day `futime`.
 
-    Example:
+    Examples:
         >>> import pleass_dask as pleass
         >>> pleass.datasets.pbcseq()["id"].nunique()
         312
@@ -76,7 +76,7 @@ def pbc_study() -> xr.Dataset:
         The table of `pbcseq`, with `PBC_MARKERS` as the values, `PBC_COVARIATES` as the
         covariates, and `futime` and `status` as the follow-up.
 
-    Example:
+    Examples:
         >>> import pleass_dask as pleass
         >>> pleass.datasets.pbc_study().sizes["subject"]
         312

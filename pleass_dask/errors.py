@@ -26,7 +26,7 @@ class _Redacting(Exception):
 class InputError(_Redacting, ValueError):
     """The data or an argument cannot be used. The message names the cause.
 
-    Example:
+    Examples:
         >>> import pleass_dask as pleass
         >>> try:
         ...     pleass.simulate(0)
@@ -39,7 +39,7 @@ class InputError(_Redacting, ValueError):
 class StoreError(_Redacting, OSError):
     """A store is missing, damaged, unfinished or too new, or may not be replaced.
 
-    Example:
+    Examples:
         >>> import tempfile
         >>> import pleass_dask as pleass
         >>> with tempfile.TemporaryDirectory() as folder:
@@ -58,7 +58,7 @@ class OutputExistsError(StoreError, FileExistsError):
 class DataWarning(UserWarning):
     """The result stands, but some data was left out or may be wrong.
 
-    Example:
+    Examples:
         >>> import warnings
         >>> import pleass_dask as pleass
         >>> with warnings.catch_warnings():  # Stop at any such warning.
@@ -73,7 +73,7 @@ class ConvergenceWarning(DataWarning):
 
     A filter for `DataWarning` applies to it too.
 
-    Example:
+    Examples:
         >>> import pleass_dask as pleass
         >>> issubclass(pleass.ConvergenceWarning, pleass.DataWarning)
         True

@@ -33,7 +33,7 @@ class Subjects:
     Args:
         cohort: Any cohort.
 
-    Example:
+    Examples:
         >>> import pleass_dask as pleass
         >>> from pleass_dask.sklearn import Subjects
         >>> len(Subjects(pleass.simulate(100))[:30])
@@ -55,7 +55,7 @@ class Subjects:
         That is the cohort's `group`, which for windows is by default their subject. If the cohort
         has none, or some are missing, the groups are numbered, and such a sample is alone in its.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> from pleass_dask.sklearn import Subjects
             >>> cohort = pleass.from_lists([[1, 2], [1]], [[5, 6], [7]])
@@ -186,7 +186,7 @@ class PleassRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
     The parameters are those of `pleass_dask.fit`, and `unusable` is that of `Model.predict`. The
     fitted `Model` is the attribute `model_`.
 
-    Example:
+    Examples:
         >>> import pleass_dask as pleass
         >>> from pleass_dask.sklearn import PleassRegressor
         >>> cohort = pleass.simulate(100).compute()
@@ -206,7 +206,7 @@ class PleassRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
         Returns:
             This estimator, fitted.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> from pleass_dask.sklearn import PleassRegressor
             >>> cohort = pleass.simulate(100).compute()
@@ -226,7 +226,7 @@ class PleassRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
         Returns:
             Each subject's expected response.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> from pleass_dask.sklearn import PleassRegressor
             >>> cohort = pleass.simulate(100).compute()
@@ -244,7 +244,7 @@ class PleassClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
     The parameters are those of `pleass_dask.fit`, and `unusable` is that of `Model.predict`. The
     fitted `Model` is the attribute `model_`.
 
-    Example:
+    Examples:
         >>> import pleass_dask as pleass
         >>> from pleass_dask.sklearn import PleassClassifier
         >>> cohort = pleass.simulate(100).compute()
@@ -264,7 +264,7 @@ class PleassClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
         Returns:
             This estimator, fitted.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> from pleass_dask.sklearn import PleassClassifier
             >>> cohort = pleass.simulate(100).compute()
@@ -289,7 +289,7 @@ class PleassClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
         Returns:
             An array of the shape (subject, class), with the classes in the order of `classes_`.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> from pleass_dask.sklearn import PleassClassifier
             >>> cohort = pleass.simulate(100).compute()
@@ -310,7 +310,7 @@ class PleassClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
         Returns:
             Each subject's likelier class, or None for a subject that was skipped as unusable.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> from pleass_dask.sklearn import PleassClassifier
             >>> cohort = pleass.simulate(100).compute()
@@ -335,7 +335,7 @@ class PleassSurvival(_Estimator):
     The parameters are those of `pleass_dask.fit`, and `unusable` is that of `Model.predict`. The
     fitted `Model` is the attribute `model_`.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> import pleass_dask as pleass
         >>> from pleass_dask.sklearn import PleassSurvival
@@ -364,7 +364,7 @@ class PleassSurvival(_Estimator):
         Returns:
             This estimator, fitted.
 
-        Example:
+        Examples:
             >>> import numpy as np
             >>> import pleass_dask as pleass
             >>> from pleass_dask.sklearn import PleassSurvival
@@ -389,7 +389,7 @@ class PleassSurvival(_Estimator):
         Returns:
             A number for each subject. A higher one means an earlier event.
 
-        Example:
+        Examples:
             >>> import numpy as np
             >>> import pleass_dask as pleass
             >>> from pleass_dask.sklearn import PleassSurvival
@@ -411,7 +411,7 @@ class PleassSurvival(_Estimator):
         Returns:
             The concordance among the subjects followed after the landmark.
 
-        Example:
+        Examples:
             >>> import numpy as np
             >>> import pleass_dask as pleass
             >>> from pleass_dask.sklearn import PleassSurvival

@@ -33,7 +33,7 @@ def open_cohort(path: Path, *, storage_options: Options = None) -> xr.Dataset:
         StoreError: The store is missing, unfinished, damaged or too new. A damaged chunk raises
             when it is read.
 
-    Example:
+    Examples:
         >>> import tempfile
         >>> import pleass_dask as pleass
         >>> with tempfile.TemporaryDirectory() as folder:

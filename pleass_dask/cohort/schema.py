@@ -177,7 +177,7 @@ class Landmarking:
 
     The lengths are in the unit of the cohort's clock.
 
-    Example:
+    Examples:
         >>> windows = xr.Dataset(attrs=Landmarking(lookback=2.0).attrs())
         >>> Landmarking.of(windows), Landmarking.of(xr.Dataset())
         (Landmarking(lookback=2.0, horizon=None, gap=0.0, moments='fixed', known_at=None), None)

@@ -58,7 +58,7 @@ def true_beta(time: Any, scenario: int = 1, *, markers: int = 1) -> Array:
     Returns:
         Beta at each time. With several markers, an array of the shape (marker, time).
 
-    Example:
+    Examples:
         >>> import pleass_dask as pleass
         >>> pleass.true_beta([0.0, 1.0]).round(2).tolist()
         [-2.14, 6.61]
@@ -166,7 +166,7 @@ def simulate(
     Returns:
         A cohort of Dask arrays. Each partition is generated in the task that uses it.
 
-    Example:
+    Examples:
         >>> import pleass_dask as pleass
         >>> pleass.simulate(1_000).sizes["subject"]
         1000

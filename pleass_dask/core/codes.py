@@ -21,7 +21,7 @@ class CodeHistory:
     An age is the time since a row, as a share of the model's domain: 0 at the domain's end and 1 at
     its start. A row with no time has the age 0.5, and is at none of the distinct times.
 
-    Example:
+    Examples:
         >>> rows = np.array([3, 0]), np.array([7, 2, 7]), np.array([0.0, 5.0, 7.5])
         >>> history, _ = CodeHistory.of(*rows, n_codes=9, domain=(0.0, 10.0), reach=(0.0, 10.0))
         >>> history.code.tolist(), history.count.tolist(), history.age.tolist()

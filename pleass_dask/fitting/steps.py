@@ -135,7 +135,7 @@ def fit(
         DataWarning: Rows, subjects or markers were left out or set aside; it counts them.
         ConvergenceWarning: An iterative step stopped early.
 
-    Example:
+    Examples:
         >>> import pleass_dask as pleass
         >>> model = pleass.fit(pleass.simulate(100), n_components=2, grid_size=21)
         >>> model.n_components, model.beta.shape

@@ -49,7 +49,7 @@ def validate(cohort: xr.Dataset, split: Any = 5, **options: Any) -> "Validation"
     Warns:
         DataWarning: As `fit` does, and where the split parts a group.
 
-    Example:
+    Examples:
         >>> import pleass_dask as pleass
         >>> checked = pleass.validate(pleass.simulate(150), split=3, smoother="face")
         >>> checked.evaluate(by="fold").index.tolist()
@@ -79,7 +79,7 @@ class Validation:
     Attributes:
         model: The model that was fitted to everyone, which is the one to use.
 
-    Example:
+    Examples:
         >>> import pleass_dask as pleass
         >>> checked = pleass.validate(pleass.simulate(150), split=2, smoother="face")
         >>> checked.model.summary()["n_subjects"]
@@ -105,7 +105,7 @@ class Validation:
 
         It is None if the model has no covariates or no markers, or forecasts a curve.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> pleass.validate(pleass.simulate(150), split=2, smoother="face").baseline is None
             True
@@ -126,7 +126,7 @@ class Validation:
         It is lazy if the cohort is. For "cox" the prediction is the log of the relative hazard, and
         `risk` gives risks. For "curve" it is the forecast on the model's grid.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> checked = pleass.validate(pleass.simulate(150), split=2, smoother="face")
             >>> list(checked.predictions)
@@ -151,7 +151,7 @@ class Validation:
         Returns:
             `risk` (subject, time) and `fold`, lazy if the cohort is.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> cohort = pleass.datasets.pbc_study()
             >>> checked = pleass.validate(
@@ -223,7 +223,7 @@ class Validation:
             What `Model.evaluate` returns. `auc_within_folds` and its like count only the pairs that
             one fold's model ranked.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> checked = pleass.validate(pleass.simulate(150), split=2, smoother="face")
             >>> bool(checked.evaluate()["remspe"] < 1)
@@ -244,7 +244,7 @@ class Validation:
         Returns:
             What `Model.thresholds` returns.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> cohort = pleass.simulate(150).compute()
             >>> cohort["response"] = cohort["response"] > 0
@@ -279,7 +279,7 @@ class Validation:
             overwrite: Whether a file that is there is replaced.
             storage_options: Passed to fsspec.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> import os, tempfile
             >>> checked = pleass.validate(pleass.simulate(150), split=2, smoother="face")

@@ -54,7 +54,7 @@ def append(path: Path, more: xr.Dataset, *, storage_options: Options = None) -> 
         InputError: The two cohorts do not fit together. The store is then as it was.
         StoreError: The store is missing or damaged.
 
-    Example:
+    Examples:
         >>> import tempfile
         >>> import pleass_dask as pleass
         >>> with tempfile.TemporaryDirectory() as folder:

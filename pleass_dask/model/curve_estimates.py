@@ -73,7 +73,7 @@ class CurveEstimates:
         It is per unit of value and of time, with the other true curves held fixed, and in log odds,
         log rate or log hazard where the family has those.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> model = pleass.fit(pleass.simulate(100))
             >>> model.beta.dims
@@ -85,7 +85,7 @@ class CurveEstimates:
     def mean(self) -> xr.DataArray:
         """Each marker's mean curve over `time`, at the covariates' means.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> cohort = pleass.simulate(100, markers=2)
             >>> model = pleass.fit(cohort)
@@ -98,7 +98,7 @@ class CurveEstimates:
     def cross_covariance(self) -> xr.DataArray:
         """The covariance of the response with the curve at each time.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> model = pleass.fit(pleass.simulate(100))
             >>> model.cross_covariance.dims
@@ -110,7 +110,7 @@ class CurveEstimates:
     def covariance(self) -> xr.DataArray:
         """The covariance of the curves (time, time_other), with negative eigenvalues clipped.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> model = pleass.fit(pleass.simulate(100))
             >>> model.covariance.dims
@@ -123,7 +123,7 @@ class CurveEstimates:
     def eigenvalues(self) -> xr.DataArray:
         """The covariance's positive eigenvalues (mode), largest first.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> model = pleass.fit(pleass.simulate(100))
             >>> bool(model.eigenvalues[0] > model.eigenvalues[1] > 0)
@@ -135,7 +135,7 @@ class CurveEstimates:
     def eigenfunctions(self) -> xr.DataArray:
         """The covariance's eigenfunctions (mode, time), orthonormal over the domain.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> model = pleass.fit(pleass.simulate(100))
             >>> model.eigenfunctions.dims
@@ -150,7 +150,7 @@ class CurveEstimates:
         For "pls" they are the Krylov basis, whose scores have variance 1, and for "fpca" the
         leading eigenfunctions.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> model = pleass.fit(pleass.simulate(100))
             >>> model.basis.sizes["component"] == model.n_components
@@ -165,7 +165,7 @@ class CurveEstimates:
         By family, it is the mean squared error, the log loss, the Poisson deviance, or minus the
         log partial likelihood per subject.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> model = pleass.fit(pleass.simulate(100))
             >>> bool(model.cv_error[model.n_components] < model.cv_error[0])
@@ -177,7 +177,7 @@ class CurveEstimates:
     def covariate_effects(self) -> xr.DataArray:
         """Each covariate's effect with the curves held fixed: per unit, or against the first level.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> cohort = pleass.simulate(100)
             >>> cohort["age"] = 50 + cohort["subject"].variable % 30
@@ -191,7 +191,7 @@ class CurveEstimates:
     def noise_variance(self) -> Any:
         """The variance of the measurement error: a number, or one for each `marker`.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> model = pleass.fit(pleass.simulate(100))
             >>> model.noise_variance > 0
@@ -205,7 +205,7 @@ class CurveEstimates:
     def n_components(self) -> int:
         """The number of components that beta is built from.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> pleass.fit(pleass.simulate(100), n_components=2).n_components
             2
@@ -217,7 +217,7 @@ class CurveEstimates:
         """How the components were found: "pls" (partial least squares) or "fpca" (functional
         principal components).
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> model = pleass.fit(pleass.simulate(100))
             >>> model.method
@@ -229,7 +229,7 @@ class CurveEstimates:
     def smoother(self) -> str:
         """The smoother used: "likelihood", "lls", "face", or "given" for `Surfaces`.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> model = pleass.fit(pleass.simulate(100))
             >>> model.smoother
@@ -241,7 +241,7 @@ class CurveEstimates:
     def family(self) -> str:
         """The kind of outcome: "gaussian", "binomial", "poisson", "cox" or "curve".
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> model = pleass.fit(pleass.simulate(100))
             >>> model.family
@@ -253,7 +253,7 @@ class CurveEstimates:
     def settings(self) -> dict[str, Any]:
         """What the smoother chose: bandwidths, penalties, or the basis size and iterations.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> model = pleass.fit(pleass.simulate(100))
             >>> sorted(model.settings)
@@ -265,7 +265,7 @@ class CurveEstimates:
     def converged(self) -> bool:
         """Whether every iterative step of the fit reached its optimum.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> model = pleass.fit(pleass.simulate(100))
             >>> model.converged
@@ -277,7 +277,7 @@ class CurveEstimates:
     def design(self) -> Design:
         """The names of the columns, the levels, the domain, and the times' origin and unit.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> cohort = pleass.simulate(100, markers=2)
             >>> model = pleass.fit(cohort)
@@ -293,7 +293,7 @@ class CurveEstimates:
             A copy of the dataset that `save` writes. Single numbers and settings are its
             attributes.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> model = pleass.fit(pleass.simulate(100))
             >>> model.to_dataset().attrs["n_subjects"]
@@ -311,7 +311,7 @@ class CurveEstimates:
         Returns:
             An array (time, time_other).
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> cohort = pleass.simulate(100, markers=2)
             >>> model = pleass.fit(cohort)

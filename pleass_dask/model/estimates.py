@@ -59,7 +59,7 @@ class Estimates(CurveEstimates):
         together, if the model has any. With trees, it is estimated on a sample, and cannot foresee
         an interaction that only refitted trees would learn.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> cohort = pleass.simulate(100, markers=2)
             >>> model = pleass.fit(cohort)
@@ -79,7 +79,7 @@ class Estimates(CurveEstimates):
 
         Along `count`, "log count" is log(1 + count), and "measured" is having any result.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> model = pleass.fit(pleass.simulate(100, markers=2), visit_counts=True)
             >>> model.count_effects.dims
@@ -98,7 +98,7 @@ class Estimates(CurveEstimates):
         They are its latest, lowest and highest result and their spread, per unit of its scale.
         Where the latest has a hinge spline, its effect is the average slope.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> model = pleass.fit(pleass.simulate(100, markers=2), traits=True)
             >>> model.trait_effects.dims
@@ -123,7 +123,7 @@ class Estimates(CurveEstimates):
             For a marker, the effect per unit of time (value, time). For a covariate, the effect by
             `value` alone.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> model = pleass.fit(pleass.simulate(100))
             >>> model.effect(value=[0, 1]).dims
@@ -168,7 +168,7 @@ class Estimates(CurveEstimates):
         Returns:
             A dataset of `lower` and `upper`, each shaped like `beta`.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> model = pleass.fit(pleass.simulate(100))
             >>> band = model.beta_band(0.9)
@@ -195,7 +195,7 @@ class Estimates(CurveEstimates):
             Where the effect is a logarithm, its odds, rate or hazard ratio follows, with the ends
             of its interval.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> cohort = pleass.simulate(100)
             >>> cohort["age"] = 50 + cohort["subject"].variable % 30
@@ -228,7 +228,7 @@ class Estimates(CurveEstimates):
             `correlated_with`, which names the markers whose levels correlate with its own by over
             0.5.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> cohort = pleass.simulate(100, markers=2)
             >>> model = pleass.fit(cohort)
@@ -280,7 +280,7 @@ class Estimates(CurveEstimates):
             A row for each `marker` and `period`: its `n_events` after `start` and up to `end`, on
             the model's clock, and the `effect` with its `stderr`, interval and hazard ratio.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> windows = pleass.windows(pleass.datasets.pbc_study(), 730, every=365, horizon=1600)
             >>> model = pleass.fit(
@@ -330,7 +330,7 @@ class Estimates(CurveEstimates):
             `recency_effect`, which is how much more it counts if seen at the end of the domain than
             at its start.
 
-        Example:
+        Examples:
             >>> import pandas as pd
             >>> import pleass_dask as pleass
             >>> rows = pd.DataFrame({"subject": range(200), "time": [0, 1] * 100})
@@ -365,7 +365,7 @@ class Estimates(CurveEstimates):
         Returns:
             A row for each `n_markers` from 0, with the `marker` that was added and the `loss`.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> model = pleass.fit(pleass.simulate(300, markers=3), max_markers=1)
             >>> model.marker_path()["marker"].tolist()

@@ -39,7 +39,7 @@ class Model(Predictions):
     A model of windows scores windows of its own lookback. Given `at`, as in `windows`, each method
     cuts them from a cohort itself. Results then have a row per window, with its `moment`.
 
-    Example:
+    Examples:
         >>> import pleass_dask as pleass
         >>> cohort = pleass.simulate(100)
         >>> model = pleass.fit(cohort)
@@ -96,7 +96,7 @@ class Model(Predictions):
                 other measures. Last come the ends of the intervals, such as `auc_lower`, which
                 allow for the cohort's groups. `attrs["left_out"]` counts the others by reason.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> model = pleass.fit(pleass.simulate(100))
             >>> figures = model.evaluate(pleass.simulate(200, seed=1))
@@ -139,7 +139,7 @@ class Model(Predictions):
                 `events_alarmed`, the share of events with a flagged window within the horizon
                 before them, and for "cox" the `median_warning_time` from the first such window.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> cohort = pleass.simulate(100).compute()
             >>> cohort["response"] = cohort["response"] > 0
@@ -181,7 +181,7 @@ class Model(Predictions):
                 They are missing for a marker that was not measured. If there are categorical
                 covariates, `level` holds their values.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> model = pleass.fit(pleass.simulate(100, markers=2))
             >>> reasons = model.reasons(pleass.simulate(3, markers=2, seed=1), top=1)
@@ -218,7 +218,7 @@ class Model(Predictions):
         Raises:
             InputError: The model was saved by a release that kept no summary of its training data.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> model = pleass.fit(pleass.simulate(200, markers=2))
             >>> later = pleass.simulate(200, markers=2, seed=1)
@@ -249,7 +249,7 @@ class Model(Predictions):
         Returns:
             A new model, which is saved, loaded and reported like any other.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> model = pleass.fit(pleass.simulate(100))
             >>> site = pleass.simulate(200, seed=1)
@@ -304,7 +304,7 @@ class Model(Predictions):
             storage_options: Passed to fsspec.
             subjects: As in `evaluate`.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> import os, tempfile
             >>> model = pleass.fit(pleass.simulate(100))
@@ -364,7 +364,7 @@ class Model(Predictions):
             overwrite: Whether a model that is there is replaced.
             storage_options: Passed to fsspec, for a URL.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> import tempfile
             >>> model = pleass.fit(pleass.simulate(100))
@@ -382,7 +382,7 @@ class Model(Predictions):
         Returns:
             A matplotlib figure, as from `plots.model_overview`.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> import matplotlib.pyplot as plt
             >>> cohort = pleass.simulate(100, markers=2)
@@ -402,7 +402,7 @@ class Model(Predictions):
         Returns:
             A dictionary of JSON values, by name.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> model = pleass.fit(pleass.simulate(100))
             >>> model.summary()["n_subjects"]
@@ -430,7 +430,7 @@ def load_model(path: Path, *, storage_options: Options = None) -> Model:
     Raises:
         StoreError: The store is missing, unfinished, damaged or too new.
 
-    Example:
+    Examples:
         >>> import pleass_dask as pleass
         >>> import tempfile
         >>> model = pleass.fit(pleass.simulate(100))

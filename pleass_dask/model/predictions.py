@@ -117,7 +117,7 @@ class Predictions(Estimates):
         Returns:
             The cohort of whole subjects, which is lazy if the tables are large files or lazy.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> model = pleass.fit(pleass.simulate(100))
             >>> patient = {"subject": 7, "time": [0.2, 0.6], "value": [1.5, 0.5]}
@@ -207,7 +207,7 @@ class Predictions(Estimates):
                 hazard, and the response has no interval. If the cohort has follow-up, `at_risk`
                 says who was followed at the landmark.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> cohort = pleass.simulate(100)
             >>> model = pleass.fit(cohort)
@@ -272,7 +272,7 @@ class Predictions(Estimates):
             `risk` (subject, time) with its interval, `lower` to `upper`, and the counts and
             `at_risk` as in `predict`.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> cohort = pleass.datasets.pbc_study()
             >>> model = pleass.fit(
@@ -323,7 +323,7 @@ class Predictions(Estimates):
             up to `horizon`, so time after a competing event counts as free of this one. The
             attributes `counts_from` and `restricted_to` hold the two ends.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> cohort = pleass.datasets.pbc_study()
             >>> model = pleass.fit(
@@ -371,7 +371,7 @@ class Predictions(Estimates):
             for an average subject; each marker's curve; with `visit_counts`, each marker's visits;
             and each covariate.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> cohort = pleass.simulate(100)
             >>> model = pleass.fit(cohort)
@@ -417,7 +417,7 @@ class Predictions(Estimates):
             `curve` (subject, time); `lower` to `upper`, a band for the true curve; and
             `response_lower` to `response_upper`, an interval for a new measurement.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> cohort = pleass.simulate(100, markers=2)
             >>> model = pleass.fit(cohort, family="curve", response="m1", landmark=0.5)
@@ -449,7 +449,7 @@ class Predictions(Estimates):
         Returns:
             An array (subject, component).
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> cohort = pleass.simulate(100)
             >>> model = pleass.fit(cohort)
@@ -493,7 +493,7 @@ class Predictions(Estimates):
             `curve` (subject, time), its `stderr`, and a band from `lower` to `upper`. The band is
             pointwise, is for the curve without noise, and takes the mean and covariance as known.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> cohort = pleass.simulate(100)
             >>> model = pleass.fit(cohort)

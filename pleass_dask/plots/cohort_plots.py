@@ -31,7 +31,7 @@ def trajectories(
     Returns:
         The axes that were drawn on.
 
-    Example:
+    Examples:
         >>> import pleass_dask as pleass
         >>> from pleass_dask import plots
         >>> import matplotlib.pyplot as plt
@@ -64,7 +64,7 @@ def design(cohort: xr.Dataset, ax: Axes | None = None) -> Axes:
     Returns:
         The axes that were drawn on.
 
-    Example:
+    Examples:
         >>> import pleass_dask as pleass
         >>> from pleass_dask import plots
         >>> import matplotlib.pyplot as plt
@@ -100,7 +100,7 @@ def cohort_overview(cohort: xr.Dataset, value: str | None = None) -> Figure:
     Returns:
         A figure with the two panels.
 
-    Example:
+    Examples:
         >>> import pleass_dask as pleass
         >>> from pleass_dask import plots
         >>> import matplotlib.pyplot as plt

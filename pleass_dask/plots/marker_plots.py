@@ -46,7 +46,7 @@ def importance(model: Model, count: int = 14, ax: Axes | None = None) -> Axes:
     Returns:
         The axes that were drawn on.
 
-    Example:
+    Examples:
         >>> import pleass_dask as pleass
         >>> from pleass_dask import plots
         >>> import matplotlib.pyplot as plt
@@ -73,7 +73,7 @@ def traits(model: Model, count: int = 14, ax: Axes | None = None) -> Axes:
     Returns:
         The axes that were drawn on.
 
-    Example:
+    Examples:
         >>> import pleass_dask as pleass
         >>> from pleass_dask import plots
         >>> import matplotlib.pyplot as plt
@@ -103,7 +103,7 @@ def codes(model: Any, count: int = 14, ax: Axes | None = None) -> Axes:
     Returns:
         The axes that were drawn on.
 
-    Example:
+    Examples:
         >>> import matplotlib.pyplot as plt
         >>> import pandas as pd
         >>> import pleass_dask as pleass
@@ -138,7 +138,7 @@ def periods(model: Any, count: int = 5, level: float = 0.95, ax: Axes | None = N
     Returns:
         The axes that were drawn on.
 
-    Example:
+    Examples:
         >>> import matplotlib.pyplot as plt
         >>> import pleass_dask as pleass
         >>> from pleass_dask import plots
@@ -187,7 +187,7 @@ def marker_path(model: Any, ax: Axes | None = None) -> Axes:
     Returns:
         The axes that were drawn on.
 
-    Example:
+    Examples:
         >>> import matplotlib.pyplot as plt
         >>> import pleass_dask as pleass
         >>> from pleass_dask import plots
@@ -225,7 +225,7 @@ def effect(model: Model, marker: str | None = None, ax: Axes | None = None) -> A
     Returns:
         The axes that were drawn on.
 
-    Example:
+    Examples:
         >>> import pleass_dask as pleass
         >>> from pleass_dask import plots
         >>> import matplotlib.pyplot as plt
@@ -272,7 +272,7 @@ def model_overview(model: Model) -> Figure:
         A figure. For one marker it has the mean, covariance, eigenfunctions, beta and
         cross-validation. For several it has their importance, and the effects of the leading ones.
 
-    Example:
+    Examples:
         >>> import pleass_dask as pleass
         >>> from pleass_dask import plots
         >>> import matplotlib.pyplot as plt

@@ -41,7 +41,7 @@ def mean(model: Model, ax: Axes | None = None, *, marker: str | None = None) -> 
     Returns:
         The axes that were drawn on.
 
-    Example:
+    Examples:
         >>> import pleass_dask as pleass
         >>> from pleass_dask import plots
         >>> import matplotlib.pyplot as plt
@@ -70,7 +70,7 @@ def covariance(model: Model, ax: Axes | None = None, *, marker: str | None = Non
     Returns:
         The axes that were drawn on.
 
-    Example:
+    Examples:
         >>> import pleass_dask as pleass
         >>> from pleass_dask import plots
         >>> import matplotlib.pyplot as plt
@@ -101,7 +101,7 @@ def eigenfunctions(
     Returns:
         The axes that were drawn on.
 
-    Example:
+    Examples:
         >>> import pleass_dask as pleass
         >>> from pleass_dask import plots
         >>> import matplotlib.pyplot as plt
@@ -134,7 +134,7 @@ def beta(
     Returns:
         The axes that were drawn on.
 
-    Example:
+    Examples:
         >>> import pleass_dask as pleass
         >>> from pleass_dask import plots
         >>> import matplotlib.pyplot as plt
@@ -178,7 +178,7 @@ def cross_validation(model: Model, ax: Axes | None = None) -> Axes:
     Returns:
         The axes that were drawn on.
 
-    Example:
+    Examples:
         >>> import pleass_dask as pleass
         >>> from pleass_dask import plots
         >>> import matplotlib.pyplot as plt

@@ -58,7 +58,7 @@ def calibration(
     Returns:
         The axes that were drawn on.
 
-    Example:
+    Examples:
         >>> import pleass_dask as pleass
         >>> from pleass_dask import plots
         >>> import matplotlib.pyplot as plt
@@ -93,7 +93,7 @@ def survival(
     Returns:
         The axes that were drawn on.
 
-    Example:
+    Examples:
         >>> import pleass_dask as pleass
         >>> from pleass_dask import plots
         >>> import matplotlib.pyplot as plt
@@ -137,7 +137,7 @@ def reconstructions(
     Returns:
         A figure with a panel for each subject.
 
-    Example:
+    Examples:
         >>> import pleass_dask as pleass
         >>> from pleass_dask import plots
         >>> import matplotlib.pyplot as plt
@@ -194,7 +194,7 @@ def predicted_against_observed(
     Returns:
         The axes that were drawn on.
 
-    Example:
+    Examples:
         >>> import pleass_dask as pleass
         >>> from pleass_dask import plots
         >>> import matplotlib.pyplot as plt

@@ -49,7 +49,7 @@ def explanation(
     Returns:
         The axes that were drawn on.
 
-    Example:
+    Examples:
         >>> import pleass_dask as pleass
         >>> from pleass_dask import plots
         >>> import matplotlib.pyplot as plt

@@ -35,7 +35,7 @@ def roc(
     Returns:
         The axes that were drawn on.
 
-    Example:
+    Examples:
         >>> import pleass_dask as pleass
         >>> from pleass_dask import plots
         >>> import matplotlib.pyplot as plt
@@ -72,7 +72,7 @@ def precision_recall(
     Returns:
         The axes that were drawn on.
 
-    Example:
+    Examples:
         >>> import pleass_dask as pleass
         >>> from pleass_dask import plots
         >>> import matplotlib.pyplot as plt
@@ -111,7 +111,7 @@ def decision_curve(
     Returns:
         The axes that were drawn on.
 
-    Example:
+    Examples:
         >>> import pleass_dask as pleass
         >>> from pleass_dask import plots
         >>> import matplotlib.pyplot as plt
@@ -152,7 +152,7 @@ def forest(
     Returns:
         The axes that were drawn on.
 
-    Example:
+    Examples:
         >>> import pleass_dask as pleass
         >>> from pleass_dask import plots
         >>> import matplotlib.pyplot as plt

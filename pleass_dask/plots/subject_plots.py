@@ -35,7 +35,7 @@ def surface(model: Model, marker: str | None = None, ax: Axes | None = None) -> 
     Returns:
         The axes that were drawn on.
 
-    Example:
+    Examples:
         >>> import pleass_dask as pleass
         >>> from pleass_dask import plots
         >>> import matplotlib.pyplot as plt
@@ -71,7 +71,7 @@ def forecast(
     Returns:
         The axes that were drawn on.
 
-    Example:
+    Examples:
         >>> import pleass_dask as pleass
         >>> from pleass_dask import plots
         >>> import matplotlib.pyplot as plt
@@ -130,7 +130,7 @@ def timeline(
     Returns:
         A figure: the prediction with its band, and under it a panel for each marker.
 
-    Example:
+    Examples:
         >>> import pleass_dask as pleass
         >>> from pleass_dask import plots
         >>> import matplotlib.pyplot as plt

@@ -56,7 +56,7 @@ class Smoother(ABC):
     def follows_visits(self) -> bool:
         """True if the grid's nodes may be denser where visits crowd.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> pleass.LocalLinear().follows_visits
             False
@@ -69,7 +69,7 @@ class Smoother(ABC):
         Returns:
             This smoother, unless its class has such a variant, as `Likelihood` does.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> smoother = pleass.Face()
             >>> smoother.for_many() is smoother
@@ -83,7 +83,7 @@ class Smoother(ABC):
         Returns:
             The domain, or None for the range of the observed times, and the number of nodes.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> pleass.Likelihood().grid()
             (None, 201)
@@ -100,7 +100,7 @@ class Smoother(ABC):
         Returns:
             The surfaces in standard units, and a function that refits them without a fold.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> class Reporting(pleass.Face):
             ...     def estimate(self, study):

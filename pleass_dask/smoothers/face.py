@@ -42,7 +42,7 @@ class Face(BinnedSmoother):
             with itself. "likelihood" picks the most likely one given the covariance, as does
             "diagonal" where its coefficient is not positive.
 
-    Example:
+    Examples:
         >>> import pleass_dask as pleass
         >>> model = pleass.fit(pleass.simulate(100), smoother=pleass.Face(n_basis=6))
         >>> model.smoother, model.settings["n_basis"]
@@ -68,7 +68,7 @@ class Face(BinnedSmoother):
     def follows_visits(self) -> bool:
         """True if the grid's nodes may be denser where visits crowd: unless `n_basis` is set.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> pleass.Face().follows_visits, pleass.Face(n_basis=6).follows_visits
             (True, False)

@@ -30,7 +30,7 @@ class Surfaces(Smoother):
         noise_variance: The variance of the measurement error.
         time: The times of plain arrays. By default they are equally spaced over the domain.
 
-    Example:
+    Examples:
         Brownian motion, measured with noise:
 
         >>> import numpy as np

@@ -52,7 +52,7 @@ class Likelihood(Smoother):
         max_iterations: The most scoring steps in one stage. A fit that needs more says so with a
             `ConvergenceWarning`.
 
-    Example:
+    Examples:
         >>> import pleass_dask as pleass
         >>> model = pleass.fit(pleass.simulate(100), smoother=pleass.Likelihood(n_basis=5))
         >>> len(model.eigenvalues)  # Five splines give five eigenfunctions.
@@ -84,7 +84,7 @@ class Likelihood(Smoother):
     def follows_visits(self) -> bool:
         """True, as the grid's nodes may always be denser where visits crowd.
 
-        Example:
+        Examples:
             >>> import pleass_dask as pleass
             >>> pleass.Likelihood().follows_visits
             True

@@ -37,7 +37,7 @@ class LocalLinear(BinnedSmoother):
             "biweight", "triweight", or the exponent g itself.
         weight: Give each "observation" or each "subject" the same weight.
 
-    Example:
+    Examples:
         >>> import pleass_dask as pleass
         >>> smoother = pleass.LocalLinear(bandwidth=0.2, noise="diagonal")
         >>> model = pleass.fit(pleass.simulate(100), smoother=smoother)

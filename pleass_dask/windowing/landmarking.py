@@ -81,7 +81,7 @@ def windows(
         InputError: A moment is repeated or is for an unknown subject, or `every` would give
             absurdly many windows.
 
-    Example:
+    Examples:
         >>> from pleass_dask import from_lists
         >>> cut = windows(from_lists([[1, 4, 9]], [[10, 40, 90]]), 5, at=[5, 9])
         >>> cut.rowsize.values.tolist(), cut.time.values.tolist()

@@ -88,7 +88,7 @@ def from_dataframe(
     Raises:
         InputError: A column is absent, has two roles, or holds a value that its role forbids.
 
-    Example:
+    Examples:
         >>> import pleass_dask as pleass
         >>> import pandas as pd
         >>> visits = pd.DataFrame({"id": ["b", "a", "b"], "day": [9, 4, 2], "ml": [1.0, 2.0, 3.0]})
@@ -151,7 +151,7 @@ def from_lists(
     Raises:
         InputError: The lengths do not match, or an id is given twice.
 
-    Example:
+    Examples:
         >>> import pleass_dask as pleass
         >>> cohort = pleass.from_lists([[3, 0], [1]], [[5.5, 5.0], [7.0]], response=[0, 1])
         >>> cohort.rowsize.values.tolist(), cohort.value.values.tolist()
@@ -208,7 +208,7 @@ def from_dense(
     Raises:
         InputError: `curves` is no numeric matrix, or another argument does not match its subjects.
 
-    Example:
+    Examples:
         >>> import pleass_dask as pleass
         >>> import numpy as np
         >>> curves = np.array([[5.0, np.nan, 6.0], [np.nan, 7.0, np.nan]])

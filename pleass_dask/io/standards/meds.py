@@ -70,7 +70,7 @@ def read_meds(
     Raises:
         InputError: The folder has no shards, or no such split.
 
-    Example:
+    Examples:
         >>> import pathlib, tempfile
         >>> import pandas as pd
         >>> import pleass_dask as pleass

@@ -87,7 +87,7 @@ def read_omop(
     Raises:
         InputError: The folder has no table of results, or a file cannot be read.
 
-    Example:
+    Examples:
         >>> import pathlib, tempfile
         >>> import pleass_dask as pleass
         >>> tables = {

@@ -113,7 +113,7 @@ def read_table(
     Raises:
         InputError: A file cannot be read, or is ambiguous.
 
-    Example:
+    Examples:
         >>> import pleass_dask as pleass
         >>> import pathlib, tempfile
         >>> lines = ["id;day;urea", "b;9;6,5", "a;4;4,2", "b;2;5,1"]
