@@ -164,7 +164,7 @@ class Assessment:
             covariates = (self.folds.models[0] if self.folds else self.model).design.covariates
             by = [covariate.name for covariate in covariates][:_SUBGROUPS_REPORTED]
         first = (FOLD,) if self.folds and self.folds.labels[1:] else ()
-        found = self.run(scoring, (*first, *schema.as_names(by)), against, with_profile=True)
+        found = self.run(scoring, (*first, *schema.as_names(by)), against)
         found.warn(stacklevel=4)
         return found
 
@@ -175,14 +175,13 @@ class Assessment:
         against: Any = None,
         *,
         thresholds: Array | None = None,
-        with_profile: bool = False,
     ) -> Evaluation:
         """Sum the measures over the cohort. The warnings are returned, and not given."""
         against = None if against is False else against
         if against is not None and not isinstance(against, str):
             assessment, against = self._with_rival(against)
-            return assessment._run(scoring, by, against, thresholds, with_profile)
-        return self._run(scoring, by, against, thresholds, with_profile)
+            return assessment._run(scoring, by, against, thresholds)
+        return self._run(scoring, by, against, thresholds)
 
     def _run(
         self,
@@ -190,7 +189,6 @@ class Assessment:
         by: tuple[str, ...],
         against: "str | Assessment | None",
         thresholds: Array | None,
-        with_profile: bool,
     ) -> Evaluation:
         model, cohort, design = self.model, self.cohort, self.model.design
         scorer, level = model._scorer(cohort, scoring.unusable), check_level(scoring.level)
@@ -215,9 +213,7 @@ class Assessment:
         more = (*eligibility.membership.names, *(split.variable or split.name for split in splits))
         arrays |= eligibility.target.arrays(scorer, cohort, *more)
 
-        task = Tally(
-            eligibility, tuple(predictors), measures, rough, splits, with_profile, thresholds
-        )
+        task = Tally(eligibility, tuple(predictors), measures, rough, splits, thresholds)
         if end is not None:
             task = replace(task, strata=_censoring_strata(task, cohort, arrays, end))
         total = graphs.reduce_partitions("evaluate", Checked(task), arrays)

@@ -91,7 +91,6 @@ class Tally:
     Attributes:
         predictors: What is evaluated, and then any rival. Both are summed over the same subjects.
         rough: The measures that the buckets are summed for.
-        with_profile: Whether the sums include those that compare the cohort with training.
         thresholds: Sorted risks. If there are any, risks are summed between them, and not finely.
         strata: The strata of censoring, if one curve does not serve everyone.
     """
@@ -101,7 +100,6 @@ class Tally:
     measures: Measures
     rough: Measures
     splits: tuple[Split, ...]
-    with_profile: bool = False
     thresholds: Array | None = None
     strata: CensoringStrata | None = None
 
@@ -111,8 +109,7 @@ class Tally:
             part, wanted, left_out = self.eligibility(block)
             part = part.take(wanted)
             weight = membership.weights(part.block)
-            predicted = [self.predictors[0](part, weight if self.with_profile else None)]
-            predicted += [rival(part) for rival in self.predictors[1:]]
+            predicted = [predictor(part) for predictor in self.predictors]
         usable, owner = np.ones(len(part), bool), part.seen.owner
         for cause, predictions in zip(_UNSCORED, predicted, strict=False):
             left_out[cause] = int(np.count_nonzero(usable & predictions.unusable))

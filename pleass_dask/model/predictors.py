@@ -53,7 +53,7 @@ class Predicted:
     Attributes:
         found: What `Measures.tally` takes, with a row per observation.
         unusable: Whether each subject has no prediction.
-        profile: The sums that compare the subjects with those of training, if they were asked for.
+        profile: What `Prepared.profile` gives, or nothing unless one model made them all.
     """
 
     found: dict[str, Array]
@@ -67,8 +67,8 @@ class Predictor(ABC):
     arrays: tuple[str, ...]
 
     @abstractmethod
-    def __call__(self, part: Partition, weight: Array | None = None) -> Predicted:
-        """The predictions. Given the subjects' `weight`, a single model also gives a profile."""
+    def __call__(self, part: Partition) -> Predicted:
+        """The predictions. A single model also gives a profile."""
 
 
 @dataclass(frozen=True)
@@ -80,13 +80,12 @@ class ModelPredictor(Predictor):
     target: Target
     training_mean: float
 
-    def __call__(self, part: Partition, weight: Array | None = None) -> Predicted:
+    def __call__(self, part: Partition) -> Predicted:
         names = [name for name in self.arrays if name in part.block]
         prepared = self.scorer.prepared({name: part.block[name] for name in names})
         found = {"usual": np.full(len(part.seen.owner), self.training_mean)}
         found |= self.target.predict(prepared, part.seen)
-        profile = Keyed() if weight is None else prepared.profile(weight)
-        return Predicted(found, prepared.unusable, profile)
+        return Predicted(found, prepared.unusable, prepared.profile())
 
 
 @dataclass(frozen=True)
@@ -105,7 +104,7 @@ class HeldOutPredictor(Predictor):
     folds: tuple[ModelPredictor, ...]
     required: tuple[Scalar, ...]
 
-    def __call__(self, part: Partition, weight: Array | None = None) -> Predicted:
+    def __call__(self, part: Partition) -> Predicted:
         fold, unusable = part.block[self.fold], np.zeros(len(part), bool)
         for covariate in self.required:
             unusable |= covariate.places(part.block) == -1
@@ -158,7 +157,7 @@ class ColumnPredictor(Predictor):
         values, counts = np.unique(sample, return_counts=True)
         return cls((name,), is_censored, (values, (np.cumsum(counts) - counts / 2) / len(sample)))
 
-    def __call__(self, part: Partition, weight: Array | None = None) -> Predicted:
+    def __call__(self, part: Partition) -> Predicted:
         score = part.block[self.arrays[0]].astype(float)
         unusable, score = np.isnan(score), score[part.seen.owner]
         score = score if self.ranks is None else np.interp(score, *self.ranks)

@@ -61,19 +61,9 @@ class Prepared:
         unusual = {} if self.unusual is None else {N_UNUSUAL: self.unusual}
         return found | dict(zip(COUNTS, counts, strict=True)) | unknown | unusual
 
-    def profile(self, weight: Array) -> Keyed:
-        """The sums by which a cohort is compared with the one that the model was fitted to."""
-        sample, size, weight = self.seen, len(self.seen.subjects), weight * ~self.unusable
-        codes = np.zeros(len(sample.value), int) if sample.marker is None else sample.marker
-        subject, marker = np.nonzero(holders(self.block, size, np.arange(len(weight))))
+    def profile(self) -> Keyed:
+        """The numbers of results that were used and not, which a report compares with training."""
         return Keyed(
-            weight=weight.sum(),
-            scalars=weight @ self.scalars[:, 1:],
-            squares=weight @ self.scalars[:, 1:] ** 2,
-            measured=np.bincount(marker, weight[subject], size),
-            looked_at=np.bincount(codes, minlength=size),
-            residuals=np.bincount(codes, sample.residual, size),
-            distances=np.bincount(codes, np.abs(sample.residual), size),
             n_used=int(self.data.n_rows[~self.unusable].sum()),
             n_outside=int(self.outside.sum()),
             n_set_aside=int(self.set_aside.sum()),
