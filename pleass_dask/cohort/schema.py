@@ -16,7 +16,12 @@ from pleass_dask.runtime import graphs
 
 ROW_NUMBER = "row_number"
 """Each subject's place in the cohort. It shows when `subject` was reordered without `obs`."""
-RESERVED = ("subject", "obs", "time", "rowsize", ROW_NUMBER)
+ORIGIN = "pleass_origin"
+"""If times count from a column, each subject's value of it, in their unit. A date counts from 1970.
+
+It shows `append` when an origin has been corrected. A cohort need not have it.
+"""
+RESERVED = ("subject", "obs", "time", "rowsize", ROW_NUMBER, ORIGIN)
 
 MARKER_NAMES = "\0markers"
 """Among a cohort's flat arrays, the names that the codes of its marker stand for."""

@@ -39,9 +39,10 @@ def append(path: Path, more: xr.Dataset, *, storage_options: Options = None) -> 
     is not added again. A subject's variables in `more` replace the stored ones, so follow-up can
     grow. The stored ones stand if `more` lacks that variable, or if all of the subject's are blank.
 
-    If times count from a column, the store does not keep that column. A subject whose origin has
-    changed is refused if the column is also a covariate, or if `more` repeats enough of its
-    results, all shifted by one amount. Otherwise the change goes unnoticed.
+    If times count from a column, a subject whose value in it has changed is refused. A cohort keeps
+    those values as `pleass_origin`. One from an earlier release lacks them, and gains them from
+    `more`. Until then, a change shows only if the column is also a covariate, or if `more` repeats
+    enough of the subject's results, all shifted by one amount.
 
     Args:
         path: The store: a folder or an fsspec URL. Cohorts that are open on it must be opened

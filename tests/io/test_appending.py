@@ -306,10 +306,59 @@ def admitted(days, values, early="0h", **options):
     ],
 )
 def test_an_overlap_shows_a_corrected_origin(tmp_path, stored, added, early, unit):
-    first = admitted(stored, np.sqrt(stored))
+    first = admitted(stored, np.sqrt(stored)).drop_vars("pleass_origin")
     with pytest.raises(InputError, match=r"subject 'a' repeat .* as if 'came' had changed"):
         appended(tmp_path, first, admitted(added, np.sqrt(added), early, time_unit=unit))
     assert_same(pleass.open_cohort(tmp_path / "cohort.zarr"), first)
+
+
+@pytest.mark.parametrize("unit", ["days", "hours", "years"])
+@pytest.mark.parametrize("early", ["1s", "-3D"])
+def test_a_corrected_origin_needs_no_overlap(tmp_path, early, unit):
+    first = admitted([0, 1], [5, 6], "7min")
+    with pytest.raises(InputError, match="subject 'a' have another 'came'"):
+        appended(tmp_path, first, admitted([2], [7], early, time_unit=unit))
+    assert_same(pleass.open_cohort(tmp_path / "cohort.zarr"), first)
+    found = appended(tmp_path, first, admitted([2], [7], "7min", time_unit=unit))
+    assert_same(found, admitted([0, 1, 2], [5, 6, 7], "7min"))
+    assert found.pleass.to_long().columns.tolist() == ["subject", "time", "value"]
+
+
+def test_a_store_without_origins_gains_them(tmp_path):
+    first, more = admitted([0], [5]).drop_vars("pleass_origin"), admitted([1], [6])
+    assert_same(appended(tmp_path, first, more), admitted([0, 1], [5, 6]))
+    append(tmp_path / "cohort.zarr", admitted([2], [7]).drop_vars("pleass_origin"))
+    with pytest.raises(InputError, match="have another 'came'"):
+        append(tmp_path / "cohort.zarr", admitted([3], [8], "1h"))
+
+
+def test_known_origins_let_a_whole_history_recur(tmp_path):
+    values = [*range(8)] * 2
+    found = appended(tmp_path, admitted(range(8), values[:8]), admitted(range(8, 16), values[8:]))
+    assert_same(found, admitted(range(16), values))
+
+
+def test_an_origin_may_change_if_no_stored_time_counts_from_it(tmp_path):
+    def cohort(came, subjects, **options):
+        labs = pd.DataFrame({"subject": [1, 2], "time": [11.0, 12.0], "value": 5.0})
+        people = pd.DataFrame({"subject": [1, 2], "came": [10, came], "end": 20, "died": [0, 1]})
+        labs = labs[labs.subject.isin(subjects)]
+        return pleass.from_dataframe(labs, subjects=people, time_origin="came", **options)
+
+    follow_up = {"response": "end", "status": "died"}
+    first = cohort(10, [1], **follow_up)
+    found = appended(tmp_path, first, cohort(8, [2], **follow_up))
+    assert_same(found, cohort(8, [1, 2], **follow_up))
+    with pytest.raises(InputError, match="subject 2 have another 'came'"):
+        appended(tmp_path, first, cohort(8, [2]))
+
+
+@pytest.mark.parametrize("unit", ["days", "hours"])
+def test_a_corrected_origin_shows_in_a_table_of_subjects_alone(tmp_path, unit):
+    first = admitted([0, 1], [5, 6])
+    assert_same(appended(tmp_path, first, admitted([], [], time_unit=unit)), first)
+    with pytest.raises(InputError, match="have another 'came'"):
+        appended(tmp_path, first, admitted([], [], "1h", time_unit=unit))
 
 
 def test_only_the_subject_with_a_corrected_origin_is_named(tmp_path):
@@ -319,7 +368,7 @@ def test_only_the_subject_with_a_corrected_origin_is_named(tmp_path):
     more = read(labs[labs.time > START + pd.Timedelta("15D")], people, time_origin="came")
     assert_same(appended(tmp_path, first, more), read(labs, people, time_origin="came"))
     people.loc[41, "came"] -= pd.Timedelta("27s")
-    with pytest.raises(InputError, match="subject 41 repeat"):
+    with pytest.raises(InputError, match="subject 41 have another 'came'"):
         appended(tmp_path, first, read(labs, people, time_origin="came"))
 
 
@@ -329,7 +378,7 @@ def test_only_the_subject_with_a_corrected_origin_is_named(tmp_path):
 )
 def test_values_that_recur_are_no_corrected_origin(tmp_path, values, n_stored, first_added):
     days = range(len(values))
-    first = admitted(days[:n_stored], values[:n_stored])
+    first = admitted(days[:n_stored], values[:n_stored]).drop_vars("pleass_origin")
     more = admitted(days[first_added:], values[first_added:])
     assert_same(appended(tmp_path, first, more), admitted(days, values))
 

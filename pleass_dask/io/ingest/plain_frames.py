@@ -120,15 +120,18 @@ def _ragged(visits: Any, subjects: Any, layout: Layout) -> tuple[Block, Clock, l
     per_visit = {name: column[order] for name, column in per_visit.items()}
     rowsize = np.bincount(owner)
 
+    origins = {}
     if clock.origin == FIRST_VISIT:
         values = [per_visit[name] for name in roles.values]
         per_visit["time"] -= np.repeat(first_measured(per_visit["time"], rowsize, values), rowsize)
     elif clock.column:
-        per_visit["time"] -= np.repeat(one_each(clock.column, times[clock.column]), rowsize)
+        origin = one_each(clock.column, times[clock.column])
+        per_visit["time"] -= np.repeat(origin, rowsize)
+        origins[schema.ORIGIN] = origin / clock.microseconds if clock.written else origin
     if clock.written:
         per_visit["time"] /= clock.microseconds
     covariates = {name: one_each(name, _covariate(column_of(name))) for name in roles.covariates}
-    arrays = {"subject": ids, "rowsize": rowsize, **per_visit, **covariates, **names}
+    arrays = {"subject": ids, "rowsize": rowsize, **per_visit, **covariates, **origins, **names}
     return arrays, clock, without_hours
 
 

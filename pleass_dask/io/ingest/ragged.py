@@ -77,6 +77,7 @@ def to_ragged(frame: pd.DataFrame, layout: Layout, clock: Clock) -> Block:
         origin = rows.by_subject.one_each(
             clock.column, times.read(clock.column)[order], "an origin"
         )
+        variables[schema.ORIGIN] = times.on_clock(clock.column, origin, None)
 
     if not is_visit.all():
         owner, visits = owner[is_visit], {name: column[is_visit] for name, column in visits.items()}

@@ -225,7 +225,7 @@ class Merge:
         given = [name for name in before if name in self.union.added.names]
         follow_up = (roles.responses[0], roles.status) if roles.status in given else ()
         # These have a value even for a subject with no row.
-        automatic = {roles.group} & {roles.subject, *roles.keys}
+        automatic = {schema.ORIGIN} | ({roles.group} & {roles.subject, *roles.keys})
         automatic |= {roles.birth, schema.AGE} if roles.birth else set()
         has_row = self.piece.is_new.copy()
         if is_censored_anyway := bool(follow_up) and self.union.censors_everyone:
@@ -240,6 +240,9 @@ class Merge:
             replaces |= dict.fromkeys((end, status), has_row | is_news)
         if roles.birth in given:
             replaces[roles.birth] = ~_is_blank(added[roles.birth])
+        if schema.ORIGIN in given:
+            is_first = _is_blank(before[schema.ORIGIN])
+            replaces[schema.ORIGIN] = is_first | self._has_other_origin(schema.ORIGIN)
         after = before | {n: np.where(rows, added[n], before[n]) for n, rows in replaces.items()}
         if roles.status:
             after[roles.responses[0]] = self._within_day(after[roles.responses[0]])
@@ -337,16 +340,18 @@ class Merge:
             )
 
     def _require_same_origins(self) -> None:
-        """Refuse subjects whose value in the origin's column is seen to have changed."""
-        column = self.union.stored.clock.column
+        """Refuse subjects whose stored times count from another origin than the added ones."""
+        union, column = self.union, self.union.stored.clock.column
         if not column:
             return
-        if column in set(self.union.stored.names) & set(self._after) - {
-            *times_of(self.union.roles)
-        }:
-            moved, sign, otherwise = self._has_other_origin(column), f"have another {column!r}", ""
-        else:
-            moved = self._has_shifted_results()
+        moved, is_compared = np.zeros((2, len(self.piece.ids)), bool)
+        # A cohort that lacks the origins may still have their column, as a covariate.
+        for name in {schema.ORIGIN, column} & set(self._after) - {*times_of(union.roles)}:
+            moved |= self._has_other_origin(name) & self._keeps_stored_times()
+            is_compared |= ~_is_blank(self._before[name]) & ~_is_blank(self.added[name])
+        sign, otherwise = f"have another {column!r}", ""
+        if not (moved.any() or is_compared.all()):
+            moved = self._has_shifted_results(~is_compared)
             sign = f"repeat stored results at shifted times, as if {column!r} had changed"
             otherwise = " If they are new results, append them along with all the stored ones."
         if moved.any():
@@ -357,21 +362,29 @@ class Merge:
                 f"tables.{otherwise}"
             )
 
-    def _has_other_origin(self, column: str) -> Array:
-        """Which added subjects have stored results, and another origin than the stored one."""
-        before, after = self._before[column], self.added[column]
+    def _has_other_origin(self, name: str) -> Array:
+        """Which added subjects have an origin in the variable `name`, and another one stored."""
+        before, after = self._before[name], self.added[name]
         differs = before != after
         if before.dtype.kind in "iuf" and self.union.added.clock != self.union.stored.clock:
-            after = self.union.added.clock.convert(after, self.union.stored.clock)
+            if name != schema.ORIGIN:  # A covariate is not converted along with the times.
+                after = self.union.added.clock.convert(after, self.union.stored.clock)
             differs = ~np.isclose(before, after, rtol=1e-12, atol=0)
-        has_results = self._stored_sizes[self._slots[1]] > 0
-        return np.asarray(differs & has_results & ~_is_blank(before) & ~_is_blank(after))
+        return np.asarray(differs & ~_is_blank(before) & ~_is_blank(after))
 
-    def _has_shifted_results(self) -> Array:
-        """Which added subjects repeat stored results, all shifted by one amount."""
+    def _keeps_stored_times(self) -> Array:
+        """Which added subjects have stored results, or a stored time that is not given again."""
+        keeps: Array = self._stored_sizes[self._slots[1]] > 0
+        for name in set(times_of(self.union.roles)) & set(self._after):
+            before = self._before[name]
+            keeps |= (self._after[name] == before) & (self.added[name] != before)
+        return keeps
+
+    def _has_shifted_results(self, among: Array) -> Array:
+        """Which added subjects in the mask `among` repeat stored results, shifted by one amount."""
         union, roles, slots = self.union, self.union.roles, self._slots[1]
         is_partial = self._recent.n_repeated[slots] < self._stored_sizes[slots]
-        suspects = np.flatnonzero(is_partial & (self.added["rowsize"] > 0))
+        suspects = np.flatnonzero(among & is_partial & (self.added["rowsize"] > 0))
         ticks_in_unit = union.stored.clock.microseconds if union.stored.clock.unit else 10**6
         tables = []
         for block, places in (self.stored, self.piece.places[suspects]), (self.added, suspects):

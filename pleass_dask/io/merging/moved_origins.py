@@ -1,7 +1,7 @@
 """Find subjects whose times count from another moment in the new rows than in the store.
 
-A cohort whose origin is a column keeps only the times since then. So a corrected origin shows only
-in results that come again, all shifted by one amount. Without such an overlap it goes unnoticed.
+This is for a cohort that lacks `schema.ORIGIN`, as those of earlier releases do. A corrected origin
+then shows only in results that come again, all shifted by one amount.
 """
 
 import numpy as np

@@ -69,7 +69,9 @@ class Union:
         columns = {name: _column(name, stored, more, roles) for name in old | new}
         clock = Clock.of(stored["time"].attrs)
         is_timed = any(new[name].size for name in times_of(roles) if name in new)
-        new_clock = Clock.of(more["time"].attrs) if is_timed else clock
+        new_clock = Clock.of(more["time"].attrs)
+        if not (is_timed or (schema.ORIGIN in new and clock.unit and new_clock.unit)):
+            new_clock = clock
         if not more.sizes["obs"] and new_clock == Clock() and not clock.on_calendar:
             new_clock = clock  # An empty column of times says nothing of a clock.
         _check_clocks(clock, new_clock)
@@ -109,7 +111,7 @@ class Union:
             else:
                 result[name] = _cast(block[name], column.dtype)
         if source.clock != self.stored.clock:
-            for name in times_of(self.roles):
+            for name in (*times_of(self.roles), *({schema.ORIGIN} & set(source.names))):
                 result[name] = _on_clock(result[name], source.clock, self.stored.clock)
         return result
 
@@ -122,6 +124,8 @@ def is_cutoff(last_seen: str | None) -> bool:
 def with_stored_names(stored: xr.Dataset, more: xr.Dataset) -> xr.Dataset:
     """`more`, with the store's names for the marker, its value and `known_at`."""
     old, new = Roles.of(stored), Roles.of(more)
+    if Clock.of(stored["time"].attrs).column != Clock.of(more["time"].attrs).column:
+        more = more.drop_vars(schema.ORIGIN, errors="ignore")  # They are of another column.
     if more.sizes["obs"] and bool(old.marker) != bool(new.marker):
         forms = "a row per result (marker=)", "a column per marker"
         ours, theirs = forms if old.marker else forms[::-1]
