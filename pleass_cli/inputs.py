@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 import pleass_dask as pleass
@@ -15,18 +14,20 @@ from pleass_dask.cohort.storage.zarr_store import store_kind
 from pleass_dask.design import Design
 from pleass_dask.errors import InputError, listing, require_choice
 from pleass_dask.io.standards import meds, omop_tables
-from pleass_dask.io.tables.dialect import Dialect
-from pleass_dask.model.scored_windows import as_scored
-from pleass_dask.windowing import cutting
+from pleass_dask.model.new_tables import (
+    DIALECT,
+    moments_dialect,
+    window_variables,
+    without_variables,
+)
+from pleass_dask.model.scored_windows import as_scored, lookback_and_gap
 from pleass_dask.windowing.landmark_times import MOMENT
-from pleass_dask.windowing.moments_table import MomentsTable, is_table
+from pleass_dask.windowing.moments_table import is_table
 
-_DIALECT = ("missing", "decimal", "date_order", "delimiter", "encoding")
-_OPTIONAL_ROLES = ("group", "weight", "entry", "known_at")
 _CLOCK = ("time_origin", "time_unit")
 _STANDARDS: dict[str, tuple[Callable[..., xr.Dataset], str, tuple[str, ...]]] = {
     "meds": (pleass.read_meds, meds.SUBJECT, ("split", *_CLOCK)),
-    "omop": (pleass.read_omop, omop_tables.SUBJECT, ("censored", *_CLOCK, *_DIALECT)),
+    "omop": (pleass.read_omop, omop_tables.SUBJECT, ("censored", *_CLOCK, *DIALECT)),
 }
 """For each format: its reader, its column of ids, and the flags that the reader takes."""
 
@@ -60,7 +61,7 @@ def _standard(inputs: list[str], options: dict[str, Any], defaults: dict[str, An
         raise InputError(f"--format {name} takes one folder, not {len(inputs)} inputs.")
     reader, _, flags = _STANDARDS[name]
     # The dialect is also that of a table of moments, and the variables are a fit's to choose.
-    allowed = {"format", "response", "covariates", *flags, *_DIALECT}
+    allowed = {"format", "response", "covariates", *flags, *DIALECT}
     if unused := sorted(flag for flag in options.keys() - allowed if options[flag]):
         raise InputError(f"--{unused[0].replace('_', '-')} does not apply to --format {name}.")
     arguments = {flag: value for flag, value in (defaults | options).items() if flag in flags}
@@ -93,17 +94,10 @@ def read(inputs: list[str], options: dict[str, Any], **defaults: Any) -> xr.Data
     return pleass.read_table(inputs, **defaults | _table_arguments(options))
 
 
-def _dialect(options: dict[str, Any]) -> Dialect:
-    """How a file of moments is written, as far as the flags say."""
-    flags: dict[str, Any] = {key: options[key] for key in _DIALECT if key in options}
-    flags["missing"] = as_names(options.get("missing"))
-    return Dialect(**flags)
-
-
 def _of_cohort(inputs: list[str], options: dict[str, Any], at: Any) -> dict[str, Any]:
     """The options for the cohort. Beside a store, the dialect is that of a file of moments."""
     if is_table(at) and is_store(inputs):
-        return {key: value for key, value in options.items() if key not in _DIALECT}
+        return {key: value for key, value in options.items() if key not in DIALECT}
     return options
 
 
@@ -112,30 +106,14 @@ def moments(flags: list[str] | None) -> Any:
     return flags[0] if flags and not flags[1:] else flags or None
 
 
-def _window_variables(at: Any, inputs: list[str], options: dict[str, Any]) -> set[str]:
-    """The variables that belong to windows: the moment, and those in a table of moments."""
-    if at is None or not is_table(at):
-        return {MOMENT}
-    keys = as_names(options.get("subject", "subject"))
+def _with_ids(inputs: list[str], options: dict[str, Any]) -> dict[str, Any]:
+    """The options, with the inputs' columns of ids as `subject`. A table of moments shares them."""
     if options.get("format") in _STANDARDS:
-        keys = (_STANDARDS[options["format"]][1],)
-    elif is_store(inputs):
+        return options | {"subject": _STANDARDS[options["format"]][1]}
+    if is_store(inputs):
         roles = Roles.of(pleass.open_cohort(inputs[0]))
-        keys = roles.keys or (roles.subject,)
-    table_roles = "covariates", "weight", *(() if options.get("status") else ("response",))
-    names = tuple(name for role in table_roles for name in as_names(options.get(role)))
-    table = MomentsTable(at, (), as_names(options.get("categorical")), _dialect(options))
-    return {MOMENT} | table.columns_among(keys, names)
-
-
-def _without(options: dict[str, Any], names: set[str]) -> dict[str, Any]:
-    """The options for reading a cohort, without the variables in `names`."""
-    lists = {
-        role: [name for name in options[role] if name not in names]
-        for role in ("response", "covariates", "categorical")
-        if role in options
-    }
-    return {k: v for k, v in (options | lists).items() if not (k == "weight" and v in names)}
+        return options | {"subject": roles.keys or roles.subject}
+    return {"subject": "subject"} | options
 
 
 def _cut(
@@ -147,7 +125,7 @@ def _cut(
         for role in ("response", "covariates", "categorical")
     }
     weight = options["weight"] if options.get("weight") in per_window else None
-    dialect = {key: options[key] for key in _DIALECT if key in options}
+    dialect = {key: options[key] for key in DIALECT if key in options}
     return pleass.windows(cohort, lookback, weight=weight, **roles, **dialect, **more)
 
 
@@ -159,8 +137,9 @@ def to_fit(inputs: list[str], options: dict[str, Any], flags: Windows) -> xr.Dat
         return read(inputs, options)
     if (flags.every is None) == (not flags.at):
         raise InputError("With --lookback, choose the moments with one of --every and --at.")
-    per_window = _window_variables(at := moments(flags.at), inputs, options)
-    cohort = read(inputs, _of_cohort(inputs, _without(options, per_window), at))
+    at = moments(flags.at)
+    per_window = window_variables(at, _with_ids(inputs, options))
+    cohort = read(inputs, _of_cohort(inputs, without_variables(options, per_window), at))
     return _cut(
         cohort,
         flags.lookback,
@@ -211,26 +190,6 @@ def _read_as_in_training(
         raise
 
 
-def _lengths(design: Design, cohort: xr.Dataset) -> list[float]:
-    """The model's lookback and gap, in the cohort's unit."""
-    unit = Clock(unit=Clock.of(cohort["time"].attrs).unit)
-    return list(design.clock.convert(np.array([design.lookback, design.gap]), unit).tolist())
-
-
-def _cut_at_table(design: Design, cohort: xr.Dataset, table: MomentsTable) -> xr.Dataset:
-    """A window for each row of a table of moments, whether or not its subject is then at risk."""
-    cutting.check_cuttable(cohort)
-    (lookback, gap), entry = _lengths(design, cohort), Roles.of(cohort).entry
-    joined = f"{entry} from the moment"
-    if entry:  # Windows drop the entry, but these may come before it, and are then not at risk.
-        cohort = cohort.assign({joined: cohort[entry].variable})
-    windows = cutting.cut(cohort, lookback, table, while_followed=False, gap=gap)
-    if not entry:
-        return windows
-    wait = windows[joined].variable - windows[MOMENT].variable
-    return windows.assign({joined: wait}).assign_attrs(pleass_entry=joined)
-
-
 def to_score(
     model: pleass.Model,
     inputs: list[str],
@@ -264,17 +223,16 @@ def to_score(
                 options[role] = roles[role]
     per_window = set[str]()
     if design.lookback is not None and with_outcomes:
-        per_window = _window_variables(at, inputs, roles | options)
-    cohort = _read_as_in_training(model, inputs, _without(options, per_window), at, with_outcomes)
+        per_window = window_variables(at, _with_ids(inputs, roles | options))
+    cohort = _read_as_in_training(
+        model, inputs, without_variables(options, per_window), at, with_outcomes
+    )
     if table.value and not (design.several or Roles.of(cohort).marker):
         if table.value[1:]:
             raise InputError(f"The model has one value, not {listing(table.value)}.")
         check_variable(cohort, table.value[0], "obs")
         cohort = cohort.assign({design.value: cohort[table.value[0]].variable})
     if per_window - {MOMENT}:
-        lookback, gap = _lengths(design, cohort)
+        lookback, gap = lookback_and_gap(design, Clock.of(cohort["time"].attrs))
         return _cut(cohort, lookback, roles | options, per_window, at=at, gap=gap)
-    if design.lookback is not None and is_table(at) and options.keys() & _DIALECT:
-        names, labels = tuple(roles["covariates"]), tuple(roles["categorical"])
-        return _cut_at_table(design, cohort, MomentsTable(at, names, labels, _dialect(options)))
-    return as_scored(design, cohort, at)
+    return as_scored(design, cohort, at, dialect=moments_dialect(options))

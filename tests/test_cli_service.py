@@ -148,6 +148,19 @@ def test_a_file_of_moments_is_read_by_the_flags(liver):
     assert stored["auc"] == pytest.approx(report(f"evaluate {liver} --at iso.csv")["auc"])
 
 
+def test_python_reads_a_file_of_moments_by_the_options_of_read(liver):
+    path, labs, _, people = liver.split()
+    model = pleass.load_model(path)
+    pd.DataFrame({"id": [1, 2], "moment": ["02/01/1982", "04/03/1983"]}).to_csv("unclear.csv")
+    for order, dates in {
+        "dmy": ["1982-01-02", "1983-03-04"],
+        "mdy": ["1982-02-01", "1983-04-03"],
+    }.items():
+        cohort = model.read(labs, people, at="unclear.csv", date_order=order)
+        expected = model.predict(cohort, at=pd.DataFrame({"id": [1, 2], "moment": dates}))
+        assert model.predict(cohort, at="unclear.csv").compute().equals(expected.compute())
+
+
 def test_help_leads_with_the_common_options():
     text = run("fit --help").stdout
     flags = "--time", "--family", "--lookback", "--report-ids", "--smoother", "--workers"

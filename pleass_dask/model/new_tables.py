@@ -3,7 +3,6 @@
 import os
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -20,8 +19,9 @@ from pleass_dask.errors import DataWarning, InputError, listing
 from pleass_dask.io.ingest.column_roles import Layout
 from pleass_dask.io.ingest.constructors import from_dataframe
 from pleass_dask.io.ingest.plain_frames import MOST_ROWS, from_plain_frames
+from pleass_dask.io.tables.dialect import Dialect
 from pleass_dask.io.tables.reader import read_table
-from pleass_dask.model.scored_windows import is_now
+from pleass_dask.model.scored_windows import MOMENTS_DIALECT
 from pleass_dask.windowing.durations import is_time
 from pleass_dask.windowing.landmark_times import MOMENT
 from pleass_dask.windowing.moments_table import MomentsTable, is_table
@@ -30,7 +30,8 @@ Options = dict[str, Any]
 """Arguments of `read_table` or `from_dataframe`."""
 
 _OPTIONAL_ROLES = ("group", "weight", "entry", "known_at")
-_DIALECT = ("decimal", "date_order", "delimiter", "encoding")
+DIALECT = ("missing", "decimal", "date_order", "delimiter", "encoding")
+"""The options that also say how a file of moments is written."""
 
 
 def as_cohort(
@@ -70,13 +71,15 @@ def as_cohort(
     if header is not None and not (design.long or "value" in given):
         options["value"] = _marker_columns(options["value"], codes, header)
     if design.lookback is not None:
-        options = _without(options, _window_variables(at, options | given))
+        options = without_variables(options, window_variables(at, options | given))
     given["subjects"] = subjects
     cohort = None if outcomes else _with_follow_up(design, new, header, options, given)
     if cohort is None:
         cohort = _with_optional_roles(new, options, given)
     if design.last_seen and "last_seen" not in given:
         _warn_of_old_cutoff(cohort)
+    if is_table(at):
+        cohort.encoding[MOMENTS_DIALECT] = moments_dialect(given)
     return cohort
 
 
@@ -186,20 +189,23 @@ def _marker_columns(names: Sequence[str], codes: Sequence[str], header: set[str]
     return present or list(names)
 
 
-def _window_variables(at: Any, options: Options) -> set[str]:
+def moments_dialect(options: Options) -> Dialect:
+    """How a file of moments is written, as far as the options for reading tables say."""
+    found: Options = {key: options[key] for key in DIALECT if key in options}
+    return Dialect(**found | {"missing": as_names(options.get("missing"))})
+
+
+def window_variables(at: Any, options: Options) -> set[str]:
     """The variables that belong to windows: the moment, and those in a table of moments."""
-    if at is None or is_now(at) or not is_table(at):
+    if not is_table(at):
         return {MOMENT}
     roles = "covariates", "weight", *(() if options.get("status") else ("response",))
     names = tuple(name for role in roles for name in as_names(options.get(role)))
-    table = MomentsTable(at, categorical=as_names(options.get("categorical")))
-    dialect = {key: options[key] for key in _DIALECT if key in options}
-    dialect["missing"] = as_names(options.get("missing"))
-    table = replace(table, dialect=replace(table.dialect, **dialect))
+    table = MomentsTable(at, (), as_names(options.get("categorical")), moments_dialect(options))
     return {MOMENT} | table.columns_among(as_names(options["subject"]), names)
 
 
-def _without(options: Options, names: set[str]) -> Options:
+def without_variables(options: Options, names: set[str]) -> Options:
     """The options, without the variables in `names`."""
     lists = {
         role: [name for name in options[role] if name not in names]

@@ -12,6 +12,7 @@ from pleass_dask.cohort import schema
 from pleass_dask.cohort.clock import DAYS_IN, DAYS_ONLY, ZONED, Clock
 from pleass_dask.design import Design
 from pleass_dask.errors import InputError
+from pleass_dask.io.tables.dialect import Dialect
 from pleass_dask.kernels.jit import Array
 from pleass_dask.windowing import cutting, durations
 from pleass_dask.windowing.few_windows import cut_few
@@ -19,15 +20,22 @@ from pleass_dask.windowing.landmark_times import MOMENT, Rule
 from pleass_dask.windowing.landmarking import moments_at
 from pleass_dask.windowing.moments_table import MomentsTable
 
+MOMENTS_DIALECT = "pleass_moments_dialect"
+"""In the encoding of a cohort from `Model.read`, how its file of moments is written."""
 _DURATION = re.compile(r"\s*[-+]?[\d.]+\s*[a-zA-Z].*")
 
 
 def as_scored(
-    design: Design, cohort: xr.Dataset, at: Any, more: tuple[str, ...] = ()
+    design: Design,
+    cohort: xr.Dataset,
+    at: Any,
+    more: tuple[str, ...] = (),
+    dialect: Dialect | None = None,
 ) -> xr.Dataset:
     """What a model scores: the cohort itself, or its windows `at` some landmark times.
 
-    A table of moments may hold the covariates, and the variables that `more` names. Windows are
+    A table of moments may hold the covariates, and the variables that `more` names. A file of
+    them is read in `dialect`, or else in the one that `Model.read` was given with it. Windows are
     refused if the model is not of windows, or has another lookback or gap.
     """
     schema.check_layout(cohort)
@@ -42,10 +50,9 @@ def as_scored(
             )
         return cohort
     clock = Clock.of(cohort.variables["time"].attrs)
-    lengths = np.array([design.lookback, design.gap])
-    lookback, gap = design.clock.convert(lengths, Clock(unit=clock.unit)).tolist()
     if at is not None:
-        return _cut(design, cohort, lookback, gap, at, more)
+        return _cut(design, cohort, at, more, dialect)
+    lookback, gap = lookback_and_gap(design, clock)
     wanted = durations.in_words(design.lookback, design.clock)
     if found is None:
         raise InputError(
@@ -63,6 +70,12 @@ def as_scored(
             f"{_gap_in_words(design.gap, design.clock)}. Pass the cohort itself, with at=."
         )
     return cohort
+
+
+def lookback_and_gap(design: Design, clock: Clock) -> list[float]:
+    """A model's lookback and gap, in the unit of `clock`."""
+    lengths = np.array([design.lookback, design.gap])
+    return list(design.clock.convert(lengths, Clock(unit=clock.unit)).tolist())
 
 
 def _gap_in_words(gap: float, clock: Clock) -> str:
@@ -108,16 +121,18 @@ def _elapsed(name: str, item: Any, clock: Clock) -> float:
 
 
 def _cut(
-    design: Design, cohort: xr.Dataset, lookback: float, gap: float, at: Any, more: tuple[str, ...]
+    design: Design, cohort: xr.Dataset, at: Any, more: tuple[str, ...], dialect: Dialect | None
 ) -> xr.Dataset:
     cutting.check_cuttable(cohort)
     clock = Clock.of(cohort.variables["time"].attrs)
+    lookback, gap = lookback_and_gap(design, clock)
     moments = moments_at(_present(clock) if is_now(at) else at, clock)
     if isinstance(moments, MomentsTable):
         more = (*schema.as_names(design.exposure), *more)
         names = tuple(dict.fromkeys((*(covariate.name for covariate in design.covariates), *more)))
         labels = tuple(covariate.name for covariate in design.covariates if covariate.levels)
-        moments = replace(moments, names=names, categorical=labels)
+        dialect = dialect or cohort.encoding.get(MOMENTS_DIALECT, moments.dialect)
+        moments = replace(moments, names=names, categorical=labels, dialect=dialect)
     entry = schema.Roles.of(cohort).entry
     if entry is None:
         return _windows(cohort, lookback, moments, gap)
