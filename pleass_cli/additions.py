@@ -34,7 +34,7 @@ def _of_subjects(stored: xr.Dataset) -> dict[str, Any]:
     """The arguments with which its variables of the subjects were read."""
     roles = Roles.of(stored)
     # Such a status was made from the last contact, and is in no file.
-    is_derived = roles.last_seen and roles.status == f"{roles.responses[0]}_status"
+    is_derived = roles.last_seen and roles.status == Roles.derived_status(roles.responses[0])
     found = {
         "response": list(roles.responses),
         "status": None if is_derived else roles.status,

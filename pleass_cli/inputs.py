@@ -184,7 +184,8 @@ def _read_as_in_training(
     except InputError as error:
         # A model of an earlier release does not know that its status was made from a last contact.
         first, status = str(error).partition(". ")[0], design.status.name if design.status else ""
-        if "no column" in first and status.endswith("_status") and repr(status) in first:
+        is_derived = bool(status) and status == Roles.derived_status(design.outcome_names[0])
+        if is_derived and "no column" in first and repr(status) in first:
             advice = "If the model was fitted with --last-seen, pass that here too."
             raise InputError(f"{error} {advice}") from None
         raise

@@ -156,6 +156,15 @@ class Roles:
             **single,
         )
 
+    @staticmethod
+    def derived_status(response: str) -> str:
+        """The name of the status that `last_seen` gives a response. It is in no table.
+
+        >>> Roles.derived_status("death")
+        'death_status'
+        """
+        return f"{response}_status"
+
     @property
     def per_subject(self) -> tuple[str, ...]:
         """The responses, the status, the covariates, the group, the weight and the entry."""

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pleass_dask.cohort.schema import Roles
 from pleass_dask.errors import listing
 from pleass_dask.families import FAMILIES
 from pleass_dask.model import summary_tables
@@ -185,7 +186,7 @@ def outcome(model: Estimates) -> str:
     last = design.outcomes[-1]
     if design.status:
         # Such a status was made from the date of the event, which then has the better name.
-        if last.name == f"{design.outcome_names[0]}_status":
+        if last.name == Roles.derived_status(design.outcome_names[0]):
             return f"the time to the event '{design.outcome_names[0]}'"
         return f"the time until {last.name} is '{last.levels[1]}'"
     return f"the chance that {last.name} is '{last.levels[1]}'" if last.levels else last.name

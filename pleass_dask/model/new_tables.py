@@ -161,7 +161,7 @@ def _follow_up_options(design: Design, given: Options) -> Options:
     if not design.status:
         return {}
     # Such a status was made from the last contact, and is in no table.
-    is_derived = design.status.name == f"{design.outcome_names[0]}_status"
+    is_derived = design.status.name == Roles.derived_status(design.outcome_names[0])
     if not design.last_seen or (is_derived and "status" in given):
         return {} if "last_seen" in given else {"status": design.status.name}
     return {"last_seen": design.last_seen} | ({} if is_derived else {"status": design.status.name})

@@ -174,7 +174,9 @@ class Layout:
         roles = self.roles
         measured = roles.values if self.response_from == "last" else ()
         names = tuple(f"{name}_last" if name in measured else name for name in roles.responses)
-        status = roles.status or (f"{self.follow_up}_status" if self.last_seen else None)
+        status = roles.status or (
+            roles.derived_status(roles.responses[0]) if self.last_seen else None
+        )
         covariates = (schema.AGE, *roles.covariates) if roles.birth else roles.covariates
         return replace(
             roles, responses=names, status=status, covariates=covariates, last_seen=self.last_seen
