@@ -185,16 +185,24 @@ def read_delimited(
     """The rows below the header that start within `span`."""
     # Python has one limit on cells for the whole process, so it is only ever raised.
     csv.field_size_limit(max(csv.field_size_limit(), limits.LINE_BYTES))
-    stream = io.BufferedReader(file, _LOOK_AHEAD)
-    start = stream.peek(_LOOK_AHEAD)
-    encoding = dialect.encoding or _proven_encoding(start, wanted)
-    as_bytes = codecs.lookup(encoding or "utf-8").name in ("utf-8", "utf-8-sig")
-    as_bytes &= b"\n" in start or b"\r" not in start
-    if not (as_bytes or span.take_whole()):
-        return
-    errors = None if encoding else "surrogateescape"  # That keeps the bytes as they are.
-    text = stream if as_bytes else io.TextIOWrapper(stream, encoding or "utf-8", errors)
-    lines = _Lines(text, f"{name}, line")
+    # A wrapper that is dropped while its file is open warns of an unclosed file, so each is closed.
+    with io.BufferedReader(file, _LOOK_AHEAD) as stream:
+        start = stream.peek(_LOOK_AHEAD)
+        encoding = dialect.encoding or _proven_encoding(start, wanted)
+        is_utf8 = codecs.lookup(encoding or "utf-8").name in ("utf-8", "utf-8-sig")
+        if is_utf8 and (b"\n" in start or b"\r" not in start):
+            yield from _chunks(stream, name, wanted, dialect, span, must_be_utf8=bool(encoding))
+        elif span.take_whole():
+            errors = None if encoding else "surrogateescape"  # That keeps the bytes as they are.
+            with io.TextIOWrapper(stream, encoding or "utf-8", errors) as text:
+                yield from _chunks(text, name, wanted, dialect, span, must_be_utf8=False)
+
+
+def _chunks(
+    stream: Any, name: str, wanted: Wanted, dialect: Dialect, span: Span, must_be_utf8: bool
+) -> Iterator[Chunk]:
+    """The rows of a stream of bytes, or of decoded text if `span` is the whole file."""
+    lines = _Lines(stream, f"{name}, line")
     top: list[bytes] = []
     while len(top) < SEARCHED_ROWS and (line := lines.take()):
         top.append(line)
@@ -212,7 +220,7 @@ def read_delimited(
     none = dict.fromkeys(shape.positions, pa.array([], pa.string()))
     yield Chunk(none, lines.name, np.arange(0), header=shape.header)
     while block:
-        if encoding and as_bytes:
+        if must_be_utf8:
             block.decode()  # A file that was said to be UTF-8 must be.
         chunk = _parse_quickly(block, lines, shape) or _parse_carefully(block, lines, shape, span)
         yield replace(

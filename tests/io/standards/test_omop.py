@@ -1,6 +1,8 @@
 """OMOP folders, with the gaps and quirks of real exports."""
 
+import gc
 import io
+import warnings
 
 import dask
 import numpy as np
@@ -148,3 +150,12 @@ def test_a_row_with_no_date_is_in_no_window(tmp_path):
 def test_a_table_in_two_forms_is_refused(tmp_path):
     with pytest.raises(pleass.InputError, match="several forms"):
         pleass.read_omop(write(write(tmp_path), "parts"))
+
+
+@pytest.mark.parametrize("encoding", [None, "cp1252"])
+def test_files_are_closed(encoding, tmp_path, recwarn):
+    write(tmp_path)
+    warnings.simplefilter("always", ResourceWarning)
+    pleass.read_omop(tmp_path, encoding=encoding)
+    gc.collect()
+    assert [str(w.message) for w in recwarn if str(tmp_path) in str(w.message)] == []
