@@ -192,7 +192,8 @@ def _marker_columns(names: Sequence[str], codes: Sequence[str], header: set[str]
 def moments_dialect(options: Options) -> Dialect:
     """How a file of moments is written, as far as the options for reading tables say."""
     found: Options = {key: options[key] for key in DIALECT if key in options}
-    return Dialect(**found | {"missing": as_names(options.get("missing"))})
+    found["missing"] = as_names(options.get("missing"))
+    return Dialect(**found)
 
 
 def window_variables(at: Any, options: Options) -> set[str]:
