@@ -54,31 +54,32 @@ def with_a_column_per_marker(cohort):
 
 
 def _beside_the_rival(cohort):
-    summaries = partial(rival.summaries, cohort, COVARIATES)
-    kept = {}
-
-    def train():
-        kept["trees"] = rival.train(summaries(), cohort.died.values, "binary")
-
-    def fit():
-        kept["model"] = fit_stays(cohort, "additive")
-
-    steps = {
-        "rival's fit": train,
-        "fit": fit,
-        "rival's scoring": lambda: kept["trees"].predict(summaries()),
-        "scoring": lambda: kept["model"].predict(cohort, unusable="skip").compute(),
+    """Seconds for each step and model. The rival's include its summaries."""
+    summaries, models = partial(rival.summaries, cohort, COVARIATES), {}
+    fits = {
+        "rival": lambda: rival.train(summaries(), cohort.died.values, "binary"),
+        "additive": partial(fit_stays, cohort, "additive"),
+        "best": partial(pleass.fit, cohort, family="binomial", covariates=COVARIATES, preset="best"),
     }
-    options = {"family": "binomial", "covariates": COVARIATES, "preset": "best"}
-    steps["best"] = partial(pleass.fit, cohort, **options)
-    times = _timed(steps, 3)
-    return {
-        "rival's fit (s)": times["rival's fit"],
-        "fit / rival's": times["fit"] / times["rival's fit"],
-        '"best" / rival\'s': times["best"] / times["rival's fit"],
-        "rival's scoring (s)": times["rival's scoring"],
-        "scoring / rival's": times["scoring"] / times["rival's scoring"],
-    }
+
+    def fit(name):
+        models[name] = fits[name]()
+
+    def score(name):
+        if name == "rival":
+            return models[name].predict(summaries())
+        return models[name].predict(cohort, unusable="skip").compute()
+
+    def explain(name):
+        if name == "rival":
+            return models[name].predict(summaries(), pred_contrib=True)
+        return models[name].explain(cohort, unusable="skip").compute()
+
+    steps = {"fit": fit, "scoring": score, "explain": explain}
+    jobs = {(step, name): partial(run, name) for step, run in steps.items() for name in fits}
+    times = pd.Series(_timed(jobs, 3)).unstack(sort=False)
+    ratios = times[["additive", "best"]].div(times["rival"], axis=0).add_suffix(" / rival")
+    return ratios.assign(**{"rival (s)": times["rival"]})
 
 
 def intensive_care(folder):
@@ -87,7 +88,7 @@ def intensive_care(folder):
         long = read_stays(folder)
         forms = {"a row per result": long, "a column per marker": with_a_column_per_marker(long)}
         rows = {name: _beside_the_rival(cohort) for name, cohort in forms.items()}
-    show("Intensive care", pd.DataFrame(rows).T.rename_axis("cohort"), 2)
+    show("Intensive care", pd.concat(rows, names=["cohort", "step"]), 2)
 
 
 def ten_markers(folder, sizes):
