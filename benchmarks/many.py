@@ -59,7 +59,9 @@ def _beside_the_rival(cohort):
     fits = {
         "rival": lambda: rival.train(summaries(), cohort.died.values, "binary"),
         "additive": partial(fit_stays, cohort, "additive"),
-        "best": partial(pleass.fit, cohort, family="binomial", covariates=COVARIATES, preset="best"),
+        "best": partial(
+            pleass.fit, cohort, family="binomial", covariates=COVARIATES, preset="best"
+        ),
     }
 
     def fit(name):

@@ -3,8 +3,6 @@
 Large ones are worked by matrix products, which are quick and release the GIL.
 """
 
-from itertools import pairwise
-
 import numpy as np
 from scipy.linalg import lapack
 
@@ -13,8 +11,17 @@ from pleass_dask.kernels.jit import Array
 _SMALL, _BLOCK, _FEW_ROWS = 128, 64, 16
 
 
+def _blocks(size: int) -> list[slice]:
+    """Consecutive slices of at most `_BLOCK` rows, of about equal length."""
+    edges = np.linspace(0, size, 2 + size // _BLOCK, dtype=int).tolist()
+    return list(map(slice, edges[:-1], edges[1:]))
+
+
 def inverse_root(matrix: Array) -> Array:
-    """The inverse of the lower Cholesky factor. A large matrix is taken by halves.
+    """W = L⁻¹, the inverse of the lower Cholesky factor L.
+
+    A large matrix is taken a block at a time, which skips the zeros above both diagonals. Block
+    column j of L follows from those before it, and then block row j of W from L W = I.
 
     >>> inverse_root(np.array([[4.0, 4.0], [4.0, 20.0]])).tolist()
     [[0.5, 0.0], [-0.25, 0.25]]
@@ -24,11 +31,15 @@ def inverse_root(matrix: Array) -> Array:
         if failed:
             raise np.linalg.LinAlgError("Matrix is not positive definite")
         return np.asarray(lapack.dtrtri(root, lower=True)[0] if len(root) else root)
-    half, found = len(matrix) // 2, np.zeros(matrix.shape)
-    first = found[:half, :half] = inverse_root(matrix[:half, :half])
-    below = matrix[half:, :half] @ first.T
-    second = found[half:, half:] = inverse_root(matrix[half:, half:] - below @ below.T)
-    np.matmul(second, -below @ first, out=found[half:, :half])
+    factor, found, blocks = np.empty(matrix.shape), np.zeros(matrix.shape), _blocks(len(matrix))
+    for j, block in enumerate(blocks):
+        start, stop = block.start, block.stop
+        column = matrix[start:, block] - factor[start:, :start] @ factor[block, :start].T
+        corner = found[block, block] = inverse_root(column[: stop - start])
+        factor[stop:, block] = column[stop - start :] @ corner.T
+        row = -corner @ factor[block, :start]
+        for earlier in blocks[:j]:
+            found[block, earlier] = row[:, earlier.start :] @ found[earlier.start : start, earlier]
     return found
 
 
@@ -53,9 +64,8 @@ def quadratic_forms(rows: Array, matrix: Array) -> Array:
     if len(rows) < _FEW_ROWS:  # Copying the blocks would take longer than the product.
         return np.asarray(np.einsum("ij,ij->i", rows @ matrix, rows))
     found = np.zeros(len(rows))
-    edges = np.linspace(0, len(matrix), 2 + len(matrix) // _BLOCK, dtype=int)
-    for start, stop in pairwise(edges):
-        block = matrix[:stop, start:stop].copy()
-        block[:start] *= 2
-        found += np.einsum("ij,ij->i", rows[:, :stop] @ block, rows[:, start:stop])
+    for block in _blocks(len(matrix)):
+        upper = matrix[: block.stop, block].copy()
+        upper[: block.start] *= 2
+        found += np.einsum("ij,ij->i", rows[:, : block.stop] @ upper, rows[:, block])
     return found

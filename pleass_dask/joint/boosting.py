@@ -4,10 +4,14 @@ Stacking (Wolpert 1992) regresses the outcome on both models' held-out linear pr
 are made of whole groups.
 """
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
+from pleass_dask.core.options import Options
 from pleass_dask.core.records import Records, typical
 from pleass_dask.errors import InputError
 from pleass_dask.families import Family, Trial
@@ -20,6 +24,7 @@ from pleass_dask.joint.terms import SubjectBlock, Terms
 from pleass_dask.joint.tree_features import Features, feature_parts
 from pleass_dask.joint.trees import Blend, Forest, grow
 from pleass_dask.kernels.jit import Array
+from pleass_dask.runtime.threads import in_background
 
 # A feature takes four bytes, twice while the parts are joined, and LightGBM's bins take two more.
 # In a sparse matrix each entry also has an index, and is copied once more.
@@ -78,33 +83,83 @@ class _Drawn:
         return Rows(table, self.outcome, self.weight, self.bucket)
 
 
+@dataclass(frozen=True)
+class TreePlan:
+    """Whom the trees are grown on."""
+
+    usual: float
+    """The commonest outcome."""
+    inclusion: tuple[float, float]
+    """The probabilities of being drawn, for subjects with the usual outcome and for the others."""
+    grown: Callable[[], tuple[Forest, Array]] | None = None
+    """If they are growing on the population's own sample, this waits for what `grow` gives."""
+
+
+@contextmanager
+def plan_trees(
+    population: Population, family: Family, block: SubjectBlock, sample: Rows, options: Options
+) -> Iterator[TreePlan | None]:
+    """Decide whom the trees are grown on. The plan is None if there are to be no trees.
+
+    Trees need nothing from the additive model. So if the sample is everyone and fits in their
+    memory, they grow in the background while that model is fitted within this context.
+    """
+    width = len(feature_parts(population.design, block.process))
+    if options.effects != "boosted" or population.n_subjects < _FEWEST_ROWS or not width:
+        yield None
+        return
+    plan = _plan_draw(population, family, width, options.tree_memory)
+    fold = folds_of_buckets(population.sample)[sample.bucket]
+    if not population.sample_is_all or min(plan.inclusion) < 1:
+        yield plan
+    elif not _fills_the_folds(fold):
+        yield None
+    else:
+        job = partial(grow, family, Features.of(block), sample.outcome, sample.weight, fold)
+        with in_background(job) as grown:
+            yield replace(plan, grown=grown)
+
+
+def _fills_the_folds(fold: Array) -> bool:
+    return bool(np.bincount(fold, minlength=FOLDS).min() >= _FEWEST_ROWS / FOLDS / 2)
+
+
 def boost(
     population: Population,
+    plan: TreePlan,
     sample: tuple[SubjectBlock, Rows],
     model: OutcomeModel,
     periods: list[PeriodModel],
     trial: Trial,
-    memory: int,
 ) -> Boosted:
-    """Grow trees beside the additive `model`, whose `periods` and `trial` these are.
+    """Blend trees with the additive `model`, whose `periods` and `trial` these are.
 
-    `sample` is the population's, with its scores and its rows. `memory` is the bytes that the
-    trees' own sample may take.
+    `sample` is the population's, with its scores and its rows.
     """
-    terms = model.penalty.terms
-    if population.n_subjects < _FEWEST_ROWS or not feature_parts(terms.design, terms.process):
-        return Boosted(None)
-    family, folds = model.penalty.family, folds_of_buckets(population.sample)
-    draw = _plan_draw(population, model, periods, folds, memory)
-    if is_sample := population.sample_is_all and min(draw.inclusion) == 1:
+    terms, family = model.penalty.terms, model.penalty.family
+    folds = folds_of_buckets(population.sample)
+    departures = np.reshape([period.departure for period in periods], (-1, len(terms))).T
+    draw = _Draw(
+        terms,
+        model.coefficients[terms.scores],
+        _refits(model, folds),
+        departures,
+        folds,
+        family.outcome_column,
+        plan.usual,
+        plan.inclusion,
+    )
+    if plan.grown:
         drawn = draw.of(sample[0], sample[1].columns)
+        forest, trees = plan.grown()
     else:
         drawn = population.reduce("draw", draw)
         drawn = replace(drawn, weight=drawn.weight / drawn.weight.mean())
-    fold = folds[drawn.bucket]
-    if np.bincount(fold, minlength=FOLDS).min() < _FEWEST_ROWS / FOLDS / 2:
-        return Boosted(None)
-    forest, trees = grow(family, drawn.features, drawn.outcome, drawn.weight, fold)
+        fold = folds[drawn.bucket]
+        if not _fills_the_folds(fold):
+            return Boosted(None)
+        forest, trees = grow(family, drawn.features, drawn.outcome, drawn.weight, fold)
+        trial = _trial_of_drawn(trial, drawn)
     noise = model.penalty.dispersion / model.penalty.design_effect
     blend, weight = _stack(family, forest, drawn, trees, noise)
     if not weight:
@@ -112,9 +167,7 @@ def boost(
     blended = blend(drawn.eta, trees)
     losses = family.best_losses(np.array([drawn.eta, blended]), drawn.outcome, drawn.weight)
     before, after = np.average(losses, 1, drawn.weight)
-    trial = _trial_of_blend(
-        trial if is_sample else _trial_of_drawn(trial, drawn), family, drawn, blended
-    )
+    trial = _trial_of_blend(trial, family, drawn, blended)
     if not periods:
         return Boosted(blend, weight, float(before - after), trial)
 
@@ -173,16 +226,12 @@ def _stack(
     return Blend(forest, shift, on_additive, on_trees), share
 
 
-def _plan_draw(
-    population: Population,
-    model: OutcomeModel,
-    periods: list[PeriodModel],
-    folds: Array,
-    memory: int,
-) -> "_Draw":
-    """Draw as many subjects as fit in memory. A rare outcome gets up to half the room."""
-    terms, sample, n_subjects = model.penalty.terms, population.sample, population.n_subjects
-    width = len(feature_parts(terms.design, terms.process))
+def _plan_draw(population: Population, family: Family, width: int, memory: int) -> TreePlan:
+    """Draw as many subjects as fit in `memory` bytes, at `width` dense features each.
+
+    A rare outcome gets up to half the room.
+    """
+    sample, n_subjects = population.sample, population.n_subjects
     each = _BYTES_PER_CELL * width
     if sample.codes.n_codes:
         each = _BYTES_PER_SPARSE_CELL * (width + len(sample.codes.code) // len(sample))
@@ -191,7 +240,7 @@ def _plan_draw(
         raise InputError(
             f"The setting pleass.tree-memory, {memory:,} bytes, has room for only {room} subjects."
         )
-    outcome = sample.scalars[:, population.n_given :][:, model.penalty.family.outcome_column]
+    outcome = sample.scalars[:, population.n_given :][:, family.outcome_column]
     values, counts = np.unique(
         outcome[sample.sampling_key < population.inclusion.min()], return_counts=True
     )
@@ -200,17 +249,7 @@ def _plan_draw(
     rare = min(max(room / 2 / max(n_unusual, 1), room / n_subjects), 1.0)
     common = min((room - rare * n_unusual) / max(n_subjects - n_unusual, 1), rare)
     inclusion = max(common, min(room / 2 / n_subjects, 1.0)), rare
-    departures = np.reshape([period.departure for period in periods], (-1, len(terms))).T
-    return _Draw(
-        terms,
-        model.coefficients[terms.scores],
-        _refits(model, folds),
-        departures,
-        folds,
-        model.penalty.family.outcome_column,
-        usual,
-        inclusion,
-    )
+    return TreePlan(usual, inclusion)
 
 
 def _refits(model: OutcomeModel, folds: Array) -> Array:
@@ -244,9 +283,8 @@ class _Draw:
     """The fold of each bucket."""
     outcome_column: int
     usual: float
-    """The commonest outcome."""
     inclusion: tuple[float, float]
-    """The probabilities for subjects with the usual outcome, and for the others."""
+    """These two are as in `TreePlan`."""
 
     def __call__(self, records: Records) -> _Drawn:
         is_usual = self._outcome(records)[:, self.outcome_column] == self.usual

@@ -13,6 +13,7 @@ import numpy as np
 from pleass_dask.core import significance
 from pleass_dask.core.linear_algebra import inverse
 from pleass_dask.core.significance import score_test
+from pleass_dask.joint.decay import without_decay
 from pleass_dask.joint.outcome_model import OutcomeModel
 from pleass_dask.joint.penalty import Penalty
 from pleass_dask.joint.population import Population
@@ -121,12 +122,7 @@ class _Posterior:
     @cached_property
     def without_decay(self) -> Penalty:
         """The penalty with no decay, as a decay is no evidence that faint scores are idle."""
-        model = self.model
-        if not model.penalty.decay:
-            return model.penalty
-        sums = model.penalty.family.finished(model.sums)
-        tuned = replace(model.penalty, decay=0.0).tuned(model.last, sums)
-        return replace(tuned, dispersion=model.penalty.dispersion)
+        return without_decay(self.model.penalty, self.model.quadratic)
 
     @cached_property
     def relaxed(self) -> Array:

@@ -8,14 +8,17 @@ So it is a two-stage model. "Joint" refers to the markers: they share no likelih
 outcome.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from pleass_dask.core.options import Options
 from pleass_dask.errors import InputError
 from pleass_dask.families import Family, Trial
-from pleass_dask.joint.boosting import Boosted, boost
+from pleass_dask.joint.boosting import Boosted, boost, plan_trees
 from pleass_dask.joint.code_ridge import with_code_scores
 from pleass_dask.joint.correlation import correlate
 from pleass_dask.joint.cross_validation import (
@@ -40,6 +43,7 @@ from pleass_dask.joint.terms import Scores, SubjectBlock, Terms
 from pleass_dask.joint.tree_importance import blend_importance
 from pleass_dask.joint.tuning import Start, tune
 from pleass_dask.kernels.jit import Array
+from pleass_dask.runtime.threads import on_all_cores
 from pleass_dask.smoothers.base import Smoother
 
 # Without a response, the principal components that are kept hold this share of the variance.
@@ -93,35 +97,40 @@ def fit_jointly(
     if population.design.response is None:
         return Fit(curves, terms, _principal_components(terms, options.n_components), None)
 
-    # The outcome models: tuned on the sample, and then fitted to everyone.
     sample = Rows.of(records, terms.rows(block), population.n_given)
-    starts = _tune_each_cause(population, terms, family, sample)
-    if options.n_components != 0:
-        starts, sample = with_code_scores(population, starts, block, sample)
-        starts, sample = with_error_correction(starts, sample, records)
-    models = fit_outcome_models(population, starts, sample, options)
-    model, terms = models[0], models[0].penalty.terms
+    status = population.design.status
+    n_causes = len(status.levels) - 1 if status else 1
+    causes = family.for_causes(sample.outcome, n_causes, population.sample_is_all)
+    with plan_trees(population, causes[0], block, sample, options) as trees:
+        # The outcome models: tuned on the sample, and then fitted to everyone.
+        starts = [tune(Start.without_effects(terms, cause, sample), sample) for cause in causes]
+        if options.n_components != 0:
+            starts, sample = with_code_scores(population, starts, block, sample)
+            starts, sample = with_error_correction(starts, sample, records)
+        models = fit_outcome_models(population, starts, sample, options)
+        model, terms = models[0], models[0].penalty.terms
 
-    # How well they predict, and what their effects are.
-    folds = _folds(population, options)
-    held_out = cross_validate(model, sample, population.sample.weight, folds, options.method)
-    deattenuations, trials = deattenuate(models, sample, records, held_out.eta, unit)
-    inference = infer(model, population, sample, score_information)
+        # How well they predict, and what their effects are.
+        folds, weight = _folds(population, options), population.sample.weight
+        jobs: list[Callable[[], Any]] = [
+            partial(cross_validate, model, sample, weight, folds, options.method),
+            partial(infer, model, population, sample, score_information),
+        ]
+        held_out, inference = on_all_cores(jobs, products=len(terms) ** 3)
+        deattenuations, trials = deattenuate(models, sample, records, held_out.eta, unit)
 
-    # Other coefficients for each period of follow-up, if hazards vary.
-    periods = None
-    if options.hazards == "varying" and options.n_components != 0:
-        periods = fit_periods(population, models, sample)
-    for cause, by_period in enumerate(periods.models if periods else ()):
-        trials[cause] = replace(trials[cause], periods=[(p.sums, p.move) for p in by_period])
+        # Other coefficients for each period of follow-up, if hazards vary.
+        periods = None
+        if options.hazards == "varying" and options.n_components != 0:
+            periods = fit_periods(population, models, sample)
+        for cause, by_period in enumerate(periods.models if periods else ()):
+            trials[cause] = replace(trials[cause], periods=[(p.sums, p.move) for p in by_period])
 
-    # The trees, and their blend with the additive model.
-    boosted, importance = None, held_out.importance
-    if options.effects == "boosted":
-        of_event = periods.models[0] if periods else []
-        boosted = boost(
-            population, (block, sample), model, of_event, trials[0], options.tree_memory
-        )
+        # The trees, and their blend with the additive model.
+        boosted, importance = None, held_out.importance
+        if trees:
+            of_event = periods.models[0] if periods else []
+            boosted = boost(population, trees, (block, sample), model, of_event, trials[0])
     if boosted and boosted.blend and boosted.trial:
         trials[0], fold = boosted.trial, folds_of_buckets(records)[records.bucket]
         family_of_event = model.penalty.family
@@ -134,15 +143,6 @@ def fit_jointly(
     )
     components = with_unit_variance(model.components, terms, sample.columns, sample.weight)
     return Fit(curves, terms, components, regression)
-
-
-def _tune_each_cause(
-    population: Population, terms: Terms, family: type[Family], sample: Rows
-) -> list[Start]:
-    status = population.design.status
-    n_causes = len(status.levels) - 1 if status else 1
-    causes = family.for_causes(sample.outcome, n_causes, population.sample_is_all)
-    return [tune(Start.without_effects(terms, cause, sample), sample) for cause in causes]
 
 
 def _folds(population: Population, options: Options) -> Array:

@@ -17,6 +17,7 @@ from pleass_dask.core.records import Records
 from pleass_dask.core.statistic import Keyed
 from pleass_dask.errors import InputError
 from pleass_dask.families import Family, Sums
+from pleass_dask.joint.decay import with_best_decay
 from pleass_dask.joint.krylov import MOST_COMPONENTS, best_within, component_path
 from pleass_dask.joint.lockstep import Ask, in_lockstep
 from pleass_dask.joint.penalty import Penalty, Quadratic
@@ -195,7 +196,7 @@ def _retuned(penalty: Penalty, here: Evaluation, sums: Sums) -> Penalty:
     buckets = here.buckets if penalty.terms.design.membership.group else None
     penalty = with_design_effect(penalty, sums, None).tuned(here.at, sums, _UPDATES_ON_EVERYONE)
     penalty = with_design_effect(penalty, sums, buckets).tuned(here.at, sums, _UPDATES_ON_EVERYONE)
-    return penalty.with_best_decay(here.at, sums)
+    return with_best_decay(penalty, here.at, sums)
 
 
 def _choose_components(

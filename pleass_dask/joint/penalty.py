@@ -12,7 +12,7 @@ denominator is the group's effective number of parameters.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -20,18 +20,10 @@ from pleass_dask.core.linear_algebra import inverse, inverse_root
 from pleass_dask.families.family import Family, Sums
 from pleass_dask.joint.terms import Column, Terms
 from pleass_dask.kernels.jit import Array
-from pleass_dask.runtime.threads import on_all_cores
 
 # A group's variance has a scaled inverse chi-square prior with this many degrees of freedom. It is
 # centred on the variance of all groups of that kind, so the markers borrow strength.
 _POOLING = 3.0
-# The candidates for `Penalty.decay`, from the strongest.
-_DECAYS = (3.0, 1.5, 0.0)
-# Errors in the estimated eigenfunctions leak a little signal into those with small eigenvalues. The
-# marginal likelihood takes that for real, which hardly helps to predict and multiplies beta's error
-# several times. So a decay of 0 is chosen only if its evidence exceeds that of the strongest decay
-# by this share of the best gain over the model with no effects.
-_LEAST_GAIN = 0.02
 _INITIAL_VARIANCE, _LEAST_VARIANCE = 0.1, 1e-10
 _UPDATES = 4
 
@@ -67,6 +59,33 @@ class Quadratic:
             covariance = inverse(system)
             return covariance @ self.target, np.diag(covariance)
         return whiten @ self.target @ whiten, np.einsum("ij,ij->j", whiten, whiten)
+
+    def evidence(self, precision: Array) -> float:
+        """Twice the log marginal likelihood, up to a constant: t'A⁻¹t - log|A| + log|P|.
+
+        P is the prior's `precision`, A the posterior's, and t the `target`.
+        """
+        try:
+            whiten = inverse_root(self.system(precision))
+        except np.linalg.LinAlgError:
+            return -1e300
+        whitened = whiten @ self.target
+        determinants = np.log(precision).sum() + 2 * np.log(np.diag(whiten)).sum()
+        return float(whitened @ whitened + determinants)
+
+    def integrated(self, others: Array, precision: Array) -> "Quadratic":
+        """The expansion that is left once the columns in the mask `others` are integrated out.
+
+        They have a prior of this `precision`. The information left is the Schur complement.
+        """
+        rest, cross = self[~others], self.information[np.ix_(others, ~others)]
+        through = inverse(self[others].system(precision[others])) @ cross
+        information = rest.information - cross.T @ through
+        return Quadratic(information, rest.target - self.target[others] @ through, self.dispersion)
+
+    def __getitem__(self, kept: Array) -> "Quadratic":
+        """The expansion in the columns of a mask, with the other coefficients at zero."""
+        return Quadratic(self.information[kept][:, kept], self.target[kept], self.dispersion)
 
     def __sub__(self, other: "Quadratic") -> "Quadratic":
         return Quadratic(
@@ -177,24 +196,20 @@ class Penalty:
 
     def marginals(self, quadratic: Quadratic) -> tuple[Array, Array]:
         """The posterior mean and variances, in half the time of the whole `posterior`."""
-        return replace(quadratic, target=self.target(quadratic)).marginals(self.precision)
+        quadratic = replace(quadratic, target=self.target(quadratic))
+        if self.omitted is None:
+            return quadratic.marginals(self.precision)
+        mean, variances, kept = np.zeros(len(self.terms)), 1 / self.precision, ~self.omitted
+        mean[kept], variances[kept] = quadratic[kept].marginals(self.precision[kept])
+        return mean, variances
 
     def freedom(self, variances: Array) -> Array:
         """Each coefficient's effective degrees of freedom, 0 to 1, from its posterior variance."""
         return np.asarray(np.maximum(1 - variances * self.precision, 0))
 
     def evidence(self, quadratic: Quadratic) -> float:
-        """Twice the log marginal likelihood, up to a constant: t'A⁻¹t - log|A| + log|P|.
-
-        P is the prior's precision, A the posterior's, and t the `target`.
-        """
-        try:
-            whiten = inverse_root(quadratic.system(self.precision))
-        except np.linalg.LinAlgError:
-            return -1e300
-        whitened = whiten @ self.target(quadratic)
-        determinants = np.log(self.precision).sum() + 2 * np.log(np.diag(whiten)).sum()
-        return float(whitened @ whitened + determinants)
+        """Twice the log marginal likelihood, up to a constant."""
+        return replace(quadratic, target=self.target(quadratic)).evidence(self.precision)
 
     def tuned(self, coefficients: Array, sums: Sums, updates: int = _UPDATES) -> "Penalty":
         """Apply MacKay's update so many times, to `sums` that were taken at `coefficients`."""
@@ -248,21 +263,9 @@ class Penalty:
         precision[0] = 0.0
         return precision
 
-    def with_best_decay(self, coefficients: Array, sums: Sums) -> "Penalty":
-        """Tune under each candidate `decay`, and choose by the evidence and `_LEAST_GAIN`."""
-        quadratic = Quadratic.near(coefficients, sums, self.dispersion)
-
-        def attempt(decay: float) -> tuple[Penalty, float]:
-            tuned = replace(self, decay=decay).tuned(coefficients, sums)
-            return tuned, tuned.evidence(quadratic)
-
-        jobs = [partial(attempt, decay) for decay in _DECAYS]
-        tried, evidences = zip(*on_all_cores(jobs, products=len(coefficients) ** 3), strict=True)
-        no_effects = replace(self, variances=np.full_like(self.variances, _LEAST_VARIANCE))
-        gains = np.subtract(evidences, no_effects.evidence(quadratic))
-        credit = _LEAST_GAIN * max(gains.max(), 0) * np.divide(_DECAYS, _DECAYS[0])
-        best: Penalty = tried[int(np.argmax(gains + credit))]
-        return best
+    def without_effects(self) -> "Penalty":
+        """The penalty that holds every group's coefficients at zero."""
+        return replace(self, variances=np.full_like(self.variances, _LEAST_VARIANCE))
 
     def with_variance_floor(self) -> "Penalty":
         """The penalty for intervals and tests, in which no group's variance is near zero.

@@ -7,6 +7,7 @@ The boosters' mean is blended with the additive model.
 import importlib
 import os
 import re
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -25,11 +26,10 @@ from pleass_dask.kernels.jit import Array
 SMALLEST_LEAF = 30
 SETTINGS: dict[str, Any] = {
     "objective": "none",
-    "learning_rate": 0.06,
+    "learning_rate": 0.08,
     "num_leaves": 15,
     "min_data_in_leaf": SMALLEST_LEAF,
     "lambda_l2": 5.0,
-    "max_bin": 63,
     "max_delta_step": 5.0,
     "feature_pre_filter": False,
     "deterministic": True,
@@ -48,7 +48,9 @@ _SETTINGS_WITH_CODES: dict[str, Any] = {
 # Otherwise a tree sees this many times the root of the number of features.
 _FEATURES_SEEN = 3.3
 # The held-out loss is checked after each stride. Growth ends once a few have not lowered it.
-_STRIDE, _PATIENCE, _MOST_ROUNDS = 20, 2, 1_200
+_STRIDE, _PATIENCE, _MOST_ROUNDS = 10, 3, 1_000
+# A feature has twice the cube root of the subjects as bins (Rice's rule), within these limits.
+_BINS = 31, 63
 # The trees get the commonest codes. They would seldom find the rest, which the ridge has.
 _MOST_CODES = 2_000
 
@@ -148,7 +150,7 @@ def _new_booster(data: Any, number: int, held_out: Array, has_codes: bool) -> An
     if has_codes:
         share = max(settings["feature_fraction"], _SETTINGS_WITH_CODES["feature_fraction"])
         settings |= _SETTINGS_WITH_CODES | {"feature_fraction": share}
-    booster = lightgbm().Booster(SETTINGS | settings, data.subset(np.flatnonzero(~held_out)))
+    booster = lightgbm().Booster(data.params | settings, data.subset(np.flatnonzero(~held_out)))
     return booster.add_valid(data.subset(np.flatnonzero(held_out)), "held out")
 
 
@@ -165,12 +167,22 @@ def _codes_to_split_on(features: Features) -> Array:
 
 
 def grow(
-    family: Family, features: Features, outcome: Array, weight: Array, fold: Array
+    family: Family,
+    features: Features,
+    outcome: Array,
+    weight: Array,
+    fold: Array,
+    unwanted: threading.Event | None = None,
 ) -> tuple[Forest, Array]:
-    """Grow the forest until its held-out loss stops falling. Returns it, and that held-out eta."""
+    """Grow the forest until its held-out loss stops falling. Returns it, and that held-out eta.
+
+    Growth also ends once the event `unwanted` is set.
+    """
     start, folds = family.intercept(outcome, weight), [fold == k for k in range(FOLDS)]
     codes, size = _codes_to_split_on(features), len(features)
-    data = lightgbm().Dataset(features.matrix(codes), np.zeros(size), params=SETTINGS).construct()
+    # The boosters share these bins.
+    settings = SETTINGS | {"max_bin": int(np.clip(2 * np.cbrt(size), *_BINS))}
+    data = lightgbm().Dataset(features.matrix(codes), np.zeros(size), params=settings).construct()
     growing = [
         _Growing(
             _new_booster(data, number, rows, bool(len(codes))),
@@ -184,6 +196,8 @@ def grow(
     best, least, rounds, lengths = np.full(size, start), np.inf, _STRIDE, [1] * FOLDS
     with ThreadPoolExecutor(min(os.cpu_count() or 1, FOLDS), initializer=_hush) as pool:
         for grown in range(_STRIDE, _MOST_ROUNDS + 1, _STRIDE):
+            if unwanted and unwanted.is_set():
+                break
             eta = np.empty(size)
             for rows, found in zip(folds, pool.map(_Growing.stride, growing), strict=True):
                 eta[rows] = found

@@ -10,6 +10,7 @@ import numpy as np
 
 from pleass_dask.core.newton import Step, damped_newton
 from pleass_dask.families import Family, Sums
+from pleass_dask.joint.decay import with_best_decay
 from pleass_dask.joint.penalty import Penalty, Quadratic
 from pleass_dask.joint.sandwich import Buckets, Rows, Sandwich
 from pleass_dask.joint.terms import Terms
@@ -101,9 +102,8 @@ def tune(start: Start, sample: Rows) -> Start:
         buckets = Buckets.of(here.family, sample, current) if is_grouped and before.steps else None
         penalty = with_design_effect(before.penalty, here.sums, buckets)
         if before.steps == _STEP_OF_DECAY:
-            penalty = penalty.with_best_decay(here.at, here.sums)
-        else:
-            penalty = penalty.tuned(here.at, here.sums, _UPDATES_A_STEP)
+            penalty = with_best_decay(penalty, here.at, here.sums)
+        penalty = penalty.tuned(here.at, here.sums, _UPDATES_A_STEP)
         quadratic = Quadratic.near(here.at, here.sums, penalty.dispersion)
         goal = penalty.marginals(quadratic)[0]
         decrement = (goal - current) @ quadratic.information @ (goal - current)

@@ -156,3 +156,21 @@ def on_all_cores(jobs: Sequence[Callable[[], T]], products: float = math.inf) ->
 def sum_on_all_cores(statistic: Callable[[P], T], parts: Iterable[P]) -> T:
     """Add up a statistic of some parts, in their order."""
     return reduce(operator.add, on_all_cores([partial(statistic, part) for part in parts]))
+
+
+@contextlib.contextmanager
+def in_background(job: Callable[[threading.Event], T]) -> Iterator[Callable[[], T]]:
+    """Start a job on a thread. The context gives a function that waits for its result.
+
+    The job gets an event that is set when the context ends, as on an error or an interruption. It
+    should then return soon, for the context waits for it.
+    """
+    unwanted = threading.Event()
+    with ThreadPoolExecutor(1, "pleass-background") as pool:
+        result: Callable[[], T] = partial(job, unwanted)
+        with contextlib.suppress(RuntimeError):  # If no thread can start, it runs when asked.
+            result = pool.submit(_as_a_task, result).result
+        try:
+            yield result
+        finally:
+            unwanted.set()

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pleass_dask.families.curve import Curve, Equations
+from pleass_dask.joint.decay import with_best_decay
 from pleass_dask.joint.krylov import in_components, whitener
 from pleass_dask.joint.penalty import Penalty, Quadratic
 from pleass_dask.joint.terms import Scores, Terms
@@ -58,7 +59,7 @@ class Ridge:
             if sweep == 1:
                 strongest = int(np.argmax(ridge.sizes))
                 sums = equations.alone(strongest, ridge.coefficients, dispersions[strongest])
-                decay = ridge.shape.with_best_decay(zero, sums).decay
+                decay = with_best_decay(ridge.shape, zero, sums).decay
                 ridge = replace(ridge, shape=replace(ridge.shape, decay=decay))
             ridge = ridge._swept(equations, dispersions)
         return ridge
