@@ -25,6 +25,7 @@ from benchmarks.timing import (
 )
 
 LIBRARIES = "import xarray, dask.array, zarr, numba, scipy.linalg"
+EXPLAINED = 2_000
 
 
 def _timed(steps, rounds):
@@ -56,6 +57,7 @@ def with_a_column_per_marker(cohort):
 def _beside_the_rival(cohort):
     """Seconds for each step and model. The rival's include its summaries."""
     summaries, models = partial(rival.summaries, cohort, COVARIATES), {}
+    few = cohort.pleass.subset(slice(EXPLAINED))
     fits = {
         "rival": lambda: rival.train(summaries(), cohort.died.values, "binary"),
         "additive": partial(fit_stays, cohort, "additive"),
@@ -74,8 +76,8 @@ def _beside_the_rival(cohort):
 
     def explain(name):
         if name == "rival":
-            return models[name].predict(summaries(), pred_contrib=True)
-        return models[name].explain(cohort, unusable="skip").compute()
+            return models[name].predict(rival.summaries(few, COVARIATES), pred_contrib=True)
+        return models[name].explain(few, unusable="skip").compute()
 
     steps = {"fit": fit, "scoring": score, "explain": explain}
     jobs = {(step, name): partial(run, name) for step, run in steps.items() for name in fits}
@@ -105,6 +107,32 @@ def ten_markers(folder, sizes):
     row = {"read (s)": read, "fit (s)": fit, "fit (reads)": fit / read}
     row["scoring (reads)"] = score / read
     show("Ten markers", pd.DataFrame({sizes[0]: row}).T.rename_axis("subjects"), 2)
+
+
+def _monthly(n, jitter):
+    """Ten markers at twelve planned times. Each visit is up to `jitter` months late."""
+    rng, months = np.random.default_rng(0), np.arange(12)
+    scores = rng.normal(size=(10, n, 5)) * [3, 2, 1, 0.7, 0.5]
+    curves = scores @ np.cos(np.outer(np.arange(5), np.pi * months / 11))
+    values = (curves + rng.normal(size=curves.shape) / 2).reshape(10, -1)
+    table = pd.DataFrame(values.T).add_prefix("m")
+    visits = table.assign(
+        subject=np.repeat(np.arange(n), 12),
+        time=np.tile(months, n) + jitter * rng.random(12 * n),
+        y=np.repeat(scores[0, :, 1] + rng.normal(size=n), 12),
+    )
+    return pleass.from_dataframe(visits, value=list(table), response="y").compute()
+
+
+def regular(_folder, sizes):
+    """Subjects with the same times share a solve. A slight jitter of the times prevents that."""
+    _warm_up()
+    cohorts = {"on plan": _monthly(sizes[0] // 10, 0), "jittered": _monthly(sizes[0] // 10, 0.01)}
+    with warnings.catch_warnings(action="ignore", category=pleass.DataWarning):
+        model = pleass.fit(cohorts["jittered"].pleass.subset(slice(10_000)))
+        steps = {name: partial(model.predict, cohort) for name, cohort in cohorts.items()}
+        times = pd.Series(_timed(steps, 3), name="scoring (s)")
+    show(f"{sizes[0] // 10:,} subjects with twelve monthly visits", times.rename_axis("visits"), 2)
 
 
 def _fit_and_score(make, **options):
@@ -242,4 +270,4 @@ def small_files(folder, sizes):
     show(f"{count:,} CSV files of 100 rows", times.rename_axis("reader"), 1)
 
 
-PARTS = (ten_markers, curve, tenfold, first_run, wide, windows, stacked, small_files)
+PARTS = (ten_markers, regular, curve, tenfold, first_run, wide, windows, stacked, small_files)

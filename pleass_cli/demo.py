@@ -15,7 +15,6 @@ from pleass_dask.families.censored_measures import concordant_pairs
 from pleass_dask.families.cox import Cox
 from pleass_dask.families.measures import Cells, share
 from pleass_dask.kernels.jit import Array
-from pleass_dask.model.jackknife import AGAINST
 from pleass_dask.model.summary_tables import interval_of, ranked_markers
 from pleass_dask.report.layout import Summary, Table, number
 
@@ -107,10 +106,9 @@ def _patient(model: pleass.Model, patient: xr.Dataset) -> Summary:
     return Summary(title, facts, [visits, Table("Why, at the last visit", header, rows)])
 
 
-def _cox_on_last_values(windows: xr.Dataset, fold: Array) -> Array:
-    """Each window's score from a Cox model on ranked last values, fitted to the other folds."""
-    table, score = last_values(windows), np.zeros(len(fold))
-    outcome = np.column_stack([windows["futime"], windows["status"] == DEATH])
+def _held_out_cox(table: pd.DataFrame, outcome: Array, fold: Array) -> Array:
+    """Each row's score from a Cox model on a table's ranked columns, fitted to the other folds."""
+    score = np.zeros(len(fold))
     for held_out in fold == np.unique(fold)[:, None]:
         rows = ranked(table, ~held_out)
         score[held_out] = rows[held_out] @ plain_cox(rows[~held_out], outcome[~held_out])
@@ -118,17 +116,18 @@ def _cox_on_last_values(windows: xr.Dataset, fold: Array) -> Array:
 
 
 def _held_out(checked: pleass.Validation, windows: xr.Dataset) -> Summary:
-    """The concordance of the model, of its covariates alone and of the rival, in the same folds."""
-    figures = checked.evaluate(against=checked.baseline)
-    key = "concordance_within_moments"
+    """The concordance of the model and of two plain Cox models, in the same folds."""
+    figures, key = checked.evaluate(), "concordance_within_moments"
     outcome = np.column_stack([windows["futime"], windows["status"] == DEATH])
-    rival = _cox_on_last_values(windows, checked.predictions["fold"].to_numpy())
-    scores = {
-        "pleass": figures[key],
-        "Cox model on ranked last values": within_moments(
-            rival, outcome, windows["moment"].to_numpy()
-        ),
-        "age, sex and time in the trial alone": figures[key + AGAINST],
+    table, fold = last_values(windows), checked.predictions["fold"].to_numpy()
+    moment = windows["moment"].to_numpy()
+    rivals = {
+        "Cox model on ranked last values": table,
+        "age, sex and time in the trial alone": table[COVARIATES],
+    }
+    scores = {"pleass": figures[key]} | {
+        name: within_moments(_held_out_cox(columns, outcome, fold), outcome, moment)
+        for name, columns in rivals.items()
     }
     note = (
         f"The concordance is how often, of two patients, the one who died first had the higher "

@@ -33,6 +33,8 @@ EXTREMES = "\0extremes"
 ONE_MARKER = np.empty(0, np.int16)
 # In place of the place of a variable that is not wanted.
 _UNKNOWN, _UNUSED = -1, -2
+# A wide table is turned into results a few rows at a time, so that they stay in the cache.
+_CELLS_IN_CACHE = 100_000
 _OF_RESULTS, _OF_CODES = ("time", VALUE, MARKER), (CODE, CODE_TIME)
 
 
@@ -295,13 +297,16 @@ def marker_places(block: Block) -> Array:
 
 def _interleave(columns: dict[int, Array], n_rows: int) -> tuple[Array, Array, Array]:
     """Each row's number of results; and, row by row, their values and their columns' places."""
-    filled = [np.flatnonzero(column == column) for column in columns.values()]
-    results = np.bincount(np.concatenate([np.empty(0, int), *filled]), minlength=n_rows)
-    value, places = np.empty(results.sum()), np.empty(results.sum(), np.int32)
-    following = np.cumsum(results) - results
-    for (place, column), rows in zip(columns.items(), filled, strict=True):
-        to = following[rows]
-        value[to], places[to], following[rows] = column[rows], place, to + 1
+    if not columns or not n_rows:
+        return np.zeros(n_rows, int), np.empty(0), np.empty(0, np.int32)
+    length = _CELLS_IN_CACHE // len(columns) + 1
+    places, parts = np.tile(np.array(list(columns), np.int32), min(length, n_rows)), []
+    for start in range(0, n_rows, length):
+        table = np.stack([column[start : start + length] for column in columns.values()], axis=1)
+        filled = np.flatnonzero(~np.isnan(table))
+        results = np.bincount(filled // len(columns), minlength=len(table))
+        parts.append((results, table.take(filled), places.take(filled)))
+    results, value, places = map(np.concatenate, zip(*parts, strict=True))
     return results, value, places
 
 

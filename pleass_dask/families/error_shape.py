@@ -12,9 +12,7 @@ vanish.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import linprog
 from scipy.special import chdtri, ndtr, ndtri
-from scipy.stats import rankdata
 
 from pleass_dask.core.entries import Entries, Stored
 from pleass_dask.kernels.jit import Array
@@ -58,8 +56,14 @@ def _credence(chi_square: float, freedom: int) -> float:
     return 1 - (critical / max(chi_square, critical)) ** 2
 
 
+def _mid_ranks(values: Array) -> Array:
+    """Ranks from 1, with their mean for ties. SciPy's `stats` is too slow to import for this."""
+    _, place, ties = np.unique(values, return_inverse=True, return_counts=True)
+    return np.asarray((np.cumsum(ties) - (ties - 1) / 2)[place])
+
+
 def _normal_scores(values: Array) -> Array:
-    return np.asarray(ndtri(rankdata(values) / (len(values) + 1)))
+    return np.asarray(ndtri(_mid_ranks(values) / (len(values) + 1)))
 
 
 def _trend_evidence(prediction: Array, errors: Array) -> float:
@@ -81,13 +85,15 @@ def _skew_evidence(errors: Array) -> float:
 
     It is χ² on 1, since the signs of symmetric errors are independent of their sizes.
     """
-    half_normal = ndtri((1 + rankdata(np.abs(errors)) / (len(errors) + 1)) / 2)
+    half_normal = ndtri((1 + _mid_ranks(np.abs(errors)) / (len(errors) + 1)) / 2)
     scores = half_normal**3 - 3 * half_normal
     return float((np.sign(errors) @ scores) ** 2 / (scores @ scores))
 
 
 def _quantile_curve(basis: Array, errors: Array, share: float) -> Array:
     """The coefficients of a quantile regression, from the dual of its linear programme."""
+    from scipy.optimize import linprog  # It is slow to import, and seldom needed.
+
     totals = (1 - share) * basis.sum(axis=0)
     solved = linprog(-errors, A_eq=basis.T, b_eq=totals, bounds=(0, 1), method="highs-ipm")
     if not solved.success:

@@ -1,5 +1,7 @@
 """What a model stores of its training data, so that `Model.drift` can compare a cohort with it."""
 
+from functools import partial
+
 import numpy as np
 
 from pleass_dask.cohort.partitions import POSITION
@@ -22,6 +24,7 @@ from pleass_dask.model.monitored import (
     results_by_marker,
 )
 from pleass_dask.runtime.graphs import Block
+from pleass_dask.runtime.threads import on_all_cores
 
 # A mean of so many subjects errs by 0.02 to 0.014 standard deviations, far less than a shift that
 # matters. Between the two, the sample is sized by its rows, which set the time that it takes.
@@ -93,7 +96,9 @@ def _linear_predictors(engine: Engine, block: Block) -> Linear:
     cleaned = design.cleaned(block, design.past_fences(block))
     scalars = design.scalars(cleaned, with_response=False, errors=means)
     scalars[:, 1:] = np.nan_to_num(scalars[:, 1:] - means)
-    return engine.linear()(engine.prepare(cleaned, scalars)[0])
+    linear, shares = engine.linear(), engine.prepare(cleaned, scalars)[0].shares()
+    parts = [part.arrays() for part in on_all_cores([partial(linear, share) for share in shares])]
+    return Linear(**{name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
 
 
 def _mean_risks(engine: Engine, linear: Linear, weight: Array) -> Entries:

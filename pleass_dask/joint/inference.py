@@ -220,7 +220,8 @@ class _Posterior:
         distances, scores = np.tile(significance.STEPS, (2, len(contrasts), 1))
         for j, contrast in enumerate(contrasts):
             direction = covariance @ contrast
-            variance, from_data = contrast @ direction, self._sandwich.modelled(direction)
+            variance = contrast @ direction
+            from_data = direction @ self.model.quadratic.information @ direction
             robust = variance + (self._ratio(direction) - 1) * from_data
             stderr[j] = np.sqrt(robust + other[j])
             if with_profiles and not family.is_linear:

@@ -9,6 +9,7 @@ import numpy as np
 from pleass_dask.core.entries import Entries, Stored
 from pleass_dask.core.process import interpolate, trapezoid_weights
 from pleass_dask.core.records import Records
+from pleass_dask.joint.regular_designs import solve_by_pattern
 from pleass_dask.kernels.jit import Array
 from pleass_dask.kernels.joint_blup import HandfulSolver, solve_jointly
 from pleass_dask.kernels.several_markers import subtract_means
@@ -189,7 +190,8 @@ class JointProcess:
         visits = residuals.starts, residuals.position, residuals.value, residuals.marker
         if len(residuals) <= _A_HANDFUL and len(residuals.value) <= _FEW_RESULTS:
             return self._handful_solver(visits, loadings, pairs)
-        return solve_jointly(visits, self.whitened, self.bounds, self.correlation, loadings, pairs)
+        model = self.whitened, self.bounds, self.correlation, loadings, pairs
+        return solve_by_pattern(lambda some: solve_jointly(some, *model), visits)
 
     def alone(
         self, residuals: Records, with_a: bool = True

@@ -191,7 +191,11 @@ class Penalty:
 
     def posterior(self, quadratic: Quadratic) -> tuple[Array, Array]:
         """The coefficients' posterior mean and covariance."""
-        covariance = inverse(quadratic.system(self.precision))
+        if self.omitted is None:
+            covariance = inverse(quadratic.system(self.precision))
+        else:
+            covariance, kept = np.diag(1 / self.precision), ~self.omitted
+            covariance[np.ix_(kept, kept)] = inverse(quadratic[kept].system(self.precision[kept]))
         return covariance @ self.target(quadratic), covariance
 
     def marginals(self, quadratic: Quadratic) -> tuple[Array, Array]:

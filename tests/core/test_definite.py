@@ -10,7 +10,7 @@ def with_spectrum(values):
 
 
 @pytest.mark.parametrize("size", [1, 128, 129, 531])
-def test_an_ill_conditioned_matrix_is_inverted_by_halves(size):
+def test_an_ill_conditioned_matrix_is_inverted_by_blocks(size):
     values = np.geomspace(1, 1e-8, size)
     matrix, axes = with_spectrum(values)
     whiten = inverse_root(matrix)

@@ -31,7 +31,7 @@ class PlainTerms:
         self.marker = np.append(-1, np.arange(width) % n_markers)
         self.columns = [Column(BASELINE)]
         self.columns += [Column(Part.of_marker(str(k)), k, "linear") for k in self.marker[1:]]
-        self.covariates = slice(0, 1)
+        self.covariates, self.scores = slice(0, 1), slice(1, None)
         independent = SimpleNamespace(group=None)
         self.design = SimpleNamespace(
             markers=range(n_markers), given_parts=[BASELINE], membership=independent
@@ -74,6 +74,50 @@ def test_the_evidence_is_the_normal_marginal_likelihood():
     quadratic, other = expansion(rows, penalty)[2], replace(penalty, variances=np.array([0.7]))
     direct = log_marginal(rows, other.precision) - log_marginal(rows, penalty.precision)
     assert other.evidence(quadratic) - penalty.evidence(quadratic) == pytest.approx(2 * direct)
+
+
+def test_columns_that_are_integrated_out_leave_the_posterior_and_the_evidence_of_the_rest():
+    rows, penalty = problem("gaussian", n=60)
+    penalty, others = with_known_intercept(penalty), np.arange(13) % 3 == 0
+    quadratic, precision = expansion(rows, penalty)[2], penalty.precision
+    rest, changed = quadratic.integrated(others, precision), np.where(others, precision, 0.3)
+    covariance = np.linalg.inv(rows.columns.T @ rows.columns + np.diag(changed))
+    expected = covariance @ rows.columns.T @ rows.outcome[:, 0], np.diag(covariance)
+    np.testing.assert_allclose(rest.marginals(changed[~others]), np.array(expected)[:, ~others])
+    direct = log_marginal(rows, changed) - log_marginal(rows, precision)
+    gain = rest.evidence(changed[~others]) - rest.evidence(precision[~others])
+    assert gain == pytest.approx(2 * direct)
+
+
+@pytest.mark.parametrize("decay", [0.0, 3.0])
+def test_the_decay_that_made_the_effects_is_chosen(decay):
+    rng, faintness = np.random.default_rng(0), np.tile(np.geomspace(1, 0.01, 8), 5)
+    terms = PlainTerms(50)
+    terms.scores = slice(1, 41)
+    terms.columns[1:41] = [replace(terms.columns[1], faintness=f) for f in faintness]
+    terms.columns[41:] = [replace(terms.columns[41], kind="count")] * 10
+    columns = np.column_stack([np.ones(2_000), rng.normal(size=(2_000, 50))])
+    standard = 0.3 * rng.normal(size=51)
+    effects = standard * np.r_[0, faintness ** (decay / 2), np.ones(10)]
+    y = columns @ effects + rng.normal(size=2_000)
+    rows = Rows(columns, y[:, None], np.ones(2_000), np.arange(2_000) % 1024)
+    found = tune(Start.without_effects(terms, FAMILIES["gaussian"](), rows), rows).penalty
+    assert found.decay == decay
+    drawn = np.mean(standard[1:41] ** 2), np.mean(standard[41:] ** 2)
+    np.testing.assert_allclose(found.variances, drawn, rtol=0.35)
+
+
+def test_omitted_columns_give_the_ridge_on_the_others():
+    rows, penalty = problem("gaussian")
+    kept = np.arange(13) < 8
+    penalty, quadratic = replace(penalty, omitted=~kept), expansion(rows, penalty)[2]
+    x, expected = rows.columns[:, kept], np.zeros((13, 13))
+    expected[:8, :8] = np.linalg.inv(x.T @ x + np.diag(penalty.precision[kept]))
+    mean = expected @ rows.columns.T @ rows.outcome[:, 0]
+    np.testing.assert_allclose(penalty.marginals(quadratic), [mean, np.diag(expected)], atol=1e-9)
+    np.testing.assert_allclose(
+        np.vstack(penalty.posterior(quadratic)), [mean, *expected], atol=1e-6
+    )
 
 
 def test_mackays_updates_reach_the_maximum_of_the_marginal_likelihood():

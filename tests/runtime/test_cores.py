@@ -1,5 +1,6 @@
 import subprocess
 import sys
+import threading
 
 import dask
 import dask.array as da
@@ -50,11 +51,33 @@ def test_a_sample_in_shares_gives_the_fit_of_the_whole(monkeypatch, markers, opt
         np.testing.assert_allclose(shared[name], whole[name], rtol=1e-6, atol=1e-6)
 
 
-def test_a_job_without_a_cluster_does_not_import_distributed():
+def test_a_job_in_the_background_runs_meanwhile_and_is_told_to_stop_after_an_error():
+    started, stopped = threading.Event(), []
+
+    def job(unwanted):
+        started.set()
+        stopped.append(unwanted.wait(60))
+
+    def fail():
+        with threads.in_background(job):
+            assert started.wait(60)
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        fail()
+    assert stopped == [True]
+
+
+def test_the_error_of_a_job_in_the_background_reaches_the_caller():
+    with threads.in_background(lambda _: 1 / 0) as result, pytest.raises(ZeroDivisionError):
+        result()
+
+
+def test_a_job_without_a_cluster_imports_no_slow_module_that_it_does_not_need():
     code = (
         "import sys, pleass_dask as p; c = p.datasets.pbc_study();"
         "p.fit(c, family='cox', event=2, landmark=730).predict(c);"
-        "print('distributed' in sys.modules)"
+        "print({'distributed', 'scipy.stats', 'scipy.optimize'} & set(sys.modules))"
     )
     found = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
-    assert found.stdout.strip() == "False"
+    assert found.stdout.strip() == "set()"
