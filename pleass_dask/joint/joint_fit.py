@@ -127,10 +127,11 @@ def fit_jointly(
             trials[cause] = replace(trials[cause], periods=[(p.sums, p.move) for p in by_period])
 
         # The trees, and their blend with the additive model.
-        boosted, importance = None, held_out.importance
+        boosted = Boosted(None) if options.effects == "boosted" else None
         if trees:
             of_event = periods.models[0] if periods else []
             boosted = boost(population, trees, (block, sample), model, of_event, trials[0])
+    importance = held_out.importance
     if boosted and boosted.blend and boosted.trial:
         trials[0], fold = boosted.trial, folds_of_buckets(records)[records.bucket]
         family_of_event = model.penalty.family

@@ -48,7 +48,7 @@ _SETTINGS_WITH_CODES: dict[str, Any] = {
 # Otherwise a tree sees this many times the root of the number of features.
 _FEATURES_SEEN = 3.3
 # The held-out loss is checked after each stride. Growth ends once a few have not lowered it.
-_STRIDE, _PATIENCE, _MOST_ROUNDS = 10, 3, 1_000
+_STRIDE, _PATIENCE, _MOST_ROUNDS = 10, 4, 1_000
 # A feature has twice the cube root of the subjects as bins (Rice's rule), within these limits.
 _BINS = 31, 63
 # The trees get the commonest codes. They would seldom find the rest, which the ridge has.
