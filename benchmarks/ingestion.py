@@ -72,9 +72,9 @@ def _on_threads(path, run):
     return run(to_store, path), peak_megabytes()
 
 
-def _table(folder, size, run, rounds):
+def _table(folder, size, run, rounds, marker_counts):
     rows = []
-    for markers in (1, 10):
+    for markers in marker_counts:
         for suffix in ("csv", "parquet"):
             path = shuffled(folder, size, suffix, markers)
             steps = (run, one_sort, path), (_on_threads, path, run)
@@ -85,11 +85,11 @@ def _table(folder, size, run, rounds):
 
 
 def ingest(folder, sizes):
-    _table(folder, sizes[1], _twice, 3)
+    _table(folder, sizes[1], _twice, 2, (1, 10))
 
 
 def ingest_huge(folder, sizes):
-    _table(folder, 10 * sizes[1], operator.call, 2)
+    _table(folder, 10 * sizes[1], operator.call, 1, (1,))
 
 
 def _with_cores(path):
@@ -105,7 +105,7 @@ def _on_workers(path, workers, run, small):
 
 def ingest_workers(folder, sizes):
     rows = []
-    for size, run, rounds in ((sizes[1], _twice, 3), (10 * sizes[1], operator.call, 2)):
+    for size, run, rounds in ((sizes[1], _twice, 2), (10 * sizes[1], operator.call, 1)):
         for suffix in ("csv", "parquet"):
             path, small = shuffled(folder, size, suffix), shuffled(folder, sizes[1], suffix)
             steps = [partial(in_new_process, _on_workers, path, n, run, small) for n in (1, 2)]
