@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import tracemalloc
 import warnings
 from functools import partial
 from pathlib import Path
@@ -161,6 +162,27 @@ def curve(folder, sizes):
     show(f"{sizes[0]:,} subjects", pd.DataFrame(rows).T.rename_axis("response"), 1)
 
 
+def growth(_folder, sizes):
+    """What `evaluate` and `forecast` cost for ten times the subjects."""
+    training, rows = _simulated(3_000, 3), {}
+    with warnings.catch_warnings(action="ignore", category=pleass.DataWarning):
+        model = pleass.fit(training)
+        forecaster = pleass.fit(training, family="curve", response="m1", landmark=0.5)
+        for n in (sizes[0] // 100, sizes[0] // 10):
+            cohort = _simulated(n, 3)
+            rows[f"{n:,}"] = row = {
+                "evaluate (ms)": 1e3 * seconds(partial(model.evaluate, cohort), 2),
+                "forecast (ms)": 1e3 * seconds(partial(forecaster.forecast, cohort), 2),
+            }
+            tracemalloc.start()
+            row["its output (MB)"] = forecaster.forecast(cohort).nbytes / 1e6
+            row["its peak (MB)"] = tracemalloc.get_traced_memory()[1] / 1e6
+            tracemalloc.stop()
+    table = pd.DataFrame(rows)
+    table["ratio"] = table.iloc[:, 1] / table.iloc[:, 0]
+    show("Ten times the subjects", table.T.rename_axis("subjects"), 1)
+
+
 def tenfold(folder, sizes):
     """The smaller cohort is large enough for its partitions to have their full size."""
     counts = sizes[0] // 4, 10 * (sizes[0] // 4)
@@ -270,4 +292,15 @@ def small_files(folder, sizes):
     show(f"{count:,} CSV files of 100 rows", times.rename_axis("reader"), 1)
 
 
-PARTS = (ten_markers, regular, curve, tenfold, first_run, wide, windows, stacked, small_files)
+PARTS = (
+    ten_markers,
+    regular,
+    curve,
+    growth,
+    tenfold,
+    first_run,
+    wide,
+    windows,
+    stacked,
+    small_files,
+)
