@@ -19,6 +19,7 @@ from pleass_dask.fitting.arguments import Request
 from pleass_dask.fitting.domain import find_domain
 from pleass_dask.fitting.marker_choice import FEWEST_FOR_A_CURVE
 from pleass_dask.kernels.jit import Array
+from pleass_dask.windowing.landmark_times import MOMENT
 
 # With fewer groups, their spread says next to nothing about the errors.
 FEWEST_GROUPS = 8
@@ -49,8 +50,8 @@ def profile_cohort(request: Request) -> tuple[Request, CohortProfile]:
         counts_holders=variables.code_rule.spare and variables.several,
         of_windows=request.landmarking is not None,
     )
-    ids = ("subject",) if request.landmarking else ()
-    arrays = source.arrays(request.cohort, (*variables.per_subject, *ids))
+    of_windows = ("subject", MOMENT) if request.landmarking else ()
+    arrays = source.arrays(request.cohort, (*variables.per_subject, *of_windows))
     profile = profiler.run(arrays)
     # Where most of a marker's results have a time, a blank one is a slip and is left out.
     is_static = 2 * profile.tallies["undated"] > profile.tallies["values"]

@@ -18,6 +18,7 @@ from pleass_dask.fitting.arguments import Request
 from pleass_dask.fitting.curve_response import fit_curve_model
 from pleass_dask.fitting.data_checks import check_results, profile_cohort
 from pleass_dask.fitting.drift_reference import drift_reference
+from pleass_dask.fitting.immortal_time import warn_of_immortal_time
 from pleass_dask.fitting.make_design import make_design
 from pleass_dask.fitting.training_data import TrainingData, code_names, training_scalars
 from pleass_dask.joint import joint_engine
@@ -149,6 +150,7 @@ def fit(
         if max_markers is not None and len(data.design.markers) > 1:
             request, path = _with_chosen_markers(data, max_markers)
             data, advice = _prepare(request)
+        warn_of_immortal_time(data.design, data.profile.sample)
         if data.design.target:
             entries = fit_curve_model(data)
         elif data.request.is_joint:
