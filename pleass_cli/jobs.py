@@ -36,13 +36,21 @@ from pleass_dask.errors import InputError, listing, redacted, require_choice
 from pleass_dask.io.tables.writer import check_output
 from pleass_dask.model import drift_tables
 from pleass_dask.model.model_summary import about_recalibration, outcome
-from pleass_dask.report.layout import Part, Summary
+from pleass_dask.report.layout import Part, Summary, fact_table
 
 _LEVEL = 0.95
+_COUNTS = {
+    "n_subjects": "subjects",
+    "n_windows": "windows",
+    "n_visits": "rows of results",
+    "new_visits": "new rows of results",
+}
 
 
 def _written(output: str, **facts: Any) -> Summary:
-    return Summary("Written", {"output": redacted(output), **facts})
+    facts = {"output": redacted(output), **facts}
+    shown = {_COUNTS.get(key, key): value for key, value in facts.items()}
+    return Summary("Written", facts, [fact_table("", shown)])
 
 
 def _check_plot(path: str | None, overwrite: bool) -> None:

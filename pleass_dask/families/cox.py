@@ -30,7 +30,7 @@ class Cox(PartialLikelihood):
     is_censored = True
     takes_event = True
     scale_label, ratio = "log hazard", "hazard_ratio"
-    loss_name, loss_label = "partial_loss", "partial loss"
+    loss_name, loss_label = "partial_loss", "negative log partial likelihood"
 
     @classmethod
     def for_causes(cls, outcome: Array, count: int, is_everyone: bool) -> list["Cox"]:

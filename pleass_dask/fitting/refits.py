@@ -54,10 +54,11 @@ def without_folds(folds: Folds, options: dict[str, Any], split_by: str | None) -
     """
     names = tuple(name for name in schema.as_names(options.get("covariates")) if name != split_by)
     models, progress = [], options.get("progress")
+    which = "" if options.get("value") not in ([], ()) else "the baseline (covariates alone) "
     for k, (label, varying) in enumerate(zip(folds.labels, folds.varying(names), strict=True)):
         with dask.config.set({} if progress is None else {"pleass.progress": progress}):
             if settings.show_progress():
-                sys.stderr.write(f"Fitting without fold {k + 1} of {len(folds.labels)}\n")
+                sys.stderr.write(f"Fitting {which}without fold {k + 1} of {len(folds.labels)}\n")
             training = subset(folds.cohort, folds.cohort[VARIABLE] != k)
         covariates = [name for name in names if name in varying]
         dropped = set(schema.as_names(options.get("covariates"))) - set(covariates)

@@ -35,8 +35,16 @@ def differences(drift: pd.DataFrame) -> Table:
         ]
         for name, row in drift[~is_code | (is_code.cumsum() <= _MOST_CODES)].iterrows()
     ]
-    header = "", "flagged", "have it in training", "have it here", "value in training", "value here"
+    header = (
+        "",
+        "flagged",
+        "recorded in training",
+        "recorded here",
+        "value in training",
+        "value here",
+    )
     note = (
+        "'Recorded' is the share of subjects or windows that have any record of it. "
         "A value is the median subject's, or the mean prediction before any recalibration. The "
         "shift is in standard deviations, of the level, spread, timing or frequency that changed. "
         "A flag is for a change that is beyond chance, and large enough to matter."

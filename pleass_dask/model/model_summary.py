@@ -1,12 +1,15 @@
 """A model's summary: the finding first, then its tables, and the settings last."""
 
 import json
+import re
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from pleass_dask.cohort.schema import Roles
+from pleass_dask.design.profiling import COPIES
 from pleass_dask.errors import listing
 from pleass_dask.families import FAMILIES
 from pleass_dask.model import summary_tables
@@ -217,7 +220,14 @@ def task(model: Estimates, facts: dict[str, Any]) -> str:
     size = counted(facts["n_subjects"], "subject" if design.lookback is None else "window")
     if design.lookback is not None and "n_distinct_subjects" in facts:
         size += f" of {counted(facts['n_distinct_subjects'], 'subject')},"
-    events = f" and {counted(facts['n_events'], 'event')}" if "n_events" in facts else ""
+    events = ""
+    if "n_events" in facts and design.lookback is None:
+        events = f" and {counted(facts['n_events'], 'event')}"
+    elif "n_events" in facts:
+        events = (
+            f". An event follows {facts['n_events']:,} of the windows (one event can follow "
+            "several, so this is not the number of events)"
+        )
     return f"{said} Fitted to {size} with {counted(facts['n_visits'], 'result')}{events}."
 
 
@@ -258,7 +268,13 @@ def leading_codes(model: Estimates, count: int = 10) -> Table:
 
 def left_out(facts: dict[str, Any]) -> Table:
     """What the fit did not use, and why."""
-    rows = [(cause, words(count)) for cause, count in facts.get("left_out", {}).items()]
+    rows = [
+        (
+            "duplicate rows (same subject, marker, time and value)" if cause == COPIES else cause,
+            words(count),
+        )
+        for cause, count in facts.get("left_out", {}).items()
+    ]
     rows += [
         (f"values of {name!r} set aside as extreme", words(count))
         for name, count in facts.get("set_aside", {}).items()
@@ -315,6 +331,20 @@ def remarks(facts: dict[str, Any]) -> list[str]:
 
 def settings(facts: dict[str, Any]) -> Table:
     """How the model was fitted."""
-    names = {"n_components": "components", "cv": "folds", "settings": "smoother's choices"}
+    names = {"n_components": "components", "cv": "inner folds", "settings": "smoother's choices"}
     shown = {names.get(key, key): facts[key] for key in _SETTINGS if key in facts}
-    return fact_table("Settings", shown)
+    # A column that is named after its unit, as in "days (days)", says it once.
+    shown["time"] = re.sub(r"^(.+) \(\1\)$", r"\1", shown["time"])
+    notes = []
+    if isinstance(facts["value"], list) and "response" in facts:
+        notes.append(
+            "Components are the solver's, of all columns together, and not scores per marker."
+        )
+    if "cv" in facts:
+        notes.append("Inner folds tune the fit, and are not those of a validation.")
+    if "design_effect" in facts:
+        notes.append(
+            "The design effect is the factor by which weights, or the likeness of a group's or a "
+            "subject's rows, raise the variance over that of independent rows."
+        )
+    return replace(fact_table("Settings", shown), note=" ".join(notes))

@@ -201,7 +201,12 @@ class Review:
                 )
         if self.evaluation.of_windows:
             said.append(
-                "Pairs from different moments flatter a ranking, so trust those within moments."
+                "Pairs from different moments flatter a ranking, so judge the model's own ranking "
+                "within moments."
+            )
+        if self.evaluation.rival and f"{self._main_measure}_within_folds" in self._figures:
+            said.append(
+                "The headline gain is within folds, where one fit scores both members of a pair."
             )
         return " ".join(said)
 

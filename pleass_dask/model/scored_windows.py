@@ -154,7 +154,9 @@ def _present(clock: Clock) -> str:
     if not clock.on_calendar:
         raise InputError(
             f"at='now' needs times on the calendar, and these are "
-            f"{clock.describe() or 'plain numbers'}. Pass at='last', or the time itself."
+            f"{clock.describe() or 'plain numbers'}. Pass at='last', or the time itself. If time "
+            "counts from each subject's own start, pass a table with the ids and a column "
+            "'moment': today less that start."
         )
     now = datetime.now(UTC if clock.written == ZONED else None)
     return (

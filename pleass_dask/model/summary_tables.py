@@ -64,6 +64,12 @@ def ranked_markers(model: Estimates, level: float = 0.95) -> pd.DataFrame:
     return model.marker_table(level).sort_values("importance", ascending=False, kind="stable")
 
 
+def _about_importance(model: Estimates) -> str:
+    loss = FAMILIES[model.family].loss_label
+    noun = "subject" if model.design.lookback is None else "window"
+    return f"Importance is how much the marker lowers the held-out loss ({loss}, per {noun})."
+
+
 def marker_effects(model: Estimates, level: float = 0.95) -> Table:
     """The markers' effects. Where some are strongly correlated, also each one's effect alone."""
     ratio, scales = ratio_name(model), {m.name: m.scale for m in model.design.markers}
@@ -83,8 +89,12 @@ def marker_effects(model: Estimates, level: float = 0.95) -> Table:
     header += ["alone"] * bool(correlated) + ["p, any shape", "importance"]
     note = (
         "The first p tests this effect. The second tests for an effect of any shape, such as that "
-        "of a rise. Importance is the held-out loss saved."
+        f"of a rise. {_about_importance(model)}"
     )
+    if "count_effects" in model.to_dataset():
+        note += (
+            " How often a marker was measured counts too, and can alone make the second p small."
+        )
     if correlated:
         pairs, said = [], set[tuple[str, str]]()
         for name, others in correlated.items():
@@ -116,7 +126,8 @@ def period_effects(model: Estimates, level: float = 0.95) -> Table:
         ]
         for name in names
     ]
-    events = ["(events)", *(words(int(count)) for count in periods["n_events"])]
+    counted = "(events)" if model.design.lookback is None else "(windows followed by an event)"
+    events = [counted, *(words(int(count)) for count in periods["n_events"])]
     header = "marker", *(f"{start} to {end}" for start, end in pairwise(ends))
     time = model.design.time_label
     if model.design.lookback is not None:
@@ -132,7 +143,7 @@ def importances(model: Estimates) -> Table:
     """The markers by importance alone, for a model whose effects are no single numbers."""
     ranked = model.importance.to_series().sort_values(ascending=False)
     rows = [[name, number(saved, 2)] for name, saved in ranked.items()]
-    return Table("", ("marker", "importance"), rows, "Importance is the held-out loss saved.")
+    return Table("", ("marker", "importance"), rows, _about_importance(model))
 
 
 def readable_covariates(model: Estimates, level: float = 0.95) -> pd.DataFrame:
@@ -175,6 +186,14 @@ def measure_name(key: str) -> str:
     return _NAMES.get(key, key.replace("_", " "))
 
 
+def _name_among(key: str, figures: pd.Series) -> str:
+    """`measure_name`, but for windows it says that they are what is counted, and not events."""
+    name = measure_name(key)
+    if "n_windows" in figures and key.startswith("n_events"):
+        return name.replace("events", "windows followed by an event")
+    return name
+
+
 def shown_measures(figures: pd.Series) -> list[str]:
     """The names of the counts and measures that mean something to a reader of this family's table.
 
@@ -208,7 +227,7 @@ def measures(figures: pd.Series, level: float) -> Table:
     """What `evaluate` gives, each measure beside its interval."""
     rows = [
         [
-            measure_name(key),
+            _name_among(key, figures),
             f"{figures[key]:,.0f}" if key.startswith("n_") else number(figures[key]),
             interval_of(figures, key),
         ]
@@ -249,4 +268,6 @@ def measures_by(table: pd.DataFrame, most: int) -> Table:
         for label, row in table.iterrows()
     ]
     name = str(table.index.name)
-    return Table(f"By {name}", [name, *map(measure_name, counts + keys)], rows)
+    return Table(
+        f"By {name}", [name, *(_name_among(key, table.iloc[0]) for key in counts + keys)], rows
+    )

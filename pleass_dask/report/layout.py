@@ -2,6 +2,7 @@
 
 import io
 import math
+import re
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -87,7 +88,8 @@ def subgroup_label(label: object) -> str:
     """A level, a number, a band or a date, as text."""
     if isinstance(label, float):
         return f"{label:,.10g}"
-    return str(label).removesuffix(" 00:00:00")
+    # The last band of numbers is "63 and on" in tables that programs read.
+    return re.sub(r"^(-?[\d.,]+) and on$", r"\1 and over", str(label)).removesuffix(" 00:00:00")
 
 
 def fact_table(title: str, facts: dict[str, Any]) -> Table:

@@ -75,7 +75,7 @@ def check_placeable(name: str, kind: str, clock: Clock) -> None:
     if kind == "m" and not clock.unit:
         raise InputError(
             f"{name} is a duration, but the cohort's times are numbers without a unit. Give a "
-            "number, or read the cohort with time_unit=."
+            "number, or read the cohort with time_unit= (--time-unit)."
         )
 
 

@@ -93,9 +93,14 @@ class Wanted:
                     f"There is no column {listing(absent)} in {self.also_lacking[1]}, "
                     f"nor in {file}."
                 )
+            # These are the default names, so the user may not know that others can be given.
+            roles = [
+                f"{name}= (--{name})" for name in ("subject", "time", "value") if name in absent
+            ]
+            way_out = f" Say which to use with {' and '.join(roles)}." if roles else ""
             raise InputError(
                 f"{file}: there is no column {listing(absent)}. "
-                f"The columns are {listing(filter(None, header), 50) or 'none'}."
+                f"The columns are {listing(filter(None, header), 50) or 'none'}.{way_out}"
             )
         return found | (self._times(header, set(found.values()), file) if self.wide else {})
 
