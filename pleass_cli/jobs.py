@@ -212,6 +212,8 @@ def predict(
     if scoring.only_at_risk:
         cohort = at_risk(model, cohort, scoring)
     scores = scores_of(model, cohort, scoring)
+    if scoring.reasons is not None:
+        scores = scores.assign(model._reason_columns(cohort, scoring.reasons, scoring.unusable))
     if scoring.explain:
         parts = model.explain(cohort, unusable=scoring.unusable)
         for k, term in enumerate(parts["term"].to_numpy()):

@@ -184,6 +184,9 @@ class Scoring:
     only_at_risk: Annotated[
         bool, option("Leave out those whose follow-up has ended or not begun.", "--only-at-risk")
     ] = False
+    reasons: Annotated[
+        int | None, option("Add this many leading reasons for each score, the largest first.")
+    ] = None
 
 
 @dataclass(frozen=True)

@@ -142,6 +142,16 @@ def test_windows_from_two_files_to_scores_and_a_report(tmp_path):
 
     run("predict m.zarr labs.csv --subjects people.csv -o s.csv --overwrite --at 2003-01-01")
     assert pd.read_csv("s.csv").at_risk.sum() == (people.futime > 730).sum()
+    at_risk = "predict m.zarr labs.csv --subjects people.csv --at 2003-01-01 --only-at-risk"
+    run(f"{at_risk} --reasons 2 -o reasons.csv")
+    found = pd.read_csv("reasons.csv", index_col=0)
+    assert len(found) == (people.futime > 730).sum()
+    with pytest.warns(pleass.DataWarning, match="set aside as extreme"):
+        reasons = model.reasons("labs.csv", 2, at="2003-01-01", subjects="ages.csv")
+    for k in (1, 2):
+        expected = reasons.groupby("subject").nth(k - 1).set_index("subject").loc[found.index]
+        assert found[f"reason_{k}"].tolist() == expected["name"].tolist()
+        np.testing.assert_allclose(found[f"reason_{k}_contribution"], expected.contribution)
     run(f"{command} --at last")
     assert len(pd.read_csv("s.csv")) == 312
 

@@ -19,7 +19,7 @@ from pleass_dask.model.comparison import drift_table, has_reference
 from pleass_dask.model.evaluation import Evaluation
 from pleass_dask.model.new_tables import as_cohort
 from pleass_dask.model.predictions import Predictions
-from pleass_dask.model.reasons import leading_reasons
+from pleass_dask.model.reasons import leading_reasons, reason_columns
 from pleass_dask.model.recalibration import recalibrated
 from pleass_dask.model.scored_windows import as_scored
 from pleass_dask.report.layout import Summary
@@ -195,6 +195,15 @@ class Model(Predictions):
             require_count("top", top, 1)
         scored = as_scored(self._design, self.read(cohort, subjects, at=at), at)
         return leading_reasons(self._engine, self._scorer(scored, unusable), scored, top)
+
+    def _reason_columns(
+        self, cohort: xr.Dataset, top: int, unusable: str
+    ) -> dict[str, xr.Variable]:
+        """`reasons` as lazy columns, for subjects or for windows that are already cut."""
+        self._require_outcome("reasons")
+        require_count("reasons", top, 1)
+        scored = as_scored(self._design, cohort, None)
+        return reason_columns(self._engine, self._scorer(scored, unusable), scored, top)
 
     def drift(self, cohort: Any, *, at: Any = None, subjects: Any = None) -> pd.DataFrame:
         """How a cohort's markers, codes, covariates and predictions differ from those of training.

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -50,6 +51,29 @@ def leading_reasons(
         time = found[MOMENT] + design.clock.convert(time, Clock(unit=clock.unit))
         found[MOMENT] = _shown(found[MOMENT], clock)
     return pd.DataFrame(found | {"latest_time": _shown(time, clock)})
+
+
+def reason_columns(
+    engine: Engine, scorer: Scorer, cohort: xr.Dataset, top: int
+) -> dict[str, xr.Variable]:
+    """The same reasons as lazy columns by `subject`: `reason_1`, `reason_1_contribution` and so on.
+
+    Where a subject has fewer reasons, or cannot be scored, the name is empty and the number is NaN.
+    They go beside predictions, and so do not repeat their warnings.
+    """
+    terms, parts = engine.parts()
+    names, belongs = _merged_terms(engine.design, terms)
+    labels = np.array([*names, *engine.stored.get("code", ()), ""], str)
+    arrays = scorer.arrays(cohort)
+    task = _Reasons(scorer.of_arrays(arrays), parts, belongs, _code_weights(engine), top)
+    outputs = {"name": (labels.dtype, (top,)), "contribution": (np.dtype(float), (top,))}
+    by_rank = partitions.Checked(partial(task.by_rank, labels))
+    found = graphs.map_partitions("reasons", by_rank, arrays, outputs)
+    return {
+        f"reason_{k + 1}{ending}": xr.Variable("subject", found[key][:, k])
+        for k in range(top)
+        for key, ending in (("name", ""), ("contribution", "_contribution"))
+    }
 
 
 def _shown(times: Array, clock: Clock) -> Array:
@@ -116,6 +140,17 @@ class _Reasons:
             else:
                 value[rows] = given
         return Keyed({name: (array,) for name, array in columns.items()}, warned=warned)
+
+    def by_rank(self, labels: Array, block: Block) -> dict[str, Array]:
+        """(subject, rank): each reason's name and contribution. The last label is for none."""
+        with collected():
+            prepared = self.scorer.prepared(block)
+        owner, reason, contribution = self._leading(prepared)
+        rank = np.arange(len(owner)) - np.searchsorted(owner, owner)
+        shape = len(block["rowsize"]), self.top or 0
+        reasons, contributions = np.full(shape, -1), np.full(shape, np.nan)
+        reasons[owner, rank], contributions[owner, rank] = reason, contribution
+        return {"name": labels[reasons], "contribution": contributions}
 
     def _leading(self, prepared: Prepared) -> tuple[Array, Array, Array]:
         """The subject, the reason and the contribution of each row, with the largest first."""
