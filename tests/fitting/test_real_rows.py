@@ -150,6 +150,7 @@ def test_a_fit_at_the_last_visits_warns():
         pleass.fit(windows, family="cox")
 
 
+@pytest.mark.filterwarnings("ignore:No event occurs before")  # Nobody here dies before day 10.
 def test_windows_unlike_those_of_training_draw_a_warning():
     cohort = read_followed(*followed())
     at_visits, fixed = (
