@@ -58,7 +58,7 @@ def importance(model: Model, count: int = 14, ax: Axes | None = None) -> Axes:
     """
     if not model.design.n_codes:
         canvas.require_markers(model)
-    ax = canvas.labelled(ax, "Importance", "held-out loss saved", "")
+    ax = canvas.labelled(ax, "Importance", "rise in held-out loss without it", "")
     return bars(ax, model.importance.to_series().sort_values(ascending=False), count)
 
 

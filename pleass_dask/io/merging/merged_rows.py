@@ -349,7 +349,7 @@ class Merge:
         for name in {schema.ORIGIN, column} & set(self._after) - {*times_of(union.roles)}:
             moved |= self._has_other_origin(name) & self._keeps_stored_times()
             is_compared |= ~_is_blank(self._before[name]) & ~_is_blank(self.added[name])
-        sign, otherwise = f"have another {column!r}", ""
+        sign, otherwise = f"have another {column!r}", " Even a difference of rounding counts."
         if not (moved.any() or is_compared.all()):
             moved = self._has_shifted_results(~is_compared)
             sign = f"repeat stored results at shifted times, as if {column!r} had changed"
