@@ -107,7 +107,7 @@ def small_cohorts(folder, repeats):
 def main(argv=None):
     args = options(__doc__, 3, "data").parse_args(argv)
     with warnings.catch_warnings(action="ignore", category=pleass.DataWarning):
-        pleass.fit(three_markers(300, 0), preset="best")  # Compile first.
+        pleass.fit(three_markers(3_000, 0), preset="best")  # Compile first.
         if args.data:
             real_tasks(args.data)
             small_cohorts(args.data, 4 * args.repeats)

@@ -39,8 +39,9 @@ SETTINGS: dict[str, Any] = {
     "num_threads": 1,
 }
 # A split on a code parts a few subjects from the rest, so with codes the leaves may be smaller, and
-# a tree must see more of the features to find one that helps.
+# a tree must see more of the features to find one that helps. Small leaves call for small steps.
 _SETTINGS_WITH_CODES: dict[str, Any] = {
+    "learning_rate": 0.06,
     "min_data_in_leaf": 20,
     "lambda_l2": 1.0,
     "feature_fraction": 0.3,
@@ -50,6 +51,7 @@ _FEATURES_SEEN = 3.3
 # The held-out loss is checked after each stride. Growth ends once a few have not lowered it.
 _STRIDE, _PATIENCE, _MOST_ROUNDS = 10, 4, 1_000
 # A feature has twice the cube root of the subjects as bins (Rice's rule), within these limits.
+# With codes, most features have only a few values, and fewer bins would save next to nothing.
 _BINS = 31, 63
 # The trees get the commonest codes. They would seldom find the rest, which the ridge has.
 _MOST_CODES = 2_000
@@ -181,7 +183,8 @@ def grow(
     start, folds = family.intercept(outcome, weight), [fold == k for k in range(FOLDS)]
     codes, size = _codes_to_split_on(features), len(features)
     # The boosters share these bins.
-    settings = SETTINGS | {"max_bin": int(np.clip(2 * np.cbrt(size), *_BINS))}
+    n_bins = _BINS[1] if len(codes) else int(np.clip(2 * np.cbrt(size), *_BINS))
+    settings = SETTINGS | {"max_bin": n_bins}
     data = lightgbm().Dataset(features.matrix(codes), np.zeros(size), params=settings).construct()
     growing = [
         _Growing(
