@@ -2,6 +2,8 @@ site_name: pleass_dask
 theme:
   name: material
   font: false
+extra_css:
+  - wide.css
 nav:
   - index.md
   - Get data in:

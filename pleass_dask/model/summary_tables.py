@@ -259,6 +259,9 @@ def measures_by(table: pd.DataFrame, most: int) -> Table:
     """What `evaluate` gives with `by`: the counts, and the `most` leading measures."""
     keys = leading_measures(table.iloc[0], most)
     counts = [key for key in shown_measures(table.iloc[0]) if key.startswith("n_")]
+    # Where follow-up ends at the horizon, all events come by then, and one column says it.
+    if "n_events_by_horizon" in table and table["n_events_by_horizon"].equals(table["n_events"]):
+        counts.remove("n_events_by_horizon")
     rows = [
         [
             subgroup_label(label),
