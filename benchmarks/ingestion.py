@@ -97,19 +97,18 @@ def _with_cores(path):
     return to_store(path), (time.process_time() - before) / (time.perf_counter() - start)
 
 
-def _on_workers(path, workers, run, small):
+def _on_workers(path, workers):
     with local_client(workers):
-        to_store(small)  # Loads the libraries on each worker.
-        return run(_with_cores, path)
+        to_store(path)  # Loads the libraries on each worker.
+        return _twice(_with_cores, path)
 
 
 def ingest_workers(folder, sizes):
     rows = []
-    for size, run, rounds in ((sizes[1], _twice, 2), (10 * sizes[1], operator.call, 1)):
-        for suffix in ("csv", "parquet"):
-            path, small = shuffled(folder, size, suffix), shuffled(folder, sizes[1], suffix)
-            steps = [partial(in_new_process, _on_workers, path, n, run, small) for n in (1, 2)]
-            (one, _), (two, client) = in_turns(steps, rounds)
-            rows.append((size, suffix, one, two, one / two, client))
+    for suffix in ("csv", "parquet"):
+        path = shuffled(folder, sizes[1], suffix)
+        steps = [partial(in_new_process, _on_workers, path, n) for n in (1, 2)]
+        (one, _), (two, client) = in_turns(steps, 2)
+        rows.append((sizes[1], suffix, one, two, one / two, client))
     names = "rows", "format", "one worker (s)", "two (s)", "speed-up", "client (cores)"
     show("Files to a store on a cluster", pd.DataFrame(rows, columns=names).set_index("rows"), 2)
