@@ -12,6 +12,9 @@ import pleass_dask as pleass
 from pleass_dask.design.repeats import copied_rows, corrected_rows
 from pleass_dask.kernels.result_summaries import FIRST, LATEST, summarise
 
+# In these cohorts nobody dies before day 10, so earlier windows rightly draw a warning.
+late_first_event = pytest.mark.filterwarnings("ignore:No event occurs before")
+
 
 def frames(n=200, seed=0):
     rng = np.random.default_rng(seed)
@@ -144,13 +147,14 @@ def test_a_subject_censored_at_the_moment_is_at_risk():
     assert scores.at_risk.values.tolist() == [True, False, False, True]
 
 
+@late_first_event
 def test_a_fit_at_the_last_visits_warns():
     windows = pleass.windows(read_followed(*followed()), 10, at="last")
     with pytest.warns(pleass.DataWarning, match="last visit.*every="):
         pleass.fit(windows, family="cox")
 
 
-@pytest.mark.filterwarnings("ignore:No event occurs before")  # Nobody here dies before day 10.
+@late_first_event
 def test_windows_unlike_those_of_training_draw_a_warning():
     cohort = read_followed(*followed())
     at_visits, fixed = (
@@ -165,6 +169,7 @@ def test_windows_unlike_those_of_training_draw_a_warning():
         fixed.predict(cohort, at=8)
 
 
+@late_first_event
 def test_messages_count_windows_and_subjects_apart():
     visits, people = followed()
     people.loc[:2, "age"] = np.nan
